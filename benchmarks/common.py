@@ -1,0 +1,60 @@
+"""Data and timing that the benchmarks share."""
+
+import os
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import toustorage as ts
+
+warnings.simplefilter("ignore", ts.DataWarning)
+BATTERY = ts.Battery(cost_per_kwh_day=0.12)
+
+
+def data(name):
+    if "TOUSTORAGE_DATA" not in os.environ:
+        sys.exit("Set TOUSTORAGE_DATA to the folder that docs/figures.md describes.")
+    return Path(os.environ["TOUSTORAGE_DATA"]) / name
+
+
+def tariff(name):
+    return ts.read_tariff(data(f"tariffs/{name}.toml"))
+
+
+def london():
+    """The homes that have at least 99% of their readings."""
+    kwh = ts.read_meters(data("fleets/london_lcl_2013.parquet")).kwh
+    return kwh.loc[:, kwh.notna().mean() >= 0.99]
+
+
+def fontana():
+    return ts.read_meters(data("fleets/fontana_citylearn_2016_17.parquet")).kwh
+
+
+def lookalikes(kwh, count, seed=0):
+    """A synthetic fleet: real homes, each scaled and shifted by whole weeks."""
+    random = np.random.default_rng(seed)
+    week = pd.Timedelta(days=7) // (kwh.index[1] - kwh.index[0])
+    homes = kwh.to_numpy().T
+    rows = [
+        np.roll(homes[i % len(homes)], week * random.integers(-2, 3)) * random.uniform(0.7, 1.4)
+        for i in range(count)
+    ]
+    return pd.DataFrame(np.transpose(rows), kwh.index, [f"{seed}-{i}" for i in range(count)])
+
+
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def race(calls, rounds):
+    """Each call's first time, and the median of its later ones. Taking turns shares the noise."""
+    times = [[seconds(call) for call in calls] for _ in range(rounds + 1)]
+    return [(own[0], statistics.median(own[1:])) for own in zip(*times, strict=True)]

@@ -1,0 +1,64 @@
+"""The peers that know the future: one linear program per customer, with the capacity free."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.optimize import linprog
+
+from toustorage.timeline import lay_out
+
+
+def _inputs(kwh, tariff):
+    minutes = (kwh.index[1] - kwh.index[0]) // pd.Timedelta(minutes=1)
+    line, seen = lay_out(tariff, kwh.index, minutes), kwh.notna().to_numpy()
+    return kwh.to_numpy()[seen], line.price[seen], line.export_price[seen], minutes / 60
+
+
+def highs(kwh, tariff, battery):
+    """The annual net saving with perfect foresight. The battery starts empty and never exports."""
+    net, price, export_price, hours = _inputs(kwh, tariff)
+    steps, efficiency, days = len(net), battery.round_trip**0.5, len(net) * hours / 24
+    eye, ones = sparse.eye(steps), np.ones((steps, 1))
+    limit = battery.c_rate * hours * ones
+    # Variables: charge from the grid, charge from surplus, discharge, stored energy, capacity.
+    change = eye - sparse.eye(steps, k=-1)
+    balance = sparse.hstack([-efficiency * eye, -efficiency * eye, eye / efficiency, change, 0 * ones])
+    within = sparse.bmat([
+        [eye, eye, None, None, -limit],
+        [None, None, eye, None, -limit],
+        [None, None, None, eye, -ones],
+    ])  # fmt: skip
+    free = np.full(steps, np.inf)
+    upper = np.concatenate([free, np.maximum(-net, 0), np.maximum(net, 0), free, [np.inf]])
+    cost = np.concatenate([price, export_price, -price, 0 * net, [battery.cost_per_kwh_day * days]])
+    found = linprog(cost, within, np.zeros(3 * steps), balance, 0 * net, np.c_[np.zeros(len(upper)), upper])
+    return -found.fun * 365 / days
+
+
+def pypsa(kwh, tariff, battery):
+    """The same for a home without solar, as a PyPSA network."""
+    import pypsa
+
+    logging.disable(logging.WARNING)
+    net, price, _, hours = _inputs(kwh, tariff)
+    efficiency, days = battery.round_trip**0.5, len(net) * hours / 24
+    network = pypsa.Network()
+    network.set_snapshots(range(len(net)))
+    network.snapshot_weightings.loc[:, :] = hours
+    network.add("Bus", "home")
+    network.add("Load", "load", bus="home", p_set=pd.Series(net / hours))
+    network.add("Generator", "grid", bus="home", p_nom=1e4, marginal_cost=pd.Series(price))
+    network.add(
+        "StorageUnit",
+        "battery",
+        bus="home",
+        p_nom_extendable=True,
+        max_hours=1 / battery.c_rate,
+        efficiency_store=efficiency,
+        efficiency_dispatch=efficiency,
+        capital_cost=battery.cost_per_kwh_day * days / battery.c_rate,
+    )
+    network.optimize(solver_name="highs", log_to_console=False, progress=False)
+    return (price @ net - network.objective) * 365 / days

@@ -1,0 +1,65 @@
+"""The share of the perfect-foresight net saving that each policy earns on weeks it has not seen.
+
+Policies are sized on even weeks and replayed on odd ones. The linear program sizes and runs its
+battery on the odd weeks themselves.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import product
+
+import foresight
+import numpy as np
+from common import BATTERY, fontana, london, tariff
+
+import toustorage as ts
+
+
+def timer(full, problem):
+    level_kwh = np.where(full, np.inf, 0)[:, None]
+    return ts.Rule(level_kwh, level_kwh)
+
+
+class Timers:
+    """Every fixed rule for four periods: full or empty in each."""
+
+    rules = {str(full): partial(timer, full) for full in product([0, 1], repeat=4)}  # noqa: RUF012
+
+    @ts.hookimpl
+    def toustorage_controllers(self):
+        return self.rules
+
+
+def halves(kwh):
+    odd = np.asarray((kwh.index - kwh.index[0]).days // 7 % 2 == 1)[:, None]
+    return kwh.mask(odd & np.ones(kwh.shape, bool)), kwh.where(odd & np.ones(kwh.shape, bool))
+
+
+def earned(seen, unseen, prices, controller):
+    """Each customer's net saving on the weeks seen, and on the others."""
+    sizing = ts.size(seen, prices, BATTERY, controller=controller)
+    return sizing.table.annual_net_saving, ts.replay(sizing, unseen).table.annual_net_saving
+
+
+def main():
+    ts.plugin_manager().register(Timers())
+    homes = london().iloc[:, :40]
+    print(f"{'fleet, tariff':24}{'best fixed rule':>16}{'paper':>8}{'adaptive':>10}")
+    for fleet, kwh, name in [
+        ("London", homes, "evening-peak"),
+        ("London", homes, "two-peak"),
+        ("Fontana", fontana(), "evening-peak"),
+    ]:
+        prices, (seen, unseen) = tariff(name), halves(kwh)
+        with ThreadPoolExecutor(2) as pool:
+            solve = partial(foresight.highs, tariff=prices, battery=BATTERY)
+            perfect = sum(pool.map(solve, (unseen[customer] for customer in unseen)))
+        replays = partial(earned, ts.read_meters(seen), ts.read_meters(unseen), prices)
+        before, after = np.transpose([replays(rule) for rule in Timers.rules], (1, 0, 2))
+        fixed = after[before.argmax(axis=0), range(kwh.shape[1])].sum() / perfect
+        paper, adaptive = (replays(one)[1].sum() / perfect for one in ("paper", "adaptive"))
+        print(f"{f'{fleet}, {name}':24}{fixed:16.3f}{paper:8.3f}{adaptive:10.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

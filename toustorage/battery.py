@@ -1,0 +1,80 @@
+"""A battery on offer: how it behaves and what it costs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from toustorage.errors import InputError, number
+
+
+@dataclass(frozen=True)
+class Battery:
+    """A kind of battery, of a capacity still to be chosen. Capacity is usable energy in store.
+
+    cost_per_kwh_day: the purchase, per kWh of capacity per day.
+    round_trip: the share of a kWh that comes back. Each direction loses its square root.
+    c_rate: the power limit at the meter, in kW per kWh of capacity. `math.inf` for none.
+    fixed_cost_per_day: the part of the purchase that does not depend on the size.
+    wear_cost_per_kwh: per kWh taken out of store.
+    max_kwh: the largest capacity allowed.
+    sizes_kwh: the capacities on sale, if not any.
+    life_years, discount_rate: turn daily costs into a purchase price, for `npv` and payback.
+    """
+
+    cost_per_kwh_day: float
+    round_trip: float = 0.9
+    c_rate: float = 0.5
+    _: KW_ONLY
+    fixed_cost_per_day: float = 0.0
+    wear_cost_per_kwh: float = 0.0
+    max_kwh: float | None = None
+    sizes_kwh: Sequence[float] | None = None
+    life_years: float = 10.0
+    discount_rate: float = 0.05
+
+    def __post_init__(self) -> None:
+        def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
+            object.__setattr__(self, name, number(name, getattr(self, name), 0, high, above=above))
+
+        for name in "cost_per_kwh_day", "fixed_cost_per_day", "wear_cost_per_kwh":
+            check(name)
+        check("round_trip", 1, above=True)
+        check("life_years", 1000, above=True)
+        check("discount_rate", 1)
+        if self.c_rate != math.inf:
+            check("c_rate", above=True)
+        if self.max_kwh is not None:
+            check("max_kwh", above=True)
+        if self.sizes_kwh is not None:
+            given = np.atleast_1d(self.sizes_kwh).tolist()
+            sizes = sorted({number("sizes_kwh", size, 0) for size in given} - {0})
+            if not sizes or sizes[0] > (self.max_kwh or math.inf):
+                raise InputError("sizes_kwh must hold a size above 0 and within max_kwh.")
+            object.__setattr__(self, "sizes_kwh", tuple(sizes))
+
+    @classmethod
+    def ideal(cls, cost_per_kwh_day: float, **options: Any) -> Self:
+        """The paper's battery: no losses and no power limit."""
+        return cls(cost_per_kwh_day, 1.0, math.inf, **options)
+
+    @classmethod
+    def from_quote(
+        cls, price_per_kwh: float, price_per_kw: float = 0, fixed_price: float = 0, **options: Any
+    ) -> Self:
+        """An installer's prices, paid off as an annuity over `life_years` at `discount_rate`."""
+        free = cls(0, **options)
+        price = number("price_per_kwh", price_per_kwh, 0)
+        if number("price_per_kw", price_per_kw, 0):
+            price += price_per_kw * number("c_rate, with a price per kW,", free.c_rate)
+        days = 365 * annuity_years(free)
+        fixed = number("fixed_price", fixed_price, 0)
+        return replace(free, cost_per_kwh_day=price / days, fixed_cost_per_day=fixed / days)
+
+
+def annuity_years(battery: Battery) -> float:
+    """The present value of 1 paid at the end of each year of the battery's life."""
+    rate = battery.discount_rate
+    return float((1 - (1 + rate) ** -battery.life_years) / rate) if rate else battery.life_years

@@ -1,0 +1,58 @@
+"""The shipped readers, controllers, engine and solver, registered through the public hooks.
+
+Each hook imports what it needs when it is called, so that reading a file does not start JAX.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from toustorage.hookspecs import Engine, hookimpl
+
+if TYPE_CHECKING:
+    from toustorage import Controller, PowerFlow, ReadOptions, Tariff
+    from toustorage.readers.readings import Readings
+
+
+@hookimpl(trylast=True)
+def toustorage_read_meters(path: Path, options: ReadOptions) -> Readings | None:
+    from toustorage.readers import formats
+
+    return formats.read(path, options) if path.is_file() else None
+
+
+@hookimpl(trylast=True)
+def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
+    from toustorage.readers import tariff_files
+
+    return tariff_files.read(source, energy_only)
+
+
+@hookimpl(trylast=True)
+def toustorage_read_network(source: str) -> Any:
+    from toustorage.grid import networks
+
+    return networks.shipped_or_saved(source)
+
+
+@hookimpl(trylast=True)
+def toustorage_controllers() -> Mapping[str, Controller]:
+    from toustorage import controllers
+
+    return {"adaptive": controllers.adaptive, "paper": controllers.paper}
+
+
+@hookimpl(trylast=True)
+def toustorage_engines() -> Mapping[str, Engine]:
+    from toustorage import engines
+
+    return {"local": engines.local}
+
+
+@hookimpl(trylast=True)
+def toustorage_power_flows() -> Mapping[str, PowerFlow]:
+    from toustorage.grid import flows
+
+    return {"pandapower": flows.step_by_step}

@@ -1,0 +1,63 @@
+"""The one error and the one warning that users meet, and the checks that raise them."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names it and the repair."""
+
+
+class DataWarning(UserWarning):
+    """An assumption or a flaw in the data that the user should know about."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+
+
+def number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """`value` as a finite float from `low` (or above it) to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    result = float(value)
+    if result < low or result > high or (above and result == low):
+        bounds = f"{'above' if above else 'at least'} {low:g}"
+        bounds += f" and at most {high:g}" if high < math.inf else ""
+        raise InputError(f"{name} must be {bounds}, not {result:g}.")
+    return result
+
+
+def one_of(kind: str, value: object, valid: Collection[str]) -> None:
+    """Refuse a name that is not in `valid`, and offer the nearest one that is."""
+    if value not in list(valid):
+        near = difflib.get_close_matches(str(value).lower(), list(valid), n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise InputError(f"Unknown {kind} {value!r}.{hint} Choose from: {', '.join(valid)}.")
+
+
+def option(name: str, example: str = "...") -> str:
+    """An option as both Python and the command line spell it."""
+    typed = example.strip('"')
+    flag = "" if example == "True" else f" {typed}"
+    return f"{name}={example} (--{name.replace('_', '-')}{flag})"
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """The first few of `items`, for a message."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def existing(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"{path}: no such file. Check the path.")
+    return path

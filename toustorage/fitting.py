@@ -1,0 +1,145 @@
+"""Sizing the customers that are in memory, a chunk at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from toustorage import batch, capacity, money, trust
+from toustorage.battery import Battery
+from toustorage.calendars import DAY_MINUTES
+from toustorage.history import BYTES_PER_STEP, History
+from toustorage.meters import Meters, select
+from toustorage.policy import Controller, Floats, Policy, from_rule
+from toustorage.result import Sizing, joined
+from toustorage.schedule import schedule
+from toustorage.tariff import Tariff
+from toustorage.timeline import Timeline, lay_out
+
+PROFILE_MINUTES = 15
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that decides a sizing, but for the readings. Its batteries share what work they can."""
+
+    tariff: Tariff
+    batteries: Sequence[Battery]
+    controller_name: str
+    controller: Controller = field(repr=False)
+    capacity_kwh: float | None = None
+    holdout: bool = False
+
+
+def fit(
+    job: Job, meters: Meters, device: str | None = None, chunk_size: int | None = None
+) -> list[Sizing]:
+    """A sizing for each of the job's batteries."""
+    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    steps, customers = meters.kwh.shape
+    chunks = batch.in_chunks(
+        lambda chunk: _fit_chunk(job, select(meters, chunk), line),
+        customers,
+        steps * BYTES_PER_STEP,
+        device,
+        chunk_size,
+    )
+    return [joined(parts) for parts in zip(*chunks, strict=True)]
+
+
+def calendar_notes(tariff: Tariff, meters: Meters, line: Timeline) -> tuple[str, ...]:
+    notes = []
+    if tariff.left_out:
+        notes.append(f"Left out of the tariff, and so of every bill: {', '.join(tariff.left_out)}.")
+    if not line.whole.all():
+        notes.append(
+            "Prices change in the middle of some readings. Those are billed at the mean price, "
+            "and the battery does not charge from the grid in them."
+        )
+    if str(meters.kwh.index.tz) == "UTC" and tariff.timezone is None:
+        notes.append(
+            "The readings are in UTC and the tariff names no zone, so its hours are taken as UTC. "
+            "If they are local hours, give the tariff or the readings a timezone."
+        )
+    return tuple(notes)
+
+
+def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
+    status = money.statuses(meters, job.tariff)
+    history = History(money.usable_kwh(meters, status), line, meters.interval_minutes)
+    profile_kw = _profile_kw(history)
+    missed = trust.missed_seasons(history, schedule(job.tariff))
+    notes = calendar_notes(job.tariff, meters, line)
+    sizings = []
+    for battery, (capacity_kwh, policy, choice) in zip(
+        job.batteries, _decide(job, job.batteries, history), strict=True
+    ):
+        outcome = history.run(battery, policy, capacity_kwh)
+        table = money.accounts(history, outcome, job.tariff, battery, capacity_kwh)
+        table["break_even_cost_per_kwh_day"] = choice.break_even
+        if job.holdout:
+            decide = partial(_decide_one, job, battery)
+            table = table.assign(**trust.holdout(history, meters.kwh.index, battery, decide))
+        table = money.with_status(table, status)
+        ok = status == money.OK
+        table["reason"] = np.where(ok & (capacity_kwh == 0), _reasons(job, history, choice), "")
+        table["missed_seasons"] = np.where(ok, missed, "")
+        table.index = pd.Index(meters.kwh.columns, name="customer")
+        sizings.append(
+            Sizing(table, job.tariff, battery, job.controller_name, policy, profile_kw, notes)
+        )
+    return sizings
+
+
+def _decide(
+    job: Job, batteries: Sequence[Battery], history: History
+) -> list[tuple[Floats, Policy, capacity.Choice]]:
+    # Reservations do not depend on the capacity or its cost (Theorem 3.4), so batteries share them.
+    rules = {}
+    decisions = []
+    for battery in batteries:
+        problem = history.problem(schedule(job.tariff), battery)
+        physics = battery.round_trip, battery.wear_cost_per_kwh
+        if physics not in rules:
+            rules[physics] = job.controller(problem)
+        rule = rules[physics]
+        choice, policy = capacity.choose(
+            history, problem, from_rule(rule, problem), battery, job.capacity_kwh, rule.tune
+        )
+        pays = choice.net_saving > battery.fixed_cost_per_day * history.hours / 24
+        bought = pays | (job.capacity_kwh is not None)
+        decisions.append((np.where(bought, choice.capacity_kwh, 0), policy, choice))
+    return decisions
+
+
+def _decide_one(job: Job, battery: Battery, history: History) -> tuple[Floats, Policy]:
+    return _decide(job, [battery], history)[0][:2]
+
+
+def _reasons(job: Job, history: History, choice: capacity.Choice) -> Floats:
+    """Why each customer would have no battery."""
+    periods = schedule(job.tariff)
+    dear = (periods.price > periods.cheapest_price)[history.line.period[history.starts]]
+    gainless = ~choice.any_gain
+    reasons = {
+        "a capacity of zero was given": job.capacity_kwh == 0,
+        "the fixed cost is more than any battery saves": choice.net_saving > 0,
+        "there is no demand to serve": ~history.stretch_import_kwh.any(axis=0),
+        "the price is flat: there is no spread to earn": gainless & ~dear.any(),
+        "there is no demand outside the cheapest hours": gainless
+        & ~history.stretch_import_kwh[dear].any(axis=0),
+        "the price spread does not cover the battery's losses and wear": gainless,
+    }
+    otherwise = "the storage cost is above the break-even cost"
+    return np.select(list(reasons.values()), list(reasons), otherwise)
+
+
+def _profile_kw(history: History) -> Floats:
+    """The sum of the customers' mean daily profiles."""
+    per_day = 24 / np.maximum(history.hours, 1e-9)
+    kwh = history.import_kwh @ per_day - history.export_kwh @ per_day
+    starting = np.bincount(history.line.minute, kwh, DAY_MINUTES)
+    by_minute = np.mean([np.roll(starting, minute) for minute in range(history.minutes)], axis=0)
+    return np.asarray(by_minute.reshape(-1, PROFILE_MINUTES).mean(axis=1) * 60)

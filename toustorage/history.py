@@ -1,0 +1,153 @@
+"""One chunk of customers' readings under a tariff, on a device, ready to be replayed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from toustorage import batch
+from toustorage.battery import Battery
+from toustorage.kernels import replay, search
+from toustorage.policy import Floats, Policy, Problem
+from toustorage.schedule import Schedule
+from toustorage.timeline import Timeline, openings
+
+BYTES_PER_STEP = 64  # and customer, on the host and the device together
+
+
+class Outcome(NamedTuple):
+    battery_kwh: Floats  # (steps, customers), at the meter
+    saving: Floats  # (customers,)
+    cycled_kwh: Floats  # (customers,), taken from store
+
+
+class History:
+    """Pads on the way in and trims on the way out, so that callers see real customers only."""
+
+    def __init__(self, net_kwh: Floats, line: Timeline, minutes: int, mean_kw: Any = None) -> None:
+        self.net_kwh, self.line, self.minutes = np.ascontiguousarray(net_kwh), line, minutes
+        count, self.customers = net_kwh.shape
+        self._lanes = batch.lanes(self.customers)
+        self.starts = np.flatnonzero(openings(line))
+        # fmax and fmin turn a missing reading into 0.
+        self.import_kwh, self.export_kwh = np.fmax(self.net_kwh, 0), -np.fmin(self.net_kwh, 0)
+        self.stretch_hours = self.by_stretch(self.net_kwh == self.net_kwh) * (minutes / 60)
+        self.hours = self.stretch_hours.sum(axis=0)
+        self.stretch_import_kwh = self.by_stretch(self.import_kwh)
+        totals = self.stretch_import_kwh - self.by_stretch(self.export_kwh)
+        weight = line.days_per_hour[self.starts]
+        if mean_kw is None:
+            days = weight @ self.stretch_hours
+            mean_kw = weight @ totals / np.where(days > 0, days, 1)
+        self.mean_kw: Floats = mean_kw
+
+        length = batch.bucket(len(self.starts), batch.STRETCHES)
+        recent_kw = batch.compiled(replay.recent)(
+            self._pad(totals, length),
+            self._pad(self.stretch_hours, length),
+            batch.pad(weight, (length,)),
+            self._pad(mean_kw),
+        )
+        self.recent_kw: Floats = np.asarray(recent_kw)[: len(self.starts), : self.customers]
+        shape = batch.bucket(count, batch.STEPS), self._lanes + replay.CALENDAR
+        rows = batch.pad(self.net_kwh, shape)
+        calendar = line.pace, line.steps_left, line.price, line.export_price
+        rows[:count, self._lanes : self._lanes + 4] = np.transpose(calendar)
+        padded: list[Any] = [
+                rows,
+                batch.pad(self.starts, (length + 1,), count, np.int32),
+                batch.pad(line.period[self.starts], (length,), 0, np.int32),
+                recent_kw,
+                np.int32(len(self.starts)),
+        ]
+        self._steps = jax.device_put(replay.Steps(*padded))
+
+    def by_stretch(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.starts, dtype=float)
+
+    def energy_bill(self) -> Floats:
+        """Each customer's bill without a battery or fixed charges."""
+        return np.asarray(self.line.price @ self.import_kwh - self.line.export_price @ self.export_kwh)
+
+    def problem(self, periods: Schedule, battery: Battery) -> Problem:
+        period = self.line.period[self.starts]
+        hours = periods.hours[period, None]
+        # An occurrence counts if half of it was observed, and is then scaled to its full length.
+        observed = np.where(self.stretch_hours >= hours / 2, self.stretch_hours, np.nan)
+        return Problem(
+            periods.price,
+            periods.export_price,
+            periods.cheapest_price,
+            periods.hours,
+            self.stretch_import_kwh * hours / observed,
+            period,
+            self.recent_kw,
+            self.mean_kw,
+            battery.round_trip**0.5,
+            battery.wear_cost_per_kwh,
+        )
+
+    def gains(self, battery: Battery, policy: Policy, capacity_kwh: Floats, scale: Any) -> Floats:
+        """The saving less wear for (candidates, customers) capacities, with levels times `scale`."""
+        scale = np.broadcast_to(scale, capacity_kwh.shape)
+        found = batch.compiled(replay.gains)(
+            self._steps,
+            self._physics(battery),
+            *self._levels(policy),
+            self._pad(capacity_kwh),
+            self._pad(scale),
+        )
+        return self._trim(found)
+
+    def run(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> Outcome:
+        battery_kwh, saving, cycled_kwh = batch.compiled(replay.flows)(
+            self._steps, self._physics(battery), *self._levels(policy), self._pad(capacity_kwh)
+        )
+        return Outcome(
+            np.asarray(battery_kwh)[: len(self.net_kwh), : self.customers],
+            self._trim(saving).sum(axis=0),
+            self._trim(cycled_kwh).sum(axis=0),
+        )
+
+    def improve(
+        self, battery: Battery, shares: Floats, capacity_kwh: Floats, bounds_kwh: Any
+    ) -> Policy:
+        """A policy whose levels are shares of the capacity, searched from these `shares`."""
+        weight = self.line.days_per_hour[self.starts, None] * self.stretch_hours
+        offset_kw = self.recent_kw - self.mean_kw
+        variance = (weight * offset_kw**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-9)
+        # A running mean that hardly moves carries only rounding.
+        moves = variance > 1e-6 * self.mean_kw**2
+        per_kw = np.where(moves, 1 / np.sqrt(np.where(moves, variance, 1)), 0)
+        standard = self._pad(offset_kw * per_kw, len(self._steps.period))
+        levels = self._levels(Policy(shares, 0 * shares, self.mean_kw))
+        found = batch.compiled(search.improve)(
+            self._steps._replace(recent_kw=standard),
+            self._physics(battery),
+            search.Point(self._pad(np.log(capacity_kwh)), *levels),
+            self._pad(battery.cost_per_kwh_day * self.hours / 24),
+            np.log(np.array(bounds_kwh, np.float32)),
+        )
+        base, slope = (self._trim(one)[: len(shares)] for one in found[1:])
+        return Policy(base - slope * per_kw * self.mean_kw, slope * per_kw, self.mean_kw)
+
+    def _physics(self, battery: Battery) -> Any:
+        values = *step_physics(battery, self.minutes), battery.wear_cost_per_kwh
+        return replay.Physics(*np.array(values, np.float32))
+
+    def _levels(self, policy: Policy) -> list[Any]:
+        rows = batch.bucket(len(policy.base), 8)
+        return [self._pad(policy.base, rows), self._pad(policy.slope, rows)]
+
+    def _pad(self, values: Floats, rows: int | None = None) -> Any:
+        leading = values.shape[:-1] if rows is None else (rows, *values.shape[1:-1])
+        return batch.pad(values, (*leading, self._lanes))
+
+    def _trim(self, values: Any) -> Floats:
+        return np.asarray(values, float)[..., : self.customers]
+
+
+def step_physics(battery: Battery, minutes: int) -> tuple[float, float]:
+    """Each direction's efficiency, and the most that passes the meter in a step per kWh of capacity."""
+    efficiency = battery.round_trip**0.5
+    return efficiency, min(battery.c_rate * minutes / 60, 1 / efficiency)

@@ -1,0 +1,51 @@
+"""The hook set. A plugin is a module of `@hookimpl` functions in the entry point group "toustorage"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pluggy
+
+if TYPE_CHECKING:
+    from toustorage.grid.flows import PowerFlow
+    from toustorage.policy import Controller
+    from toustorage.readers.readings import ReadOptions
+    from toustorage.tariff import Tariff
+
+hookspec = pluggy.HookspecMarker("toustorage")
+hookimpl = pluggy.HookimplMarker("toustorage")
+
+Engine = Callable[[Sequence[Callable[[], Any]], str | None], Iterable[Any]]
+"""`engine(tasks, scheduler)` calls each picklable task and yields the results in any order."""
+
+
+@hookspec(firstresult=True)
+def toustorage_read_meters(path: Path, options: ReadOptions) -> Any:
+    """A DataFrame as `read_meters` takes it, or None if the path is not this plugin's."""
+
+
+@hookspec(firstresult=True)
+def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
+    """The tariff that a name or a path stands for, or None if it is not this plugin's."""
+
+
+@hookspec(firstresult=True)
+def toustorage_read_network(source: str) -> Any:
+    """The pandapower net that a name or a path stands for, or None if it is not this plugin's."""
+
+
+@hookspec
+def toustorage_controllers() -> Mapping[str, Controller] | None:
+    """Controllers by name, for `size(controller=...)`."""
+
+
+@hookspec
+def toustorage_engines() -> Mapping[str, Engine] | None:
+    """Ways to run a fleet's tasks by name, for `size(engine=...)`."""
+
+
+@hookspec
+def toustorage_power_flows() -> Mapping[str, PowerFlow] | None:
+    """Solvers of a series of power flows by name, for `impact(solver=...)`."""

@@ -1,0 +1,71 @@
+"""The battery's rule. The replay runs it in JAX and the pandapower controller in NumPy.
+
+`xp` is `numpy` or `jax.numpy`. Levels are set when a stretch of unchanged prices begins, from the
+demand before it. Within the stretch, a step sees its own net demand and no later one.
+"""
+
+from typing import Any, NamedTuple
+
+TARGET, TOP_UP, FLOOR, SOAK = range(4)
+HALF_LIFE_DAYS = 2
+
+
+class Levels(NamedTuple):
+    """Stored energy in kWh, in the order of the constants above."""
+
+    target: Any  # charge from the grid up to here
+    top_up: Any  # and up to here, but as late in the stretch as the power limit allows
+    floor: Any  # discharge down to here
+    soak: Any  # store solar surplus up to here
+
+
+def within(xp: Any, levels_kwh: Any, capacity_kwh: Any) -> Levels:
+    """The paper's projection of virtual reservations onto a real battery."""
+    target, top_up, floor, soak = (xp.clip(level, 0, capacity_kwh) for level in levels_kwh)
+    return Levels(target, xp.maximum(top_up, target), xp.maximum(floor, target), soak)
+
+
+def dispatch(
+    xp: Any,
+    stored_kwh: Any,
+    net_kwh: Any,
+    levels: Levels,
+    pace: Any,
+    steps_left: Any,
+    limit_kwh: Any,
+    efficiency: Any,
+) -> Any:
+    """The stored energy after a step. The battery idles where `net_kwh` is NaN.
+
+    `limit_kwh` is the most that may pass the meter in the step, and `pace` the share of the way to
+    the target that is bought in it.
+    """
+    most = efficiency * limit_kwh
+    # Below this, full power for the rest of the stretch would no longer be enough.
+    due = levels.top_up - most * steps_left
+    from_grid = xp.maximum(stored_kwh + (levels.target - stored_kwh) * pace, due)
+    from_sun = xp.minimum(levels.soak, stored_kwh - net_kwh * efficiency)
+    charged = xp.minimum(xp.maximum(from_grid, from_sun), stored_kwh + most)
+    served = stored_kwh - xp.minimum(net_kwh, limit_kwh) * (1 / efficiency)
+    discharged = xp.minimum(xp.maximum(served, xp.maximum(levels.floor, due)), stored_kwh)
+    after = xp.where(charged > stored_kwh, charged, discharged)
+    return xp.where(net_kwh == net_kwh, after, stored_kwh)
+
+
+def at_meter(xp: Any, change_kwh: Any, efficiency: Any) -> Any:
+    """What the meter sees of a change in store, charging positive."""
+    return change_kwh * xp.where(change_kwh > 0, 1 / efficiency, efficiency)
+
+
+def remember(xp: Any, recent_kw: Any, net_kwh: Any, hours: Any, days_per_hour: Any) -> Any:
+    """The running mean of demand after a stretch with `net_kwh` in its observed `hours`."""
+    weight = 1 - 0.5 ** (hours * days_per_hour / HALF_LIFE_DAYS)
+    return recent_kw + weight * (net_kwh / xp.maximum(hours, 1e-6) - recent_kw)
+
+
+def saving(xp: Any, net_kwh: Any, battery_kwh: Any, price: Any, export_price: Any) -> Any:
+    """By how much the battery lowers a step's bill."""
+    # Not the difference of two bills, which would lose a small battery in rounding.
+    bought = battery_kwh + xp.where(net_kwh < 0, net_kwh, 0)
+    imported = xp.where(battery_kwh > 0, xp.maximum(bought, 0), battery_kwh)
+    return (export_price - price) * imported - export_price * battery_kwh

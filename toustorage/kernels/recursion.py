@@ -1,0 +1,145 @@
+"""The value of one more stored kWh, by backward recursion on a grid of levels.
+
+Cell `k` of the grid is the energy from `k` to `k + 1` cell widths. `value[i, customer, k]` is what
+that cell is worth at the end of period `i`: the paper's `-dJ_i/dM_i`. Periods are listed in chains,
+each of which starts with a cheapest period and is followed by another.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LEVELS = 256
+BLOCK = 16
+# The span ends this far up the grid, which leaves room for demands that were rounded up.
+FILL = 125 / 128
+
+
+def tolerance(buy: Array) -> Array:
+    """Prices closer than this are equal: it lies above the noise of float32 sums."""
+    return lax.stop_gradient(4e-6 * jnp.abs(buy).max())
+
+
+def _count(row: Array, cell: Array, weight: Array, rows: int, levels: int) -> Array:
+    # One flat scatter is several times faster than one per customer.
+    index = row * (levels + 1) + cell.astype(jnp.int32)
+    counts = jnp.zeros(rows * (levels + 1), weight.dtype)
+    counts = counts.at[index.ravel()].add(weight.ravel(), mode="promise_in_bounds")
+    return counts.reshape(rows, levels + 1)[:, :levels]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
+    """Count demands, given in cell widths, into (rows, levels). NaN and overshoots are left out."""
+    nearest = jnp.where(cells < levels, jnp.maximum(cells, 0) + 0.5, levels)
+    return _count(row, nearest, jnp.ones_like(cells), rows, levels)
+
+
+@histogram.defjvp
+def _histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Rounding has no slope, so let a growing demand move its weight to the next cell.
+    cells, row = primals
+    inside = (cells > 0) & (cells < levels)
+    below, moved = jnp.where(inside, cells, 0), jnp.where(inside, tangents[0], 0)
+    change = _count(row, below + 1, moved, rows, levels) - _count(row, below, moved, rows, levels)
+    return histogram(cells, row, rows, levels), change
+
+
+def _convolve(odds: Array, curve: Array) -> Array:
+    """The sum over x of odds[x] * curve[k - x]. At this length, shifted products beat an FFT."""
+    levels = curve.shape[1]
+    padded = jnp.concatenate([jnp.zeros_like(curve), curve], axis=1)
+
+    def add(block: Array, total: Array) -> Array:
+        start = block * BLOCK
+        weights, window = lax.optimization_barrier((
+            lax.dynamic_slice_in_dim(odds, start, BLOCK, axis=1),
+            lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, axis=1),
+        ))
+        for x in range(BLOCK):
+            total += weights[:, x, None] * window[:, BLOCK - x : BLOCK - x + levels]
+        return total
+
+    result: Array = lax.fori_loop(0, levels // BLOCK, add, jnp.zeros_like(curve))
+    return result
+
+
+def values(buy: Array, use: Array, cheapest: Array, odds: Array) -> Array:
+    """The value of each cell at the end of each period, (periods, customers, levels).
+
+    `buy` is the cost of putting a kWh in store and `use` the gain from taking one out, by period.
+    `odds` is the distribution of demand in cells, for every period but the first, which is a
+    cheapest one. `cheapest` is the lowest `buy` in each period's chain.
+    """
+    periods, (_, customers, levels) = len(buy), odds.shape
+    starts_chain = buy <= cheapest
+
+    def before(j: Any, later: Array, shortfall: Array) -> Array:
+        # A cell that period j's demand reaches is worth `use`; the others move down the grid.
+        value = jnp.minimum(buy[j], jnp.maximum(later, use[j] + shortfall))
+        return jnp.where(starts_chain[j], cheapest[j - 1], value)
+
+    def step(later: Array, j: Any) -> tuple[Array, Array]:
+        value = before(j, later, _convolve(odds[j - 1], jnp.minimum(later - use[j], 0)))
+        return value, value
+
+    found = [jnp.full((1, customers, levels), cheapest[-1])]
+    if periods > 1:
+        # The last value is constant, which makes the first convolution a running sum.
+        triangle = np.tri(levels, dtype=odds.dtype).T
+        below = jnp.matmul(odds[-1], triangle, precision=lax.Precision.HIGHEST)
+        shortfall = jnp.minimum(cheapest[-1] - use[-1], 0) * below
+        found.insert(0, before(periods - 1, found[0], shortfall))
+    if periods > 2:
+        found.insert(0, lax.scan(step, found[0][0], jnp.arange(1, periods - 1), reverse=True)[1])
+    return jnp.concatenate(found)
+
+
+def crossing(curve: Array, price: Array, slack: Array) -> tuple[Array, Array]:
+    """Where a falling curve first meets `price`, in cells, and the area between them up to there.
+
+    The curve is read as straight between the cells' centres.
+    """
+    excess = curve - price
+    above = excess > slack
+    count = above.sum(axis=-1)
+
+    def at(cell: Array) -> Array:
+        return jnp.take_along_axis(excess, cell[..., None], axis=-1, mode="clip")[..., 0]
+
+    over, under = at(jnp.maximum(count - 1, 0)), at(count)
+    part = jnp.where(under < 0, over / jnp.where(over > under, over - under, 1), 1)
+    area = jnp.where(above, excess, 0).sum(axis=-1) - (1 - part) * over / 2
+    return jnp.where(count > 0, count - 0.5 + part, 0), jnp.where(count > 0, area, 0)
+
+
+def level(value: Array, price: Array, cheapest: Array) -> Array:
+    """The level in cells at which each period's value falls to its `price`; inf if it never does."""
+    slack = tolerance(cheapest) + tolerance(price)
+    cells, _ = crossing(value, price[:, None, None], slack)
+    return jnp.where((price <= cheapest)[:, None], jnp.inf, cells)
+
+
+def chain_levels(
+    prices: Array, cheapest: Array, cells: Array, period: Array, fallback: Array
+) -> Array:
+    """Levels in cells for each row of `prices` (buy, use, ...): (rows, periods, customers).
+
+    `cells` holds demand samples (samples, customers), and `period` says whose each is.
+    `fallback` (periods, customers) is the demand taken for a period that has no sample.
+    """
+    periods, customers = fallback.shape
+    own = jnp.arange(periods * customers).reshape(periods, customers)
+    seen = jax.ops.segment_sum(jnp.isfinite(cells).astype(cells.dtype), period, periods)
+    cells = jnp.concatenate([cells, jnp.where(seen > 0, jnp.nan, fallback)])
+    counts = histogram(cells, jnp.concatenate([own[period], own]), own.size, LEVELS)
+    odds = counts.reshape(periods, customers, LEVELS) / jnp.maximum(seen, 1)[..., None]
+    value = values(prices[0], prices[1], cheapest, odds[1:])
+    levels = jax.vmap(level, (None, 0, None))(value, prices, cheapest)
+    # Filling up in a cheapest period is pointless where no dearer one makes use of it.
+    pays = value[..., 0] > prices[0][:, None] + tolerance(prices[0])
+    return levels.at[0].set(jnp.where(pays, levels[0], 0))

@@ -1,0 +1,91 @@
+"""The readings of a fleet, on one time axis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from toustorage.errors import InputError, some
+
+FLAWS = {
+    "missing_intervals": "Intervals without a reading, left out of every figure",
+    "duplicates": "Readings that were repeated exactly, counted once",
+    "suspect_values": "Readings above 100 times their customer's mean, kept as they are",
+    "faulty_customers": "Customers whose readings cannot be used",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Meters:
+    """What `read_meters` returns.
+
+    kwh: net import by time and customer, NaN where missing. The index holds the start of every
+        interval in the order of passing; without a zone it repeats the hour when clocks go back.
+    interval_minutes: the length of a row.
+    coarsest_minutes: each customer's longest reading. A long one is spread evenly over its rows.
+    faults: why a customer's readings could not be used.
+    assumptions: what the files did not say, and was taken to be so.
+    facts: what was understood of the files, as `toustorage inspect` shows it.
+    """
+
+    kwh: pd.DataFrame
+    interval_minutes: int
+    coarsest_minutes: pd.Series
+    faults: Mapping[Any, str] = field(default_factory=dict)
+    assumptions: tuple[str, ...] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The assumptions, and the flaws that were found, as sentences."""
+        return self.assumptions + flaw_notes(self.facts)
+
+    def __repr__(self) -> str:
+        steps, customers = self.kwh.shape
+        return (
+            f"Meters({customers:,} customers, {steps:,} intervals of {self.interval_minutes} "
+            f"minutes from {self.kwh.index[0]})"
+        )
+
+
+def flaw_notes(counts: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(f"{text}: {counts[key]:,}." for key, text in FLAWS.items() if counts.get(key))
+
+
+def select(meters: Meters, customers: Any) -> Meters:
+    """The readings of some customers, by a slice or by positions, without the files' notes."""
+    kwh = meters.kwh.iloc[:, customers]
+    faults = {name: fault for name, fault in meters.faults.items() if name in kwh.columns}
+    coarsest = meters.coarsest_minutes.iloc[customers]
+    return Meters(kwh, meters.interval_minutes, coarsest, faults)
+
+
+def with_values(meters: Meters, kwh: Any) -> Meters:
+    """Other readings on the same time axis, of customers numbered from zero."""
+    frame = pd.DataFrame(np.asarray(kwh), meters.kwh.index)
+    coarsest = pd.Series(meters.interval_minutes, frame.columns)
+    return Meters(frame, meters.interval_minutes, coarsest)
+
+
+def filled(kwh: pd.DataFrame) -> pd.DataFrame:
+    """Gaps filled with the customer's mean at that time of day, for sums that cannot have holes."""
+    if not np.isnan(kwh.to_numpy()).any():
+        return kwh
+    typical = kwh.groupby(kwh.index.hour * 60 + kwh.index.minute).transform("mean").to_numpy()
+    typical = np.where(np.isnan(typical), kwh.mean().to_numpy(), typical)
+    return pd.DataFrame(np.where(kwh.isna(), typical, kwh), kwh.index, kwh.columns)
+
+
+def positions(known: pd.Index, wanted: Any) -> Any:
+    """Where each wanted customer stands in `known`, or -1. The number 7 matches the text "7"."""
+    return known.astype(str).get_indexer(pd.Index(wanted, dtype=object).astype(str))
+
+
+def refuse_widespread(faults: Mapping[Any, str], customers: int) -> None:
+    """A fault in more than a tenth of the customers is the file's, and stops the work."""
+    if len(faults) * 10 > customers:
+        (_, first), *others = faults.items()
+        also = f" Also affected: {some(name for name, _ in others)}." if others else ""
+        raise InputError(first + also)

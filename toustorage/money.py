@@ -1,0 +1,80 @@
+"""From a replay's totals to the columns of a table."""
+
+import numpy as np
+import pandas as pd
+
+from toustorage.battery import Battery, annuity_years
+from toustorage.errors import InputError
+from toustorage.history import History, Outcome
+from toustorage.meters import Meters
+from toustorage.policy import Floats
+from toustorage.schedule import schedule
+from toustorage.tariff import Tariff
+
+OK = "ok"
+YEAR_HOURS = 365 * 24
+
+
+def statuses(meters: Meters, tariff: Tariff) -> Floats:
+    """For each customer "ok", or why the readings cannot be used under this tariff."""
+    shortest = round(schedule(tariff).hours.min() * 60)
+    kwh = meters.kwh.to_numpy()
+    status = np.full(kwh.shape[1], OK, object)
+    for position in np.flatnonzero(meters.coarsest_minutes > shortest):
+        status[position] = (
+            f"readings of {meters.coarsest_minutes.iloc[position]} minutes are too coarse for the "
+            f"tariff, whose shortest period is {shortest} minutes; use finer interval readings"
+        )
+    largest = np.fmax.reduce(np.abs(kwh), axis=0)
+    status[largest > 1e9] = "a reading is above a billion kWh; check the file for placeholders"
+    status[np.isnan(largest)] = "no days observed: every reading is missing"
+    for name, fault in meters.faults.items():
+        status[meters.kwh.columns.get_loc(name)] = fault
+    return status
+
+
+def usable_kwh(meters: Meters, status: Floats) -> Floats:
+    kwh: Floats = meters.kwh.to_numpy()
+    return kwh if (status == OK).all() else np.where(status == OK, kwh, np.nan)
+
+
+def purchase_per_day(battery: Battery, capacity_kwh: Floats) -> Floats:
+    fixed = battery.fixed_cost_per_day * (capacity_kwh > 0)
+    return np.asarray(battery.cost_per_kwh_day * capacity_kwh + fixed)
+
+
+def accounts(
+    history: History, outcome: Outcome, tariff: Tariff, battery: Battery, capacity_kwh: Floats
+) -> pd.DataFrame:
+    """A row for each customer. Without an observed hour, its money is NaN."""
+    per_year = YEAR_HOURS / np.where(history.hours > 0, history.hours, np.nan)
+    before = history.energy_bill() * per_year + 365 * tariff.fixed_charge_per_day
+    saving, cycled_kwh = outcome.saving * per_year, outcome.cycled_kwh * per_year
+    purchase = 365 * purchase_per_day(battery, capacity_kwh)
+    wear = battery.wear_cost_per_kwh * cycled_kwh
+    owned, income = capacity_kwh > 0, saving - wear
+    with np.errstate(all="ignore"):
+        payback = np.where(income <= 0, np.inf, purchase * annuity_years(battery) / income)
+        return pd.DataFrame({
+            "capacity_kwh": capacity_kwh,
+            "power_kw": np.where(owned, battery.c_rate * capacity_kwh, 0),
+            "annual_bill_before": before,
+            "annual_bill_after": before - saving,
+            "annual_storage_cost": purchase + wear,
+            "annual_net_saving": income - purchase,
+            "npv": (income - purchase) * annuity_years(battery),
+            "payback_years": np.where(owned, payback, np.nan),
+            "cycles_per_year": np.where(owned, cycled_kwh / capacity_kwh, 0),
+            "days_observed": history.hours / 24,
+        })  # fmt: skip
+
+
+def with_status(table: pd.DataFrame, status: Floats) -> pd.DataFrame:
+    """`table` with its status column, and without figures for those who have no answer."""
+    table.loc[status != OK, table.select_dtypes(float).columns.drop("days_observed")] = np.nan
+    return table.assign(status=status)
+
+
+def refuse_if_none(table: pd.DataFrame) -> None:
+    if not (table.status == OK).any():
+        raise InputError(f"No customer has an answer. {table.index[0]}: {table.status.iloc[0]}.")

@@ -1,0 +1,154 @@
+"""The paper's problem on plain arrays (Wang, Wang, Yu and Wu, arXiv:1911.03684)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from toustorage import batch
+from toustorage.errors import InputError, number
+from toustorage.kernels import paper as kernels
+from toustorage.kernels.paper import Solution
+from toustorage.kernels.recursion import BLOCK
+
+
+def solve(
+    prices: ArrayLike,
+    demand: ArrayLike,
+    storage_cost: ArrayLike,
+    round_trip: ArrayLike = 1.0,
+    *,
+    levels: int = 128,
+    device: str | None = None,
+    chunk_size: int | None = None,
+) -> Solution:
+    """The optimal reservations M* (Algorithm 1) and capacity C* (eq. 5) of every customer.
+
+    prices: (periods,) per kWh, in daily order; the cheapest may stand anywhere.
+    demand: (customers, days, periods) in kWh, NaN where not observed. Periods are taken as
+        independent. A negative demand is credited at the period's price and never stored.
+    storage_cost: per kWh of capacity per day.
+    round_trip: the share of a kWh bought that comes back out.
+    levels: the number of cells in the grid of stored energy, a multiple of 16.
+
+    NumPy arrays are solved in chunks on all cores and devices, and give NumPy arrays. JAX arrays
+    are solved where they are, also under `jit`, `vmap` and `grad`.
+    """
+    prices, demand, round_trip = _checked(prices, demand, round_trip, levels)
+    storage_cost = _scalar("storage_cost", storage_cost, 0)
+
+    solution: Solution = _run(
+        kernels.solve, prices, demand, storage_cost, round_trip, levels, device, chunk_size
+    )
+    if isinstance(solution.bill, np.ndarray) and np.isnan(solution.bill).all():
+        raise InputError("demand has no day observed for any customer: it is NaN throughout.")
+    return solution
+
+
+def marginal_revenue(
+    prices: ArrayLike,
+    demand: ArrayLike,
+    capacity_kwh: ArrayLike,
+    round_trip: ArrayLike = 1.0,
+    *,
+    levels: int = 128,
+) -> Any:
+    """What one more kWh of capacity earns per day: eq. 6, summed over the periods.
+
+    `capacity_kwh` is a number, (points,) or (customers, points). The result is (customers,) for a
+    number, and (customers, points) otherwise. The other arguments are those of `solve`.
+    """
+    prices, demand, round_trip = _checked(prices, demand, round_trip, levels)
+    capacity = _array("capacity_kwh", capacity_kwh)
+    if capacity.ndim > 2 or (capacity.ndim == 2 and len(capacity) != len(demand)):
+        raise InputError("capacity_kwh must be a number, (points,) or (customers, points).")
+    if isinstance(capacity, np.ndarray) and not (np.isfinite(capacity) & (capacity >= 0)).all():
+        raise InputError("capacity_kwh must be finite and at least 0.")
+    points = capacity + np.zeros((len(demand), 1), np.float32)
+    revenue = _run(kernels.marginal_revenue, prices, demand, points, round_trip, levels)
+    return revenue if capacity.ndim else revenue[:, 0]
+
+
+def demand_from(distributions: Sequence[Any], days: int = 4096) -> NDArray[np.float64]:
+    """Demand for `solve`, (1, days, periods), from one SciPy distribution per period.
+
+    The days are evenly spaced quantiles, so there is no sampling noise. Values below zero count as
+    zero. The periods' order within a day means nothing, because `solve` takes them as independent.
+    """
+    odds = (np.arange(int(number("days", days, 1))) + 0.5) / days
+    quantiles = [getattr(one, "ppf", None) or getattr(one, "icdf", None) for one in distributions]
+    if not quantiles or None in quantiles:
+        raise InputError("Give one SciPy distribution per period, such as scipy.stats.gamma(3).")
+    return np.maximum(np.stack([quantile(odds) for quantile in quantiles if quantile], -1), 0)[None]
+
+
+def _run(
+    kernel: Callable[..., Any],
+    prices: Any,
+    demand: Any,
+    given: Any,
+    round_trip: Any,
+    levels: int,
+    device: str | None = None,
+    chunk_size: int | None = None,
+) -> Any:
+    """Call a kernel. `given` is its third argument: a number, or an array with a row per customer."""
+    customers, days, periods = demand.shape
+    dtype = jnp.result_type(float)
+    if any(isinstance(one, jax.Array) for one in (prices, demand, given, round_trip)):
+        by_period = jnp.asarray(demand, dtype).transpose(2, 0, 1)
+        if device is not None:
+            by_period = jax.device_put(by_period, batch.devices(device)[0])
+        return jax.jit(kernel, static_argnums=4)(prices, by_period, given, round_trip, levels)
+
+    def work(chunk: slice) -> Any:
+        count = chunk.stop - chunk.start
+        lanes = batch.lanes(count)
+        shape = periods, lanes, batch.bucket(days, 96)
+        by_period = batch.pad(demand[chunk].transpose(2, 0, 1), shape, np.nan, dtype)
+        own = batch.pad(given[chunk], (lanes, given.shape[1]), 0, dtype) if np.ndim(given) else given
+        result = batch.compiled(kernel, "levels")(prices, by_period, own, round_trip, levels)
+        return jax.tree.map(lambda field: np.asarray(field)[:count], result)
+
+    parts = batch.in_chunks(work, customers, 32 * periods * (days + 1024), device, chunk_size)
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+
+
+def _array(name: str, value: Any) -> Any:
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+
+
+def _scalar(name: str, value: Any, low: float, high: float = np.inf, *, above: bool = False) -> Any:
+    array = _array(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number. Use jax.vmap for several.")
+    if isinstance(array, jax.core.Tracer):
+        return array
+    return number(name, float(array), low, high, above=above)
+
+
+def _checked(prices: Any, demand: Any, round_trip: Any, levels: int) -> tuple[Any, Any, Any]:
+    prices, demand = _array("prices", prices), _array("demand", demand)
+    if number("levels", levels, BLOCK) % BLOCK:
+        raise InputError(f"levels must be a multiple of {BLOCK}, not {levels}.")
+    if prices.ndim != 1 or not len(prices):
+        raise InputError(f"prices must have the shape (periods,), not {prices.shape}.")
+    if not isinstance(prices, jax.core.Tracer) and not np.isfinite(prices).all():
+        raise InputError(f"prices must be finite numbers, not {prices.tolist()}.")
+    if demand.ndim != 3 or demand.shape[2] != len(prices):
+        raise InputError(
+            f"demand must have the shape (customers, days, {len(prices)}) to match the prices, "
+            f"not {demand.shape}. For one customer, pass demand[None]."
+        )
+    if not demand.size:
+        raise InputError(f"demand has no customer or no day observed: its shape is {demand.shape}.")
+    return prices, demand, _scalar("round_trip", round_trip, 0, 1, above=True)

@@ -1,0 +1,168 @@
+"""The first stage for tables: a text file or a workbook becomes columns of text."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import charset_normalizer
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from toustorage.errors import InputError, one_of, option, some
+from toustorage.readers.readings import ReadOptions
+
+MAX_UNPACKED_BYTES = 500 * 2**20
+MAX_CELLS = 200_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Cells(NamedTuple):
+    columns: list[Any]  # Arrow arrays of trimmed text; row 0 is line 1
+    widths: Any  # the number of cells in each row, before padding
+    facts: dict[str, Any]
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The text, and the encoding that it was in."""
+    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > min(len(data), 400) / 3:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    if encoding is None:
+        try:
+            return data.decode("utf-8-sig"), "utf-8"
+        except UnicodeDecodeError:
+            # A few accents among digits are little to go by, so the commonest code page goes first.
+            matches = charset_normalizer.from_bytes(data, cp_isolation=["cp1252", "cp1250", "cp1251"])
+            names = [name for match in matches for name in match.could_be_from_charset]
+            encoding = "cp1252" if "cp1252" in names or not names else names[0]
+    try:
+        return data.decode(encoding).removeprefix("\ufeff"), encoding
+    except (UnicodeError, LookupError):
+        raise InputError(
+            f"it is not text in {encoding}. Export it again, or set {option('encoding')}."
+        ) from None
+
+
+def from_text(text: str, options: ReadOptions) -> Cells:
+    if "\0" in text:
+        raise InputError("it holds binary data. Export it again as CSV, xlsx or Parquet.")
+    separator = options.separator or _separator(text)
+    facts = {"format": "text table", "separator": separator}
+    width = len(next(csv.reader(io.StringIO(text[:2**17], None), delimiter=separator), []))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pyarrow.csv.ReadOptions(autogenerate_column_names=True, block_size=2**24),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types={f"f{i}": pa.string() for i in range(width)}
+            ),
+        )
+        columns = [pc.utf8_trim_whitespace(one.cast(pa.string()).combine_chunks()) for one in table.columns]
+        cells = Cells(columns, np.full(len(table), len(columns)), facts)
+    except pa.ArrowInvalid:  # rows of different lengths, which only the slower parser takes
+        cells = _from_rows(rows(text, separator), facts)
+    if '"' in text:
+        # A stray quotation mark makes one cell of all the rows up to the next.
+        swallowed = rf"{re.escape(separator)}.*[\r\n]+.*\d[-/.:]\d|\d[\r\n]+.*\d[-/.:]\d"
+        for column in cells.columns:
+            row = pc.index(pc.match_substring_regex(column, swallowed), True).as_py()
+            if row >= 0:
+                raise InputError(f"line {row + 1} has a stray quotation mark. Remove it.")
+    return cells
+
+
+def rows(text: str, separator: str) -> list[list[str]]:
+    try:
+        return list(csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"it is not a table ({error}). Export it again.") from None
+
+
+def _separator(text: str) -> str:
+    """The first of tab, semicolon, bar and comma that most lines with a digit have."""
+    lines = text[:200_000].splitlines()
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line)]
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    return next(mark for mark, count in counts.items() if 2 * count >= max(counts.values()))
+
+
+def _from_rows(table: Sequence[Sequence[str]], facts: dict[str, Any]) -> Cells:
+    widths = np.array([len(row) for row in table], int)
+    if len(table) * widths.max(initial=0) > MAX_CELLS:
+        raise InputError(f"it has over {MAX_CELLS:,} cells. Split it, or save it as Parquet.")
+    columns = (pa.array(column, pa.string()) for column in zip_longest(*table, fillvalue=""))
+    return Cells(list(map(pc.utf8_trim_whitespace, columns)), widths, facts)
+
+
+def from_workbook(path: Path) -> dict[str, Cells]:
+    """Every sheet, by name."""
+    import openpyxl  # slow to import, and most files are not workbooks
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" not in archive.namelist():
+                raise InputError(f"it is an archive of {some(archive.namelist())}. Unpack it first.")
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Save it as CSV or Parquet."
+                )
+        with path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            if not book.worksheets:
+                raise InputError("the workbook has no sheet. Save it again.")
+            return {sheet.title: _from_sheet(sheet) for sheet in book.worksheets}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"the workbook is damaged ({error!r}). Save it again.") from None
+
+
+def _from_sheet(sheet: Any) -> Cells:
+    sheet.reset_dimensions()  # the stated ones are often wrong
+    table, count = [], 0
+    for row in sheet.iter_rows(values_only=True):
+        table.append([_text(value) for value in row])
+        if (count := count + len(row) + 1) > MAX_CELLS // 10:
+            raise InputError(f"a sheet has over {MAX_CELLS // 10:,} cells. Save it as CSV.")
+    cells = _from_rows(table, {"format": "workbook", "sheet": sheet.title})
+    return cells._replace(widths=np.full(len(table), len(cells.columns)))
+
+
+def _text(value: object) -> str:
+    """A cell as a text file would have it. Spreadsheets keep times as inexact fractions of a day."""
+    if isinstance(value, time):
+        value = datetime.combine(date.min, value) - datetime.min
+    elif isinstance(value, datetime) and value.year <= 1900:
+        value = value - datetime(1899, 12, 31)
+    if isinstance(value, timedelta):
+        return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+    if isinstance(value, datetime):
+        return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
+    return "" if value is None else str(value)
+
+
+def chosen_sheet(sizes: dict[str, int], name: str | None) -> str:
+    """The sheet named, or the only one with many rows of readings."""
+    if name is not None:
+        one_of("sheet", name, sizes)
+        return name
+    large = [one for one, size in sizes.items() if size > max(sizes.values()) / 10]
+    first, *others = large or list(sizes)
+    if others and any(sizes.values()):
+        raise InputError(f"several sheets hold readings: {some(large)}. Set {option('sheet', first)}.")
+    return first

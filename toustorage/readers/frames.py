@@ -1,0 +1,93 @@
+"""DataFrames and Parquet files, as tables whose columns are already typed."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from toustorage.errors import InputError
+from toustorage.readers import vocabulary
+from toustorage.readers.layout import Table
+from toustorage.readers.readings import ReadOptions, Readings
+from toustorage.readers.table import read_tables
+
+# Under a time index, any other set of columns is a set of customers.
+_OWN_NAMES = {"kwh", "pv_kwh", "import_kwh", "export_kwh"}
+
+
+def read_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Readings:
+    return read_tables([_frame_table(frame, options)], options, {"format": "DataFrame"})
+
+
+def read_arrow(table: Any, options: ReadOptions) -> Readings:
+    return read_tables([arrow_table(table, options)], options, {"format": "Parquet"})
+
+
+def _frame_table(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Table:
+    frame = frame.to_frame(frame.name or "customer 1") if isinstance(frame, pd.Series) else frame
+    if frame.empty:
+        raise InputError("it has no readings, so no days are observed.")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError("its columns have several levels. Give each customer one plain column.")
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    names, series = list(frame.columns), [column for _, column in frame.items()]
+    timed = isinstance(frame.index, pd.DatetimeIndex)
+    wide = timed and not options.columns and not _is_long(frame)
+    if frame.index.nlevels > 1 or not pd.api.types.is_integer_dtype(frame.index):
+        levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+        names, series = [level.name or "time" for level in levels] + names, levels + series
+    return Table(names, [_arrow(one) for one in series], conventional=True, wide=wide)
+
+
+def _is_long(frame: pd.DataFrame) -> bool:
+    names = {str(name) for name in frame.columns}
+    labelled = len(names) > 1 and any(
+        name == "customer"
+        or (not pd.api.types.is_numeric_dtype(kind) and vocabulary.customer_rank(str(name)) is not None)
+        for name, kind in frame.dtypes.items()
+    )
+    return labelled or bool(names & _OWN_NAMES)
+
+
+def _arrow(values: Any) -> Any:
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # mixed types
+        array = None
+    # Arrow would give stamps with different offsets the offset of the first.
+    if array is None or (values.dtype == object and pa.types.is_timestamp(array.type)):
+        array = pa.array([None if pd.isna(one) else str(one) for one in values], pa.string())
+    return _typed(array)
+
+
+def _typed(array: Any) -> Any:
+    """An array in one piece, of numbers, dates or plain text."""
+    if isinstance(array, pa.ChunkedArray):
+        array = array.combine_chunks()
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    kind = array.type
+    if pa.types.is_large_string(kind) or pa.types.is_time(kind) or pa.types.is_boolean(kind):
+        return pc.cast(array, pa.string())
+    return array
+
+
+def _time_index(schema: Any) -> str | None:
+    """The column that was a DataFrame's time index."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    names = (name for name in stored if isinstance(name, str) and name in schema.names)
+    return next((name for name in names if pa.types.is_timestamp(schema.field(name).type)), None)
+
+
+def arrow_table(table: Any, options: ReadOptions) -> Table:
+    if _time_index(table.schema):
+        return _frame_table(table.to_pandas(), options)
+    if not len(table):
+        raise InputError("it has no readings, so no days are observed.")
+    names = [name for name in table.column_names if not name.startswith("__index_level_")]
+    columns = [_typed(table[name]) for name in names]
+    return Table(names, columns, conventional=True)
+
+

@@ -1,0 +1,133 @@
+"""The second stage for tables: finding headers and readings among titles, totals and blank rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from toustorage.errors import InputError, option
+from toustorage.readers import quantities, stamps, vocabulary
+from toustorage.readers.cells import Cells
+
+
+@dataclass
+class Table:
+    """Named Arrow arrays, of text or already typed, with one reading or one day in a row."""
+
+    names: list[Any]
+    columns: list[Any]
+    lines: Any = None  # each row's line in its file
+    title: list[list[str]] = field(default_factory=list)  # the rows above the header
+    commas_separate: bool = True  # if so, a point is a decimal point
+    conventional: bool = False  # made by a program: kWh and start stamps, unless it says otherwise
+    wide: bool = False  # known to be a column of times and then one for each customer
+
+    def where(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+
+def dated_rows(cells: Cells) -> Any:
+    """Which rows have a date in the first column that has many."""
+    count = len(cells.widths)
+    probe = np.union1d(np.arange(min(count, 200)), np.arange(0, count, count // 200 + 1))
+    for pattern in stamps.PUNCTUATED_DATE, stamps.DATE:
+        found = [stamps.matches(column.take(probe), pattern).sum() for column in cells.columns]
+        if 4 * max(found, default=0) > (len(probe) if pattern != stamps.DATE else 0):
+            anchor = next(i for i, dates in enumerate(found) if 2 * dates > max(found))
+            return stamps.matches(cells.columns[anchor], stamps.DATE)
+    return np.zeros(count, bool)
+
+
+def tables(cells: Cells) -> list[Table]:
+    """A table for each different header. Blocks under the same header are joined."""
+    dated = dated_rows(cells)
+    if not dated.any():
+        raise InputError(
+            "no column of dates was found. A table of readings needs one, such as "
+            f"2024-01-31 17:30. If its cells are not told apart, set {option('separator')}."
+        )
+    undated = np.flatnonzero(~dated)
+    texts = zip(*(column.take(undated).to_pylist() for column in cells.columns), strict=True)
+    others = {int(row): list(text) for row, text in zip(undated, texts, strict=True) if any(text)}
+    headers = _headers(others, dated)
+    top = min(headers, default=int(dated.argmax()))
+    title = [[column[row].as_py() for column in cells.columns] for row in range(min(top, 100))]
+    _refuse_lost_rows(cells, others, headers, top)
+
+    owner = np.searchsorted([*headers], np.arange(len(dated))) - 1
+    if not headers:
+        headers, owner = {top: [f"column {i + 1}" for i in range(len(cells.columns))]}, 0 * owner
+    blocks: dict[tuple[str, ...], list[int]] = {}
+    for block, names in enumerate(headers.values()):
+        blocks.setdefault(tuple(names), []).append(block)
+    found = []
+    for header, own in blocks.items():
+        rows = np.flatnonzero(dated & np.isin(owner, own))
+        table = Table(list(header), [one.take(rows) for one in cells.columns], rows + 1, title)
+        table.commas_separate = cells.facts.get("separator", ",") == ","
+        _refuse_ragged(table, cells.widths[rows], cells.widths[[*headers][own[0]]])
+        found.append(table)
+    return found
+
+
+def _headers(others: dict[int, list[str]], dated: Any) -> dict[int, list[str]]:
+    """The header above each run of dated rows, by its row."""
+    edges = np.flatnonzero(np.diff(dated, prepend=False, append=False)).reshape(-1, 2)
+    headers: dict[int, list[str]] = {}
+    for floor, (start, stop) in zip([0, *edges[:-1, 1]], edges, strict=True):
+        above = [row for row in range(start - 1, floor - 1, -1) if _names_columns(others.get(row))]
+        if not above:
+            continue
+        names = others[above[0]]
+        if len(above) > 1 and not any(vocabulary.beyond(name, "units") for name in names[1:]):
+            names = [" ".join(pair).strip() for pair in zip(others[above[1]], names, strict=True)]
+        # Dates in title lines look like a table of a row or two.
+        if len(headers) == 1 and dated[:start].sum() <= min(2, stop - start):
+            (first,) = headers.values()
+            if not any(map(vocabulary.flow, first)) or sum(map(bool, first)) != sum(map(bool, names)):
+                headers.clear()
+        if not headers or _is_like(names, next(iter(headers.values()))):
+            headers[above[0]] = names
+    return headers
+
+
+def _names_columns(row: list[str] | None) -> bool:
+    filled = [cell for cell in row or () if cell]
+    if row and not row[0] and len(filled) == 1:  # a Series with an unnamed index, or a lone unit
+        return not quantities.is_number(filled[0])
+    numbers = sum(map(quantities.is_number, filled))
+    return len(filled) >= 2 and not (numbers and vocabulary.has("total", filled[0]))
+
+
+def _is_like(names: list[str], first: list[str]) -> bool:
+    """Whether a row in the middle of a file is another header, and not a garbled reading."""
+    return names == first or not any(map(quantities.is_number, names))
+
+
+def _refuse_lost_rows(cells: Cells, others: dict[int, list[str]], headers: Any, top: int) -> None:
+    """A row with a number but no date is a total, or a reading that must not go missing quietly."""
+    for row, text in others.items():
+        filled = [cell for cell in text if cell]
+        if row <= top or row in headers or any(vocabulary.has("total", cell) for cell in filled):
+            continue
+        cut = row == len(cells.widths) - 1 and len(filled) == 1 and filled[0][0].isdigit()
+        if cut or any(map(quantities.is_number, filled[1:])):
+            raise InputError(
+                f"line {row + 1} ({', '.join(filled)[:60]}) has no date that can be read. "
+                "Correct the line or remove it."
+            )
+
+
+def _refuse_ragged(table: Table, widths: Any, header_width: int) -> None:
+    named = max(i for i, name in enumerate(table.names) if name) + 1
+    for column in table.columns[named:]:
+        row = pc.index(pc.match_substring_regex(column, r"^\d"), pa.scalar(True)).as_py()
+        if row >= 0 and (table.commas_separate or named >= header_width):
+            raise InputError(
+                f"{table.where(row)} has more cells than the header. If commas are both separator "
+                "and decimal mark, export the file again with semicolons."
+            )
+    if len(widths) > 1 and widths[-1] < min(named, widths[:-1].min()):
+        raise InputError(f"{table.where(-1)} is cut short. Download the file again, or remove that line.")

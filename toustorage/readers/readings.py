@@ -1,0 +1,117 @@
+"""What goes into a meter reader, and what comes out."""
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from toustorage import calendars
+from toustorage.errors import InputError, number, one_of
+
+# A unit's size in kWh, or in kW.
+UNITS = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "W": 1e-3, "kW": 1.0, "MW": 1e3}
+FLOWS = ("import", "export", "load", "pv", "net")
+ROLES = ("customer", "time", *FLOWS, "ignore")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The options of `read_meters`. Each overrides a guess; None leaves it to the file."""
+
+    timezone: str | None = None
+    """The zone of stamps that carry none, and the one to show the others in."""
+    unit: str | None = None
+    """Wh, kWh or MWh per interval, or W, kW or MW as mean power."""
+    stamps: str | None = None
+    """Whether a stamp marks the "start" or the "end" of its interval."""
+    date_order: str | None = None
+    """dmy, mdy or ymd."""
+    interval_minutes: int | None = None
+    """The length of every reading."""
+    cumulative: bool | None = None
+    """Whether the values are a rising register, to be differenced."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """Roles by column name: customer, time, import, export, load, pv, net or ignore."""
+    customer: str | None = None
+    """The customer's name in files that have no column for it. "{file}" is the file's name."""
+    decimal: str | None = None
+    """The decimal mark, "." or ","."""
+    separator: str | None = None
+    """The character between a text file's cells."""
+    encoding: str | None = None
+    """A text file's encoding."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+
+    def __post_init__(self) -> None:
+        if self.unit is not None:
+            spelt = {unit.lower(): unit for unit in UNITS}.get(str(self.unit).lower(), self.unit)
+            object.__setattr__(self, "unit", spelt)
+        if self.separator in ("tab", "\\t"):
+            object.__setattr__(self, "separator", "\t")
+        choices = {
+            "unit": tuple(UNITS),
+            "stamps": ("start", "end"),
+            "date_order": ("dmy", "mdy", "ymd"),
+            "decimal": (".", ","),
+        }
+        for name, valid in choices.items():
+            if getattr(self, name) is not None:
+                one_of(name, getattr(self, name), valid)
+        for role in self.columns.values():
+            one_of("role of a column", role, ROLES)
+        if self.timezone is not None:
+            calendars.zone(self.timezone)
+        if self.interval_minutes is not None:
+            minutes = number("interval_minutes", self.interval_minutes, 1, 44640)
+            if minutes % 1:
+                raise InputError(f"interval_minutes must be a whole number, not {minutes}.")
+            object.__setattr__(self, "interval_minutes", int(minutes))
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n' or not self.separator.isascii()):
+            raise InputError(f"separator must be one plain character, not {self.separator!r}.")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f'encoding {self.encoding!r} is unknown. Try "cp1252".') from None
+
+
+@dataclass(kw_only=True)
+class Channel:
+    """Readings of one kind, in the file's order.
+
+    The value in `values[row, column]` belongs to `customers[who[row] + column]`: a long table has
+    one column, and a wide one has zeros in `who`.
+    """
+
+    flow: str  # "import", which may be negative, "export" or "pv"
+    register: str = ""  # channels of one flow with different registers add up
+    customers: list[Any] | None  # None for the one customer of a file that names none
+    who: NDArray[np.intp]
+    time: NDArray[np.int64]  # minutes since 1970: in UTC if there is a zone, else on the clock
+    zone: tzinfo | None = None
+    values: NDArray[np.float64]  # kWh, or kW; NaN where missing
+    is_power: bool = False
+    minutes: NDArray[np.int64] | None = None  # each reading's length, if the file gives it
+    ends: bool = False  # whether `time` marks the end of each reading
+    named_register: bool = False  # whether its name speaks of a rising register
+
+    def take(self, rows: Any) -> "Channel":
+        minutes = None if self.minutes is None else self.minutes[rows]
+        return replace(
+            self, who=self.who[rows], time=self.time[rows], values=self.values[rows], minutes=minutes
+        )
+
+
+@dataclass
+class Readings:
+    """What one file holds."""
+
+    channels: list[Channel]
+    facts: dict[str, Any]
+    assumptions: list[str] = field(default_factory=list)
+    faults: dict[Any, str] = field(default_factory=dict)
+    source: str = ""

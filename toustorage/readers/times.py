@@ -1,0 +1,230 @@
+"""The fourth stage for tables: when each reading was taken."""
+
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from toustorage import calendars
+from toustorage.calendars import DAY_MINUTES
+from toustorage.errors import InputError, option
+from toustorage.readers import clock, stamps, vocabulary
+from toustorage.readers.columns import Roles, slot_number
+from toustorage.readers.layout import Table
+from toustorage.readers.readings import ReadOptions
+from toustorage.readers.stamps import Clock
+
+_EITHER = f"{option('stamps', 'start')} or {option('stamps', 'end')}"
+YEARS = 1900, 2100
+
+
+class Times(NamedTuple):
+    """As in `Channel`. For one row a day, they run through the first row, then the second."""
+
+    time: Any
+    zone: tzinfo | None = None
+    minutes: Any = None
+    ends: bool = False
+    assumption: str | None = None
+
+
+def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
+    dated, date_side, end_date = _pick(table, roles.dates)
+    day, time, zone = _stamps(table, dated, options)
+    name, side = str(table.names[dated]), date_side
+    until = time.until
+    if roles.ordinal is not None:
+        numbers = table.columns[roles.ordinal].cast(pa.string()).fill_null("")
+        if not (valid := stamps.matches(numbers, r"^\d{1,3}$")).all():
+            raise InputError(f"{table.where(valid.argmin())} has no hour number. Correct it.")
+        name = str(table.names[roles.ordinal])
+        return _numbered(day, numbers.cast(pa.int64()).to_numpy(), options, vocabulary.which("end", name))
+    if roles.slots:
+        return _by_slot(table, roles, day, options)
+    if roles.times:
+        timed, side, end_time = _pick(table, roles.times)
+        time, name = stamps.read_times(table.columns[timed], table.where), f"{name} {table.names[timed]}"
+        until = time.until
+        if end_time is not None:
+            until = stamps.read_times(table.columns[end_time], table.where).minute
+        # Under the date of its start, an interval that ends at 00:00 ends the day.
+        if (options.stamps or side) == "end" and date_side != "end" and _closes_days(day, time.minute):
+            time = time._replace(minute=np.where(time.minute == 0, DAY_MINUTES, time.minute))
+        side = side or date_side
+    elif end_date is not None and zone is None:
+        until = _stamps(table, end_date, options)[1].minute
+
+    minute, minutes = time.minute, None
+    if not np.isnan(until).any() and (until % DAY_MINUTES != minute).any():
+        minute, minutes = _lengths(minute, until.astype(np.int64), np.isnan(time.offset).all())
+        side = "start"
+    start = day + minute
+    zone = zone or _named_zone(name)
+    if not np.isnan(time.offset).all():
+        start, zone = _in_utc(table, start, time.offset, options)
+    elif zone is not None and not pa.types.is_timestamp(table.columns[dated].type):
+        start = start - clock.offset_at(0, zone)
+    side, assumption = options.stamps or side, None
+    if side is None and not table.conventional:
+        side, assumption = _side(day + minute, minute, name)
+    ends = side == "end"
+    if ends and (minute % 5 == 4).all():  # "00:59" closes the hour
+        start = start + 1
+    return Times(start, zone, minutes, ends, assumption)
+
+
+def refuse_far_years(time: Any, where: stamps.Where) -> None:
+    low, high = (np.datetime64(f"{year}-01-01", "m").astype(np.int64) for year in YEARS)
+    for row in int(time.argmin()), int(time.argmax()):
+        if not low <= time[row] < high:
+            raise InputError(
+                f"{where(row)} is dated {clock.show(time[row])}, outside the years {YEARS[0]} to "
+                f"{YEARS[1]}. Correct that date or remove the reading."
+            )
+
+
+def _pick(table: Table, columns: list[int]) -> tuple[int, str | None, int | None]:
+    """The column to go by, which end its name says it marks, and the column of the other end."""
+    sides = {i: vocabulary.which("end", str(table.names[i])) for i in columns}
+    for i in columns:
+        if "from to" in vocabulary.plain(str(table.names[i])):
+            sides[i] = "start"
+    best = min(columns, key=lambda i: ("start", None, "end").index(sides[i]))
+    return best, sides[best], next((i for i in columns if sides[i] == "end" and i != best), None)
+
+
+def _stamps(table: Table, position: int, options: ReadOptions) -> tuple[Any, Clock, tzinfo | None]:
+    column, zone = table.columns[position], None
+    if column.null_count:
+        row = pc.index(column.is_null(), True).as_py()
+        raise InputError(f"{table.where(row)} has no time. Give it one or remove it.")
+    if pa.types.is_string(column.type):
+        day, time = stamps.read_stamps(column, options.date_order, table.where)
+    else:
+        if getattr(column.type, "tz", None):
+            zone = column[:1].to_pandas().dt.tz
+            zone = calendars.zone(zone.zone) if getattr(zone, "zone", None) else zone
+        seconds = column.to_numpy(zero_copy_only=False).astype("datetime64[s]").view(np.int64)
+        minute = (seconds + 30) // 60
+        nothing = np.array([np.nan])
+        day = minute // DAY_MINUTES * DAY_MINUTES
+        time = Clock(minute - day, nothing, nothing)
+    refuse_far_years(day, table.where)
+    return day, time, zone
+
+
+def _named_zone(name: str) -> tzinfo | None:
+    """The zone in a header such as "Time (UTC)" or "Start (GMT+1)"."""
+    found = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?", name)
+    if found is None:
+        return None
+    minutes = (int(found[2] or 0) % 24 * 60 + int(found[3] or 0) % 60) * (-1 if found[1] == "-" else 1)
+    return timezone(timedelta(minutes=minutes))
+
+
+def _in_utc(table: Table, start: Any, offset: Any, options: ReadOptions) -> tuple[Any, tzinfo]:
+    if np.isnan(offset).any():
+        row = table.where(np.isnan(offset).argmax())
+        raise InputError(f"{row} has no UTC offset, but other stamps have. Correct it.")
+    start = start - offset.astype(np.int64)
+    zone = UTC if options.timezone else clock.zone_with(start, offset)
+    if zone is None:
+        raise InputError(f"its UTC offsets fit no one zone. Set {option('timezone')}.")
+    return start, zone
+
+
+def _closes_days(day: Any, minute: Any) -> bool:
+    """Whether 00:00 stands next to its date's last interval, rather than to its first."""
+    same_day = day[1:] == day[:-1]
+    beside = np.concatenate([minute[:-1][same_day & (minute[1:] == 0)], minute[1:][same_day & (minute[:-1] == 0)]])
+    return bool((beside > 720).sum() > ((beside > 0) & (beside <= 720)).sum())
+
+
+def _lengths(minute: Any, until: Any, on_clock: bool) -> tuple[Any, Any]:
+    """Each reading's start and length, from both of its ends."""
+    length = (until - minute - 1) % DAY_MINUTES + 1
+    length += (length % 5 == 4) & (until % 5 == 4)  # "00:00 to 00:59"
+    counts = np.bincount(length, minlength=DAY_MINUTES + 1)
+    for odd in np.flatnonzero(counts):
+        for jump in 60, -60:
+            usual = (odd - jump - 1) % DAY_MINUTES + 1
+            if counts[usual] > counts[odd] and usual <= 60:
+                # The clocks changed between the two stamps. One on the hour is still on the old clock.
+                rows = length == odd
+                minute = minute + jump * (rows & (minute % 60 == 0) & (usual < 60) & on_clock)
+                length = np.where(rows, usual, length)
+    return minute, length
+
+
+def _side(time: Any, minute: Any, name: str) -> tuple[str, str | None]:
+    """Start or end stamps, where nothing names them. Downloads cover whole days."""
+    first, *later = np.unique(time[time <= time.min() + DAY_MINUTES])
+    step = np.diff([first, *later]).min(initial=DAY_MINUTES)
+    opens_late = step <= 60 and first % DAY_MINUTES == step
+    if (minute == DAY_MINUTES).any() and not (minute == 0).any():
+        return "end", None
+    if opens_late and time.max() % DAY_MINUTES == 0:
+        return "end", (
+            "The stamps run from one interval past midnight to midnight, so they were taken as "
+            f"the ends of their intervals. If not, set {option('stamps', 'start')}."
+        )
+    if opens_late and np.ptp(time) > DAY_MINUTES and time.max() % DAY_MINUTES != DAY_MINUTES - step and name != "timestamp":
+        raise InputError(
+            f"its first stamp is {clock.show(first)}, so stamps may mark the ends of their "
+            f"intervals. Set {_EITHER}."
+        )
+    return "start", None
+
+
+def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Times:
+    names = [str(table.names[i]) for i in roles.slots]
+    days = np.repeat(day, len(names))
+    if not re.match(stamps.TIME, names[0]):
+        numbers = np.tile([slot_number(name) or 0 for name in names], len(day))
+        filled = np.transpose([stamps.matches(table.columns[i].cast(pa.string()), r"\d") for i in roles.slots])
+        return _numbered(days, numbers, options, None, filled.ravel())
+    slots = stamps.read_times(pa.array(names), lambda _: "the header")
+    minute, minutes, side = slots.minute, None, options.stamps
+    if not np.isnan(slots.until).any():
+        minute, minutes = _lengths(minute, slots.until.astype(np.int64), True)
+        minutes, side = np.tile(minutes, len(day)), side or "start"
+    elif minute[-1] % DAY_MINUTES == 0:
+        minute[-1], side = DAY_MINUTES, side or "end"
+    return Times(days + np.tile(minute, len(day)), None, minutes, side == "end")
+
+
+def _numbered(day: Any, number: Any, options: ReadOptions, side: str | None, filled: Any = True) -> Times:
+    """Intervals counted through the day, from 0 or from 1. The count runs on through clock changes."""
+    most = number.max()
+    per_day = next((count for count in (24, 48, 96, 144, 288) if most <= count * 25 // 24), most)
+    minutes = options.interval_minutes or DAY_MINUTES // per_day
+    side = options.stamps or ("start" if number.min() == 0 else "end" if most >= per_day else side)
+    if side is None:
+        raise InputError(f"its intervals could be numbered from 0 or from 1. Set {_EITHER}.")
+    minute = (number - (side == "end")) * minutes
+    read = pd.DataFrame({"day": day, "minute": minute})[filled & np.ones(len(day), bool)]
+    by_day = read.groupby("day").minute.agg(["max", "nunique"])
+    zone = calendars.zone(options.timezone) if options.timezone else None
+    shift, seen = np.zeros_like(minute), set()
+    for change in clock.changes(zone, day.min(), day.max()):
+        midnight, at = change.start - change.start % DAY_MINUTES, change.start % DAY_MINUTES
+        length = DAY_MINUTES + (change.length if change.repeats else -change.length)
+        if midnight in by_day.index and midnight not in seen:
+            seen.add(midnight)
+            last, count = by_day.loc[midnight]
+            if last + minutes == length and (change.repeats or count * minutes == length):
+                moved = (day == midnight) & (minute >= at + change.length * change.repeats)
+                shift[moved] = DAY_MINUTES - length
+    minute = minute + shift
+    if ((minute >= DAY_MINUTES) & filled).any():
+        date = clock.show(day[((minute >= DAY_MINUTES) & filled).argmax()])[:10]
+        raise InputError(
+            f"{date} has more intervals than a day, and no usual clock change. "
+            f"Correct it, or set {option('timezone')}."
+        )
+    # A 25th column is empty on other days: -1 marks what is no time at all.
+    return Times(np.where(minute < DAY_MINUTES, day + minute, -1), None, np.full(len(day), minutes))

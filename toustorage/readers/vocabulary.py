@@ -1,0 +1,62 @@
+"""Looking names and labels up in `vocabulary.toml`."""
+
+import re
+import tomllib
+import unicodedata
+from functools import cache, lru_cache
+from importlib.resources import files
+from typing import Any
+
+DATA: dict[str, Any] = tomllib.loads((files(__package__) / "vocabulary.toml").read_text("utf-8"))
+
+
+@lru_cache(maxsize=4096)
+def plain(text: str) -> str:
+    """Lower-case words without accents: "Zählerstand(kWh)" gives "zahlerstand kwh"."""
+    for code, word in DATA["codes"].items():
+        text = re.sub(code, f" {word} ", text, flags=re.IGNORECASE)
+    letters = (one for one in unicodedata.normalize("NFKD", text) if not unicodedata.combining(one))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", "".join(letters))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+@cache
+def _pattern(*entries: str) -> re.Pattern[str]:
+    return re.compile(rf"\b(?:{'|'.join(entries)})\b".replace("*", r"\w*"))
+
+
+def has(kind: str, text: str) -> bool:
+    return bool(_pattern(*DATA["words"][kind]).search(plain(text)))
+
+
+def only(kind: str, text: str) -> bool:
+    return has(kind, text) and not _pattern(*DATA["words"][kind]).sub("", plain(text)).strip()
+
+
+def which(table: str, text: str) -> str | None:
+    """The first key of `table` that has a word in `text`."""
+    found = (key for key, words in DATA[table].items() if _pattern(*words).search(plain(text)))
+    return next(found, None)
+
+
+def flow(text: str) -> str | None:
+    """ "import", "export", "pv", "load" or "net"."""
+    found = which("flow", text)
+    return "export" if found == "received" else found
+
+
+def beyond(text: str, *tables: str) -> str:
+    """What is left of `text` without the words of these tables, or of these kinds of word."""
+    rest = plain(text)
+    for table in tables:
+        for words in DATA[table].values() if table in DATA else [DATA["words"][table]]:
+            rest = _pattern(*words).sub("", rest)
+    return rest.strip()
+
+
+def customer_rank(text: str) -> int | None:
+    """How good a name `text` is for a column of customers: 0 is the best."""
+    if beyond(text, "customer", "filler"):
+        return None
+    words = enumerate(DATA["words"]["customer"])
+    return next((rank for rank, word in words if _pattern(word).search(plain(text))), None)

@@ -1,0 +1,42 @@
+"""Finding the installed plugins, the shipped one among them."""
+
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any
+
+import pluggy
+
+from toustorage import hookspecs
+from toustorage.errors import one_of, warn
+
+
+def new_manager() -> pluggy.PluginManager:
+    manager = pluggy.PluginManager("toustorage")
+    manager.add_hookspecs(hookspecs)
+    for entry in entry_points(group="toustorage"):
+        try:
+            manager.register(entry.load(), entry.name)
+        except Exception as error:  # one broken plugin must not stop the others
+            manager.unregister(name=entry.name)
+            warn([f"The plugin {entry.name!r} failed to load ({error}). Repair or uninstall it."])
+    return manager
+
+
+@cache
+def plugin_manager() -> pluggy.PluginManager:
+    """The manager in use. `plugin_manager().register(plugin)` adds one without installing it."""
+    return new_manager()
+
+
+def offered(kind: str) -> dict[str, Any]:
+    """The "controllers", "engines" or "power_flows" of all plugins, the shipped ones last."""
+    found: dict[str, Any] = {}
+    for named in getattr(plugin_manager().hook, f"toustorage_{kind}")():
+        found |= {name: one for name, one in named.items() if name not in found}
+    return found
+
+
+def named(kind: str, name: str) -> Any:
+    found = offered(f"{kind}s")
+    one_of(kind.replace("_", " "), name, found)
+    return found[name]

@@ -1,0 +1,130 @@
+"""The main job: readings, a tariff and a battery on offer give each customer's best size."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from toustorage import batch, money, registry
+from toustorage import checkpoint as checkpoints
+from toustorage.battery import Battery
+from toustorage.errors import InputError, number, some, warn
+from toustorage.fitting import Job, fit
+from toustorage.meters import FLAWS, Meters
+from toustorage.readers import read_tariff
+from toustorage.readers.groups import Group, fingerprint, groups, scan_meters
+from toustorage.result import Sizing, joined
+
+# Customers read and sized at a time.
+_GROUP_ON_CPU, _GROUP = 256, 4096
+
+
+def size(
+    meters: Any,
+    tariff: Any,
+    battery: Battery,
+    *,
+    controller: str = "adaptive",
+    capacity_kwh: float | None = None,
+    holdout: bool = False,
+    engine: str = "local",
+    scheduler: str | None = None,
+    device: str | None = None,
+    chunk_size: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sizing:
+    """The battery that pays best for each customer, its policy, and what it earns in a replay.
+
+    meters: from `read_meters` or `scan_meters`, or anything that they take.
+    tariff: a `Tariff`, or anything that `read_tariff` takes.
+    controller: "adaptive", "paper", or one that a plugin registered.
+    capacity_kwh: evaluate this capacity for everyone, whether or not it pays.
+    holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
+    engine, scheduler: what runs the groups of customers, and the address of its cluster.
+    device: "cpu", "gpu" or "tpu". All local devices of that kind are used.
+    chunk_size: customers per kernel call, if not from the device's memory.
+    checkpoint: a folder that keeps finished groups, so that a second call resumes.
+    progress: called with the groups done and their number.
+    """
+    if capacity_kwh is not None:
+        capacity_kwh = number("capacity_kwh", capacity_kwh, 0)
+    job = replace(plan(tariff, [battery], controller), capacity_kwh=capacity_kwh, holdout=holdout)
+    folder = None if checkpoint is None else Path(checkpoint)
+    return run_job(job, meters, engine, scheduler, device, chunk_size, folder, progress)[0]
+
+
+def plan(tariff: Any, batteries: Sequence[Battery], controller: str) -> Job:
+    if not batteries or not all(isinstance(battery, Battery) for battery in batteries):
+        raise InputError("Give the battery as toustorage.Battery(cost_per_kwh_day=...).")
+    return Job(read_tariff(tariff), batteries, controller, registry.named("controller", controller))
+
+
+def run_job(
+    job: Job,
+    meters: Any,
+    engine: str = "local",
+    scheduler: str | None = None,
+    device: str | None = None,
+    chunk_size: int | None = None,
+    checkpoint: Path | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Sizing]:
+    """A sizing for each of the job's batteries. A checkpoint serves jobs with one battery."""
+    run_tasks = registry.named("engine", engine)
+    if engine == "local":  # otherwise the devices are those of other machines
+        batch.devices(device)
+    fleet = scan_meters(meters)
+    on_cpu = (device or jax.default_backend()) == "cpu"
+    parts = groups(fleet, _GROUP_ON_CPU if on_cpu else _GROUP)
+    done: dict[int, list[Sizing]] = {}
+    if checkpoint:
+        inputs = f"{job} {len(parts)} {fingerprint(fleet)}"
+        done = {i: [sizing] for i, sizing in checkpoints.resume(checkpoint, inputs).items()}
+    tasks = [
+        partial(_task, i, job, part, device, chunk_size)
+        for i, part in enumerate(parts)
+        if i not in done
+    ]
+    report = progress or (lambda *_: None)
+    report(len(done), len(parts))
+    for i, sizings in run_tasks(tasks, scheduler):
+        done[i] = sizings
+        if checkpoint:
+            checkpoints.keep(checkpoint, i, sizings[0])
+        report(len(done), len(parts))
+    by_battery = zip(*(done[i] for i in range(len(parts))), strict=True)
+    return [_finished(joined(sizings), fleet) for sizings in by_battery]
+
+
+def _task(
+    position: int, job: Job, group: Group, device: str | None, chunk_size: int | None
+) -> tuple[int, list[Sizing]]:
+    meters = group()
+    return position, [_noting(one, meters) for one in fit(job, meters, device, chunk_size)]
+
+
+def _noting(sizing: Sizing, meters: Meters) -> Sizing:
+    flaws = {key: meters.facts[key] for key in FLAWS if key in meters.facts}
+    return replace(sizing, _assumptions=meters.assumptions + sizing._assumptions, _flaws=flaws)
+
+
+def _finished(sizing: Sizing, fleet: Any) -> Sizing:
+    table = sizing.table
+    money.refuse_if_none(table)
+    notes = list(sizing._assumptions)
+    if len(failed := table.index[table.status != money.OK]):
+        notes.append(f"No answer for {some(failed)}: the status column says why.")
+    if len(partial_year := table.index[table.missed_seasons != ""]):
+        notes.append(
+            f"The readings of {some(partial_year)} miss a season of the tariff. Their annual "
+            "figures stand for the seasons that were seen."
+        )
+    sizing = replace(sizing, _assumptions=tuple(notes))
+    warn(sizing.notes)
+    # Readings in memory gave their own warnings when they were read.
+    return _noting(sizing, fleet) if isinstance(fleet, Meters) else sizing

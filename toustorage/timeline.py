@@ -1,0 +1,112 @@
+"""A tariff laid over time steps: each step's prices, its period, and how far off that one's end is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from toustorage import calendars
+from toustorage.calendars import DAY_MINUTES
+from toustorage.schedule import schedule
+from toustorage.tariff import Tariff, price_table
+
+_NEVER = 1e6
+_LOOKAHEAD_DAYS = 9
+
+
+class Timeline(NamedTuple):
+    """Arrays by time step. They depend on the calendar alone, never on readings."""
+
+    price: NDArray[np.float64]  # the mean over the step
+    export_price: NDArray[np.float64]
+    period: NDArray[np.intp]  # at the step's start
+    stretch: NDArray[np.intp]  # numbers the stretches of unchanged prices
+    month: NDArray[np.intp]  # from 0
+    minute: NDArray[np.intp]  # of the day, on the tariff's clock
+    whole: NDArray[np.bool_]  # False where the prices change within the step
+    steps_left: NDArray[np.float64]  # whole steps in the stretch after this one
+    days_per_hour: NDArray[np.float64]  # how much an hour counts in the running mean of demand
+    pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
+
+
+def lay_out(
+    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, weights: Any = None
+) -> Timeline:
+    """The timeline of steps of `minutes` that start at `times`.
+
+    `weights(timeline)` may give each step's part in its stretch's charge. Without it, charging is
+    as early as possible.
+    """
+    # A stretch's end comes from the tariff, so look beyond the steps on both sides.
+    step = pd.Timedelta(minutes=minutes)
+    margin = -(-_LOOKAHEAD_DAYS * DAY_MINUTES // minutes) * step
+    instants = times.tz_convert("UTC") if times.tz else times
+    grid = pd.date_range(instants.min() - margin, instants.max() + margin, freq=step)
+    clock = grid.tz_convert(tariff.timezone or times.tz).tz_localize(None) if times.tz else grid
+    line = _on_clock(tariff, clock, minutes)
+    if weights is not None:
+        weight = weights(line) * line.whole
+        remaining = _rest_of_stretch(weight, line.stretch)
+        pace = np.divide(weight, remaining, out=line.pace.copy(), where=remaining > 1e-9)
+        line = line._replace(pace=np.minimum(pace, 1))
+    position = np.asarray((instants - grid[0]) // step)
+    return Timeline(*(values[position] for values in line))
+
+
+def openings(line: Timeline) -> NDArray[np.bool_]:
+    """The steps at which a battery sets its levels anew."""
+    return np.concatenate([[True], (np.diff(line.stretch) != 0) | (np.diff(line.period) != 0)])
+
+
+def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline:
+    periods = schedule(tariff)
+    days = pd.date_range(clock.min().normalize(), clock.max() + pd.Timedelta(days=1, minutes=minutes))
+    holidays: Any = tariff.holidays
+    if isinstance(holidays, str):
+        holidays = calendars.holiday_dates(holidays, set(days.year))
+    weekday = np.where(days.isin(pd.DatetimeIndex(list(holidays))), 6, days.weekday)
+    months = days.month.to_numpy() - 1
+    start = np.asarray((clock - days[0]) // pd.Timedelta(minutes=1))
+    day, minute = np.divmod(start, DAY_MINUTES)
+
+    # Steps that start at the same minute of the same kinds of days cost the same.
+    kind = months * 7 + weekday
+    _, first, same = np.unique(
+        (kind[day] * 84 + kind[day + 1]) * DAY_MINUTES + minute,
+        return_index=True,
+        return_inverse=True,
+    )
+    its_day, its_minute = np.divmod(start[first, None] + np.arange(minutes), DAY_MINUTES)
+    within = price_table(tariff)[months[its_day], weekday[its_day], its_minute]
+    whole = np.asarray((within == within[:, :1]).all(axis=(1, 2)))
+    prices = np.where(whole[:, None], within[:, 0], within.mean(axis=1))[same]
+    opening, whole = within[same, 0], whole[same]
+
+    new = (opening[1:] != opening[:-1]).any(axis=1) | ~whole[:-1]
+    new |= (day[1:] != day[:-1]) & periods.flat[months[day[1:]]]
+    stretch = np.concatenate([[0], np.cumsum(new)])
+    period = periods.period[months[day], weekday[day], minute]
+    dear = periods.price > periods.cheapest_price
+    dear_hours = 24 * dear[periods.period].mean(axis=(1, 2))[months[day]]
+    # The running mean follows demand outside the cheapest periods, or all of it on a flat price.
+    days_per_hour = np.where(dear_hours > 0, dear[period] / np.maximum(dear_hours, 1e-9), 1 / 24)
+    return Timeline(
+        price=prices[:, 0],
+        export_price=prices[:, 1],
+        period=period,
+        stretch=stretch,
+        month=months[day],
+        minute=minute,
+        whole=whole,
+        steps_left=np.where(whole, _rest_of_stretch(whole, stretch) - 1, _NEVER),
+        days_per_hour=days_per_hour,
+        # A step that is partly dear is no time to buy.
+        pace=whole.astype(float),
+    )
+
+
+def _rest_of_stretch(values: NDArray[Any], stretch: NDArray[np.intp]) -> NDArray[np.float64]:
+    """The sum of `values` from each step to the end of its stretch."""
+    backwards = pd.Series(values[::-1], dtype=float).groupby(stretch[::-1]).cumsum()
+    return np.asarray(backwards)[::-1]
