@@ -24,7 +24,9 @@ def highs(kwh, tariff, battery):
     limit = battery.c_rate * hours * ones
     # Variables: charge from the grid, charge from surplus, discharge, stored energy, capacity.
     change = eye - sparse.eye(steps, k=-1)
-    balance = sparse.hstack([-efficiency * eye, -efficiency * eye, eye / efficiency, change, 0 * ones])
+    balance = sparse.hstack(
+        [-efficiency * eye, -efficiency * eye, eye / efficiency, change, 0 * ones]
+    )
     within = sparse.bmat([
         [eye, eye, None, None, -limit],
         [None, None, eye, None, -limit],
@@ -33,7 +35,9 @@ def highs(kwh, tariff, battery):
     free = np.full(steps, np.inf)
     upper = np.concatenate([free, np.maximum(-net, 0), np.maximum(net, 0), free, [np.inf]])
     cost = np.concatenate([price, export_price, -price, 0 * net, [battery.cost_per_kwh_day * days]])
-    found = linprog(cost, within, np.zeros(3 * steps), balance, 0 * net, np.c_[np.zeros(len(upper)), upper])
+    found = linprog(
+        cost, within, np.zeros(3 * steps), balance, 0 * net, np.c_[np.zeros(len(upper)), upper]
+    )
     return -found.fun * 365 / days
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from toustorage.grid.flows import PowerFlow as PowerFlow
     from toustorage.grid.flows import Unsuitable as Unsuitable
     from toustorage.grid.networks import read_network as read_network
-    from toustorage.grid.study import Study as Study
+    from toustorage.grid.results import Study as Study
     from toustorage.grid.study import adoption_sweep as adoption_sweep
     from toustorage.grid.study import impact as impact
     from toustorage.hookspecs import hookimpl as hookimpl
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from toustorage.studies.randomness import randomness as randomness
     from toustorage.studies.sweeps import saving_curve as saving_curve
     from toustorage.studies.sweeps import sweep as sweep
+    from toustorage.synthetic import synthetic_fleet as synthetic_fleet
     from toustorage.tariff import Tariff as Tariff
     from toustorage.tariff import Window as Window
 
@@ -55,7 +56,8 @@ _MODULES = {
     "grid.attachment": "Attachment attach detach",
     "grid.flows": "Flows PowerFlow Unsuitable",
     "grid.networks": "read_network",
-    "grid.study": "Study adoption_sweep impact",
+    "grid.results": "Study",
+    "grid.study": "adoption_sweep impact",
     "hookspecs": "hookimpl",
     "kernels.paper": "Solution",
     "meters": "Meters",
@@ -71,6 +73,7 @@ _MODULES = {
     "sizing": "size",
     "studies.randomness": "pool randomness",
     "studies.sweeps": "saving_curve sweep",
+    "synthetic": "synthetic_fleet",
     "tariff": "Tariff Window",
     "report": "figures",
 }

@@ -46,7 +46,9 @@ def minutes(hours: object) -> list[int]:
     if start == end != 0:
         raise InputError(f'hours = {hours!r} is empty. Write "00:00-24:00" for the whole day.')
     if end % 30 == 29:
-        raise InputError(f"hours = {hours!r} leaves a minute out. Write when the next price starts.")
+        raise InputError(
+            f"hours = {hours!r} leaves a minute out. Write when the next price starts."
+        )
     length = (end - start - 1) % DAY_MINUTES + 1
     return [(start + minute) % DAY_MINUTES for minute in range(length)]
 

@@ -143,7 +143,9 @@ def _closer(kwh: Floats, net: Floats) -> Floats:
     def slope(a: tuple[Floats, Floats], b: tuple[Floats, Floats]) -> Floats:
         return np.asarray((b[1] - a[1]) / (b[0] - a[0]))
 
-    def meet(a: tuple[Floats, Floats], rise: Floats, b: tuple[Floats, Floats], fall: Floats) -> Floats:
+    def meet(
+        a: tuple[Floats, Floats], rise: Floats, b: tuple[Floats, Floats], fall: Floats
+    ) -> Floats:
         return np.asarray(a[0] + (b[1] - a[1] - fall * (b[0] - a[0])) / (rise - fall))
 
     best = _top(kwh, net)
@@ -158,4 +160,6 @@ def _closer(kwh: Floats, net: Floats) -> Floats:
         ]
     centre = np.where(np.isfinite(vertex), vertex, (low + high) / 2)
     around = centre + (high - low) * np.array([-0.3, -0.12, -0.04, 0, 0.06, 0.22])[:, None]
-    return np.asarray(np.clip(np.vstack([around, np.where(np.isfinite(corners), corners, centre)]), low, high))
+    return np.asarray(
+        np.clip(np.vstack([around, np.where(np.isfinite(corners), corners, centre)]), low, high)
+    )

@@ -18,7 +18,10 @@ MODES = ("immediate", "spread", "valley")
 def paced(sizing: Sizing, times: pd.DatetimeIndex, minutes: int, charging: str) -> Timeline:
     """The timeline whose pace charges in the given way. It depends on the sizing and the clock."""
     one_of("charging", charging, MODES)
-    weights = {"spread": lambda line: np.ones(len(line.price)), "valley": partial(_valley, sizing, minutes)}
+    weights = {
+        "spread": lambda line: np.ones(len(line.price)),
+        "valley": partial(_valley, sizing, minutes),
+    }
     return lay_out(sizing.tariff, times, minutes, weights.get(charging))
 
 

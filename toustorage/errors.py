@@ -35,19 +35,21 @@ def number(
     return result
 
 
-def one_of(kind: str, value: object, valid: Collection[str]) -> None:
+def one_of(kind: str, value: object, valid: Collection[str], *, listed: bool = True) -> None:
     """Refuse a name that is not in `valid`, and offer the nearest one that is."""
     if value not in list(valid):
         near = difflib.get_close_matches(str(value).lower(), list(valid), n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise InputError(f"Unknown {kind} {value!r}.{hint} Choose from: {', '.join(valid)}.")
+        choices = f" Choose from: {', '.join(valid)}." if listed else ""
+        raise InputError(f"Unknown {kind} {value!r}.{hint}{choices}")
 
 
-def option(name: str, example: str = "...") -> str:
+def option(name: str, example: object = ...) -> str:
     """An option as both Python and the command line spell it."""
-    typed = example.strip('"')
-    flag = "" if example == "True" else f" {typed}"
-    return f"{name}={example} (--{name.replace('_', '-')}{flag})"
+    flag = f"--{name.replace('_', '-')}"
+    if example is ...:
+        return f"{name}= ({flag})"
+    return f"{name}={example!r} ({flag}{'' if example is True else f' {example}'})"
 
 
 def some(items: Iterable[object], most: int = 5) -> str:

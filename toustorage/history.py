@@ -54,11 +54,11 @@ class History:
         calendar = line.pace, line.steps_left, line.price, line.export_price
         rows[:count, self._lanes : self._lanes + 4] = np.transpose(calendar)
         padded: list[Any] = [
-                rows,
-                batch.pad(self.starts, (length + 1,), count, np.int32),
-                batch.pad(line.period[self.starts], (length,), 0, np.int32),
-                recent_kw,
-                np.int32(len(self.starts)),
+            rows,
+            batch.pad(self.starts, (length + 1,), count, np.int32),
+            batch.pad(line.period[self.starts], (length,), 0, np.int32),
+            recent_kw,
+            np.int32(len(self.starts)),
         ]
         self._steps = jax.device_put(replay.Steps(*padded))
 
@@ -67,7 +67,9 @@ class History:
 
     def energy_bill(self) -> Floats:
         """Each customer's bill without a battery or fixed charges."""
-        return np.asarray(self.line.price @ self.import_kwh - self.line.export_price @ self.export_kwh)
+        return np.asarray(
+            self.line.price @ self.import_kwh - self.line.export_price @ self.export_kwh
+        )
 
     def problem(self, periods: Schedule, battery: Battery) -> Problem:
         period = self.line.period[self.starts]

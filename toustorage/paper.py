@@ -109,7 +109,9 @@ def _run(
         lanes = batch.lanes(count)
         shape = periods, lanes, batch.bucket(days, 96)
         by_period = batch.pad(demand[chunk].transpose(2, 0, 1), shape, np.nan, dtype)
-        own = batch.pad(given[chunk], (lanes, given.shape[1]), 0, dtype) if np.ndim(given) else given
+        own = (
+            batch.pad(given[chunk], (lanes, given.shape[1]), 0, dtype) if np.ndim(given) else given
+        )
         result = batch.compiled(kernel, "levels")(prices, by_period, own, round_trip, levels)
         return jax.tree.map(lambda field: np.asarray(field)[:count], result)
 

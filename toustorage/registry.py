@@ -40,3 +40,18 @@ def named(kind: str, name: str) -> Any:
     found = offered(f"{kind}s")
     one_of(kind.replace("_", " "), name, found)
     return found[name]
+
+
+def inventory() -> dict[str, list[str]]:
+    """What each plugin adds, in words."""
+    manager, found = plugin_manager(), {}
+    for name, plugin in manager.list_name_plugin():
+        adds = []
+        for hook in manager.get_hookcallers(plugin) or ():
+            kind = hook.name.removeprefix("toustorage_").replace("_", " ")
+            if kind.startswith("read "):
+                adds.append(f"reader: {kind.removeprefix('read ')}")
+            else:
+                adds.append(f"{kind}: {', '.join(getattr(plugin, hook.name)() or ())}")
+        found[name] = sorted(adds)
+    return found

@@ -87,7 +87,11 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             tariff,
             Battery(**about["battery"]),
             about["controller"],
-            Policy(base.reshape(shape).transpose(1, 2, 0), slope.reshape(shape).transpose(1, 2, 0), mean_kw),
+            Policy(
+                base.reshape(shape).transpose(1, 2, 0),
+                slope.reshape(shape).transpose(1, 2, 0),
+                mean_kw,
+            ),
             np.array(about["profile_kw"]),
             tuple(about["assumptions"]),
             about["flaws"],

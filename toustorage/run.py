@@ -49,7 +49,9 @@ def replay(
             f"({some(sizing.table.index, 3)}). Use the same names in both."
         )
     if (rows < 0).any():
-        warn([f"Not in the sizing, and so without a battery: {some(meters.kwh.columns[rows < 0])}."])
+        warn(
+            [f"Not in the sizing, and so without a battery: {some(meters.kwh.columns[rows < 0])}."]
+        )
     return replay_rows(sizing, rows, meters, charging, device, chunk_size)
 
 
@@ -70,11 +72,15 @@ def replay_rows(
 
     def work(chunk: slice) -> pd.DataFrame:
         own, policy = select(meters, chunk), sizing._policy.take(rows[chunk])
-        status = np.where(sized[chunk] == money.OK, money.statuses(own, sizing.tariff), sized[chunk])
+        status = np.where(
+            sized[chunk] == money.OK, money.statuses(own, sizing.tariff), sized[chunk]
+        )
         history = History(money.usable_kwh(own, status), line, own.interval_minutes, policy.mean_kw)
         outcome = history.run(sizing.battery, policy, capacities_kwh[chunk])
         battery_kwh[:, chunk] = outcome.battery_kwh
-        table = money.accounts(history, outcome, sizing.tariff, sizing.battery, capacities_kwh[chunk])
+        table = money.accounts(
+            history, outcome, sizing.tariff, sizing.battery, capacities_kwh[chunk]
+        )
         return money.with_status(table, status)
 
     tables = batch.in_chunks(work, len(rows), len(line.price) * BYTES_PER_STEP, device, chunk_size)

@@ -30,9 +30,7 @@ class Timeline(NamedTuple):
     pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
 
 
-def lay_out(
-    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, weights: Any = None
-) -> Timeline:
+def lay_out(tariff: Tariff, times: pd.DatetimeIndex, minutes: int, weights: Any = None) -> Timeline:
     """The timeline of steps of `minutes` that start at `times`.
 
     `weights(timeline)` may give each step's part in its stretch's charge. Without it, charging is
@@ -61,7 +59,9 @@ def openings(line: Timeline) -> NDArray[np.bool_]:
 
 def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline:
     periods = schedule(tariff)
-    days = pd.date_range(clock.min().normalize(), clock.max() + pd.Timedelta(days=1, minutes=minutes))
+    days = pd.date_range(
+        clock.min().normalize(), clock.max() + pd.Timedelta(days=1, minutes=minutes)
+    )
     holidays: Any = tariff.holidays
     if isinstance(holidays, str):
         holidays = calendars.holiday_dates(holidays, set(days.year))

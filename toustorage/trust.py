@@ -45,16 +45,22 @@ def holdout(
     net = np.zeros_like(hours)
     for parity in 0, 1:
         held = (week % 2 == parity)[:, None]
-        capacity_kwh, policy = decide(History(np.where(held, np.nan, history.net_kwh), line, minutes))
+        capacity_kwh, policy = decide(
+            History(np.where(held, np.nan, history.net_kwh), line, minutes)
+        )
         test = History(np.where(held, history.net_kwh, np.nan), line, minutes, policy.mean_kw)
         battery_kwh = test.run(battery, policy, capacity_kwh).battery_kwh
-        gain = saving(np, test.net_kwh, battery_kwh, line.price[:, None], line.export_price[:, None])
+        gain = saving(
+            np, test.net_kwh, battery_kwh, line.price[:, None], line.export_price[:, None]
+        )
         gain += battery.wear_cost_per_kwh * np.minimum(battery_kwh, 0) / battery.round_trip**0.5
         cost = purchase_per_day(battery, capacity_kwh) * hours * held[starts] / 24
         net += np.add.reduceat(gain, starts) - cost
 
     # A Poisson bootstrap seeded by the calendar week: the same whatever else is in the chunk.
-    draws = np.transpose([np.random.default_rng(one).poisson(1, _RESAMPLES) for one in week[starts]])
+    draws = np.transpose(
+        [np.random.default_rng(one).poisson(1, _RESAMPLES) for one in week[starts]]
+    )
     halves = [(hours[week[starts] % 2 == parity] > 0).sum(axis=0) for parity in (0, 1)]
     enough = np.minimum(*halves) >= _FEWEST_WEEKS
     with np.errstate(all="ignore"):

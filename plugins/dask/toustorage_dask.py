@@ -20,7 +20,9 @@ def run(tasks: Sequence[Callable[[], Any]], scheduler: str | None) -> Iterator[A
         stack.callback(lambda: client.cancel(list(running.futures)))
         while True:
             room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - running.count()
-            running.update([client.submit(task, pure=False) for task in islice(waiting, max(room, 0))])
+            running.update(
+                [client.submit(task, pure=False) for task in islice(waiting, max(room, 0))]
+            )
             if running.is_empty():
                 return
             # Dask runs a task again if its worker is lost, before or after it has finished.

@@ -1,0 +1,77 @@
+"""A SimBench grid as a net, and its own profiles as meter readings: "simbench:1-LV-rural1--0-sw"."""
+
+from __future__ import annotations
+
+import copy
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import toustorage as ts
+
+_PREFIX = "simbench:"
+# For each table of the net: where its profiles are, their suffix, and their sign as a load.
+_TABLES = {
+    "load": ("load", "_pload", 1),
+    "sgen": ("renewables", "", -1),
+    "storage": ("storage", "", 1),
+}
+
+
+def split(grid: Any) -> tuple[Any, Any]:
+    """A net whose loads are the meters, and their net kWh by time.
+
+    Generators and storage with a profile go behind the meter of their bus's first load. Where a bus
+    has no load, they become one.
+    """
+    import pandapower as pp
+    import pandas as pd
+
+    net = copy.deepcopy(grid)
+    profiles = net.pop("profiles")
+    # The stamps are Berlin's clock, so only the first can be trusted to name an instant.
+    stamps = profiles["load"]["time"]
+    first = pd.to_datetime(stamps.iloc[0], dayfirst=True)
+    times = pd.date_range(first, periods=len(stamps), freq="15min", tz="Europe/Berlin")
+    meter_at = dict(zip(net.load.bus[::-1], net.load.name[::-1], strict=True))
+    kwh: dict[str, Any] = {}
+    for table, (kind, suffix, sign) in _TABLES.items():
+        for row in grid[table].itertuples():
+            sources = (
+                one for one in (profiles.get(kind), profiles.get("powerplants")) if one is not None
+            )
+            name = f"{getattr(row, 'profile', None)}{suffix}"
+            shape = next((one[name].to_numpy(float) for one in sources if name in one), None)
+            if shape is None:
+                continue
+            meter = row.name
+            if table != "load":
+                net[table] = net[table].drop(row.Index)
+                if row.bus not in meter_at:
+                    pp.create_load(net, row.bus, 0.0, name=row.name)
+                meter = meter_at.setdefault(row.bus, row.name)
+            kwh[meter] = kwh.get(meter, 0) + sign * row.in_service * 1e3 * row.p_mw * shape / 4
+    return net, pd.DataFrame(kwh, times)
+
+
+@lru_cache(maxsize=1)
+def _load(code: str) -> tuple[Any, Any]:
+    import simbench
+
+    if code not in simbench.collect_all_simbench_codes():
+        raise ts.InputError(f"{code!r} is not a SimBench code. One is 1-LV-rural1--0-sw.")
+    return split(simbench.get_simbench_net(code))
+
+
+@ts.hookimpl
+def toustorage_read_meters(path: Path) -> Any:
+    return _load(str(path).removeprefix(_PREFIX))[1] if str(path).startswith(_PREFIX) else None
+
+
+@ts.hookimpl
+def toustorage_read_network(source: str) -> Any:
+    return (
+        copy.deepcopy(_load(source.removeprefix(_PREFIX))[0])
+        if source.startswith(_PREFIX)
+        else None
+    )

@@ -1,0 +1,1 @@
+"""Batteries in pandapower. Nothing outside this package imports pandapower."""

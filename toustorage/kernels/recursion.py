@@ -56,10 +56,12 @@ def _convolve(odds: Array, curve: Array) -> Array:
 
     def add(block: Array, total: Array) -> Array:
         start = block * BLOCK
-        weights, window = lax.optimization_barrier((
-            lax.dynamic_slice_in_dim(odds, start, BLOCK, axis=1),
-            lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, axis=1),
-        ))
+        weights, window = lax.optimization_barrier(
+            (
+                lax.dynamic_slice_in_dim(odds, start, BLOCK, axis=1),
+                lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, axis=1),
+            )
+        )
         for x in range(BLOCK):
             total += weights[:, x, None] * window[:, BLOCK - x : BLOCK - x + levels]
         return total

@@ -53,7 +53,9 @@ def read_tariff(source: Any, *, energy_only: bool = False) -> Tariff:
         tariff: Tariff | None = hook(source=str(source), energy_only=energy_only)
         if tariff is None:
             names = ", ".join(tariff_files.built_in())
-            raise InputError(f"no such file, and no built-in tariff. Check the path, or choose from: {names}.")
+            raise InputError(
+                f"no such file, and no built-in tariff. Check the path, or choose from: {names}."
+            )
     return tariff
 
 
@@ -76,12 +78,16 @@ def sources(source: Any) -> list[Any]:
         found = [
             one
             for one in sorted(path.rglob("*"))
-            if one.suffix.lower() in _SUFFIXES and one.is_file() and not one.name.startswith((".", "_", "~$"))
+            if one.suffix.lower() in _SUFFIXES
+            and one.is_file()
+            and not one.name.startswith((".", "_", "~$"))
         ]
     elif hasattr(source, "__iter__") and not hasattr(source, "shape"):
         found = [one for each in source for one in sources(each)]
     else:
-        raise InputError(f"Readings come as paths or as a DataFrame with times, not as {type(source).__name__}.")
+        raise InputError(
+            f"Readings come as paths or as a DataFrame with times, not as {type(source).__name__}."
+        )
     if not found:
         raise InputError(f"{source}: no meter files. Check the path.")
     return found
@@ -96,7 +102,9 @@ def naming(source: object) -> Iterator[None]:
         text = str(error)
         raise InputError(text if text.startswith(f"{source}:") else f"{source}: {text}") from None
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{source}: it cannot be read ({error}). Check that it is whole and readable.") from None
+        raise InputError(
+            f"{source}: it cannot be read ({error}). Check that it is whole and readable."
+        ) from None
 
 
 def _read(source: Any, options: ReadOptions) -> Readings:

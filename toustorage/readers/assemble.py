@@ -33,9 +33,13 @@ class _Fleet:
         self.files, self.options = files, options
         self.assumptions = [note for file in files for note in file.assumptions]
         self._name_the_unnamed()
-        self.names = list(dict.fromkeys(name for _, one in self._all() for name in one.customers or ()))
+        self.names = list(
+            dict.fromkeys(name for _, one in self._all() for name in one.customers or ())
+        )
         self.position = {name: i for i, name in enumerate(self.names)}
-        self.faults = {name: f"{file.source}: {text}" for file in files for name, text in file.faults.items()}
+        self.faults = {
+            name: f"{file.source}: {text}" for file in files for name, text in file.faults.items()
+        }
         self.duplicates = 0
         self.zone: tzinfo | None = None
         self.changes: list[clock.Change] = []
@@ -45,9 +49,14 @@ class _Fleet:
 
     def _name_the_unnamed(self) -> None:
         """Files that name no customer are one customer if each starts where the last one ends."""
-        unnamed = [file for file in self.files if any(one.customers is None for one in file.channels)]
+        unnamed = [
+            file for file in self.files if any(one.customers is None for one in file.channels)
+        ]
         spans = sorted(
-            (min(one.time.min() for one in file.channels), max(one.time.max() for one in file.channels))
+            (
+                min(one.time.min() for one in file.channels),
+                max(one.time.max() for one in file.channels),
+            )
             for file in unnamed
         )
         pattern = self.options.customer or "{file}"
@@ -72,23 +81,32 @@ class _Fleet:
         self.faults.setdefault(name, f"{source}: customer {name} {text}")
 
     def _show(self, minute: int) -> str:
-        return clock.show(minute, self.zone) if self.zone else clock.show(clock.on_clock(np.array(minute), self.changes))
+        return (
+            clock.show(minute, self.zone)
+            if self.zone
+            else clock.show(clock.on_clock(np.array(minute), self.changes))
+        )
 
     def _on_one_clock(self) -> list[tuple[str, Channel]]:
         channels = [(source, one) for source, one in self._all() if len(one.time)]
         (first, early), (last, late) = (
-            pick((int(pick(one.time.min(), one.time.max())), source) for source, one in channels) for pick in (min, max)
+            pick((int(pick(one.time.min(), one.time.max())), source) for source, one in channels)
+            for pick in (min, max)
         )
         self.span = f"{clock.show(first)} ({early}) to {clock.show(last)} ({late})"
         if last - first > MAX_YEARS * 366 * 1440:
-            raise InputError(f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the stray date.")
+            raise InputError(
+                f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the stray date."
+            )
         zones = list(dict.fromkeys(one.zone for _, one in channels))
         naive = [one for _, one in channels if one.zone is None]
         behind = 0
         if self.options.timezone:
             self.zone = calendars.zone(self.options.timezone)
             self.changes = clock.changes(self.zone, first - 1440, last)
-            behind = clock.offset_at(min([first, *(one.start for one in self.changes)]) - 1440, self.zone)
+            behind = clock.offset_at(
+                min([first, *(one.start for one in self.changes)]) - 1440, self.zone
+            )
         elif zones == [None]:
             self.changes = clock.detect(naive, first, last)
         else:
@@ -104,9 +122,13 @@ class _Fleet:
         ordered = []
         for source, channel in self._on_one_clock():
             if np.isinf(channel.values).any():
-                channel = replace(channel, values=np.where(np.isinf(channel.values), np.nan, channel.values))
+                channel = replace(
+                    channel, values=np.where(np.isinf(channel.values), np.nan, channel.values)
+                )
                 self.assumptions.append("Infinite values were taken as missing.")
-            channel, repeats = series.in_order(channel, partial(self._fault, source, channel), self._show)
+            channel, repeats = series.in_order(
+                channel, partial(self._fault, source, channel), self._show
+            )
             self.duplicates += repeats
             ordered.append((source, channel, series.usual_step(channel)))
         usual = min((step for *_, step in ordered if step), default=None)
@@ -114,7 +136,9 @@ class _Fleet:
         for source, channel, step in ordered:
             try:
                 fault = partial(self._fault, source, channel)
-                found.append((source, series.as_energy(channel, self.options, fault, step or usual)))
+                found.append(
+                    (source, series.as_energy(channel, self.options, fault, step or usual))
+                )
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
         return found
@@ -127,8 +151,15 @@ class _Fleet:
             # A reading must end before the next begins, and keep to its customer's grid.
             gap = np.diff(channel.time) - minutes[:-1]
             rows = np.flatnonzero((gap != 0) & (channel.who[1:] == channel.who[:-1]))
-            rows = rows[(gap[rows] < 0) | (gap[rows] % np.gcd(np.gcd(minutes[rows], minutes[rows + 1]), 60) != 0)]
-            odd = np.flatnonzero((minutes < 60) & (60 % minutes != 0)) if minutes.min() != minutes.max() else []
+            rows = rows[
+                (gap[rows] < 0)
+                | (gap[rows] % np.gcd(np.gcd(minutes[rows], minutes[rows + 1]), 60) != 0)
+            ]
+            odd = (
+                np.flatnonzero((minutes < 60) & (60 % minutes != 0))
+                if minutes.min() != minutes.max()
+                else []
+            )
             for row in [*odd, *rows]:
                 for column in range(channel.values.shape[1]):
                     self._fault(source, channel, channel.who[row] + column, (
@@ -148,9 +179,14 @@ class _Fleet:
         step = 0
         for _, one in sound:
             lengths: Any = one.minutes
-            changes = np.flatnonzero((np.diff(one.time) != lengths[:-1]) | (lengths[1:] != lengths[:-1])) + 1
+            changes = (
+                np.flatnonzero((np.diff(one.time) != lengths[:-1]) | (lengths[1:] != lengths[:-1]))
+                + 1
+            )
             rows = np.append(changes, 0)
-            step = int(np.gcd.reduce([step, *np.unique(one.time[rows] - first), *np.unique(lengths[rows])]))
+            step = int(
+                np.gcd.reduce([step, *np.unique(one.time[rows] - first), *np.unique(lengths[rows])])
+            )
         steps, readings = (end - first) // step, sum(one.values.size for _, one in sound)
         if steps * len(self.names) > max(_CELLS, 20 * readings):
             raise InputError(
@@ -172,7 +208,10 @@ class _Fleet:
             self.duplicates += stream.repeats
             for row, column in clashes:
                 name = self.names[column]
-                self.faults.setdefault(name, f"{source}: customer {name} {series.conflict(self._show(first + row * step))}")
+                self.faults.setdefault(
+                    name,
+                    f"{source}: customer {name} {series.conflict(self._show(first + row * step))}",
+                )
         kwh, facts = self._net(streams, shape)
         index = self._index(first + step * np.arange(steps))
         local = index.tz_localize(None)
@@ -190,19 +229,28 @@ class _Fleet:
         }
         frame = pd.DataFrame(kwh, index, pd.Index(self.names, name="customer"), copy=False)
         longest = pd.Series(np.maximum(coarsest, step), frame.columns)
-        return Meters(frame, step, longest, self.faults, tuple(dict.fromkeys(self.assumptions)), facts)
+        return Meters(
+            frame, step, longest, self.faults, tuple(dict.fromkeys(self.assumptions)), facts
+        )
 
     def _index(self, time: Any) -> pd.DatetimeIndex:
         if self.zone is None:
             return clock.to_times(clock.on_clock(time, self.changes)).rename("timestamp")
         return clock.to_times(time).tz_localize(UTC).tz_convert(self.zone).rename("timestamp")
 
-    def _net(self, streams: dict[tuple[str, str], Stream], shape: tuple[int, int]) -> tuple[Any, dict[str, Any]]:
+    def _net(
+        self, streams: dict[tuple[str, str], Stream], shape: tuple[int, int]
+    ) -> tuple[Any, dict[str, Any]]:
         """Net import. Before a channel starts and after it ends it counts as zero, if import is known."""
-        whole = Stream.around([one for (flow, _), one in streams.items() if flow == "import"], shape)
+        whole = Stream.around(
+            [one for (flow, _), one in streams.items() if flow == "import"], shape
+        )
         for column in np.flatnonzero(whole.stop == 0):
             name = self.names[column]
-            self.faults.setdefault(name, f"Customer {name} has no import or consumption readings. Add the file with them.")
+            self.faults.setdefault(
+                name,
+                f"Customer {name} has no import or consumption readings. Add the file with them.",
+            )
         totals: dict[str, Any] = {}
         for (flow, register), stream in streams.items():
             kwh = stream.kwh
@@ -211,7 +259,9 @@ class _Fleet:
                 stream.stop[np.isnan(kwh).all(axis=0)] = 0
             if len(streams) > 1:
                 np.copyto(kwh, 0, where=~stream.covers() & whole.covers())
-                short = (stream.stop > 0) & ((stream.start > whole.start) | (stream.stop < whole.stop))
+                short = (stream.stop > 0) & (
+                    (stream.start > whole.start) | (stream.stop < whole.stop)
+                )
                 if short.any():
                     self.assumptions.append(
                         f"The {' '.join(filter(None, (flow, register)))} readings of {some(np.array(self.names, object)[short])} "
@@ -240,10 +290,16 @@ def _common_zone(channels: list[tuple[str, Channel]]) -> tzinfo:
     """One zone for files that have several, such as the fixed offsets of a summer and a winter."""
     zone = None
     if all(one.zone for _, one in channels):
-        ends = [(time, one.zone or UTC) for _, one in channels for time in (one.time.min(), one.time.max())]
+        ends = [
+            (time, one.zone or UTC)
+            for _, one in channels
+            for time in (one.time.min(), one.time.max())
+        ]
         offsets = np.array([clock.offset_at(*end) for end in ends])
         zone = clock.zone_with(np.array([time for time, _ in ends]), offsets)
     if zone is None:
-        zones = some(dict.fromkeys(f"{source}: {one.zone or 'no zone'}" for source, one in channels))
+        zones = some(
+            dict.fromkeys(f"{source}: {one.zone or 'no zone'}" for source, one in channels)
+        )
         raise InputError(f"The files are on different clocks ({zones}). Set {option('timezone')}.")
     return zone

@@ -38,7 +38,9 @@ class Cells(NamedTuple):
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     """The text, and the encoding that it was in."""
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     if encoding is None and data[:400].count(0) > min(len(data), 400) / 3:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     if encoding is None:
@@ -46,7 +48,9 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
             return data.decode("utf-8-sig"), "utf-8"
         except UnicodeDecodeError:
             # A few accents among digits are little to go by, so the commonest code page goes first.
-            matches = charset_normalizer.from_bytes(data, cp_isolation=["cp1252", "cp1250", "cp1251"])
+            matches = charset_normalizer.from_bytes(
+                data, cp_isolation=["cp1252", "cp1250", "cp1251"]
+            )
             names = [name for match in matches for name in match.could_be_from_charset]
             encoding = "cp1252" if "cp1252" in names or not names else names[0]
     try:
@@ -62,17 +66,19 @@ def from_text(text: str, options: ReadOptions) -> Cells:
         raise InputError("it holds binary data. Export it again as CSV, xlsx or Parquet.")
     separator = options.separator or _separator(text)
     facts = {"format": "text table", "separator": separator}
-    width = len(next(csv.reader(io.StringIO(text[:2**17], None), delimiter=separator), []))
+    width = len(next(csv.reader(io.StringIO(text[: 2**17], None), delimiter=separator), []))
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode()),
             pyarrow.csv.ReadOptions(autogenerate_column_names=True, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                column_types={f"f{i}": pa.string() for i in range(width)}
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
             ),
+            pyarrow.csv.ConvertOptions(column_types={f"f{i}": pa.string() for i in range(width)}),
         )
-        columns = [pc.utf8_trim_whitespace(one.cast(pa.string()).combine_chunks()) for one in table.columns]
+        columns = [
+            pc.utf8_trim_whitespace(one.cast(pa.string()).combine_chunks()) for one in table.columns
+        ]
         cells = Cells(columns, np.full(len(table), len(columns)), facts)
     except pa.ArrowInvalid:  # rows of different lengths, which only the slower parser takes
         cells = _from_rows(rows(text, separator), facts)
@@ -116,7 +122,9 @@ def from_workbook(path: Path) -> dict[str, Cells]:
     try:
         with zipfile.ZipFile(path) as archive:
             if "xl/workbook.xml" not in archive.namelist():
-                raise InputError(f"it is an archive of {some(archive.namelist())}. Unpack it first.")
+                raise InputError(
+                    f"it is an archive of {some(archive.namelist())}. Unpack it first."
+                )
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise InputError(
                     f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Save it as CSV or Parquet."
@@ -164,5 +172,7 @@ def chosen_sheet(sizes: dict[str, int], name: str | None) -> str:
     large = [one for one, size in sizes.items() if size > max(sizes.values()) / 10]
     first, *others = large or list(sizes)
     if others and any(sizes.values()):
-        raise InputError(f"several sheets hold readings: {some(large)}. Set {option('sheet', first)}.")
+        raise InputError(
+            f"several sheets hold readings: {some(large)}. Set {option('sheet', first)}."
+        )
     return first

@@ -14,7 +14,13 @@ from toustorage.readers.readings import Channel
 # Between them, these change their clocks at the times at which most of the world does.
 _ZONES = (
     *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
-    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "Australia/Sydney", "Australia/Adelaide"),
+    *(
+        "Europe/Berlin",
+        "Europe/London",
+        "Europe/Helsinki",
+        "Australia/Sydney",
+        "Australia/Adelaide",
+    ),
     *("Pacific/Auckland", "America/Halifax", "America/St_Johns", "America/Anchorage"),
     *("America/Santiago", "America/Sao_Paulo", "America/Mexico_City", "Asia/Jerusalem"),
 )
@@ -80,10 +86,15 @@ def zone_with(utc_minutes: Any, offsets: Any) -> tzinfo | None:
         return timezone(timedelta(minutes=int(offsets[0])))
     order = np.argsort(utc_minutes, kind="stable")
     turns = np.flatnonzero(np.diff(offsets[order]))
-    probe = order[np.concatenate([turns[:50], turns[:50] + 1, np.arange(0, len(order), len(order) // 50 + 1)])]
+    probe = order[
+        np.concatenate([turns[:50], turns[:50] + 1, np.arange(0, len(order), len(order) // 50 + 1)])
+    ]
     for name in *_ZONES, *sorted(available_timezones()):
         # An end stamp may still carry the offset of the interval that it closes.
-        fits = [_offsets(utc_minutes[probe] - early, ZoneInfo(name)) == offsets[probe] for early in (0, 1)]
+        fits = [
+            _offsets(utc_minutes[probe] - early, ZoneInfo(name)) == offsets[probe]
+            for early in (0, 1)
+        ]
         if (fits[0] | fits[1]).all():
             return ZoneInfo(name)
     return None
@@ -104,8 +115,12 @@ def detect(channels: Sequence[Channel], first: int, last: int) -> list[Change]:
     found: dict[int, Change] = {}
     candidates = changes(None, first, last)
     nights = np.zeros(last // 1440 - first // 1440 + 5, bool)
-    nights[[one.start // 1440 - first // 1440 + day for one in candidates for day in (1, 2, 3)]] = True
-    near = [one.take(np.flatnonzero(nights[one.time // 1440 - first // 1440 + 2])) for one in channels]
+    nights[[one.start // 1440 - first // 1440 + day for one in candidates for day in (1, 2, 3)]] = (
+        True
+    )
+    near = [
+        one.take(np.flatnonzero(nights[one.time // 1440 - first // 1440 + 2])) for one in channels
+    ]
     # End stamps show a change on the stroke, or else one reading later.
     for late in 0, 1:
         for change in candidates:
@@ -121,7 +136,9 @@ def _shows_repeat(channels: Sequence[Channel], change: Change, late: int) -> boo
         stamps = pd.DataFrame({"who": channel.who[rows], "time": channel.time[rows]})
         inside = change.covers(channel.time[rows], late * channel.ends)
         again = stamps.duplicated().to_numpy()
-        same = pd.concat([stamps, pd.DataFrame(channel.values[rows])], axis=1).duplicated().to_numpy()
+        same = (
+            pd.concat([stamps, pd.DataFrame(channel.values[rows])], axis=1).duplicated().to_numpy()
+        )
         # Rows that a file repeats anyway show nothing, unless their values differ in this hour.
         for repeated in again, again & ~same:
             if set(stamps.who[repeated & inside]) - set(stamps.who[repeated & ~inside]):
@@ -146,11 +163,16 @@ def elapsed(channel: Channel, found: Sequence[Change]) -> tuple[Any, Any]:
     """The stamps on a clock that never changes, and which rows to keep."""
     time, keep = channel.time.copy(), np.ones(len(channel.time), bool)
     for change in found:
-        rows = np.flatnonzero((channel.time >= change.start) & (channel.time <= change.start + change.length))
+        rows = np.flatnonzero(
+            (channel.time >= change.start) & (channel.time <= change.start + change.length)
+        )
         stamps = pd.DataFrame({"who": channel.who[rows], "time": channel.time[rows]})
         blank = ~np.nan_to_num(channel.values[rows]).any(axis=1)
         if change.repeats:
-            late = channel.ends and stamps.duplicated()[stamps.time > change.start + change.length - 1].any()
+            late = (
+                channel.ends
+                and stamps.duplicated()[stamps.time > change.start + change.length - 1].any()
+            )
         else:
             late = channel.ends and (~blank & (stamps.time == change.start)).any()
         inside = change.covers(stamps.time.to_numpy(), int(late))

@@ -33,9 +33,15 @@ class Roles:
 
 def sample(column: Any) -> list[Any]:
     """Some of a column's values that are not missing, from all over it."""
-    rows = np.union1d(np.arange(min(len(column), 50)), np.arange(0, len(column), len(column) // 150 + 1))
+    rows = np.union1d(
+        np.arange(min(len(column), 50)), np.arange(0, len(column), len(column) // 150 + 1)
+    )
     values = column.take(rows).to_pylist()
-    return [one for one in values if not (one is None or (isinstance(one, str) and quantities.is_missing(one)))]
+    return [
+        one
+        for one in values
+        if not (one is None or (isinstance(one, str) and quantities.is_missing(one)))
+    ]
 
 
 def _content(column: Any) -> str:
@@ -84,7 +90,9 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     roles.slots = _slots(table, names, numeric, roles)
     if not (roles.times or roles.slots) and not _has_time_of_day(table.columns[roles.dates[0]]):
         counts = (i for i in timed if content[i] == "integer")
-        roles.ordinal = next((i for i in counts if i in told or vocabulary.has("ordinal", names[i])), None)
+        roles.ordinal = next(
+            (i for i in counts if i in told or vocabulary.has("ordinal", names[i])), None
+        )
     for i in (i for i in free if free[i] == "text" and not vocabulary.has("ignored", names[i])):
         _text_role(table, i, roles)
 
@@ -92,7 +100,13 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
         if role in FLOWS:
             roles.flows.setdefault(role, []).append(i)
     if not roles.flows and not roles.slots:
-        beside_ids = (i for i in numeric if free[i] == "number" or roles.customer is None or vocabulary.customer_rank(names[i]) is None)
+        beside_ids = (
+            i
+            for i in numeric
+            if free[i] == "number"
+            or roles.customer is None
+            or vocabulary.customer_rank(names[i]) is None
+        )
         _value_roles(names, [i for i in beside_ids if i != roles.ordinal], roles)
     return roles
 
@@ -148,7 +162,11 @@ def _text_role(table: Table, i: int, roles: Roles) -> None:
     labels = [str(one) for one in values.to_pylist() if one]
     ours = [label for label in labels if not vocabulary.has("other_commodity", label)]
     flows = [vocabulary.flow(label) for label in ours]
-    if ours and not any(vocabulary.beyond(label, "units") for label in ours) and all(map(vocabulary.plain, ours)):
+    if (
+        ours
+        and not any(vocabulary.beyond(label, "units") for label in ours)
+        and all(map(vocabulary.plain, ours))
+    ):
         roles.unit = i
     elif not ours and roles.unit is None:
         roles.unit = i  # of another commodity throughout, which is refused later
@@ -168,22 +186,43 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
         return vocabulary.has("ignored", names[i]) or vocabulary.has("other_commodity", names[i])
 
     usable = [i for i in numeric if not is_other(i)]
-    known = [i for i in usable if unit(i) or not (own_words(i) or vocabulary.only("total", names[i]))]
+    known = [
+        i for i in usable if unit(i) or not (own_words(i) or vocabulary.only("total", names[i]))
+    ]
     if known and not any(map(unit, known)) and len(usable) > len(known) and roles.customer is None:
         known = [i for i in known if vocabulary.flow(names[i]) in ("load", "import", "net")]
     if not known and (len(usable) == 1 or roles.customer is not None):
-        known = [i for i in usable if vocabulary.flow(names[i]) or roles.customer is not None or roles.label is not None or roles.unit is not None]
+        known = [
+            i
+            for i in usable
+            if vocabulary.flow(names[i])
+            or roles.customer is not None
+            or roles.label is not None
+            or roles.unit is not None
+        ]
     by_flow: dict[str, list[int]] = {}
     for i in known:
         by_flow.setdefault(vocabulary.flow(names[i]) or "load", []).append(i)
     roles.flows = {flow: _narrowed(names, same) for flow, same in by_flow.items()}
-    clash = [same for same in roles.flows.values() if len(same) > 1 and not all(vocabulary.has("register", names[i]) for i in same)]
+    clash = [
+        same
+        for same in roles.flows.values()
+        if len(same) > 1 and not all(vocabulary.has("register", names[i]) for i in same)
+    ]
     if known and not clash:
         roles.unused = [i for i in usable if not any(i in same for same in roles.flows.values())]
-    elif roles.customer is None and (not known or (len(by_flow) == 1 and all(map(own_words, known)))):
+    elif roles.customer is None and (
+        not known or (len(by_flow) == 1 and all(map(own_words, known)))
+    ):
         roles.flows = {}
         roles.wide = known or [
-            i for i in numeric if not (vocabulary.only("ignored", names[i]) or vocabulary.only("total", names[i]) or names[i].startswith("Unnamed"))
+            i
+            for i in numeric
+            if not (
+                vocabulary.only("ignored", names[i])
+                or vocabulary.only("total", names[i])
+                or names[i].startswith("Unnamed")
+            )
         ]
     elif clash:
         raise InputError(

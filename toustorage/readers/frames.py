@@ -45,7 +45,10 @@ def _is_long(frame: pd.DataFrame) -> bool:
     names = {str(name) for name in frame.columns}
     labelled = len(names) > 1 and any(
         name == "customer"
-        or (not pd.api.types.is_numeric_dtype(kind) and vocabulary.customer_rank(str(name)) is not None)
+        or (
+            not pd.api.types.is_numeric_dtype(kind)
+            and vocabulary.customer_rank(str(name)) is not None
+        )
         for name, kind in frame.dtypes.items()
     )
     return labelled or bool(names & _OWN_NAMES)
@@ -89,5 +92,3 @@ def arrow_table(table: Any, options: ReadOptions) -> Table:
     names = [name for name in table.column_names if not name.startswith("__index_level_")]
     columns = [_typed(table[name]) for name in names]
     return Table(names, columns, conventional=True)
-
-

@@ -43,13 +43,17 @@ def read(path: Path, options: ReadOptions) -> Readings:
     try:
         return _readings(_resources(cells.decode(path.read_bytes(), options.encoding)[0]), options)
     except DefusedXmlException:
-        raise InputError("it declares XML entities, which Green Button never does. Download it again.") from None
+        raise InputError(
+            "it declares XML entities, which Green Button never does. Download it again."
+        ) from None
     except ParseError as error:
         raise InputError(f"the XML is damaged or cut short ({error}). Download it again.") from None
     except InputError:
         raise
     except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(f"a Green Button field is not a valid number ({error}). Download it again.") from None
+        raise InputError(
+            f"a Green Button field is not a valid number ({error}). Download it again."
+        ) from None
 
 
 def _resources(text: str) -> dict[str, list[_Resource]]:
@@ -115,9 +119,14 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
     for block in blocks:
         meter = feed.owner("MeterReading", block) or block
         linked = meter.links.get("related")
-        point, kind = feed.owner("UsagePoint", meter), feed.related("ReadingType", meter if linked else block)
+        point, kind = (
+            feed.owner("UsagePoint", meter),
+            feed.related("ReadingType", meter if linked else block),
+        )
         if kind is None:
-            raise InputError("an IntervalBlock has no ReadingType to give its unit. Download it again.")
+            raise InputError(
+                "an IntervalBlock has no ReadingType to give its unit. Download it again."
+            )
         name = _name(point, resources.get("UsagePoint", []))
         unit, flow = _UNITS.get(kind.text("uom")), _FLOWS.get(kind.text("flowDirection", "0"))
         electric = point is None or point.text("ServiceCategory/kind", "0") == "0"
@@ -143,7 +152,9 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
             )
         )
     if not readings.channels:
-        raise InputError("it has no interval readings of electricity. Download the usage, not the bills.")
+        raise InputError(
+            "it has no interval readings of electricity. Download the usage, not the bills."
+        )
     zone = _zone(feed, blocks, options, readings)
     readings.channels = _finest(readings.channels)
     for channel in readings.channels:
@@ -198,14 +209,22 @@ def _zone(feed: _Feed, blocks: list[_Resource], options: ReadOptions, readings: 
     zones: set[tzinfo | None] = set()
     for local in feed.resources.get("LocalTimeParameters", []):
         standard = int(local.text("tzOffset", "0")) // 60
-        saves = int(local.text("dstOffset", "0")) and local.text("dstStartRule").upper() != "FFFFFFFF"
+        saves = (
+            int(local.text("dstOffset", "0")) and local.text("dstStartRule").upper() != "FFFFFFFF"
+        )
         zones.add(clock.daylight_zone(standard) if saves else timezone(timedelta(minutes=standard)))
-    stated = [(row[0], row[3].strip()) for block in blocks for row in block.rows if row[0] and row[3]]
+    stated = [
+        (row[0], row[3].strip()) for block in blocks for row in block.rows if row[0] and row[3]
+    ]
     if stated and not zones:  # some feeds give each reading an offset such as -0500
         offsets = [int(text[:3]) * 60 + int(text[0] + text[-2:]) for _, text in stated]
-        zones.add(clock.zone_with(np.array([int(start) // 60 for start, _ in stated]), np.array(offsets)))
+        zones.add(
+            clock.zone_with(np.array([int(start) // 60 for start, _ in stated]), np.array(offsets))
+        )
     if None in zones or len(zones) > 1:
         raise InputError(f"its local time is that of no one usual zone. Set {option('timezone')}.")
     if not zones:
-        readings.assumptions.append(f"The file gives no local time, so times are in UTC. Set {option('timezone')}.")
+        readings.assumptions.append(
+            f"The file gives no local time, so times are in UTC. Set {option('timezone')}."
+        )
     return next(filter(None, zones), UTC)

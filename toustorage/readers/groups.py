@@ -2,18 +2,19 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from toustorage.errors import InputError
-from toustorage.meters import Meters, select
+from toustorage.errors import InputError, one_of
+from toustorage.meters import Meters, positions, select
 from toustorage.readers import naming, read_meters, read_options, sources
 from toustorage.readers.assemble import assemble
 from toustorage.readers.columns import identify
@@ -55,8 +56,14 @@ def scan_meters(source: Any, **options: Any) -> Meters | ParquetFleet:
         if file is None:
             return read_meters(found, **options)
         files.append(file)
-    customers = list(dict.fromkeys(name for file in files for piece in file.pieces for name in piece))
-    return ParquetFleet(files, customers, chosen) if len(customers) > _FEW else read_meters(found, **options)
+    customers = list(
+        dict.fromkeys(name for file in files for piece in file.pieces for name in piece)
+    )
+    return (
+        ParquetFleet(files, customers, chosen)
+        if len(customers) > _FEW
+        else read_meters(found, **options)
+    )
 
 
 def groups(fleet: Meters | ParquetFleet, most: int) -> list[Group]:
@@ -69,7 +76,7 @@ def groups(fleet: Meters | ParquetFleet, most: int) -> list[Group]:
     plans: list[dict[int, list[int]]] = [{} for _ in parts]
     for position, file in enumerate(fleet.files):
         for piece, names in enumerate(file.pieces):
-            for number in {group_of[name] for name in names}:
+            for number in {group_of[name] for name in names if name in group_of}:
                 plans[number].setdefault(position, []).append(piece)
     return [
         partial(
@@ -82,6 +89,15 @@ def groups(fleet: Meters | ParquetFleet, most: int) -> list[Group]:
     ]
 
 
+def one_customer(fleet: Meters | ParquetFleet, customer: Any) -> Meters:
+    names = fleet.kwh.columns if isinstance(fleet, Meters) else pd.Index(fleet.customers)
+    one_of("customer in the readings", str(customer), names.astype(str), listed=False)
+    (position,) = positions(names, [customer])
+    if isinstance(fleet, Meters):
+        return select(fleet, [position])
+    return groups(replace(fleet, customers=[fleet.customers[position]]), 1)[0]()
+
+
 def fingerprint(fleet: Meters | ParquetFleet) -> str:
     """Differs for other readings. Files count by their size and time of change."""
     if isinstance(fleet, Meters):
@@ -91,7 +107,9 @@ def fingerprint(fleet: Meters | ParquetFleet) -> str:
             digest.update(column.to_numpy().tobytes())
         return f"{digest.hexdigest()} {kwh.index.tz} {fleet.coarsest_minutes.tolist()}"
     stats = [(file.path, file.path.stat()) for file in fleet.files]
-    return f"{[(str(path), stat.st_size, stat.st_mtime_ns) for path, stat in stats]} {fleet.options}"
+    return (
+        f"{[(str(path), stat.st_size, stat.st_mtime_ns) for path, stat in stats]} {fleet.options}"
+    )
 
 
 def _index(path: Path, options: ReadOptions) -> _File | None:
@@ -105,12 +123,17 @@ def _index(path: Path, options: ReadOptions) -> _File | None:
     if roles.wide:
         names = [table.names[i] for i in roles.wide]
         own = set(map(str, names))
-        return _File(path, None, [names], [name for name in file.schema_arrow.names if name not in own])
+        return _File(
+            path, None, [names], [name for name in file.schema_arrow.names if name not in own]
+        )
     if roles.customer is None:
         return None
     key = table.names[roles.customer]
     coded = pq.ParquetFile(path, read_dictionary=[key])
-    pieces = [pc.unique(coded.read_row_group(i, [key])[key]).to_pylist() for i in range(file.num_row_groups)]
+    pieces = [
+        pc.unique(coded.read_row_group(i, [key])[key]).to_pylist()
+        for i in range(file.num_row_groups)
+    ]
     if any(None in piece for piece in pieces):
         raise InputError("a row names no customer. Fill the name in, or remove the row.")
     return _File(path, key, pieces, [])
@@ -120,7 +143,9 @@ def _given(meters: Meters) -> Meters:
     return meters
 
 
-def _read_group(plan: list[tuple[_File, list[int]]], customers: list[Any], options: ReadOptions) -> Meters:
+def _read_group(
+    plan: list[tuple[_File, list[int]]], customers: list[Any], options: ReadOptions
+) -> Meters:
     files = []
     for file, pieces in plan:
         with naming(file.path):

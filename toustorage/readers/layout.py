@@ -86,7 +86,9 @@ def _headers(others: dict[int, list[str]], dated: Any) -> dict[int, list[str]]:
         # Dates in title lines look like a table of a row or two.
         if len(headers) == 1 and dated[:start].sum() <= min(2, stop - start):
             (first,) = headers.values()
-            if not any(map(vocabulary.flow, first)) or sum(map(bool, first)) != sum(map(bool, names)):
+            if not any(map(vocabulary.flow, first)) or sum(map(bool, first)) != sum(
+                map(bool, names)
+            ):
                 headers.clear()
         if not headers or _is_like(names, next(iter(headers.values()))):
             headers[above[0]] = names
@@ -130,4 +132,6 @@ def _refuse_ragged(table: Table, widths: Any, header_width: int) -> None:
                 "and decimal mark, export the file again with semicolons."
             )
     if len(widths) > 1 and widths[-1] < min(named, widths[:-1].min()):
-        raise InputError(f"{table.where(-1)} is cut short. Download the file again, or remove that line.")
+        raise InputError(
+            f"{table.where(-1)} is cut short. Download the file again, or remove that line."
+        )

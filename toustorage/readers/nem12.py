@@ -31,7 +31,11 @@ class _Stream:
 
 
 def is_nem(text: str) -> bool:
-    return bool(re.match(r'(?i)[\s,;]*"?(?:100"?[,;\t]\s*"?NEM1|200"?[,;\t].*[\r\n]+"?300"?[,;\t])', text[:5000]))
+    return bool(
+        re.match(
+            r'(?i)[\s,;]*"?(?:100"?[,;\t]\s*"?NEM1|200"?[,;\t].*[\r\n]+"?300"?[,;\t])', text[:5000]
+        )
+    )
 
 
 def read(text: str, options: ReadOptions) -> Readings:
@@ -46,15 +50,25 @@ def read(text: str, options: ReadOptions) -> Readings:
             latest[key] = max(latest.get(key, ""), updated)
     for stream in streams:
         letter = stream.suffix[:1]
-        if letter not in _FLOWS or not stream.unit or (stream.nmi, _STANDS_IN_FOR.get(letter)) in letters:
-            readings.assumptions.append(f"Channel {stream.suffix} is not needed for net import and was skipped.")
+        if (
+            letter not in _FLOWS
+            or not stream.unit
+            or (stream.nmi, _STANDS_IN_FOR.get(letter)) in letters
+        ):
+            readings.assumptions.append(
+                f"Channel {stream.suffix} is not needed for net import and was skipped."
+            )
             continue
         days = [one for one in stream.days if one[1] == latest[stream.nmi, stream.suffix, one[0]]]
         if len(days) < len(stream.days):
-            readings.assumptions.append("Some days were sent more than once; the latest version counts.")
+            readings.assumptions.append(
+                "Some days were sent more than once; the latest version counts."
+            )
         if days:
             unit = options.unit or stream.unit
-            time = np.add.outer([day[0] for day in days], range(0, DAY_MINUTES, stream.minutes)).ravel()
+            time = np.add.outer(
+                [day[0] for day in days], range(0, DAY_MINUTES, stream.minutes)
+            ).ravel()
             readings.facts["unit"] = unit
             readings.channels.append(
                 Channel(

@@ -13,7 +13,9 @@ from toustorage.readers.stamps import matches
 
 _MISSING = vocabulary.DATA["words"]["missing"]
 _SUFFIX = r"(?i)\s*([km]?wh?)$"
-_NUMBER = re.compile(r"(?i)['+\u2212-]?(?:\d[\d\s'\u2019.,]*|[.,]\d+)(?:e[+-]?\d+)?\s*(?:[km]?wh?)?")
+_NUMBER = re.compile(
+    r"(?i)['+\u2212-]?(?:\d[\d\s'\u2019.,]*|[.,]\d+)(?:e[+-]?\d+)?\s*(?:[km]?wh?)?"
+)
 
 
 def is_number(text: str) -> bool:

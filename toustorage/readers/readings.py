@@ -71,7 +71,9 @@ class ReadOptions:
             if minutes % 1:
                 raise InputError(f"interval_minutes must be a whole number, not {minutes}.")
             object.__setattr__(self, "interval_minutes", int(minutes))
-        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n' or not self.separator.isascii()):
+        if self.separator is not None and (
+            len(self.separator) != 1 or self.separator in '"\r\n' or not self.separator.isascii()
+        ):
             raise InputError(f"separator must be one plain character, not {self.separator!r}.")
         try:
             codecs.lookup(self.encoding or "utf-8")
@@ -102,7 +104,11 @@ class Channel:
     def take(self, rows: Any) -> "Channel":
         minutes = None if self.minutes is None else self.minutes[rows]
         return replace(
-            self, who=self.who[rows], time=self.time[rows], values=self.values[rows], minutes=minutes
+            self,
+            who=self.who[rows],
+            time=self.time[rows],
+            values=self.values[rows],
+            minutes=minutes,
         )
 
 

@@ -24,7 +24,9 @@ def in_order(channel: Channel, fault: Fault, show: Callable[[int], str]) -> tupl
     first = np.maximum.accumulate(np.where(repeats, 0, np.arange(len(key))))[again]
     values = channel.values
     np.fmax.at(values, first, np.where(np.isnan(values[first]), values[again], np.nan))
-    differs = ~np.isclose(values[again], values[first], rtol=1e-9, atol=0) & ~np.isnan(values[again])
+    differs = ~np.isclose(values[again], values[first], rtol=1e-9, atol=0) & ~np.isnan(
+        values[again]
+    )
     for row, column in zip(*np.nonzero(differs), strict=True):
         fault(channel.who[again[row]] + column, conflict(show(channel.time[again[row]])))
     return channel.take(~repeats), int((values[again] == values[first]).sum())
@@ -37,7 +39,9 @@ def conflict(time: str) -> str:
     )
 
 
-def as_energy(channel: Channel, options: ReadOptions, fault: Fault, usual_minutes: int | None) -> Channel:
+def as_energy(
+    channel: Channel, options: ReadOptions, fault: Fault, usual_minutes: int | None
+) -> Channel:
     """A sorted channel in kWh, with `time` the start and `minutes` the length of each reading."""
     if options.cumulative:
         channel = _differenced(channel, options)
@@ -45,7 +49,7 @@ def as_energy(channel: Channel, options: ReadOptions, fault: Fault, usual_minute
         for position in _registers(channel):
             fault(position, (
                 "has readings that only rise, like a meter's register. To difference them set "
-                f"{option('cumulative', 'True')}; if they are right, cumulative=False (--no-cumulative)."
+                f"{option('cumulative', True)}; if they are right, cumulative=False (--no-cumulative)."
             ))  # fmt: skip
     if options.interval_minutes:
         minutes = np.full(len(channel.time), options.interval_minutes)
@@ -77,11 +81,15 @@ def usual_step(channel: Channel) -> int | None:
 def _lengths(who: Any, time: Any, usual_minutes: int | None) -> Any:
     """Each reading's length, from the steps between stamps. A longer step is a gap, unless it lasts."""
     if usual_minutes is None:
-        raise InputError(f"one reading does not show its length. Set {option('interval_minutes', '30')}.")
+        raise InputError(
+            f"one reading does not show its length. Set {option('interval_minutes', 30)}."
+        )
     starts = starts_of(who)
     step = np.diff(time, append=time[-1])
     step[starts - 1] = 0  # each customer's last reading
-    edges = np.concatenate([[0], np.flatnonzero((step[1:] != step[:-1]) | (who[1:] != who[:-1])) + 1])
+    edges = np.concatenate(
+        [[0], np.flatnonzero((step[1:] != step[:-1]) | (who[1:] != who[:-1])) + 1]
+    )
     # From here on, by run of equal steps.
     step, count = step[edges], np.diff(edges, append=len(time))
     series = np.searchsorted(starts, edges, side="right") - 1
@@ -113,8 +121,12 @@ def _registers(channel: Channel) -> Any:
     rises, falls = (np.add.reduceat(flags, starts, dtype=np.int32) for flags in (rises, falls))
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     # A few readings can rise by chance, but not by little from far above zero.
-    telling = (rises >= 20) | ((rises >= 2) & (low > np.maximum(50, 20 * (high - low) / np.maximum(rises, 1))))
-    series, column = np.nonzero((telling | (channel.named_register & (rises > 0))) & (falls <= rises // 50))
+    telling = (rises >= 20) | (
+        (rises >= 2) & (low > np.maximum(50, 20 * (high - low) / np.maximum(rises, 1)))
+    )
+    series, column = np.nonzero(
+        (telling | (channel.named_register & (rises > 0))) & (falls <= rises // 50)
+    )
     return channel.who[starts[series]] + column
 
 
@@ -126,7 +138,10 @@ def _differenced(channel: Channel, options: ReadOptions) -> Channel:
     if not len(follows):
         raise InputError("one reading of a register shows no energy. Give at least two.")
     kwh, step = np.diff(channel.values, axis=0)[follows], np.diff(channel.time)[follows]
-    lengths = options.interval_minutes or _lengths(channel.who, channel.time, usual_step(channel))[follows]
+    lengths = (
+        options.interval_minutes
+        or _lengths(channel.who, channel.time, usual_step(channel))[follows]
+    )
     kwh[(kwh < 0) | (step != lengths)[:, None]] = np.nan
     # A stamp that is said to start its interval goes with the register at that interval's end.
     later = options.stamps == "start" or channel.minutes is not None

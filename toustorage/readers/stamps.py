@@ -70,7 +70,9 @@ def read_stamps(texts: Any, order: str | None, where: Where) -> tuple[Any, Clock
 
     if parts.null_count:
         bad = pc.index(parts.is_null(), True).as_py()
-        raise InputError(f"{first_use(bad)}: {coded.dictionary[bad].as_py()!r} is not a date. Correct it.")
+        raise InputError(
+            f"{first_use(bad)}: {coded.dictionary[bad].as_py()!r} is not a date. Correct it."
+        )
     days = _read_dates(parts.field("date"), order, first_use)
     clock = read_times(parts.field("time"), first_use, after_date=True)
     return days[rows] * DAY_MINUTES, Clock(*(values[rows] for values in clock))
@@ -138,14 +140,18 @@ def read_times(column: Any, where: Where, *, after_date: bool = False) -> Clock:
         text = "00:00" if after_date and not text else text
         match = forms[0].fullmatch(text) or forms[1].fullmatch(text)
         try:
-            if match is None or (text.isdigit() and len(text) < 3 and len(texts) > 1 and len(texts[0]) > 2):
+            if match is None or (
+                text.isdigit() and len(text) < 3 and len(texts) > 1 and len(texts[0]) > 2
+            ):
                 raise ValueError
             groups = match.groups()
             until = _minute(*groups[7:11]) if match.re is _RANGE else np.nan
             found[position] = _minute(*groups[:4]), _offset(*groups[4:7]), until
         except (ValueError, KeyError):
             row = where(int((rows == position).argmax()))
-            raise InputError(f"{row}: {text!r} is not a time of day. Write it like 17:30.") from None
+            raise InputError(
+                f"{row}: {text!r} is not a time of day. Write it like 17:30."
+            ) from None
     return Clock(found[rows, 0].astype(np.int64), found[rows, 1], found[rows, 2])
 
 

@@ -21,21 +21,33 @@ class Stream:
     def around(cls, streams: list["Stream"], shape: tuple[int, int]) -> "Stream":
         whole = cls(shape)
         for stream in streams:
-            whole.start, whole.stop = np.minimum(whole.start, stream.start), np.maximum(whole.stop, stream.stop)
+            whole.start, whole.stop = (
+                np.minimum(whole.start, stream.start),
+                np.maximum(whole.stop, stream.stop),
+            )
         return whole
 
     def covers(self) -> Any:
         step = np.arange(self.steps)[:, None]
         return (step >= self.start) & (step < self.stop)
 
-    def add(self, channel: Channel, columns: Any, first: int, step: int, coarsest: Any) -> list[tuple[int, int]]:
+    def add(
+        self, channel: Channel, columns: Any, first: int, step: int, coarsest: Any
+    ) -> list[tuple[int, int]]:
         """Enter a channel. Returns a step for each customer where it contradicts an earlier one."""
         minutes: Any = channel.minutes
-        row, count, who, values = (channel.time - first) // step, minutes // step, channel.who, channel.values
+        row, count, who, values = (
+            (channel.time - first) // step,
+            minutes // step,
+            channel.who,
+            channel.values,
+        )
         starts, width = series.starts_of(who), np.arange(values.shape[1])
         own = columns[who[starts, None] + width]
         lasts = np.append(starts[1:], len(who)) - 1
-        overlaps = ((self.start[own] < (row + count)[lasts, None]) & (self.stop[own] > row[starts, None])).any()
+        overlaps = (
+            (self.start[own] < (row + count)[lasts, None]) & (self.stop[own] > row[starts, None])
+        ).any()
         np.minimum.at(self.start, own, row[starts, None])
         np.maximum.at(self.stop, own, (row + count)[lasts, None])
         np.maximum.at(coarsest, own, np.maximum.reduceat(minutes, starts)[:, None])
@@ -59,5 +71,3 @@ class Stream:
             values = np.where(np.isnan(values), earlier, values)
         self.kwh[cells] = values
         return clashes
-
-

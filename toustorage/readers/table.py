@@ -33,21 +33,47 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
     used = {i: "time" for i in (*roles.dates[:2], *roles.times[:2], roles.ordinal)}
     used |= {roles.customer: "customer", roles.unit: "unit", roles.label: "import or export"}
     used |= {i: flow for flow, same in roles.flows.items() for i in same}
-    readings.facts["columns"] |= {str(table.names[i]): role for i, role in used.items() if i is not None}
-    layout = "one row a day" if roles.slots else "a column per customer" if roles.wide else "one row a reading"
+    readings.facts["columns"] |= {
+        str(table.names[i]): role for i, role in used.items() if i is not None
+    }
+    layout = (
+        "one row a day"
+        if roles.slots
+        else "a column per customer"
+        if roles.wide
+        else "one row a reading"
+    )
     readings.facts |= {"layout": layout, "stamps": "end" if times.ends else "start"}
     if times.assumption:
         readings.assumptions.append(times.assumption)
     if unused := [table.names[i] for i in roles.unused if sample(table.columns[i])]:
         readings.assumptions.append(f"Columns of numbers that were not used: {some(unused)}.")
 
-    title_flow = next(filter(None, (vocabulary.flow(cell) for row in table.title for cell in row if not vocabulary.beyond(cell, "flow"))), None)
+    title_flow = next(
+        filter(
+            None,
+            (
+                vocabulary.flow(cell)
+                for row in table.title
+                for cell in row
+                if not vocabulary.beyond(cell, "flow")
+            ),
+        ),
+        None,
+    )
     for flow, positions in (roles.flows or {"load": roles.slots or roles.wide}).items():
         names = [str(table.names[i]) for i in positions]
-        if roles.flows and not vocabulary.flow(names[0]) and names[0] not in options.columns or roles.slots:
+        if (
+            roles.flows
+            and not vocabulary.flow(names[0])
+            and names[0] not in options.columns
+            or roles.slots
+        ):
             flow = title_flow or flow
         unit = _unit(table, roles, positions, options)
-        values = _values(table, positions, unit, options, readings, customers, who, bool(roles.wide))
+        values = _values(
+            table, positions, unit, options, readings, customers, who, bool(roles.wide)
+        )
         if unit is None and roles.unit is None:
             unit = _assumed_unit(table, roles, names, values, readings)
         channel = _channel(roles, times, customers, who, values, flow)
@@ -115,7 +141,9 @@ def _unit(table: Table, roles: Roles, positions: list[int], options: ReadOptions
     return None
 
 
-def _assumed_unit(table: Table, roles: Roles, names: list[str], values: Any, readings: Readings) -> str:
+def _assumed_unit(
+    table: Table, roles: Roles, names: list[str], values: Any, readings: Readings
+) -> str:
     if table.conventional:
         return "kWh"
     energy = not roles.flows or all(vocabulary.flow(name) for name in names)
@@ -146,7 +174,9 @@ def _values(
     rows = len(who)
     values = np.empty((len(positions), rows))
     texts = [k for k, i in enumerate(positions) if pa.types.is_string(table.columns[i].type)]
-    for group in ([texts] if texts else []) + [[k] for k in range(len(positions)) if k not in texts]:
+    for group in ([texts] if texts else []) + [
+        [k] for k in range(len(positions)) if k not in texts
+    ]:
         cells = pa.concat_arrays([table.columns[positions[k]] for k in group])
         numbers, garbled = quantities.read_numbers(
             cells, options.decimal, table.commas_separate, unit in ("W", "Wh")
@@ -164,7 +194,9 @@ def _values(
     return values.T
 
 
-def _channel(roles: Roles, times: Times, customers: Any, who: Any, values: Any, flow: str) -> Channel:
+def _channel(
+    roles: Roles, times: Times, customers: Any, who: Any, values: Any, flow: str
+) -> Channel:
     if roles.slots:
         who, values = np.repeat(who, values.shape[1]), values.reshape(-1, 1)
     elif not roles.wide and values.shape[1] > 1:
@@ -181,7 +213,9 @@ def _channel(roles: Roles, times: Times, customers: Any, who: Any, values: Any, 
     )
 
 
-def _by_row(table: Table, roles: Roles, channel: Channel, unit: str | None, readings: Readings) -> Iterator[Channel]:
+def _by_row(
+    table: Table, roles: Roles, channel: Channel, unit: str | None, readings: Readings
+) -> Iterator[Channel]:
     """The channel in kWh or kW, split by what each row says of its unit and its direction."""
 
     def texts(position: int | None) -> tuple[list[Any], Any]:
@@ -198,15 +232,27 @@ def _by_row(table: Table, roles: Roles, channel: Channel, unit: str | None, read
         label, own = labels[kind // len(units)], units[kind % len(units)]
         rows = (kinds == kind) & (channel.time != -1)
         if vocabulary.has("other_commodity", f"{label} {own}"):
-            readings.assumptions.append(f"Rows of {f'{label} {own}'.strip()!r} are not active electric energy and were skipped.")
+            readings.assumptions.append(
+                f"Rows of {f'{label} {own}'.strip()!r} are not active electric energy and were skipped."
+            )
             continue
         own = unit or vocabulary.which("units", own) or vocabulary.which("units", label)
-        flow = vocabulary.flow(label) if roles.label is not None and channel.flow == "load" else channel.flow
+        flow = (
+            vocabulary.flow(label)
+            if roles.label is not None and channel.flow == "load"
+            else channel.flow
+        )
         if own is None or flow is None:
             if np.isnan(channel.values[rows]).all():
                 continue
-            lacks = f"no unit. Set {option('unit')}" if flow else f"the label {label!r}, which is neither import nor export. Correct it, or set {column_option(str(table.names[roles.label or 0]), 'ignore')}"
-            raise InputError(f"{table.where(rows.argmax() // max(len(roles.slots), 1))} has {lacks}.")
+            lacks = (
+                f"no unit. Set {option('unit')}"
+                if flow
+                else f"the label {label!r}, which is neither import nor export. Correct it, or set {column_option(str(table.names[roles.label or 0]), 'ignore')}"
+            )
+            raise InputError(
+                f"{table.where(rows.argmax() // max(len(roles.slots), 1))} has {lacks}."
+            )
         readings.facts["unit"] = own
         scale[kinds == kind] = UNITS[own]
         same = parts.setdefault((flow, not own.endswith("h")), {})
@@ -214,7 +260,14 @@ def _by_row(table: Table, roles: Roles, channel: Channel, unit: str | None, read
     if (scale != 1).any():
         channel = replace(channel, values=channel.values * scale[:, None])
     for (flow, is_power), by_label in parts.items():
-        if is_power and (flow, False) in parts and _coincide(channel, [np.any(list(parts[flow, kind].values()), axis=0) for kind in (False, True)]):
+        if (
+            is_power
+            and (flow, False) in parts
+            and _coincide(
+                channel,
+                [np.any(list(parts[flow, kind].values()), axis=0) for kind in (False, True)],
+            )
+        ):
             continue  # the same intervals, as energy
         # Day and night registers take turns; registers that run side by side add up.
         if not _coincide(channel, list(by_label.values())):
@@ -273,7 +326,9 @@ def _at_the_meter(readings: Readings) -> list[Channel]:
         kept = flows - {"load"} if "import" in flows else flows
     if flows - kept:
         used = " and ".join(sorted(kept))
-        readings.assumptions.append(f"Net import comes from {used}; {some(sorted(flows - kept))} was not needed.")
+        readings.assumptions.append(
+            f"Net import comes from {used}; {some(sorted(flows - kept))} was not needed."
+        )
     return [
         replace(channel, flow=channel.flow if channel.flow in ("export", "pv") else "import")
         for channel in readings.channels

@@ -16,7 +16,9 @@ _FOLDER = files("toustorage") / "tariffs"
 
 
 def built_in() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in _FOLDER.iterdir() if file.name.endswith(".toml"))
+    return sorted(
+        file.name.removesuffix(".toml") for file in _FOLDER.iterdir() if file.name.endswith(".toml")
+    )
 
 
 def read(source: str, energy_only: bool) -> Tariff | None:
@@ -32,7 +34,9 @@ def read(source: str, energy_only: bool) -> Tariff | None:
         keys = json.loads(text) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = "" if is_json else " Put text in straight quotes, and write numbers like 0.25."
-        raise InputError(f"it is not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}") from None
+        raise InputError(
+            f"it is not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}"
+        ) from None
     tariff = from_keys(keys, energy_only)
     return replace(tariff, name=Path(source).stem) if tariff.name == Tariff.name else tariff
 

@@ -42,17 +42,26 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
         if not (valid := stamps.matches(numbers, r"^\d{1,3}$")).all():
             raise InputError(f"{table.where(valid.argmin())} has no hour number. Correct it.")
         name = str(table.names[roles.ordinal])
-        return _numbered(day, numbers.cast(pa.int64()).to_numpy(), options, vocabulary.which("end", name))
+        return _numbered(
+            day, numbers.cast(pa.int64()).to_numpy(), options, vocabulary.which("end", name)
+        )
     if roles.slots:
         return _by_slot(table, roles, day, options)
     if roles.times:
         timed, side, end_time = _pick(table, roles.times)
-        time, name = stamps.read_times(table.columns[timed], table.where), f"{name} {table.names[timed]}"
+        time, name = (
+            stamps.read_times(table.columns[timed], table.where),
+            f"{name} {table.names[timed]}",
+        )
         until = time.until
         if end_time is not None:
             until = stamps.read_times(table.columns[end_time], table.where).minute
         # Under the date of its start, an interval that ends at 00:00 ends the day.
-        if (options.stamps or side) == "end" and date_side != "end" and _closes_days(day, time.minute):
+        if (
+            (options.stamps or side) == "end"
+            and date_side != "end"
+            and _closes_days(day, time.minute)
+        ):
             time = time._replace(minute=np.where(time.minute == 0, DAY_MINUTES, time.minute))
         side = side or date_side
     elif end_date is not None and zone is None:
@@ -122,7 +131,9 @@ def _named_zone(name: str) -> tzinfo | None:
     found = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?", name)
     if found is None:
         return None
-    minutes = (int(found[2] or 0) % 24 * 60 + int(found[3] or 0) % 60) * (-1 if found[1] == "-" else 1)
+    minutes = (int(found[2] or 0) % 24 * 60 + int(found[3] or 0) % 60) * (
+        -1 if found[1] == "-" else 1
+    )
     return timezone(timedelta(minutes=minutes))
 
 
@@ -140,7 +151,9 @@ def _in_utc(table: Table, start: Any, offset: Any, options: ReadOptions) -> tupl
 def _closes_days(day: Any, minute: Any) -> bool:
     """Whether 00:00 stands next to its date's last interval, rather than to its first."""
     same_day = day[1:] == day[:-1]
-    beside = np.concatenate([minute[:-1][same_day & (minute[1:] == 0)], minute[1:][same_day & (minute[:-1] == 0)]])
+    beside = np.concatenate(
+        [minute[:-1][same_day & (minute[1:] == 0)], minute[1:][same_day & (minute[:-1] == 0)]]
+    )
     return bool((beside > 720).sum() > ((beside > 0) & (beside <= 720)).sum())
 
 
@@ -172,7 +185,12 @@ def _side(time: Any, minute: Any, name: str) -> tuple[str, str | None]:
             "The stamps run from one interval past midnight to midnight, so they were taken as "
             f"the ends of their intervals. If not, set {option('stamps', 'start')}."
         )
-    if opens_late and np.ptp(time) > DAY_MINUTES and time.max() % DAY_MINUTES != DAY_MINUTES - step and name != "timestamp":
+    if (
+        opens_late
+        and np.ptp(time) > DAY_MINUTES
+        and time.max() % DAY_MINUTES != DAY_MINUTES - step
+        and name != "timestamp"
+    ):
         raise InputError(
             f"its first stamp is {clock.show(first)}, so stamps may mark the ends of their "
             f"intervals. Set {_EITHER}."
@@ -185,7 +203,9 @@ def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Time
     days = np.repeat(day, len(names))
     if not re.match(stamps.TIME, names[0]):
         numbers = np.tile([slot_number(name) or 0 for name in names], len(day))
-        filled = np.transpose([stamps.matches(table.columns[i].cast(pa.string()), r"\d") for i in roles.slots])
+        filled = np.transpose(
+            [stamps.matches(table.columns[i].cast(pa.string()), r"\d") for i in roles.slots]
+        )
         return _numbered(days, numbers, options, None, filled.ravel())
     slots = stamps.read_times(pa.array(names), lambda _: "the header")
     minute, minutes, side = slots.minute, None, options.stamps
@@ -197,7 +217,9 @@ def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Time
     return Times(days + np.tile(minute, len(day)), None, minutes, side == "end")
 
 
-def _numbered(day: Any, number: Any, options: ReadOptions, side: str | None, filled: Any = True) -> Times:
+def _numbered(
+    day: Any, number: Any, options: ReadOptions, side: str | None, filled: Any = True
+) -> Times:
     """Intervals counted through the day, from 0 or from 1. The count runs on through clock changes."""
     most = number.max()
     per_day = next((count for count in (24, 48, 96, 144, 288) if most <= count * 25 // 24), most)

@@ -26,7 +26,9 @@ def read(keys: Mapping[str, Any], energy_only: bool) -> Tariff:
     record = records[0]
     periods = record.get("energyratestructure")
     if not (isinstance(periods, list) and periods and all(map(_is_tiers, periods))):
-        raise InputError("energyratestructure must list each period's tiers. Request the record with detail=full.")
+        raise InputError(
+            "energyratestructure must list each period's tiers. Request the record with detail=full."
+        )
     rule = record.get("dgrules") or _RULES[0]
     one_of("dgrules", rule, _RULES)
     left_out = [name for name in _UNMODELLED if _charges(record.get(name))]
@@ -37,7 +39,7 @@ def read(keys: Mapping[str, Any], energy_only: bool) -> Tariff:
     if left_out and not energy_only:
         raise InputError(
             f"this tariff has parts that the model cannot represent: {', '.join(left_out)}. "
-            f"To go on with its energy prices alone, set {option('energy_only', 'True')}."
+            f"To go on with its energy prices alone, set {option('energy_only', True)}."
         )
 
     net_metering = rule == _RULES[0]
@@ -61,21 +63,29 @@ def read(keys: Mapping[str, Any], energy_only: bool) -> Tariff:
 
 
 def _is_tiers(tiers: Any) -> bool:
-    return isinstance(tiers, list) and bool(tiers) and all(isinstance(one, Mapping) for one in tiers)
+    return (
+        isinstance(tiers, list) and bool(tiers) and all(isinstance(one, Mapping) for one in tiers)
+    )
 
 
 def _prices(tier: Mapping[str, Any]) -> tuple[float, float]:
-    rate, adj, sell = (number(f"energyratestructure {key}", tier.get(key, 0)) for key in ("rate", "adj", "sell"))
+    rate, adj, sell = (
+        number(f"energyratestructure {key}", tier.get(key, 0)) for key in ("rate", "adj", "sell")
+    )
     return round(rate + adj, 12), sell
 
 
 def _charges(value: Any) -> bool:
     if isinstance(value, list):
         return any(map(_charges, value))
-    return bool(value.get("rate") or value.get("adj")) if isinstance(value, Mapping) else bool(value)
+    return (
+        bool(value.get("rate") or value.get("adj")) if isinstance(value, Mapping) else bool(value)
+    )
 
 
-def _runs(record: Mapping[str, Any], prices: list[tuple[float, float]], net_metering: bool) -> dict[Any, list[str]]:
+def _runs(
+    record: Mapping[str, Any], prices: list[tuple[float, float]], net_metering: bool
+) -> dict[Any, list[str]]:
     """The months in which each (hours, days, prices) holds."""
     fuel = record.get("fueladjustmentsmonthly") or [0] * 12
     if not isinstance(fuel, list) or len(fuel) != 12:
@@ -89,7 +99,9 @@ def _runs(record: Mapping[str, Any], prices: list[tuple[float, float]], net_mete
             and all(isinstance(row, list) and len(row) == 24 for row in rows)
             and all(period in range(len(prices)) for row in rows for period in row)
         ):
-            raise InputError(f"{name} must have 12 months of 24 period numbers, from 0 to {len(prices) - 1}.")
+            raise InputError(
+                f"{name} must have 12 months of 24 period numbers, from 0 to {len(prices) - 1}."
+            )
         for month, row, extra in zip(MONTHS, rows, fuel, strict=True):
             start = 0
             for (price, sell), hours in groupby(prices[int(period)] for period in row):
@@ -102,7 +114,9 @@ def _runs(record: Mapping[str, Any], prices: list[tuple[float, float]], net_mete
 
 def _fixed_per_day(record: Mapping[str, Any]) -> float:
     if "fixedchargefirstmeter" not in record:  # older versions of the API
-        return number("fixedmonthlycharge", record.get("fixedmonthlycharge", 0)) * _PER_DAY["$/month"]
+        return (
+            number("fixedmonthlycharge", record.get("fixedmonthlycharge", 0)) * _PER_DAY["$/month"]
+        )
     units = record.get("fixedchargeunits", "$/month")
     one_of("fixedchargeunits", units, _PER_DAY)
     return number("fixedchargefirstmeter", record["fixedchargefirstmeter"]) * _PER_DAY[units]

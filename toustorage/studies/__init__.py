@@ -1,0 +1,1 @@
+"""Comparisons over a fleet: sweeps, and the paper's two experiments."""

@@ -1,0 +1,195 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import toustorage as ts
+from toustorage.errors import InputError
+
+
+def _in(panel: str) -> Callable[..., Any]:
+    return lambda text, *names: typer.Option(
+        *names, help=text, rich_help_panel=panel, show_default=False
+    )
+
+
+_reading, _battery, _running = _in("Reading meter files"), _in("The battery"), _in("Running")
+
+Paths = Annotated[list[str], typer.Argument(metavar="METERS...", help="Meter files or folders.")]
+TariffName = Annotated[
+    str, typer.Option("--tariff", help="A built-in name, or a TOML or URDB JSON file.")
+]
+EnergyOnly = Annotated[
+    bool,
+    typer.Option(
+        "--energy-only", help="Leave out a URDB record's tiers, demand charges and minimum bills."
+    ),
+]
+Out = Annotated[Path | None, typer.Option(help="Write the table to this .csv, .parquet or .xlsx.")]
+Report = Annotated[Path | None, typer.Option(help="Write an HTML report to this file.")]
+Controller = Annotated[str, typer.Option(help="adaptive, paper, or a plugin's.")]
+Seed = Annotated[int, typer.Option(help="For the random draws.")]
+
+
+def numbers(flag: str, texts: list[str] | None) -> list[float]:
+    """The numbers of an option that may be repeated, or list them with commas."""
+    parts = [part for text in texts or () for part in text.split(",")]
+    if any(part[:1] == "0" and part[1:2].isdigit() for part in parts) or any(
+        text.startswith("0,") and "." not in text and text != "0,1" for text in texts or ()
+    ):
+        raise InputError(f"{flag} takes a point as the decimal mark, as in 0.12.")
+    try:
+        return [float(part) for part in parts]
+    except ValueError:
+        raise InputError(
+            f"{flag} takes numbers such as 0.12, not {' '.join(texts or ())!r}."
+        ) from None
+
+
+def _given(group: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(group).items() if value is not None}
+
+
+@dataclass
+class Reading:
+    timezone: Annotated[str | None, _reading("The zone of stamps that carry none.")] = None
+    unit: Annotated[str | None, _reading("Wh, kWh or MWh; or W, kW or MW.")] = None
+    stamps: Annotated[str | None, _reading("start or end: which a stamp marks.")] = None
+    date_order: Annotated[str | None, _reading("dmy, mdy or ymd.")] = None
+    interval_minutes: Annotated[int | None, _reading("The length of every reading.")] = None
+    cumulative: Annotated[bool | None, _reading("Whether values are a rising register.")] = None
+    column: Annotated[
+        list[str] | None,
+        _reading("NAME=ROLE: customer, time, import, export, load, pv, net or ignore."),
+    ] = None
+    customer: Annotated[str | None, _reading("The name for files that have no column for it.")] = (
+        None
+    )
+    decimal: Annotated[str | None, _reading("The decimal mark.")] = None
+    separator: Annotated[str | None, _reading("The character between cells, or tab.")] = None
+    encoding: Annotated[str | None, _reading("A text file's encoding.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+
+    def options(self) -> dict[str, Any]:
+        given = _given(self)
+        pairs = [text.rpartition("=") for text in given.pop("column", ())]
+        if not all(equals for _, equals, _ in pairs):
+            raise InputError("--column takes NAME=ROLE, such as 'Usage=load'.")
+        return given | {"columns": {name: role for name, _, role in pairs}}
+
+
+@dataclass
+class Offer:
+    storage_cost: Annotated[list[str] | None, _battery("Per kWh of capacity per day.")] = None
+    price_per_kwh: Annotated[
+        list[str] | None, _battery("A purchase price, instead of --storage-cost.")
+    ] = None
+    price_per_kw: Annotated[float | None, _battery("The price of its power.")] = None
+    fixed_price: Annotated[
+        float | None, _battery("The part of the price that is the same for any size.")
+    ] = None
+    fixed_cost_per_day: Annotated[float | None, _battery("The same, beside --storage-cost.")] = None
+    life_years: Annotated[float | None, _battery("10 unless given.")] = None
+    discount_rate: Annotated[float | None, _battery("0.05 unless given.")] = None
+    round_trip: Annotated[float | None, _battery("0.9 unless given.")] = None
+    c_rate: Annotated[float | None, _battery("kW per kWh; 0.5 unless given.")] = None
+    ideal: Annotated[bool, _battery("The paper's: no losses and no power limit.", "--ideal")] = (
+        False
+    )
+    wear_cost_per_kwh: Annotated[float | None, _battery("Per kWh taken out of store.")] = None
+    max_kwh: Annotated[float | None, _battery("The largest capacity allowed.")] = None
+    sizes_kwh: Annotated[
+        list[str] | None, _battery("The capacities on sale, such as 5,10,13.5.")
+    ] = None
+
+    def batteries(self) -> list["ts.Battery"]:
+        given = _given(self)
+        costs = numbers("--storage-cost", given.pop("storage_cost", None))
+        prices = numbers("--price-per-kwh", given.pop("price_per_kwh", None))
+        if bool(costs) == bool(prices):
+            raise InputError("Give either --storage-cost or --price-per-kwh.")
+        if given.pop("ideal"):
+            if given.keys() & {"round_trip", "c_rate"}:
+                raise InputError(
+                    "--ideal sets the round trip and the power. Leave out one or the other."
+                )
+            given |= {"round_trip": 1.0, "c_rate": math.inf}
+        if "sizes_kwh" in given:
+            given["sizes_kwh"] = numbers("--sizes-kwh", given["sizes_kwh"])
+        if given.keys() & ({"price_per_kw", "fixed_price"} if costs else {"fixed_cost_per_day"}):
+            raise InputError(
+                "--price-per-kw and --fixed-price go with --price-per-kwh, and "
+                "--fixed-cost-per-day with --storage-cost."
+            )
+        if costs and min(costs) < 0:
+            raise InputError(f"--storage-cost must be at least 0, not {min(costs):g}.")
+        make: Callable[..., ts.Battery] = ts.Battery if costs else ts.Battery.from_quote
+        return [make(amount, **given) for amount in costs or prices]
+
+    def battery(self) -> "ts.Battery":
+        first, *others = self.batteries()
+        if others:
+            raise InputError(
+                "Give one cost, with a point as the decimal mark. `toustorage sweep` takes several."
+            )
+        return first
+
+
+@dataclass
+class Running:
+    controller: Annotated[str | None, _running("adaptive (the default), paper, or a plugin's.")] = (
+        None
+    )
+    engine: Annotated[str | None, _running("local (the default), or a plugin's such as dask.")] = (
+        None
+    )
+    scheduler: Annotated[str | None, _running("The address of the engine's cluster.")] = None
+    device: Annotated[str | None, _running("cpu, gpu or tpu.")] = None
+    chunk_size: Annotated[int | None, _running("Customers per kernel call.")] = None
+
+    def options(self) -> dict[str, Any]:
+        return _given(self)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take groups as parameters. Typer sees each group's fields as options."""
+    own = inspect.signature(command).parameters.values()
+    groups = {one.name: one.annotation for one in own if dataclasses.is_dataclass(one.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        built = {
+            name: groups[name](**{key: given.pop(key) for key in keys})
+            for name, keys in members.items()
+        }
+        command(**given, **built)
+
+    flat = [one for one in own if one.name not in groups]
+    flat += [one for keys in members.values() for one in keys.values()]
+    run.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {one.name: one.annotation for one in flat}
+    return run
+
+
+def keep_compilations() -> None:
+    """Turn JAX's persistent cache on, unless the user has placed it. Only a command may do that."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "toustorage"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return  # a read-only home only costs time
+        jax.config.update("jax_compilation_cache_dir", str(folder))  # type: ignore[no-untyped-call]
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # type: ignore[no-untyped-call]

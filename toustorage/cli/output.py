@@ -1,0 +1,112 @@
+"""What the command line prints. Text is never read as markup, since it holds users' names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich.box import SIMPLE_HEAD
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from toustorage.errors import some
+
+if TYPE_CHECKING:
+    from toustorage import Meters, Tariff
+    from toustorage.report.sections import Section
+
+_MOST_FILES = 5
+_OUT = Console(markup=False, highlight=False, emoji=False)
+_ERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def say(text: str) -> None:
+    _OUT.print(text, soft_wrap=True)
+
+
+def aside(text: str) -> None:
+    _ERR.print(text, soft_wrap=True)
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
+    grid = Table(box=SIMPLE_HEAD, show_header=any(head), pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(head):
+        grid.add_column(name, justify="right" if numbers and position else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*row)
+    _OUT.print(grid)
+
+
+def sections(found: Iterable[Section]) -> None:
+    from toustorage.report.sections import shown
+
+    for section in found:
+        say(section.answer)
+        for frame in section.tables.values():
+            rows = ([str(name), *map(shown, values)] for name, *values in frame.itertuples())
+            table([frame.index.name or "", *frame.columns], rows, numbers=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    with Progress(console=_ERR, transient=True, disable=not _ERR.is_terminal) as bar:
+        task = bar.add_task("Sizing", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def facts(meters: Meters) -> None:
+    def rows(found: Mapping[str, Any]) -> Iterator[list[str]]:
+        for key, value in found.items():
+            if isinstance(value, Mapping):
+                value = [f"{name}: {role}" for name, role in value.items()]
+            text = (
+                f"{value:,.3f}"
+                if isinstance(value, float)
+                else repr(value)
+                if key == "separator"
+                else value
+            )
+            text = "\n".join(text) or "none" if isinstance(text, list) else text
+            yield [key.replace("_", " "), "none: the tariff's clock" if text is None else str(text)]
+
+    fleet = dict(meters.facts)
+    files = fleet.pop("files")
+    for file in files[:_MOST_FILES]:
+        table(["", ""], rows(file))
+    if len(files) > _MOST_FILES:
+        say(f"And {len(files) - _MOST_FILES:,} more files, which --json lists.")
+    table(
+        ["", ""], rows(fleet | {"customers": f"{fleet['customers']:,}: {some(meters.kwh.columns)}"})
+    )
+    for fault in meters.faults.values():
+        say(fault)
+
+
+def tariff(shown: Tariff) -> None:
+    def export(price: float | None) -> str:
+        return (
+            "as import"
+            if shown.net_metering
+            else f"{shown.export_price if price is None else price:g}"
+        )
+
+    say(shown.name)
+    rows = [
+        [
+            one.hours,
+            one.days or "all",
+            one.months or "all",
+            f"{one.price:g}",
+            export(one.export_price),
+        ]
+        for one in shown.windows
+    ]
+    rows.append(["all other times", "", "", f"{shown.price:g}", export(None)])
+    table(["Hours", "Days", "Months", f"{shown.currency or 'Price'} per kWh", "Export"], rows)
+    holidays = shown.holidays if isinstance(shown.holidays, str) else some(shown.holidays)
+    say(f"Zone: {shown.timezone or 'that of the readings'}. Holidays: {holidays or 'none'}.")
+    say(f"Fixed charge: {shown.fixed_charge_per_day:.4g} a day.")
+    if shown.left_out:
+        say(f"Left out: {', '.join(shown.left_out)}.")

@@ -1,0 +1,18 @@
+"""pandapower's own time series on a net with attached batteries, as the demo runs it."""
+
+from typing import Any
+
+import pandas as pd
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+
+
+def run_attached(net: Any, p_mw: pd.DataFrame) -> pd.DataFrame:
+    """Storage power in MW by step, for loads that follow the columns of `p_mw` in their order."""
+    loads = net.load.index.tolist()
+    ConstControl(
+        net, "load", "p_mw", loads, loads, DFData(pd.DataFrame(p_mw.to_numpy(), columns=loads))
+    )
+    log = OutputWriter(net, log_variables=[("res_storage", "p_mw")])
+    run_timeseries(net, range(len(p_mw)), verbose=False, numba=False)
+    return log.output["res_storage.p_mw"]

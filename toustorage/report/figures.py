@@ -1,0 +1,256 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from toustorage.errors import InputError, one_of
+from toustorage.grid.results import Study
+from toustorage.kernels.dispatch import TARGET, TOP_UP
+from toustorage.meters import positions, select
+from toustorage.money import purchase_per_day
+from toustorage.readers import read_meters
+from toustorage.result import Sizing
+from toustorage.run import replay
+from toustorage.timeline import lay_out
+
+__all__ = [
+    *("adoption", "dispatch", "feeder_load", "feeder_voltage", "marginal_revenue", "pool"),
+    *("randomness", "reservations", "saving", "sizes", "sweep"),
+]
+
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9731a", "#707880"
+_MOST_POINTS = 1500
+
+
+def reservations(
+    sizing: Sizing, customer: Any, day: Any = "2025-01-15", ax: Axes | None = None
+) -> Axes:
+    """A day's prices, and the energy to hold by each period's end when demand is as usual."""
+    row = _row(sizing.table.index, customer)
+    line = lay_out(
+        sizing.tariff, pd.date_range(pd.Timestamp(day).date(), periods=288, freq="5min"), 5
+    )
+    policy, capacity_kwh = sizing._policy.take(row), sizing.table.capacity_kwh.iloc[row]
+    levels_kwh = (policy.base + policy.slope * policy.mean_kw)[:, [TARGET, TOP_UP]].max(axis=1)
+    hours = np.linspace(0, 24, 289)
+    ax = _axes(ax, "Hour of the day", f"Price ({_money(sizing)} per kWh)")
+    ax.stairs(line.price, hours, baseline=None, color=_ORANGE, linewidth=2, label="Price")
+    ax.set(xlim=(0, 24), xticks=range(0, 25, 3), ylim=(min(line.price.min() * 1.1, 0), None))
+    twin = ax.twinx()
+    held = np.clip(levels_kwh[line.period], 0, capacity_kwh)
+    area = twin.stairs(held, hours, fill=True, color=_BLUE, alpha=0.25, label="Reservation")
+    twin.set(ylabel="Reservation (kWh)", ylim=(0, None))
+    twin.spines["top"].set_visible(False)
+    return _legend(ax, [*ax.patches, area])
+
+
+def marginal_revenue(
+    sizing: Sizing, curve: pd.DataFrame, customer: Any, ax: Axes | None = None
+) -> Axes:
+    """What one more kWh earns, from `saving_curve`, crossing the storage cost at C*."""
+    net = curve.iloc[:, _row(curve.columns, customer)]
+    kwh = net.index.to_numpy()
+    revenue = np.diff(net / 365 + purchase_per_day(sizing.battery, kwh)) / np.diff(kwh)
+    ax = _axes(ax, "Capacity (kWh)", f"{_money(sizing)} per kWh per day")
+    ax.plot((kwh[1:] + kwh[:-1]) / 2, revenue, color=_BLUE, linewidth=2, label="Marginal revenue")
+    ax.axhline(sizing.battery.cost_per_kwh_day, color=_ORANGE, label="Storage cost")
+    return _with_capacity(ax, sizing, customer)
+
+
+def saving(sizing: Sizing, curve: pd.DataFrame, customer: Any, ax: Axes | None = None) -> Axes:
+    """The net saving against capacity, from `saving_curve`."""
+    net = curve.iloc[:, _row(curve.columns, customer)]
+    ax = _axes(ax, "Capacity (kWh)", f"Net saving ({_money(sizing)} a year)")
+    ax.plot(net.index, net, color=_BLUE, linewidth=2, label="Net saving")
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    return _with_capacity(ax, sizing, customer)
+
+
+def dispatch(
+    sizing: Sizing,
+    meters: Any,
+    customer: Any,
+    start: Any = None,
+    charging: str = "immediate",
+    ax: Axes | None = None,
+) -> Axes:
+    """A week of one customer's demand and battery power: from `start`, or amid their readings."""
+    meters = read_meters(meters)
+    own = select(meters, [_row(meters.kwh.columns, customer)])
+    per_hour, clock = 60 / own.interval_minutes, own.kwh.index.tz_localize(None)
+    demand_kw = own.kwh.iloc[:, 0].to_numpy() * per_hour
+    battery_kw = replay(sizing, own, charging).battery_kwh.iloc[:, 0].to_numpy() * per_hour
+    read = clock[~np.isnan(demand_kw)]
+    week = _week(
+        clock, max(read[len(read) // 2] - pd.Timedelta(days=3), read[0]) if start is None else start
+    )
+    ax = _axes(ax, "", "Power (kW)")
+    for sign, label, colour in (1, "Charging", _BLUE), (-1, "Discharging", _ORANGE):
+        part = np.where(sign * battery_kw > 0, battery_kw, 0)
+        ax.fill_between(
+            clock[week], part[week], step="post", color=colour, linewidth=0, alpha=0.8, label=label
+        )
+    ax.step(
+        clock[week], demand_kw[week], where="post", color="#222", linewidth=0.8, label="Net demand"
+    )
+    return _legend(_dated(ax))
+
+
+def sizes(sizing: Sizing, ax: Axes | None = None) -> Axes:
+    """How many customers buy which capacity."""
+    ax = _axes(ax, "Capacity (kWh)", "Customers")
+    capacity_kwh = sizing.table.capacity_kwh.dropna()
+    # A few very large customers must not squeeze all others into one bar.
+    top = min(capacity_kwh.max(), 1.5 * capacity_kwh.quantile(0.99)) or capacity_kwh.max() or 1
+    ax.hist(capacity_kwh.clip(upper=top), 24, (0, top), color=_BLUE, rwidth=0.9)
+    if top < capacity_kwh.max():
+        ax.set_xlabel("Capacity (kWh); the last bar holds all larger ones")
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return ax
+
+
+def feeder_load(study: Study, ax: Axes | None = None) -> Axes:
+    """The feeder's import in the week of its peak."""
+    peaks = study.import_kw.after.fillna(-np.inf)
+    return _before_and_after(study.import_kw, int(peaks.argmax()), "Feeder import (kW)", ax)
+
+
+def feeder_voltage(study: Study, ax: Axes | None = None) -> Axes:
+    """The lowest voltage of any bus, in the week of its lowest."""
+    cases = {"before": study.vm_pu_before, "after": study.vm_pu}
+    lowest = pd.DataFrame(
+        {case: vm.min(axis=1).to_numpy() for case, vm in cases.items()}, study.vm_pu.index
+    )
+    return _before_and_after(
+        lowest, int(lowest.after.fillna(np.inf).argmin()), "Lowest voltage (pu)", ax
+    )
+
+
+def adoption(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The feeder's peak against the number of batteries, from `adoption_sweep`."""
+    ax = _axes(ax, "Batteries", "Peak import (kW)")
+    ax.plot(table.batteries, table.peak_kw, "o-", color=_BLUE, label="Within limits")
+    beyond = table[table.violation_hours > 0]
+    ax.plot(
+        beyond.batteries, beyond.peak_kw, "s", color=_ORANGE, markersize=8, label="In violation"
+    )
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return _legend(ax)
+
+
+def sweep(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The fleet's capacity against the storage cost, for each tariff of a `sweep`."""
+    ax = _axes(ax, f"Storage cost ({_money(table)} per kWh per day)", "Fleet capacity (kWh)")
+    for name, rows in table.groupby("tariff", sort=False):
+        total = rows.groupby(["cost_per_kwh_day", "battery"]).capacity_kwh.sum()
+        # A leading space, because Matplotlib hides a label that starts with an underscore.
+        ax.plot(total.index.get_level_values(0), total, "o-", label=" " + _literal(name))
+    ax.set_ylim(bottom=0)
+    return _legend(ax, columns=1)
+
+
+def randomness(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The paper's Fig. 3, from `toustorage.randomness`."""
+    shown = table.iloc[:: len(table) // _MOST_POINTS + 1]
+    ax = _axes(ax, "Coefficient of variation of daily demand", "Cost gap (%)")
+    ax.plot(
+        shown.cv, 100 * shown.cost_gap, "o", color=_BLUE, alpha=0.6, markersize=4, markeredgewidth=0
+    )
+    return ax
+
+
+def pool(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The paper's Fig. 4, from `toustorage.pool`.
+
+    The band shows how the cost gap varies between groups, priced at the mean cost of steady demand.
+    """
+    ax = _axes(ax, "Customers who share a battery", f"Cost each ({_money(table)} a year)")
+    table = table.sort_index()
+    steady = table.cost_per_customer / (1 + table.cost_gap)
+    band = steady * (1 + table.cost_gap_low), steady * (1 + table.cost_gap_high)
+    ax.plot(table.index, table.cost_per_customer, "o-", color=_BLUE, label="Mean")
+    ax.fill_between(
+        table.index, *band, color=_BLUE, alpha=0.2, linewidth=0, label="Cost gap of 80% of groups"
+    )
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return _legend(ax)
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # which picks a backend, so only when it is needed
+
+        ax = pyplot.subplots(figsize=(5.4, 3.4), layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color="#e4e7ea")
+    return ax
+
+
+def _legend(ax: Axes, handles: Any = None, columns: int = 3) -> Axes:
+    ax.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0.2,
+        columnspacing=1,
+        handlelength=1.4,
+    )
+    return ax
+
+
+def _literal(text: object) -> str:
+    """Text that Matplotlib will not take for mathematics, short enough for a legend."""
+    whole = str(text)
+    return (whole if len(whole) <= 50 else f"{whole[:35]}…{whole[-14:]}").replace("$", r"\$")
+
+
+def _money(source: Sizing | pd.DataFrame) -> str:
+    currency = (
+        source.tariff.currency if isinstance(source, Sizing) else source.attrs.get("currency")
+    )
+    return _literal(currency or "currency")
+
+
+def _row(known: pd.Index, customer: Any) -> int:
+    one_of("customer", str(customer), known.astype(str), listed=False)
+    return int(positions(known, [customer])[0])
+
+
+def _with_capacity(ax: Axes, sizing: Sizing, customer: Any) -> Axes:
+    best_kwh = sizing.table.capacity_kwh.iloc[_row(sizing.table.index, customer)]
+    ax.axvline(best_kwh, color=_GREY, linestyle="--", label=f"C* = {best_kwh:,.1f} kWh")
+    return _legend(ax)
+
+
+def _week(clock: pd.DatetimeIndex, start: Any) -> Any:
+    first = pd.Timestamp(start).tz_localize(None).normalize()
+    week = (clock >= first) & (clock < first + pd.Timedelta(days=7))
+    if not week.any():
+        raise InputError(
+            f"There are no readings in the week from {first.date()}. Choose another start."
+        )
+    return week
+
+
+def _dated(ax: Axes) -> Axes:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    ax.margins(x=0)
+    return ax
+
+
+def _before_and_after(values: pd.DataFrame, step: int, label: str, ax: Axes | None) -> Axes:
+    clock = values.index.tz_localize(None)
+    start = min(clock[step] - pd.Timedelta(days=3), clock[-1] - pd.Timedelta(days=6))
+    week = _week(clock, max(start, clock[0]))
+    ax = _axes(ax, "", label)
+    ax.plot(clock[week], values.before[week], color=_GREY, linewidth=1.2, label="Without batteries")
+    ax.plot(clock[week], values.after[week], color=_BLUE, linewidth=1.2, label="With batteries")
+    return _legend(_dated(ax))

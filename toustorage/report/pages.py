@@ -1,0 +1,70 @@
+"""One self-contained HTML page from any results."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from toustorage.errors import InputError
+from toustorage.files import replacing
+from toustorage.report.sections import Section, section_for, shown
+
+_MOST_NOTES = 50
+
+
+def write_report(
+    path: str | PathLike[str], *results: Any, meters: Any = None, label: str = ""
+) -> None:
+    """Write a page on a `Sizing`, a `Study`, or tables of `sweep`, `pool`, `randomness` or `adoption_sweep`.
+
+    The first result gives the headline. With `meters`, a sizing also shows one customer in detail.
+    """
+    if not results:
+        raise InputError("A report needs at least one result, such as a sizing.")
+    write_page(Path(path), [section_for(result, meters) for result in results], label)
+
+
+def write_page(path: Path, sections: list[Section], label: str = "") -> None:
+    template = (files(__package__) / "page.html").read_text("utf-8")
+    notes = list(dict.fromkeys(note for section in sections for note in section.notes))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"And {len(notes) - _MOST_NOTES:,} more."]
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        label=label,
+        sections=sections,
+        assumptions=dict.fromkeys(text for section in sections for text in section.assumptions),
+        notes=notes,
+        picture=_picture,
+        cell=shown,
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, "utf-8")
+
+
+def _picture(draw: Callable[..., Any]) -> str:
+    figure, svg = Figure((5.0, 3.2), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    with matplotlib.rc_context({"svg.hashsalt": "toustorage"}), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph"
+        )  # the tables show every name in the browser's fonts
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+
+
+def write_picture(path: Path, panels: dict[str, Callable[..., Any]]) -> None:
+    """Figures side by side on one scale, each under its title."""
+    figure = Figure((5 * len(panels), 3.4), layout="constrained")
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for ax, (title, draw) in zip(axes, panels.items(), strict=True):
+        draw(ax=ax).set_title(title, loc="left", pad=26, fontweight="bold")
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)

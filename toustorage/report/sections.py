@@ -1,0 +1,316 @@
+"""What there is to say about each kind of result, on the page and on the command line."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import pandas as pd
+
+from toustorage import money
+from toustorage.battery import Battery
+from toustorage.errors import InputError
+from toustorage.grid.results import Study
+from toustorage.readers.groups import one_customer, scan_meters
+from toustorage.report import figures
+from toustorage.result import Sizing
+from toustorage.studies.sweeps import saving_curve
+from toustorage.tariff import Tariff
+
+_TOP = 10
+_HEADINGS = {
+    "capacity_kwh": "Capacity (kWh)",
+    "annual_bill_before": "Bill before",
+    "annual_bill_after": "Bill after",
+    "annual_storage_cost": "Storage cost",
+    "annual_net_saving": "Net saving",
+    "holdout_net_saving": "On held-out weeks",
+    "payback_years": "Payback (years)",
+    "break_even_cost_per_kwh_day": "Break-even per kWh-day",
+    "peak_kw": "Peak import (kW)",
+    "peak_reverse_kw": "Peak reverse flow (kW)",
+    "min_vm_pu": "Lowest voltage (pu)",
+    "max_vm_pu": "Highest voltage (pu)",
+    "max_line_loading_percent": "Line loading (%)",
+    "max_trafo_loading_percent": "Transformer loading (%)",
+    "reverse_kwh": "Reverse energy (kWh)",
+    "losses_kwh": "Losses (kWh)",
+    "violation_hours": "Hours in violation",
+    "steps_not_converged": "Steps not converged",
+    "batteries": "Batteries",
+}
+
+
+@dataclass
+class Section:
+    """Figures are drawn only if a page asks for them."""
+
+    title: str
+    answer: str
+    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    assumptions: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+def shown(value: object) -> str:
+    """A value for a reader: about three figures, or all of a large whole part."""
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if not math.isfinite(value):
+        return "\u2013" if math.isnan(value) else "never"
+    size = abs(value)
+    return f"{value + 0:,.{0 if size >= 100 or size < 5e-4 else 1 if size >= 10 else 2 if size >= 1.2 else 3}f}"
+
+
+def section_for(result: Any, meters: Any = None) -> Section:
+    if isinstance(result, Sizing):
+        return _sizing(result, meters)
+    if isinstance(result, Study):
+        return _feeder(result)
+    kinds = {
+        "best_tariff_after": _sweep,
+        "cost_per_customer": _pool,
+        "cv": _randomness,
+        "batteries": _adoption,
+    }
+    for column, make in kinds.items():
+        if isinstance(result, pd.DataFrame) and column in result:
+            return make(result)
+    raise InputError(
+        f"A report cannot show this {type(result).__name__}. Give it a result as it was returned."
+    )
+
+
+def describe(tariff: Tariff, battery: Battery) -> list[str]:
+    """The tariff and the battery, as assumptions."""
+    unit = f"{tariff.currency} per kWh".strip()
+    windows = "".join(f"{window.price:g} for {window}; " for window in tariff.windows[:12])
+    windows += "other windows; " * (len(tariff.windows) > 12)
+    own = " unless a window says otherwise" * any(
+        one.export_price is not None for one in tariff.windows
+    )
+    exports = "the import price" if tariff.net_metering else f"{tariff.export_price:g}{own}"
+    power = "no power limit" if math.isinf(battery.c_rate) else f"{battery.c_rate:g} kW per kWh"
+    extras = {
+        f", {battery.fixed_cost_per_day:.3g} a day whatever its size": battery.fixed_cost_per_day,
+        f", and {battery.wear_cost_per_kwh:g} per kWh cycled": battery.wear_cost_per_kwh,
+        f". It is at most {battery.max_kwh} kWh": battery.max_kwh,
+        f". It is sold in sizes of {battery.sizes_kwh} kWh": battery.sizes_kwh,
+    }
+    return [
+        f"Tariff: {tariff.name}. In {unit}: {windows}{tariff.price:g} at all other times. "
+        f"Exports earn {exports}. The fixed charge is {tariff.fixed_charge_per_day:.3g} a day.",
+        f"Battery: {battery.round_trip:.0%} round trip and {power}. It costs "
+        f"{battery.cost_per_kwh_day:.3g} per kWh of capacity per day"
+        f"{''.join(text for text, given in extras.items() if given)}. "
+        f"Payback takes a life of {battery.life_years:g} years at {battery.discount_rate:.1%}.",
+    ]
+
+
+def _amount(value: float, currency: str) -> str:
+    return f"{value:,.{0 if abs(value) >= 10 else 2}f} {currency}".strip()
+
+
+def _sizing(sizing: Sizing, meters: Any) -> Section:
+    table = sizing.table[sizing.table.status == money.OK]
+    owners, currency = table[table.capacity_kwh > 0], sizing.tariff.currency
+    saving = _amount(owners.annual_net_saving.sum(), currency)
+    if not len(owners):
+        who = table.index[0] if len(table) == 1 else f"any of the {len(table):,} customers"
+        answer = f"No battery pays for {who}: {table.reason.mode()[0]}."
+        if (break_even := table.break_even_cost_per_kwh_day.max()) > 0:
+            answer += f" One would below {break_even:.3g} {currency} per kWh per day.".replace(
+                "  ", " "
+            )
+    elif len(sizing.table) == 1:
+        answer = f"A battery of {shown(owners.capacity_kwh.sum())} kWh gives {table.index[0]} a net saving of {saving} a year."
+    else:
+        answer = (
+            f"{(owners.annual_net_saving > 0).sum():,} of {len(sizing.table):,} customers gain from a "
+            f"battery: {shown(owners.capacity_kwh.sum())} kWh in all, for a net saving of {saving} a year."
+        )
+    section = Section("Batteries", answer, notes=sizing.notes)
+    section.assumptions = [
+        *describe(sizing.tariff, sizing.battery),
+        f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
+        "readings that it was sized on, without seeing a later one. The battery never exports.",
+        "An annual figure is the mean over the observed time, times 365 days.",
+    ]
+    if len(table) > 1 and len(owners):
+        section.figures["The capacities that customers buy."] = partial(figures.sizes, sizing)
+    ranked = table.sort_values(
+        ["annual_net_saving", "break_even_cost_per_kwh_day"], ascending=False
+    )
+    if meters is not None:
+        section.figures |= _one_customer(sizing, meters, ranked.index[max(len(owners) - 1, 0) // 2])
+    top = (
+        ranked.head(_TOP).filter(list(_HEADINGS)).rename(columns=_HEADINGS).rename_axis("Customer")
+    )
+    caption = "The customers who save most." if len(table) > _TOP else "By customer."
+    section.tables[f"{caption} Money is {f'in {currency} ' * bool(currency)}a year."] = top
+    others = pd.concat(
+        [table.reason[table.reason != ""], sizing.table.status[sizing.table.status != money.OK]]
+    )
+    if len(others) and len(sizing.table) > 1:
+        counts = others.value_counts().head(_TOP).to_frame("Customers").rename_axis("Reason")
+        section.tables["Customers without a battery."] = counts
+    return section
+
+
+def _one_customer(sizing: Sizing, meters: Any, customer: Any) -> dict[str, Callable[..., Any]]:
+    own = cache(lambda: one_customer(scan_meters(meters), customer))
+    curve = cache(
+        lambda: saving_curve(own(), sizing.tariff, sizing.battery, controller=sizing.controller)
+    )
+
+    def reservations(ax: Any) -> None:
+        read = own().kwh.dropna().index
+        weekdays = read[read.weekday < 5] if (read.weekday < 5).any() else read
+        figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
+
+    who = f"{customer}, a typical customer" if len(sizing.table) > 1 else customer
+    drawings: dict[str, Callable[..., Any]] = {
+        f"Net saving at every capacity for {who}.": lambda ax: figures.saving(
+            sizing, curve(), customer, ax
+        ),
+        "The best capacity is where one more kWh earns just its cost.": lambda ax: (
+            figures.marginal_revenue(sizing, curve(), customer, ax)
+        ),
+        "A day's prices, and the energy to hold by the end of each period.": reservations,
+    }
+    if sizing.table.capacity_kwh[customer] > 0:
+        drawings["A week of the battery at work, charging at once."] = lambda ax: figures.dispatch(
+            sizing, own(), customer, ax=ax
+        )
+    return drawings
+
+
+def _feeder(study: Study) -> Section:
+    before, after = study.table.loc["before"], study.table.loc["after"]
+    answer = (
+        f"With {len(study.adopters):,} batteries and {study.charging} charging, the feeder's peak "
+        f"goes from {shown(before.peak_kw)} to {shown(after.peak_kw)} kW, its lowest voltage from "
+        f"{before.min_vm_pu:.3f} to {after.min_vm_pu:.3f} pu, and its hours in violation from "
+        f"{before.violation_hours:,g} to {after.violation_hours:,g}."
+    )
+    if failed := study.table.steps_not_converged.sum():
+        answer += f" {failed:,} power flows did not converge, so the true extremes are worse."
+    worst = study.worst.loc["after"] if "after" in study.worst.index else study.worst.iloc[:0]
+    table = study.table.T.rename(index=_HEADINGS, columns=str.title).rename_axis(
+        index=None, columns=None
+    )
+    places = [
+        f"{row.element}, {row.time:%Y-%m-%d %H:%M}" if row.element else ""
+        for row in worst.itertuples()
+    ]
+    table["Worst, after"] = pd.Series(places, worst.index.map(_HEADINGS), object).reindex(
+        table.index, fill_value=""
+    )
+    low, high, loading = study.limits
+    return Section(
+        f"The feeder, with {study.charging} charging",
+        answer,
+        {
+            "Import in the week of the highest peak.": partial(figures.feeder_load, study),
+            "The lowest voltage in its worst week.": partial(figures.feeder_voltage, study),
+        },
+        {"Over all the readings, without and with the batteries.": table},
+        [
+            f"A step is in violation outside {low:g} to {high:g} pu or above {loading:g}% loading.",
+            "Loads keep their power factor. Batteries exchange no reactive power.",
+            f"Power flows were solved by {study.solver}: {study.solver_reason}.",
+        ],
+        study.notes,
+    )
+
+
+def _adoption(table: pd.DataFrame) -> Section:
+    ordered = table.sort_index()
+    within = ordered[(ordered.violation_hours == 0).cummin()]
+    answer = "The feeder is in violation at the lowest adoption tried."
+    if len(within):
+        answer = f"The feeder stays within its limits up to {within.batteries.iloc[-1]:,} batteries"
+        answer += (
+            ", the most tried."
+            if len(within) == len(table)
+            else f", but not with {ordered.batteries.iloc[len(within)]:,}."
+        )
+    columns = [
+        "batteries",
+        "peak_kw",
+        "min_vm_pu",
+        "max_line_loading_percent",
+        "max_trafo_loading_percent",
+        "violation_hours",
+    ]
+    rows = ordered[columns].rename(index="{:.0%}".format, columns=_HEADINGS).rename_axis("Adoption")
+    drawing = {"Peak import as more customers buy.": partial(figures.adoption, ordered)}
+    return Section(
+        "Adoption", answer, dict(drawing), {"By the share that buys, of those who gain.": rows}
+    )
+
+
+def _sweep(table: pd.DataFrame) -> Section:
+    currency = table.attrs.get("currency", "")
+    # Totals compare only the customers who have an answer under every tariff.
+    whole = table[(table.status == money.OK).groupby(table.customer).transform("all")]
+    sums = pd.DataFrame({
+        "Adopters": whole.capacity_kwh > 0,
+        "Capacity (kWh)": whole.capacity_kwh,
+        "Net saving": whole.annual_net_saving,
+        "Bills and storage": whole.annual_bill_after + whole.annual_storage_cost,
+        "Best for, before": whole.tariff == whole.best_tariff_before,
+        "Best for, after": whole.tariff == whole.best_tariff_after,
+    }).groupby([whole.tariff, whole.battery, whole.cost_per_kwh_day], sort=False).sum()  # fmt: skip
+    answer = "No customer has an answer under every tariff."
+    if len(sums):
+        tariff, _, cost = best = sums["Bills and storage"].idxmin()
+        answer = (
+            f"The fleet pays least on {tariff} with storage at {cost:.3g} per kWh per day, where "
+            f"{sums.Adopters[best]:,} of {whole.customer.nunique():,} customers buy a battery."
+        )
+    rows = (
+        sums.droplevel("battery")
+        .reset_index(level=1, names=["Tariff", "Storage cost"])
+        .rename_axis("Tariff")
+    )
+    caption = f"Money is {f'in {currency} ' * bool(currency)}a year. The last columns count the customers for whom this tariff is the cheapest, without and with a battery."
+    drawing = {"The capacity bought at each storage cost.": partial(figures.sweep, table)}
+    return Section(
+        "Tariffs and battery prices",
+        answer,
+        dict(drawing),
+        {caption: rows},
+        notes=table.attrs.get("notes", ()),
+    )
+
+
+def _pool(table: pd.DataFrame) -> Section:
+    table, currency = table.sort_index(), table.attrs.get("currency", "")
+    first, last = (_amount(table.cost_per_customer.iloc[i], currency) for i in (0, -1))
+    rows = pd.DataFrame(
+        {"Cost each, a year": table.cost_per_customer, "Cost gap (%)": 100 * table.cost_gap}
+    )
+    return Section(
+        "Sharing a battery",
+        f"In groups of {table.index[-1]}, a customer pays {last} a year for power and storage, "
+        f"against {first} {'alone' if table.index[0] == 1 else f'in groups of {table.index[0]}'}.",
+        {"Cost per customer against the size of the group.": partial(figures.pool, table)},
+        {"Means over random groups.": rows.rename_axis("Group size")},
+        [
+            "A group shares one meter and one battery. The cost gap is what random demand adds to the cost of steady demand."
+        ],
+        table.attrs.get("notes", ()),
+    )
+
+
+def _randomness(table: pd.DataFrame) -> Section:
+    answer = f"Random demand adds {table.cost_gap.median():.1%} to the median customer's cost."
+    drawing = {
+        "Each customer's cost gap against how much their demand varies.": partial(
+            figures.randomness, table
+        )
+    }
+    return Section("The cost of randomness", answer, dict(drawing))

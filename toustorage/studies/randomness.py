@@ -1,0 +1,137 @@
+"""What random demand costs a customer (the paper's Fig. 3), and what pooling wins back (Fig. 4)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from toustorage import money
+from toustorage.battery import Battery
+from toustorage.errors import InputError, number, some, warn
+from toustorage.fitting import Job, calendar_notes, fit
+from toustorage.meters import Meters, filled, with_values
+from toustorage.readers import read_meters
+from toustorage.sizing import plan
+from toustorage.timeline import lay_out
+
+_COMPLETE = 0.9  # of the most readings that any customer has
+
+
+def randomness(
+    meters: Any, tariff: Any, battery: Battery, *, controller: str = "paper"
+) -> pd.DataFrame:
+    """Each customer's `cv` and `cost_gap`, with the `status` of their sizing.
+
+    cv: the coefficient of variation of daily import, over the days that were observed whole.
+    cost_gap: the optimal bill plus storage cost, over the same with the demand of every period held
+        at its mean, less 1.
+    """
+    meters, job = read_meters(meters), plan(tariff, [battery], controller)
+    table, cost, steady_cost = _costs(job, meters)
+    money.refuse_if_none(table)
+    days = meters.kwh.clip(lower=0).groupby(meters.kwh.index.tz_localize(None).normalize())
+    daily = days.mean().where(days.count() >= 23 * 60 // meters.interval_minutes)
+    return pd.DataFrame(
+        {
+            "cv": (daily.std(ddof=0) / daily.mean()).to_numpy(),
+            "cost_gap": _gap(cost, steady_cost),
+            "status": table.status,
+        },
+        table.index,
+    )
+
+
+def pool(
+    meters: Any,
+    tariff: Any,
+    battery: Battery,
+    sizes: Sequence[int] | None = None,
+    seed: int = 0,
+    *,
+    draws: int = 400,
+    controller: str = "paper",
+) -> pd.DataFrame:
+    """By size of group: the annual `cost_per_customer` and the `cost_gap` of sharing one battery.
+
+    Both are means over at least `draws` random groups. `_low` and `_high` columns hold their 10th
+    and 90th percentiles. Every customer is in equally many groups, so that the means differ by
+    pooling and not by who was drawn. A group shares one meter, but each member pays the fixed charge.
+
+    sizes: without them, 1, 2, 5, 10, 20 and 50 as far as the fleet allows.
+    """
+    meters, job = read_meters(meters), plan(tariff, [battery], controller)
+    status, count = money.statuses(meters, job.tariff), meters.kwh.count().to_numpy()
+    money.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
+    usable = (status == money.OK) & (count >= _COMPLETE * count[status == money.OK].max())
+    notes = calendar_notes(
+        job.tariff, meters, lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    )
+    if not usable.all():
+        notes += (
+            f"Left out of the groups, for missing many readings: {some(meters.kwh.columns[~usable])}.",
+        )
+    own = meters.kwh.loc[:, usable]
+    read = own.notna().to_numpy().any(axis=1, keepdims=True)
+    if gaps := (own.isna().to_numpy() & read).sum():
+        notes += (
+            f"Missing readings filled with the customer's mean at that time of day: {gaps:,}.",
+        )
+    warn(notes)
+    kwh = np.where(read, filled(own), np.nan)
+    customers, wanted = kwh.shape[1], int(number("draws", draws, 1))
+    if sizes is None:
+        sizes = [size for size in (1, 2, 5, 10, 20, 50) if size <= customers]
+    if not len(sizes) or any(
+        number("A group's size", size, 1) % 1 or size > customers for size in sizes
+    ):
+        raise InputError(
+            f"sizes must be whole numbers up to {customers}, the customers that can be pooled."
+        )
+
+    # Groups are all runs of neighbours on a shuffled ring of customers.
+    random = np.random.default_rng(int(number("seed", seed, 0)))
+    ring = random.permutation(customers)[: max(4 * wanted, *map(int, sizes))]
+    rings = [kwh[:, random.permutation(ring)] for _ in range(-(-wanted // len(ring)))]
+    fixed = 365 * job.tariff.fixed_charge_per_day
+    rows = {}
+    for size in map(int, sizes):
+        costs = [_costs(job, with_values(meters, _runs(one, size)))[1:] for one in rings]
+        cost, steady_cost = (np.concatenate(costs, axis=1) - fixed) / size + fixed
+        rows[size] = _band("cost_per_customer", cost) | _band("cost_gap", _gap(cost, steady_cost))
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("group_size")
+    table.attrs = {"currency": job.tariff.currency, "notes": meters.notes + notes}
+    return table
+
+
+def _runs(kwh: Any, size: int) -> Any:
+    """The sum of every `size` neighbouring columns, round the end as well."""
+    total = np.cumsum(np.hstack([0 * kwh[:, :1], kwh, kwh[:, : size - 1]]), axis=1)
+    return total[:, size:] - total[:, :-size]
+
+
+def _costs(job: Job, meters: Meters) -> tuple[pd.DataFrame, Any, Any]:
+    """The sizing's table, the annual cost that it reaches, and the same for steady demand."""
+    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
+    steady = meters.kwh.groupby([line.period, line.price]).transform("mean").to_numpy()
+    steady = with_values(meters, np.where(meters.kwh.isna(), np.nan, steady))
+    tables = [fit(job, one)[0].table for one in (meters, steady)]
+    cost, steady_cost = (
+        (one.annual_bill_after + one.annual_storage_cost).to_numpy() for one in tables
+    )
+    return tables[0], cost, steady_cost
+
+
+def _gap(cost: Any, steady_cost: Any) -> Any:
+    """Undefined for a customer who pays nothing."""
+    return cost / np.where(steady_cost > 0, steady_cost, np.nan) - 1
+
+
+def _band(name: str, values: Any) -> dict[str, float]:
+    series = pd.Series(values)
+    return {
+        name: series.mean(),
+        f"{name}_low": series.quantile(0.1),
+        f"{name}_high": series.quantile(0.9),
+    }
