@@ -27,9 +27,9 @@ def tariff(name):
 
 
 def london():
-    """The homes that have at least 99% of their readings."""
+    """The homes that have at least 97% of their readings, in the order of their names."""
     kwh = ts.read_meters(data("fleets/london_lcl_2013.parquet")).kwh
-    return kwh.loc[:, kwh.notna().mean() >= 0.99]
+    return kwh.loc[:, kwh.notna().mean() >= 0.97].sort_index(axis=1)
 
 
 def fontana():

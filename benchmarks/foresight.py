@@ -1,6 +1,7 @@
 """The peers that know the future: one linear program per customer, with the capacity free."""
 
 import logging
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -64,5 +65,6 @@ def pypsa(kwh, tariff, battery):
         efficiency_dispatch=efficiency,
         capital_cost=battery.cost_per_kwh_day * days / battery.c_rate,
     )
-    network.optimize(solver_name="highs", log_to_console=False, progress=False)
+    with warnings.catch_warnings(action="ignore"):
+        network.optimize(solver_name="highs", log_to_console=False, progress=False)
     return (price @ net - network.objective) * 365 / days

@@ -76,8 +76,7 @@ def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
     for battery, (capacity_kwh, policy, choice) in zip(
         job.batteries, _decide(job, job.batteries, history), strict=True
     ):
-        outcome = history.run(battery, policy, capacity_kwh)
-        table = money.accounts(history, outcome, job.tariff, battery, capacity_kwh)
+        table = money.accounts(history, job.tariff, battery, policy, capacity_kwh)
         table["break_even_cost_per_kwh_day"] = choice.break_even
         if job.holdout:
             decide = partial(_decide_one, job, battery)

@@ -1,24 +1,20 @@
 """One chunk of customers' readings under a tariff, on a device, ready to be replayed."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from toustorage import batch
 from toustorage.battery import Battery
 from toustorage.kernels import replay, search
+from toustorage.kernels.dispatch import at_meter
 from toustorage.policy import Floats, Policy, Problem
 from toustorage.schedule import Schedule
 from toustorage.timeline import Timeline, openings
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
-
-
-class Outcome(NamedTuple):
-    battery_kwh: Floats  # (steps, customers), at the meter
-    saving: Floats  # (customers,)
-    cycled_kwh: Floats  # (customers,), taken from store
 
 
 class History:
@@ -29,8 +25,11 @@ class History:
         count, self.customers = net_kwh.shape
         self._lanes = batch.lanes(self.customers)
         self.starts = np.flatnonzero(openings(line))
+        edges = np.append(self.starts, count)
+        self._stretches = sparse.csr_array((np.ones(count), np.arange(count), edges))
         # fmax and fmin turn a missing reading into 0.
-        self.import_kwh, self.export_kwh = np.fmax(self.net_kwh, 0), -np.fmin(self.net_kwh, 0)
+        self.import_kwh, self.export_kwh = np.fmax(self.net_kwh, 0), np.fmin(self.net_kwh, 0)
+        self.export_kwh *= -1
         self.stretch_hours = self.by_stretch(self.net_kwh == self.net_kwh) * (minutes / 60)
         self.hours = self.stretch_hours.sum(axis=0)
         self.stretch_import_kwh = self.by_stretch(self.import_kwh)
@@ -63,7 +62,8 @@ class History:
         self._steps = jax.device_put(replay.Steps(*padded))
 
     def by_stretch(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts, dtype=float)
+        # A sparse product is several times faster than `reduceat`.
+        return np.asarray(self._stretches @ values)
 
     def energy_bill(self) -> Floats:
         """Each customer's bill without a battery or fixed charges."""
@@ -89,27 +89,34 @@ class History:
             battery.wear_cost_per_kwh,
         )
 
-    def gains(self, battery: Battery, policy: Policy, capacity_kwh: Floats, scale: Any) -> Floats:
+    def gains(
+        self, battery: Battery, policy: Policy, capacity_kwh: Floats, scale: Any, wear_cost: Any = None
+    ) -> Floats:
         """The saving less wear for (candidates, customers) capacities, with levels times `scale`."""
-        scale = np.broadcast_to(scale, capacity_kwh.shape)
+        physics = self._physics(battery)
+        wear_cost = physics.wear_cost if wear_cost is None else wear_cost
         found = batch.compiled(replay.gains)(
             self._steps,
-            self._physics(battery),
+            physics._replace(wear_cost=np.full((len(capacity_kwh), 1), wear_cost, np.float32)),
             *self._levels(policy),
             self._pad(capacity_kwh),
-            self._pad(scale),
+            self._pad(np.broadcast_to(scale, capacity_kwh.shape)),
         )
         return self._trim(found)
 
-    def run(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> Outcome:
-        battery_kwh, saving, cycled_kwh = batch.compiled(replay.flows)(
+    def totals(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> tuple[Floats, Floats]:
+        """The saving, and the kWh taken from store: what a wear cost would take off that saving."""
+        wear_cost = np.abs(self.line.price).max() or 1
+        saving, worn = self.gains(battery, policy, np.tile(capacity_kwh, (2, 1)), 1, [[0], [wear_cost]])
+        return saving, (saving - worn) / wear_cost
+
+    def battery_kwh(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> Floats:
+        """By step and customer, at the meter, charging positive."""
+        stored_kwh = batch.compiled(replay.stored_energy)(
             self._steps, self._physics(battery), *self._levels(policy), self._pad(capacity_kwh)
         )
-        return Outcome(
-            np.asarray(battery_kwh)[: len(self.net_kwh), : self.customers],
-            self._trim(saving).sum(axis=0),
-            self._trim(cycled_kwh).sum(axis=0),
-        )
+        change_kwh = np.diff(self._trim(stored_kwh)[: len(self.net_kwh) + 1], axis=0)
+        return np.asarray(at_meter(np, change_kwh, battery.round_trip**0.5))
 
     def improve(
         self, battery: Battery, shares: Floats, capacity_kwh: Floats, bounds_kwh: Any

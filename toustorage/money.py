@@ -5,9 +5,9 @@ import pandas as pd
 
 from toustorage.battery import Battery, annuity_years
 from toustorage.errors import InputError
-from toustorage.history import History, Outcome
+from toustorage.history import History
 from toustorage.meters import Meters
-from toustorage.policy import Floats
+from toustorage.policy import Floats, Policy
 from toustorage.schedule import schedule
 from toustorage.tariff import Tariff
 
@@ -44,12 +44,12 @@ def purchase_per_day(battery: Battery, capacity_kwh: Floats) -> Floats:
 
 
 def accounts(
-    history: History, outcome: Outcome, tariff: Tariff, battery: Battery, capacity_kwh: Floats
+    history: History, tariff: Tariff, battery: Battery, policy: Policy, capacity_kwh: Floats
 ) -> pd.DataFrame:
     """A row for each customer. Without an observed hour, its money is NaN."""
     per_year = YEAR_HOURS / np.where(history.hours > 0, history.hours, np.nan)
     before = history.energy_bill() * per_year + 365 * tariff.fixed_charge_per_day
-    saving, cycled_kwh = outcome.saving * per_year, outcome.cycled_kwh * per_year
+    saving, cycled_kwh = per_year * np.array(history.totals(battery, policy, capacity_kwh))
     purchase = 365 * purchase_per_day(battery, capacity_kwh)
     wear = battery.wear_cost_per_kwh * cycled_kwh
     owned, income = capacity_kwh > 0, saving - wear

@@ -76,10 +76,9 @@ def replay_rows(
             sized[chunk] == money.OK, money.statuses(own, sizing.tariff), sized[chunk]
         )
         history = History(money.usable_kwh(own, status), line, own.interval_minutes, policy.mean_kw)
-        outcome = history.run(sizing.battery, policy, capacities_kwh[chunk])
-        battery_kwh[:, chunk] = outcome.battery_kwh
+        battery_kwh[:, chunk] = history.battery_kwh(sizing.battery, policy, capacities_kwh[chunk])
         table = money.accounts(
-            history, outcome, sizing.tariff, sizing.battery, capacities_kwh[chunk]
+            history, sizing.tariff, sizing.battery, policy, capacities_kwh[chunk]
         )
         return money.with_status(table, status)
 

@@ -49,7 +49,7 @@ def holdout(
             History(np.where(held, np.nan, history.net_kwh), line, minutes)
         )
         test = History(np.where(held, history.net_kwh, np.nan), line, minutes, policy.mean_kw)
-        battery_kwh = test.run(battery, policy, capacity_kwh).battery_kwh
+        battery_kwh = test.battery_kwh(battery, policy, capacity_kwh)
         gain = saving(
             np, test.net_kwh, battery_kwh, line.price[:, None], line.export_price[:, None]
         )

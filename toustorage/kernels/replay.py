@@ -25,7 +25,7 @@ class Steps(NamedTuple):
 class Physics(NamedTuple):
     efficiency: Array
     limit_share: Array  # the most that passes the meter in a step, over the capacity
-    wear_cost: Array
+    wear_cost: Array  # one, or one for each candidate
 
 
 def recent(net_kwh: Array, hours: Array, days_per_hour: Array, first_kw: Array) -> Array:
@@ -105,33 +105,18 @@ def gains(
     return total
 
 
-def flows(
-    steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array
-) -> tuple[Array, Array, Array]:
-    """Energy at the meter by step; then the saving and the energy taken from store, in part sums.
+def stored_energy(steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array) -> Array:
+    """The stored energy before each step, from empty: (steps + 1, customers)."""
 
-    The parts are short, so that adding them in float64 loses nothing.
-    """
-
-    def run_stretch(state: tuple[Array, Array], i: Array, levels_kwh: Array) -> Any:
+    def run_stretch(state: Any, i: Array, levels_kwh: Array) -> Any:
         levels = rule.within(jnp, levels_kwh, capacity)
 
         def step(state: tuple[Array, Array], t: Array, row: Array) -> tuple[Array, Array]:
             stored, log = state
             return _after(physics, stored, row, levels, capacity), put(log, t, stored)
 
-        stored, log = each(steps.rows, steps.edges[i], steps.edges[i + 1], step, state)
-        return stored, log
+        return each(steps.rows, steps.edges[i], steps.edges[i + 1], step, state)
 
-    net = steps.rows[:, :-CALENDAR]
-    start = jnp.zeros_like(capacity), jnp.zeros_like(net)
+    start = jnp.zeros_like(capacity), jnp.zeros((len(steps.rows) + 1, len(capacity)), capacity.dtype)
     last, log = each(levels_by_stretch(steps, base, slope), 0, steps.stretches, run_stretch, start)
-    ran = (jnp.arange(len(net) + 1) < steps.edges[steps.stretches])[:, None]
-    change = jnp.diff(jnp.where(ran, jnp.pad(log, [(0, 1), (0, 0)]), last), axis=0)
-    battery = rule.at_meter(jnp, change, physics.efficiency)
-    prices = steps.rows[:, 2 - CALENDAR, None], steps.rows[:, 3 - CALENDAR, None]
-
-    def parts(values: Array) -> Array:
-        return values.reshape(-1, 64, values.shape[1]).sum(axis=1)
-
-    return battery, parts(rule.saving(jnp, net, battery, *prices)), parts(jnp.maximum(-change, 0))
+    return put(log, steps.edges[steps.stretches], last)

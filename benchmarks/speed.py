@@ -1,0 +1,77 @@
+"""`solve` against a Numba loop, and `size` against one linear program per customer."""
+
+import time
+from collections import Counter
+from contextlib import ExitStack
+from functools import partial
+from unittest import mock
+
+import foresight
+import jax
+import numba_peer
+import numpy as np
+from common import BATTERY, fontana, london, lookalikes, race, seconds, tariff
+
+import toustorage as ts
+from toustorage import controllers
+from toustorage.history import History
+
+STAGES = {
+    "totals and upload": (History, "__init__"),
+    "reservations": (controllers, "_levels"),
+    "replays": (History, "gains"),
+    "solar search": (History, "improve"),
+}
+
+
+def solve():
+    random = np.random.default_rng(0)
+    demand = random.gamma(3, 1, (10_000, 365, 4)) * random.uniform(0.3, 2, (10_000, 1, 4))
+    inputs = np.array([0.18, 0.132, 0.18, 0.087]), demand, 0.02
+    calls = {
+        "Numba loop, 256 levels": partial(numba_peer.capacities, *inputs),
+        "solve": partial(ts.solve, *inputs),
+        "solve, levels=256": partial(ts.solve, *inputs, levels=256),
+    }
+    times = race(calls.values(), 25)
+    for name, (first, warm) in zip(calls, times, strict=True):
+        print(f"{name:24} first {first:4.1f} s, warm {1e3 * warm:4.0f} ms, x {warm / times[0][1]:.2f}")
+    gap = np.abs(calls["solve"]().capacity / calls["Numba loop, 256 levels"]() - 1)
+    print(f"Their capacities differ by {gap.mean():.2%} on average.")
+
+
+def by_stage(call):
+    """Each stage's share of the time that all threads spend in them."""
+    spent = Counter()
+
+    def timed(stage, function):
+        def run(*arguments, **keywords):
+            start = time.perf_counter()
+            result = function(*arguments, **keywords)
+            spent[stage] += time.perf_counter() - start
+            return result
+
+        return run
+
+    with ExitStack() as stack:
+        for stage, (owner, name) in STAGES.items():
+            stack.enter_context(mock.patch.object(owner, name, timed(stage, getattr(owner, name))))
+        call()
+    return ", ".join(f"{stage} {part / spent.total():.0%}" for stage, part in spent.items())
+
+
+def size(name, homes, peers):
+    kwh, prices = lookalikes(homes, 1000), tariff("evening-peak")
+    call = partial(ts.size, ts.read_meters(kwh), prices, BATTERY)
+    [(first, warm)] = race([call], 5)
+    print(f"size, 1,000 {name}: first {first:.1f} s, warm {warm:.2f} s ({by_stage(call)})")
+    for peer in peers:
+        each = np.mean([seconds(partial(peer, kwh[one], prices, BATTERY)) for one in kwh.columns[:3]])
+        print(f"  {peer.__name__}: {each:.1f} s a customer; on two cores x {each / 2 / (warm / 1000):,.0f}")
+
+
+if __name__ == "__main__":
+    print(f"JAX {jax.__version__} on {jax.local_devices()}")
+    solve()
+    size("London-like homes", london(), [foresight.highs, foresight.pypsa])
+    size("solar homes", fontana(), [foresight.highs])
