@@ -35,7 +35,9 @@ def solve():
     }
     times = race(calls.values(), 25)
     for name, (first, warm) in zip(calls, times, strict=True):
-        print(f"{name:24} first {first:4.1f} s, warm {1e3 * warm:4.0f} ms, x {warm / times[0][1]:.2f}")
+        print(
+            f"{name:24} first {first:4.1f} s, warm {1e3 * warm:4.0f} ms, x {warm / times[0][1]:.2f}"
+        )
     gap = np.abs(calls["solve"]().capacity / calls["Numba loop, 256 levels"]() - 1)
     print(f"Their capacities differ by {gap.mean():.2%} on average.")
 
@@ -66,8 +68,12 @@ def size(name, homes, peers):
     [(first, warm)] = race([call], 5)
     print(f"size, 1,000 {name}: first {first:.1f} s, warm {warm:.2f} s ({by_stage(call)})")
     for peer in peers:
-        each = np.mean([seconds(partial(peer, kwh[one], prices, BATTERY)) for one in kwh.columns[:3]])
-        print(f"  {peer.__name__}: {each:.1f} s a customer; on two cores x {each / 2 / (warm / 1000):,.0f}")
+        each = np.mean(
+            [seconds(partial(peer, kwh[one], prices, BATTERY)) for one in kwh.columns[:3]]
+        )
+        print(
+            f"  {peer.__name__}: {each:.1f} s a customer; on two cores x {each / 2 / (warm / 1000):,.0f}"
+        )
 
 
 if __name__ == "__main__":

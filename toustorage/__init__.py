@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from toustorage.report import figures as figures
     from toustorage.battery import Battery as Battery
     from toustorage.errors import DataWarning as DataWarning
     from toustorage.errors import InputError as InputError
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from toustorage.readers.groups import scan_meters as scan_meters
     from toustorage.readers.readings import ReadOptions as ReadOptions
     from toustorage.registry import plugin_manager as plugin_manager
+    from toustorage.report import figures as figures
     from toustorage.report.pages import write_report as write_report
     from toustorage.result import Sizing as Sizing
     from toustorage.result import load_sizing as load_sizing

@@ -14,7 +14,7 @@ from toustorage.policy import Floats, Policy, Problem
 _CANDIDATES = 8
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 _FIRST_ROUND = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
-_REFINEMENTS = 2
+_REFINEMENTS = 3
 # Below this share of a customer's import, surplus is not worth a search.
 _MUCH_SURPLUS = 0.02
 

@@ -16,12 +16,18 @@ def paper(problem: Problem) -> Rule:
 
 def adaptive(problem: Problem) -> Rule:
     """Reservations that grow and shrink with recent demand, and leave room for solar surplus."""
-    follows = (problem.mean_kw > 0) & (problem.recent_kw.min(axis=0) >= 0)
+    # The running mean swings with the time of day, so each period has a usual value of its own.
+    usual_kw = np.tile(problem.mean_kw, (len(problem.price), 1))
+    for period in np.unique(problem.period):
+        own = problem.period == period
+        seen = ~np.isnan(problem.demand_kwh[own])
+        total_kw, count = (problem.recent_kw[own] * seen).sum(axis=0), seen.sum(axis=0)
+        np.divide(total_kw, count, out=usual_kw[period], where=count > 0)
+    follows = (usual_kw > 0).all(axis=0) & (problem.recent_kw >= 0).all(axis=0)
     scale = np.where(follows, _STEADY_SHARE, 1)
-    per_kw = (1 - scale) / np.where(follows, problem.mean_kw, 1)
-    charge, discharge, soak = _levels(
-        problem, problem.demand_kwh / (scale + per_kw * problem.recent_kw)
-    )
+    per_kw = (1 - scale) / np.where(follows, usual_kw, 1)
+    scales = scale + per_kw[problem.period] * problem.recent_kw
+    charge, discharge, soak = _levels(problem, problem.demand_kwh / scales)
     return Rule(charge, discharge, soak, scale, per_kw, tune=True)
 
 

@@ -90,7 +90,12 @@ class History:
         )
 
     def gains(
-        self, battery: Battery, policy: Policy, capacity_kwh: Floats, scale: Any, wear_cost: Any = None
+        self,
+        battery: Battery,
+        policy: Policy,
+        capacity_kwh: Floats,
+        scale: Any,
+        wear_cost: Any = None,
     ) -> Floats:
         """The saving less wear for (candidates, customers) capacities, with levels times `scale`."""
         physics = self._physics(battery)
@@ -104,10 +109,14 @@ class History:
         )
         return self._trim(found)
 
-    def totals(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> tuple[Floats, Floats]:
+    def totals(
+        self, battery: Battery, policy: Policy, capacity_kwh: Floats
+    ) -> tuple[Floats, Floats]:
         """The saving, and the kWh taken from store: what a wear cost would take off that saving."""
         wear_cost = np.abs(self.line.price).max() or 1
-        saving, worn = self.gains(battery, policy, np.tile(capacity_kwh, (2, 1)), 1, [[0], [wear_cost]])
+        saving, worn = self.gains(
+            battery, policy, np.tile(capacity_kwh, (2, 1)), 1, [[0], [wear_cost]]
+        )
         return saving, (saving - worn) / wear_cost
 
     def battery_kwh(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> Floats:

@@ -74,7 +74,9 @@ def from_rule(rule: Rule, problem: Problem) -> Policy:
     given = rule.charge_to_kwh, rule.charge_to_kwh, rule.discharge_to_kwh, rule.soak_to_kwh
     try:
         levels = np.stack([np.broadcast_to(level, shape) for level in given], axis=1)
-        scale, per_kw = (np.broadcast_to(one, shape)[:, None] for one in rule[3:5])
+        scale, per_kw = (
+            np.broadcast_to(one, shape)[:, None] for one in (rule.scale, rule.scale_per_kw)
+        )
     except ValueError:
         raise InputError(f"A controller's Rule must fit (periods, customers) = {shape}.") from None
     if np.isnan(levels).any() or not np.isfinite(scale + per_kw).all():

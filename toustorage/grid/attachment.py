@@ -100,10 +100,12 @@ def detach(net: Any) -> None:
         net.res_storage = net.res_storage.drop(index=ours, errors="ignore")
     columns = [KEY, *(f"tou_{name}" for name in ("customer", *_ANNOTATIONS))]
     net.load = net.load.drop(columns=columns, errors="ignore")
-    controllers = [
-        i for i, one in net.controller.object.items() if isinstance(one, FleetController)
+    controllers = net.controller.object[
+        [isinstance(one, FleetController) for one in net.controller.object]
     ]
-    net.controller = net.controller.drop(index=controllers)
+    net.controller = net.controller.drop(index=controllers.index)
+    if net.controller.empty and any(one.adds_name_column for one in controllers):
+        net.controller = net.controller.drop(columns="name")
 
 
 def match(net: Any, sizing: Sizing, loads: Mapping[int, Any] | None) -> pd.Series:

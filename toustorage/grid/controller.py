@@ -22,6 +22,7 @@ class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
     def __init__(self, net: Any, plan: dict[str, Any]) -> None:
+        self.adds_name_column = "name" not in net.controller
         # Ahead of all other levels and without a run of its own: one power flow a step.
         recycle = {"bus_pq": True, "trafo": False, "gen": False}
         super().__init__(net, "toustorage", level=-1, order=1, initial_run=False, recycle=recycle)
@@ -74,12 +75,16 @@ class FleetController(Controller):  # type: ignore[misc]
     def finalize_control(self, net: Any) -> None:
         # When pandapower reads results in a batch, it does not look whether a step converged.
         if net._ppc is not None and not net._ppc.get("success", True):
-            raise LoadflowNotConverged(f"The power flow did not converge at {self._now()}.")
+            self._report_failure()
+            raise LoadflowNotConverged(f"No convergence at {self._now()}.")
         self.solved = True
 
     def finalize_step(self, net: Any, time: Any) -> None:
         if not self.solved:
-            warn([f"No convergence at {self._now()}: what pandapower logs for it is not a result."])
+            self._report_failure()
+
+    def _report_failure(self) -> None:
+        warn([f"No convergence at {self._now()}: what pandapower logs for it is not a result."])
 
     def set_active(self, net: Any, in_service: bool) -> None:
         """Switched off this way, the controller does not leave its last power in the table."""

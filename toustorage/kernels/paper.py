@@ -41,6 +41,7 @@ class _Day(NamedTuple):
     baseline_bill: Array
 
 
+@jax.custom_jvp
 def _summary(demand: Array) -> tuple[Array, Array, Array]:
     """The number of observed days, their total, and the largest of every eight, in one pass."""
     padded = jnp.pad(demand, [(0, 0), (0, 0), (0, -demand.shape[2] % 8)], constant_values=jnp.nan)
@@ -54,6 +55,14 @@ def _summary(demand: Array) -> tuple[Array, Array, Array]:
         (2,),
     )
     return days.sum(axis=-1), total.sum(axis=-1), large
+
+
+@_summary.defjvp
+def _summary_jvp(primals: Any, tangents: Any) -> Any:
+    # JAX cannot differentiate that reduction, and only the total needs a gradient.
+    days, total, large = _summary(*primals)
+    change = jnp.where(jnp.isfinite(primals[0]), tangents[0], 0).sum(axis=-1)
+    return (days, total, large), (jnp.zeros_like(days), change, jnp.zeros_like(large))
 
 
 def _rotate(prices: Array, demand: Array, round_trip: Array) -> _Day:

@@ -5,7 +5,6 @@ that cell is worth at the end of period `i`: the paper's `-dJ_i/dM_i`. Periods a
 each of which starts with a cheapest period and is followed by another.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,29 +23,22 @@ def tolerance(buy: Array) -> Array:
     return lax.stop_gradient(4e-6 * jnp.abs(buy).max())
 
 
-def _count(row: Array, cell: Array, weight: Array, rows: int, levels: int) -> Array:
-    # One flat scatter is several times faster than one per customer.
-    index = row * (levels + 1) + cell.astype(jnp.int32)
-    counts = jnp.zeros(rows * (levels + 1), weight.dtype)
-    counts = counts.at[index.ravel()].add(weight.ravel(), mode="promise_in_bounds")
-    return counts.reshape(rows, levels + 1)[:, :levels]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
-    """Count demands, given in cell widths, into (rows, levels). NaN and overshoots are left out."""
-    nearest = jnp.where(cells < levels, jnp.maximum(cells, 0) + 0.5, levels)
-    return _count(row, nearest, jnp.ones_like(cells), rows, levels)
+    """Count demands, given in cell widths, into (rows, levels). NaN and overshoots are left out.
 
-
-@histogram.defjvp
-def _histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Rounding has no slope, so let a growing demand move its weight to the next cell.
-    cells, row = primals
-    inside = (cells > 0) & (cells < levels)
-    below, moved = jnp.where(inside, cells, 0), jnp.where(inside, tangents[0], 0)
-    change = _count(row, below + 1, moved, rows, levels) - _count(row, below, moved, rows, levels)
-    return histogram(cells, row, rows, levels), change
+    Each demand is shared between the two nearest levels, which keeps its mean exact.
+    """
+    cells = jnp.where(cells < levels, jnp.maximum(cells, 0), levels)
+    below = jnp.floor(cells)
+    index = row * (levels + 1) + below.astype(jnp.int32)
+    # One flat scatter is several times faster than one per customer. A complex one carries both
+    # the count and the share of the level above, for little more than the cost of either.
+    weight = lax.complex(jnp.ones_like(cells), cells - below)
+    sums = jnp.zeros(rows * (levels + 1), weight.dtype)
+    sums = sums.at[index.ravel()].add(weight.ravel(), mode="promise_in_bounds")
+    shape = rows, levels + 1
+    count, above = sums.real.reshape(shape), jnp.roll(sums.imag, 1).reshape(shape)
+    return (count - sums.imag.reshape(shape) + above)[:, :levels]
 
 
 def _convolve(odds: Array, curve: Array) -> Array:

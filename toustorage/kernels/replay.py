@@ -105,7 +105,9 @@ def gains(
     return total
 
 
-def stored_energy(steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array) -> Array:
+def stored_energy(
+    steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array
+) -> Array:
     """The stored energy before each step, from empty: (steps + 1, customers)."""
 
     def run_stretch(state: Any, i: Array, levels_kwh: Array) -> Any:
@@ -117,6 +119,9 @@ def stored_energy(steps: Steps, physics: Physics, base: Array, slope: Array, cap
 
         return each(steps.rows, steps.edges[i], steps.edges[i + 1], step, state)
 
-    start = jnp.zeros_like(capacity), jnp.zeros((len(steps.rows) + 1, len(capacity)), capacity.dtype)
+    start = (
+        jnp.zeros_like(capacity),
+        jnp.zeros((len(steps.rows) + 1, len(capacity)), capacity.dtype),
+    )
     last, log = each(levels_by_stretch(steps, base, slope), 0, steps.stretches, run_stretch, start)
     return put(log, steps.edges[steps.stretches], last)

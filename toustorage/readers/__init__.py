@@ -15,7 +15,7 @@ from toustorage.meters import Meters, refuse_widespread
 from toustorage.readers import tariff_files
 from toustorage.readers.assemble import assemble
 from toustorage.readers.frames import read_frame
-from toustorage.readers.readings import ReadOptions, Readings
+from toustorage.readers.readings import Readings, ReadOptions
 from toustorage.registry import plugin_manager
 from toustorage.tariff import Tariff
 

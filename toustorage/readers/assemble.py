@@ -14,7 +14,7 @@ from toustorage import calendars
 from toustorage.errors import InputError, option, some
 from toustorage.meters import Meters
 from toustorage.readers import clock, series
-from toustorage.readers.readings import Channel, ReadOptions, Readings
+from toustorage.readers.readings import Channel, Readings, ReadOptions
 from toustorage.readers.stream import Stream
 
 MAX_YEARS = 30

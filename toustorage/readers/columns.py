@@ -176,14 +176,28 @@ def _text_role(table: Table, i: int, roles: Roles) -> None:
 
 def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
     def unit(i: int) -> str | None:
-        return vocabulary.which("units", names[i])
+        return vocabulary.unit(names[i])
 
     def own_words(i: int) -> str:
-        known = "flow", "units", "quantity", "cumulative", "register", "total", "ignored"
+        known = (
+            "flow",
+            "units",
+            "quantity",
+            "cumulative",
+            "register",
+            "total",
+            "ignored",
+            "other_commodity",
+        )
         return vocabulary.beyond(names[i], *known)
 
     def is_other(i: int) -> bool:
         return vocabulary.has("ignored", names[i]) or vocabulary.has("other_commodity", names[i])
+
+    def is_heading(i: int) -> bool:
+        if is_other(i) or vocabulary.has("total", names[i]):
+            return not own_words(i) or len(numeric) == 1 or names[i].startswith("Unnamed")
+        return False
 
     usable = [i for i in numeric if not is_other(i)]
     known = [
@@ -191,7 +205,8 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
     ]
     if known and not any(map(unit, known)) and len(usable) > len(known) and roles.customer is None:
         known = [i for i in known if vocabulary.flow(names[i]) in ("load", "import", "net")]
-    if not known and (len(usable) == 1 or roles.customer is not None):
+    consumed = [vocabulary.flow(names[i]) not in ("pv", "export") for i in usable]
+    if not known and (len(numeric) == 1 or consumed == [True] or roles.customer is not None):
         known = [
             i
             for i in usable
@@ -215,15 +230,7 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
         not known or (len(by_flow) == 1 and all(map(own_words, known)))
     ):
         roles.flows = {}
-        roles.wide = known or [
-            i
-            for i in numeric
-            if not (
-                vocabulary.only("ignored", names[i])
-                or vocabulary.only("total", names[i])
-                or names[i].startswith("Unnamed")
-            )
-        ]
+        roles.wide = known or [i for i in numeric if not is_heading(i)]
     elif clash:
         raise InputError(
             f"several columns could hold the readings: {some(names[i] for i in clash[0])}. "

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 
 from toustorage.errors import InputError, option
 from toustorage.readers import cells, frames, greenbutton, layout, nem12
-from toustorage.readers.readings import ReadOptions, Readings
+from toustorage.readers.readings import Readings, ReadOptions
 from toustorage.readers.table import read_tables
 
 

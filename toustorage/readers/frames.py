@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from toustorage.errors import InputError
 from toustorage.readers import vocabulary
 from toustorage.readers.layout import Table
-from toustorage.readers.readings import ReadOptions, Readings
+from toustorage.readers.readings import Readings, ReadOptions
 from toustorage.readers.table import read_tables
 
 # Under a time index, any other set of columns is a set of customers.
@@ -17,7 +17,10 @@ _OWN_NAMES = {"kwh", "pv_kwh", "import_kwh", "export_kwh"}
 
 
 def read_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Readings:
-    return read_tables([_frame_table(frame, options)], options, {"format": "DataFrame"})
+    readings = read_tables([_frame_table(frame, options)], options, {"format": "DataFrame"})
+    for channel in readings.channels:  # the very same zone, so that results align with the frame
+        channel.zone = getattr(frame.index, "tz", None) or channel.zone
+    return readings
 
 
 def read_arrow(table: Any, options: ReadOptions) -> Readings:

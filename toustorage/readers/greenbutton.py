@@ -13,7 +13,7 @@ from defusedxml.ElementTree import iterparse
 
 from toustorage.errors import InputError, option
 from toustorage.readers import cells, clock
-from toustorage.readers.readings import UNITS, Channel, ReadOptions, Readings
+from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
 from toustorage.readers.times import refuse_far_years
 
 MAX_BYTES = 500 * 2**20

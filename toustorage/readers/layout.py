@@ -86,9 +86,8 @@ def _headers(others: dict[int, list[str]], dated: Any) -> dict[int, list[str]]:
         # Dates in title lines look like a table of a row or two.
         if len(headers) == 1 and dated[:start].sum() <= min(2, stop - start):
             (first,) = headers.values()
-            if not any(map(vocabulary.flow, first)) or sum(map(bool, first)) != sum(
-                map(bool, names)
-            ):
+            reshaped = sum(map(bool, first)) != sum(map(bool, names))
+            if reshaped or (_is_like(names, []) and not any(map(vocabulary.flow, first))):
                 headers.clear()
         if not headers or _is_like(names, next(iter(headers.values()))):
             headers[above[0]] = names

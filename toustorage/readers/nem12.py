@@ -10,7 +10,7 @@ import numpy as np
 from toustorage.calendars import DAY_MINUTES
 from toustorage.errors import InputError
 from toustorage.readers import cells
-from toustorage.readers.readings import UNITS, Channel, ReadOptions, Readings
+from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
 from toustorage.readers.times import refuse_far_years
 
 # Market time is UTC+10 all year, in every state.

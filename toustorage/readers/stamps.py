@@ -18,8 +18,10 @@ _NUMERIC = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)"
 _NAMED = r"\d\d?\.?[-/ ]?\pL{3,10}\.?[-/ ]?(?:\d{4}|\d\d)|\pL{3,10}\.? \d\d?,? \d{4}"
 _COMPACT = r"(?:19|20)\d\d[01]\d[0-3]\d"
 PUNCTUATED_DATE = rf"^{_WEEKDAY}(?:{_NUMERIC}|{_NAMED})(?:\D|$)"
-DATE = rf"{PUNCTUATED_DATE}|^{_COMPACT}(?:[T ]|(?:[0-2]\d[0-5]\d(?:00)?)?$)"
-_SPLIT = rf"^{_WEEKDAY}(?P<date>{_NUMERIC}|{_NAMED}|{_COMPACT})(?:T|[ ,:_\x{{a0}}-]*)(?P<time>.*)$"
+DATE = rf"{PUNCTUATED_DATE}|^{_COMPACT}(?:[Tt ]|(?:[0-2]\d[0-5]\d(?:00)?)?$)"
+_SPLIT = (
+    rf"^{_WEEKDAY}(?P<date>{_NUMERIC}|{_NAMED}|{_COMPACT})(?:[Tt]|[ ,:_\x{{a0}}-]*)(?P<time>.*)$"
+)
 TIME = r"(?i)^\d\d?(?:[:h]\d\d|h$| ?[ap]\.?m)"
 
 _CLOCK = r"(\d\d?)(?:[:.h]?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?|h)?\s*(?:([ap])\.?\s?m\b\.?|uhr)?"

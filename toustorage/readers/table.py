@@ -13,7 +13,7 @@ from toustorage.errors import InputError, option, some
 from toustorage.readers import quantities, stamps, vocabulary
 from toustorage.readers.columns import Roles, column_option, identify, refuse_unknown, sample
 from toustorage.readers.layout import Table
-from toustorage.readers.readings import UNITS, Channel, ReadOptions, Readings
+from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
 from toustorage.readers.times import Times, read_times
 
 
@@ -30,7 +30,7 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
     roles = identify(table, dict(options.columns))
     times = read_times(table, roles, options)
     customers, who = _customers(table, roles, options)
-    used = {i: "time" for i in (*roles.dates[:2], *roles.times[:2], roles.ordinal)}
+    used = dict.fromkeys((*roles.dates[:2], *roles.times[:2], roles.ordinal), "time")
     used |= {roles.customer: "customer", roles.unit: "unit", roles.label: "import or export"}
     used |= {i: flow for flow, same in roles.flows.items() for i in same}
     readings.facts["columns"] |= {
@@ -56,7 +56,7 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
                 vocabulary.flow(cell)
                 for row in table.title
                 for cell in row
-                if not vocabulary.beyond(cell, "flow")
+                if len(cell) > 3 and not vocabulary.beyond(cell, "flow")
             ),
         ),
         None,
@@ -64,11 +64,8 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
     for flow, positions in (roles.flows or {"load": roles.slots or roles.wide}).items():
         names = [str(table.names[i]) for i in positions]
         if (
-            roles.flows
-            and not vocabulary.flow(names[0])
-            and names[0] not in options.columns
-            or roles.slots
-        ):
+            roles.flows and not vocabulary.flow(names[0]) and names[0] not in options.columns
+        ) or roles.slots:
             flow = title_flow or flow
         unit = _unit(table, roles, positions, options)
         values = _values(
@@ -119,22 +116,14 @@ def _unit(table: Table, roles: Roles, positions: list[int], options: ReadOptions
     if options.unit:
         return options.unit
     names = [str(table.names[i]) for i in positions]
-    # A customer's name may hold a lone "W".
-    named = {vocabulary.which("units", name) for name in names}
+    named = {vocabulary.unit(name) for name in names}
     if len(named) > 1 and (not roles.wide or None not in named):
         raise InputError(f"the columns {some(names)} differ in their units. Convert them to one.")
     first = sample(table.columns[positions[0]])[:1]
     in_cells = {quantities.unit_after(one) for one in first if isinstance(one, str)}
     titles = [cell for row in table.title for cell in row]
     titles += [str(table.names[i]) for i in roles.dates if roles.slots]
-    in_title = {
-        unit
-        for cell in titles
-        if (unit := vocabulary.which("units", cell))
-        and (unit != "W" or re.search(r"(?i)^w$|watt|[(\[]w[)\]]|(?:\bin|:) w$", cell))
-    }
-    if roles.unit is not None:
-        in_title = set()
+    in_title = {vocabulary.unit(cell) for cell in titles if roles.unit is None} - {None}
     for units in named, in_cells, in_title:
         if len(units) == 1 and None not in units:
             return units.pop()

@@ -116,7 +116,6 @@ def _stamps(table: Table, position: int, options: ReadOptions) -> tuple[Any, Clo
     else:
         if getattr(column.type, "tz", None):
             zone = column[:1].to_pandas().dt.tz
-            zone = calendars.zone(zone.zone) if getattr(zone, "zone", None) else zone
         seconds = column.to_numpy(zero_copy_only=False).astype("datetime64[s]").view(np.int64)
         minute = (seconds + 30) // 60
         nothing = np.array([np.nan])
@@ -249,4 +248,10 @@ def _numbered(
             f"Correct it, or set {option('timezone')}."
         )
     # A 25th column is empty on other days: -1 marks what is no time at all.
-    return Times(np.where(minute < DAY_MINUTES, day + minute, -1), None, np.full(len(day), minutes))
+    time = np.where(minute < DAY_MINUTES, day + minute, -1)
+    guess = (
+        f"The hour at which clocks change was guessed. To be sure of it, set {option('timezone')}."
+    )
+    return Times(
+        time, None, np.full(len(day), minutes), False, guess if shift.any() and not zone else None
+    )

@@ -45,6 +45,14 @@ def flow(text: str) -> str | None:
     return "export" if found == "received" else found
 
 
+def unit(text: str) -> str | None:
+    """The unit that `text` names. A lone W, as in "Flat W", may be anything."""
+    found = which("units", text)
+    is_watts = re.search(r"(?i)watt|[(\[]w[)\]]|(?:\bin |: |_)w$", text)
+    known = "flow", "units", "quantity"
+    return None if found == "W" and not is_watts and beyond(text, *known) else found
+
+
 def beyond(text: str, *tables: str) -> str:
     """What is left of `text` without the words of these tables, or of these kinds of word."""
     rest = plain(text)

@@ -21,12 +21,12 @@ from toustorage.tariff import Tariff
 _TOP = 10
 _HEADINGS = {
     "capacity_kwh": "Capacity (kWh)",
-    "annual_bill_before": "Bill before",
-    "annual_bill_after": "Bill after",
-    "annual_storage_cost": "Storage cost",
     "annual_net_saving": "Net saving",
     "holdout_net_saving": "On held-out weeks",
     "payback_years": "Payback (years)",
+    "annual_bill_before": "Bill before",
+    "annual_bill_after": "Bill after",
+    "annual_storage_cost": "Storage cost",
     "break_even_cost_per_kwh_day": "Break-even per kWh-day",
     "peak_kw": "Peak import (kW)",
     "peak_reverse_kw": "Peak reverse flow (kW)",

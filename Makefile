@@ -1,0 +1,36 @@
+# Every target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
+PYTHON ?= python3
+BIN := .venv/bin
+PLUGINS := plugins/fixed-rule plugins/power-grid-model
+PROJECTS := pyproject.toml $(wildcard plugins/*/pyproject.toml)
+
+.PHONY: demo test lint bench
+
+demo: .venv/.demo
+	$(BIN)/toustorage demo --out demo-output
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy --strict
+
+bench: .venv/.bench
+	for name in reading speed savings feeder scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+.venv/.demo: $(PROJECTS)
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e . $(addprefix -e ,$(PLUGINS))
+	touch $@
+
+# The SimBench plugin comes without SimBench itself, which is 381 MB.
+.venv/.test: .venv/.demo
+	$(BIN)/pip install -q -e ".[test]" -e plugins/dask
+	$(BIN)/pip install -q --no-deps -e plugins/simbench
+	touch $@
+
+.venv/.bench: .venv/.demo
+	$(BIN)/pip install -q -e ".[bench]"
+	touch $@

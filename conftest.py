@@ -1,0 +1,30 @@
+"""Set-up that the product's tests and the plugins' share."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Test processes and the programs that they start share what JAX compiles.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache" / "jax")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ["MPLBACKEND"] = "agg"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "TOUSTORAGE_DATA" not in os.environ:
+        pytest.skip("TOUSTORAGE_DATA is not set")
+    return Path(os.environ["TOUSTORAGE_DATA"])

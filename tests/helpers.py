@@ -1,0 +1,84 @@
+"""Small inputs that many tests use."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+
+import toustorage as ts
+
+T = ts.Tariff(price=0.10, windows=[ts.Window("17:00-19:00", 0.40, days="mon-fri")], name="T")
+DAILY = ts.Tariff(price=0.10, windows=[ts.Window("17:00-19:00", 0.40)], name="daily")
+TWO_PEAKS = ts.Tariff(
+    name="two peaks",
+    currency="EUR",
+    price=0.11,
+    export_price=0.04,
+    windows=[
+        ts.Window("07:00-09:00", 0.37),
+        ts.Window("09:00-17:00", 0.22),
+        ts.Window("17:00-22:00", 0.52),
+    ],
+)
+IDEAL = ts.Battery.ideal(0.06)
+REAL = ts.Battery(0.12)
+
+
+def hourly(values, start="2024-01-01", **more):
+    """One customer's readings. 1 January 2024 is a Monday."""
+    return pd.DataFrame(
+        {"a": values}, pd.date_range(start, periods=len(values), freq="h", **more), dtype=float
+    )
+
+
+def day_of(by_hour, otherwise=0.0):
+    return [by_hour.get(hour, otherwise) for hour in range(24)]
+
+
+def total(table, column):
+    """An annual figure of the first customer, as the sum over the observed time."""
+    return table[column].iloc[0] * table.days_observed.iloc[0] / 365
+
+
+def bill(readings, tariff):
+    return total(ts.size(readings, tariff, IDEAL, capacity_kwh=0).table, "annual_bill_before")
+
+
+def feeder(customers, per_bus=1):
+    """A transformer and a cable, with a load for each customer."""
+    net = pp.create_empty_network()
+    high, bus = pp.create_bus(net, 20), pp.create_bus(net, 0.4)
+    pp.create_ext_grid(net, high)
+    pp.create_transformer(net, high, bus, "0.25 MVA 20/0.4 kV")
+    for i, name in enumerate(customers):
+        if i % per_bus == 0:
+            before, bus = bus, pp.create_bus(net, 0.4)
+            pp.create_line(net, before, bus, 0.08, "NAYY 4x50 SE")
+        pp.create_load(net, bus, 0.002, 0.0005, name=name)
+    return net
+
+
+def follow(net, kwh, **options):
+    """Let the loads follow half-hourly readings, in the order of the columns."""
+    loads = net.load.index.tolist()
+    p_mw = pd.DataFrame(np.asarray(kwh) * 2 / 1e3, columns=loads)
+    ConstControl(net, "load", "p_mw", loads, loads, DFData(p_mw), **options)
+
+
+def run_steps(net, steps, **options):
+    """What each storage row exchanged, in kWh per half hour."""
+    log = OutputWriter(net, log_variables=[("res_storage", "p_mw")])
+    run_timeseries(net, steps, verbose=False, numba=False, **options)
+    return log.output["res_storage.p_mw"] * 1e3 / 2
+
+
+def python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,207 @@
+"""The commands, and what they write."""
+
+import json
+import re
+from html import escape
+
+import openpyxl
+import pandapower as pp
+import pandas as pd
+import pytest
+from helpers import REAL, feeder, follow, python, run_steps
+from matplotlib.figure import Figure
+from pytest import approx
+
+import toustorage as ts
+from toustorage.cli import main
+
+NAMES = ["=1+1", "<script>x</script>", "$a_b$", "[bold]007"]
+KWH = ts.synthetic_fleet(4, 14).set_axis(NAMES, axis=1)
+JOB = "fleet.csv --tariff mine.toml --storage-cost 0.12"
+TARIFF = "<b>$x^$</b>"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    KWH.rename_axis(columns="customer").unstack().rename("kwh").to_csv("fleet.csv")
+    (tmp_path / "mine.toml").write_text(
+        f'name = "{TARIFF}"\ncurrency = "$"\nprice = 0.1\n[[window]]\nhours = "4pm-9pm"\nprice = 0.5'
+    )
+
+    def run(command, code=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(command.split())
+        out, err = capsys.readouterr()
+        assert stopped.value.code == code, err
+        return err if code else out
+
+    return run
+
+
+def test_help_imports_neither_jax_nor_pandapower():
+    script = "import sys, atexit; atexit.register(lambda: print({'jax', 'pandapower', 'pandas'} & set(sys.modules)))\n"
+    out = python("-c", script + "from toustorage.cli import main; main(['size', '--help'])")
+    assert "--storage-cost" in out
+    assert out.endswith("set()\n")
+
+
+def test_london(run, data):
+    path = data / "fleets/london_lcl_2013.parquet"
+    run(f"size {path} --tariff {data}/tariffs/two-peak.toml --storage-cost 0.12 --out sizes.csv")
+    table, rows = pd.read_csv("sizes.csv", index_col="customer"), pd.read_parquet(path)
+    price = rows.timestamp.dt.hour.map(
+        dict(enumerate([0.1] * 7 + [0.35] * 3 + [0.2] * 6 + [0.5] * 5 + [0.1] * 3))
+    )
+    expected = (rows.kwh * price).groupby(rows.customer.astype(str)).mean() * 48 * 365
+    assert len(table) == 222
+    assert table.annual_bill_before.to_dict() == approx(expected.to_dict(), rel=1e-9)
+
+
+def test_names_are_text_in_every_output(run, tmp_path):
+    out = run(
+        f"size {JOB} --out sizes.xlsx --report report.html --save sizing.parquet --curve curve.csv"
+    )
+    assert all(name in out for name in NAMES)
+    cells = list(openpyxl.load_workbook("sizes.xlsx").active["A"])[1:]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in NAMES]
+    assert pd.read_csv("curve.csv").customer.unique().tolist() == ["'=1+1", *NAMES[1:]]
+    assert ts.load_sizing("sizing.parquet").table.index.tolist() == NAMES
+    page = (tmp_path / "report.html").read_text()
+    assert all(escape(name) in page for name in [*NAMES, TARIFF])
+    assert "<script" not in page
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:"}
+
+
+def test_every_option_of_the_purchase(run):
+    run(
+        "size fleet.csv --tariff mine.toml --price-per-kwh 300 --price-per-kw 100 --fixed-price 50 --life-years 12 "
+        "--discount-rate 0.03 --round-trip 0.8 --c-rate 1 --wear-cost-per-kwh 0.01 --sizes-kwh 2,4,9 --max-kwh 5 "
+        "--controller paper --holdout --device cpu --chunk-size 3 --out sizes.parquet"
+    )
+    battery = ts.Battery.from_quote(
+        300,
+        100,
+        50,
+        life_years=12,
+        discount_rate=0.03,
+        round_trip=0.8,
+        c_rate=1,
+        wear_cost_per_kwh=0.01,
+        sizes_kwh=[2, 4],
+    )
+    expected = ts.size(KWH, "mine.toml", battery, controller="paper", holdout=True).table
+    pd.testing.assert_frame_equal(pd.read_parquet("sizes.parquet").set_index("customer"), expected)
+
+
+def test_sweep_and_pool(run, tmp_path):
+    run(f"sweep {JOB},0.9 --tariff mine.toml --out sweep.csv --report sweep.html")
+    table = pd.read_csv("sweep.csv")
+    assert (table.capacity_kwh > 0).groupby(
+        [table.tariff, table.cost_per_kwh_day]
+    ).sum().tolist() == [4, 0, 4, 0]
+    assert escape(TARIFF) in (tmp_path / "sweep.html").read_text()
+    assert "In groups of 4" in run(
+        f"pool {JOB} --sizes 1,4 --draws 8 --out pool.csv --report pool.html"
+    )
+    assert pd.read_csv("pool.csv").cost_per_customer.is_monotonic_decreasing
+
+
+def test_grid_writes_a_net_that_runs(run, tmp_path):
+    pp.to_json(feeder(["w", "x", "y", "z"]), "net.json")
+    KWH[:48].to_csv("day.csv")
+    run(f"size {JOB} --save sizing.parquet")
+    command = "grid day.csv --net net.json --sizing sizing.parquet"
+    assert "--loads" in run(command, 2)
+    pd.DataFrame({"load": range(4), "customer": NAMES}).to_csv("loads.csv", index=False)
+    out = run(
+        f"{command} --loads loads.csv --charging spread --shares 0,1 --out grid.csv --out-net new.json --report grid.html"
+    )
+    assert "within its limits up to 4 batteries" in out
+    assert pd.read_csv("grid.csv").batteries.tolist() == [0, 4]
+    net = pp.from_json("new.json")
+    follow(net, KWH[:48])
+    expected = ts.replay(ts.load_sizing("sizing.parquet"), KWH, "spread").battery_kwh[:5].to_numpy()
+    assert run_steps(net, range(5)).to_numpy() == approx(expected, abs=1e-5)
+    assert "With 4 batteries" in run(
+        "grid day.csv --net create_kerber_dorfnetz --sizing sizing.parquet"
+    )
+
+
+def test_inspect(run):
+    facts = json.loads(run("inspect fleet.csv --json --unit kW --timezone Asia/Tokyo"))
+    expected = {
+        "customers": 4,
+        "import_kwh": KWH.sum().sum() / 2,
+        "export_kwh": 0,
+        "first_start": "2025-01-06T00:00:00",
+        "last_start": "2025-01-19T23:30:00",
+        "interval_minutes": 30,
+        "missing_intervals": 0,
+    }
+    assert {key: facts[key] for key in expected} == approx(expected)
+    assert re.search(r"stamps +start", run("inspect fleet.csv"))
+
+
+def test_tariffs_and_plugins(run):
+    assert "ontario-ulo-2025" in run("tariffs")
+    assert re.search(r"16:00-21:00 +mon-fri +all +0.391", run("tariffs ontario-ulo-2025"))
+    assert "controllers: adaptive, paper" in run("plugins")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("size none.csv --tariff mine.toml --storage-cost 1", "none.csv: no such file"),
+        ("size fleet.csv --tariff none --storage-cost 1", "ontario-tou-2016"),
+        (
+            "size fleet.csv --tariff mine.toml --storage-cost -1",
+            "--storage-cost must be at least 0",
+        ),
+        ("size fleet.csv --tariff mine.toml --storage-cost 0,12", "point"),
+        ("sweep fleet.csv --tariff mine.toml --storage-cost 0,12", "point"),
+        ("size fleet.csv --tariff mine.toml", "--storage-cost or --price-per-kwh"),
+        (f"size {JOB} --out fleet.csv", "an input"),
+        (f"size {JOB} --out sizes.txt", ".csv, .parquet or .xlsx"),
+        (f"size {JOB} --out fleet.csv/sizes.csv", "cannot be written"),
+        (f"size {JOB} --controller papr", "Did you mean 'paper'"),
+        (f"size {JOB} --engine none", "local"),
+        (f"grid {JOB} --net mine.toml", "does not open as a net"),
+        (f"grid {JOB} --net create_kerber_dorf", "create_kerber_dorfnetz"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_no_file(run, tmp_path, command, message):
+    err = run(command, 2)
+    assert message in err
+    assert err.count("\n") == 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fleet.csv", "mine.toml"]
+
+
+def test_demo(run, tmp_path):
+    out = run("demo --out demo")
+    assert float(re.search(r"within (\S+) kWh", out)[1]) < 1e-3
+    page = (tmp_path / "demo/report.html").read_text()
+    assert all(
+        text in page for text in ("synthetic", "customers gain from a battery", "Lowest voltage")
+    )
+    assert len(pp.from_json(str(tmp_path / "demo/net.json")).storage) > 0
+
+
+def test_a_report_on_a_hundred_thousand_customers_stays_small(tmp_path):
+    from toustorage.result import joined
+
+    sizing = joined([ts.size(ts.synthetic_fleet(25, 7), "ontario-ulo-2025", REAL)] * 4000)
+    ts.write_report(tmp_path / "report.html", sizing)
+    assert "of 100,000 customers" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "report.html").stat().st_size < 200_000
+
+
+def test_figures_draw_the_result_on_the_axes_given():
+    sizing = ts.size(KWH, "ontario-ulo-2025", REAL)
+    ax = Figure().subplots()
+    curve = ts.saving_curve(KWH, sizing.tariff, REAL)
+    assert ts.figures.marginal_revenue(sizing, curve, "$a_b$", ax) is ax
+    kwh, revenue = ax.lines[0].get_data()
+    best_kwh = sizing.table.capacity_kwh["$a_b$"]
+    assert kwh[revenue > 0.12].max() < best_kwh + 0.1 < kwh[revenue < 0.12].min() + 0.2
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Capacity (kWh)", "CAD per kWh per day")

@@ -1,0 +1,105 @@
+"""Lowering for accelerators, emulated devices, and running out of memory."""
+
+import os
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import REAL, TWO_PEAKS, python
+
+import toustorage as ts
+from toustorage import batch
+
+
+@pytest.fixture(scope="module")
+def kernel_calls():
+    """Every kernel that the product runs, with arguments that it was given."""
+    calls, compiled = {}, batch.compiled
+
+    def spy(kernel, *static):
+        def call(*arguments):
+            calls[kernel.__name__] = (
+                (partial(kernel, levels=arguments[-1]), arguments[:-1])
+                if static
+                else (kernel, arguments)
+            )
+            return compiled(kernel, *static)(*arguments)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batch, "compiled", spy)
+        kwh = ts.synthetic_fleet(2, 200, solar_share=1)
+        ts.replay(ts.size(kwh, TWO_PEAKS, REAL), kwh)
+        ts.solve([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 0.1)
+        ts.marginal_revenue([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 1)
+    return calls
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
+    assert set(kernel_calls) == {
+        "solve",
+        "marginal_revenue",
+        "chain_levels",
+        "recent",
+        "gains",
+        "stored_energy",
+        "improve",
+    }
+    for kernel, arguments in kernel_calls.values():
+        exported = jax.export.export(jax.jit(kernel), platforms=[platform])(*arguments)
+        assert exported.platforms == (platform,)
+        assert "callback" not in exported.mlir_module()
+
+
+def test_four_devices_give_the_same_answers(tmp_path):
+    kwh = ts.synthetic_fleet(130, 14)
+    kwh.to_parquet(tmp_path / "fleet.parquet")
+    script = """
+import jax, toustorage as ts
+from toustorage import batch
+print(len(set(batch.in_chunks(lambda _: jax.numpy.zeros(1).device, 128, 1))))
+ts.size("fleet.parquet", "ontario-ulo-2025", ts.Battery(0.12)).save("sizing.parquet")
+"""
+    assert (
+        python("-c", script, cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}) == "4\n"
+    )
+    expected = ts.size(kwh, "ontario-ulo-2025", REAL).table
+    pd.testing.assert_frame_equal(ts.load_sizing(tmp_path / "sizing.parquet").table, expected)
+
+
+def test_a_chunk_that_does_not_fit_is_halved():
+    def work(chunk):
+        if chunk.stop - chunk.start > 20:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return list(range(chunk.start, chunk.stop))
+
+    done = batch.in_chunks(work, 128, 1, chunk_size=64)
+    assert done == [list(range(start, start + 16)) for start in range(0, 128, 16)]
+
+
+def test_chunks_keep_to_the_memory_budget():
+    assert set(batch.in_chunks(lambda chunk: chunk.stop - chunk.start, 1024, 2**23)) == {64}
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
+def test_an_absent_device_names_the_install_command():
+    with pytest.raises(ts.InputError, match=r'pip install "\.\[cuda\]"'):
+        ts.size(ts.synthetic_fleet(1, 2), TWO_PEAKS, REAL, device="gpu")
+
+
+def test_other_fleets_days_and_prices_do_not_recompile(caplog):
+    ts.size(ts.synthetic_fleet(3, 10), TWO_PEAKS, REAL)
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
+    caplog.clear()
+    jax.config.update("jax_log_compiles", True)  # for all threads
+    try:
+        ts.size(ts.synthetic_fleet(21, 90), "ontario-tou-2016", ts.Battery(0.02, 0.8, 1))
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    assert "Compiling" not in caplog.text

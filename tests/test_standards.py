@@ -1,0 +1,152 @@
+"""NEM12 and Green Button."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import toustorage as ts
+from toustorage.readers import greenbutton
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*parts, **options):
+        (tmp_path / "download").write_text("\n".join(parts))
+        return ts.read_meters(tmp_path / "download", **options)
+
+    return read
+
+
+def stream(suffix, minutes=30, unit="kWh", nmi="NMI1"):
+    return f"200,{nmi},E1B1,1,{suffix},N1,01009,{unit},{minutes},"
+
+
+def day(date, first, count=48, quality="A", updated="20240301000000"):
+    return f"300,{date},{first}{',0' * (count - 1)},{quality},,,{updated},"
+
+
+def test_nem12_exports_that_start_late(read):
+    with pytest.warns(ts.DataWarning, match="export B1 readings of NMI1 start late"):
+        meters = read(
+            "100,NEM12,202403010000,A,B",
+            stream("E1"),
+            day(20240101, 1),
+            day(20240102, 1),
+            stream("B1"),
+            day(20240102, 3),
+            "900",
+        )
+    assert meters.kwh.NMI1.resample("D").sum().tolist() == [1, -2]
+    assert (meters.kwh.index[0].isoformat(), meters.facts["missing_intervals"]) == (
+        "2024-01-01T00:00:00+10:00",
+        0,
+    )
+
+
+def test_nem12_with_the_wrong_number_of_values(read):
+    with pytest.raises(
+        ts.InputError, match=r"NMI1 .* 2024-01-01 96 values were expected and 288 found"
+    ):
+        read(stream("E1", 15), day(20240101, 1, 288))
+
+
+def test_nem12_channels_units_nulls_and_revisions(read):
+    meters = read(
+        *(stream("E1"), day(20240101, 9, updated="20240102000000"), day(20240101, 1)),
+        *(
+            day(20240102, 0, quality="N"),
+            day(20240103, 1, quality="V"),
+            "400,1,46,A,,",
+            "400,47,48,N,,",
+        ),
+        *(stream("E2", unit="WH"), day(20240101, 500)),
+        *(stream("Q1", unit="kvarh"), day(20240101, 7)),
+        *(stream("E1", nmi="NMI2"), day(20240101, 4)),
+    )
+    assert meters.kwh.sum().to_dict() == {"NMI1": 2.5, "NMI2": 4}
+    assert meters.facts["missing_intervals"] == 50
+
+
+def entry(resource, own, *related):
+    links = [("self", own), ("up", own.rpartition("/")[0]), *(("related", one) for one in related)]
+    return f"<entry>{''.join(f'<link rel={r!r} href={h!r}/>' for r, h in links)}<content>{resource}</content></entry>"
+
+
+def point(name, kind=0):
+    return entry(
+        f"<UsagePoint><ServiceCategory><kind>{kind}</kind></ServiceCategory></UsagePoint>",
+        f"UsagePoint/{name}",
+        f"UsagePoint/{name}/MeterReading",
+    )
+
+
+def channel(name, flow, value, uom=72, power=0, seconds=3600):
+    own, kind = f"UsagePoint/{name}/MeterReading/{flow}-{seconds}", f"ReadingType/{name}-{flow}"
+    reading = f"<timePeriod><duration>{seconds}</duration><start>1719835200</start></timePeriod><value>{value}</value>"
+    fields = f"<flowDirection>{flow}</flowDirection><powerOfTenMultiplier>{power}</powerOfTenMultiplier><uom>{uom}</uom>"
+    return [
+        entry(
+            f"<IntervalBlock><IntervalReading>{reading}</IntervalReading></IntervalBlock>",
+            f"{own}/IntervalBlock/1",
+        ),
+        entry("<MeterReading/>", own, f"{own}/IntervalBlock", kind),
+        entry(f"<ReadingType>{fields}</ReadingType>", kind),
+    ]
+
+
+def feed(*entries):
+    return f'<feed xmlns="http://www.w3.org/2005/Atom">{"".join(entries)}</feed>'
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_green_button_forward_and_reverse(read, order):
+    meters = read(
+        feed(*[point("home"), *channel("home", 1, 100), *channel("home", 19, 5, power=2)][::order])
+    )
+    assert meters.kwh.to_dict("list") == {"home": [approx(-0.4)]}
+    assert (meters.facts["import_kwh"], meters.facts["export_kwh"]) == approx((0.1, 0.5))
+
+
+def test_green_button_skips_gas(read):
+    entries = [
+        point("a"),
+        point("b"),
+        point("boiler", 1),
+        *channel("a", 1, 100),
+        *channel("b", 1, 200),
+        *channel("boiler", 1, 3, 169),
+    ]
+    with pytest.warns(ts.DataWarning, match="boiler .* gas"):
+        assert read(feed(*entries)).kwh.sum().to_dict() == approx({"a": 0.1, "b": 0.2})
+
+
+def test_green_button_counts_energy_once_and_knows_its_clock(read):
+    local = entry(
+        "<LocalTimeParameters><dstOffset>3600</dstOffset><tzOffset>-18000</tzOffset></LocalTimeParameters>",
+        "Local/1",
+    )
+    meters = read(
+        feed(local, point("a"), *channel("a", 1, 100), *channel("a", 1, 2400, seconds=86400))
+    )
+    assert (meters.facts["first_start"], np.nansum(meters.kwh)) == (
+        "2024-07-01T08:00:00",
+        approx(0.1),
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('<!DOCTYPE feed [<!ENTITY a "100">]><feed>&a;</feed>', "entities"),
+        ("<a>" * 60 + "</a>" * 60, "nests over 50"),
+        (feed(point("a"), *channel("a", 1, 100))[:-30], "cut short"),
+        (feed(point("a"), *channel("a", 1, "x")), "not a valid number"),
+        (feed(point("a")), "no interval readings"),
+        (feed(" " * 2**20), "over 1 MB"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_xml(read, text, message, monkeypatch):
+    monkeypatch.setattr(greenbutton, "MAX_BYTES", 2**20)
+    with pytest.raises(ts.InputError, match=message):
+        read(text)
