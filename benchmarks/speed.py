@@ -72,7 +72,8 @@ def size(name, homes, peers):
             [seconds(partial(peer, kwh[one], prices, BATTERY)) for one in kwh.columns[:3]]
         )
         print(
-            f"  {peer.__name__}: {each:.1f} s a customer; on two cores x {each / 2 / (warm / 1000):,.0f}"
+            f"  {peer.__name__}: {each:.1f} s a customer; on two cores x "
+            f"{each / 2 / (warm / 1000):,.0f}"
         )
 
 

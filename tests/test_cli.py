@@ -26,7 +26,8 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     KWH.rename_axis(columns="customer").unstack().rename("kwh").to_csv("fleet.csv")
     (tmp_path / "mine.toml").write_text(
-        f'name = "{TARIFF}"\ncurrency = "$"\nprice = 0.1\n[[window]]\nhours = "4pm-9pm"\nprice = 0.5'
+        f'name = "{TARIFF}"\ncurrency = "$"\nprice = 0.1\n[[window]]\nhours = '
+        '"4pm-9pm"\nprice = 0.5'
     )
 
     def run(command, code=0):
@@ -40,7 +41,10 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_help_imports_neither_jax_nor_pandapower():
-    script = "import sys, atexit; atexit.register(lambda: print({'jax', 'pandapower', 'pandas'} & set(sys.modules)))\n"
+    script = (
+        "import sys, atexit; atexit.register(lambda: print({'jax', 'pandapower', 'pandas'} & "
+        "set(sys.modules)))\n"
+    )
     out = python("-c", script + "from toustorage.cli import main; main(['size', '--help'])")
     assert "--storage-cost" in out
     assert out.endswith("set()\n")
@@ -75,8 +79,10 @@ def test_names_are_text_in_every_output(run, tmp_path):
 
 def test_every_option_of_the_purchase(run):
     run(
-        "size fleet.csv --tariff mine.toml --price-per-kwh 300 --price-per-kw 100 --fixed-price 50 --life-years 12 "
-        "--discount-rate 0.03 --round-trip 0.8 --c-rate 1 --wear-cost-per-kwh 0.01 --sizes-kwh 2,4,9 --max-kwh 5 "
+        "size fleet.csv --tariff mine.toml --price-per-kwh 300 --price-per-kw 100 "
+        "--fixed-price 50 --life-years 12 "
+        "--discount-rate 0.03 --round-trip 0.8 --c-rate 1 --wear-cost-per-kwh 0.01 "
+        "--sizes-kwh 2,4,9 --max-kwh 5 "
         "--controller paper --holdout --device cpu --chunk-size 3 --out sizes.parquet"
     )
     battery = ts.Battery.from_quote(
@@ -115,7 +121,8 @@ def test_grid_writes_a_net_that_runs(run, tmp_path):
     assert "--loads" in run(command, 2)
     pd.DataFrame({"load": range(4), "customer": NAMES}).to_csv("loads.csv", index=False)
     out = run(
-        f"{command} --loads loads.csv --charging spread --shares 0,1 --out grid.csv --out-net new.json --report grid.html"
+        f"{command} --loads loads.csv --charging spread --shares 0,1 --out grid.csv "
+        "--out-net new.json --report grid.html"
     )
     assert "within its limits up to 4 batteries" in out
     assert pd.read_csv("grid.csv").batteries.tolist() == [0, 4]

@@ -30,7 +30,7 @@ DAYS = [  # each spans a clock change, or leaves the order of day and month open
 
 
 def written(seed, path):
-    """Write a file. Returns its net kWh by local time, whether its dates are ambiguous, and options."""
+    """Write a file. Returns its net kWh, whether its dates are ambiguous, and options."""
     pick = random.Random(seed).choice
     (first, zone), minutes = pick(DAYS), pick([15, 30, 60])
     step, start = pd.Timedelta(minutes=minutes), pd.Timestamp(first)

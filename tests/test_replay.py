@@ -1,5 +1,7 @@
 """What must hold for any tariff, load and battery; and the three ways of charging."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,7 +27,7 @@ def tariffs(draw):
             draw(st.sampled_from([None, "mon-fri"])),
             export_price=draw(st.none() | PRICES),
         )
-        for start, end in zip(edges, edges[1:], strict=False)
+        for start, end in pairwise(edges)
     ]
     return ts.Tariff(
         price=draw(PRICES), export_price=draw(st.sampled_from([0, 0.05])), windows=windows

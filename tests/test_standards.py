@@ -69,7 +69,8 @@ def test_nem12_channels_units_nulls_and_revisions(read):
 
 def entry(resource, own, *related):
     links = [("self", own), ("up", own.rpartition("/")[0]), *(("related", one) for one in related)]
-    return f"<entry>{''.join(f'<link rel={r!r} href={h!r}/>' for r, h in links)}<content>{resource}</content></entry>"
+    tags = "".join(f"<link rel={relation!r} href={href!r}/>" for relation, href in links)
+    return f"<entry>{tags}<content>{resource}</content></entry>"
 
 
 def point(name, kind=0):
@@ -82,8 +83,14 @@ def point(name, kind=0):
 
 def channel(name, flow, value, uom=72, power=0, seconds=3600):
     own, kind = f"UsagePoint/{name}/MeterReading/{flow}-{seconds}", f"ReadingType/{name}-{flow}"
-    reading = f"<timePeriod><duration>{seconds}</duration><start>1719835200</start></timePeriod><value>{value}</value>"
-    fields = f"<flowDirection>{flow}</flowDirection><powerOfTenMultiplier>{power}</powerOfTenMultiplier><uom>{uom}</uom>"
+    reading = (
+        f"<timePeriod><duration>{seconds}</duration><start>1719835200</start></timePeriod>"
+        f"<value>{value}</value>"
+    )
+    fields = (
+        f"<flowDirection>{flow}</flowDirection><powerOfTenMultiplier>"
+        f"{power}</powerOfTenMultiplier><uom>{uom}</uom>"
+    )
     return [
         entry(
             f"<IntervalBlock><IntervalReading>{reading}</IntervalReading></IntervalBlock>",

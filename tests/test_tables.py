@@ -42,7 +42,8 @@ def lines(start, count, step, values):
 def test_gaps_are_missing_counted_and_reported(read):
     with pytest.warns(ts.DataWarning, match="without a reading.*: 3"):
         meters = read(
-            "time,kwh | 2024-01-01 00:00,1 | 2024-01-01 01:00, | 2024-01-01 02:00,Null | 2024-01-01 04:00,2"
+            "time,kwh | 2024-01-01 00:00,1 | 2024-01-01 01:00, | 2024-01-01 02:00,Null | "
+            "2024-01-01 04:00,2"
         )
     assert list(series(meters).values()) == [1, None, None, None, 2]
 
@@ -143,7 +144,8 @@ def test_a_file_that_repeats_itself_shows_no_clock_change(read):
             {"13 00:00": 3, "13 01:00": 3},
         ),
         (
-            "time,value,unit | 2024-01-13 00:00,500,Wh | 2024-01-13 01:00,2,kWh | 2024-01-13 01:00,9,m3",
+            "time,value,unit | 2024-01-13 00:00,500,Wh | 2024-01-13 01:00,2,kWh | "
+            "2024-01-13 01:00,9,m3",
             {"13 00:00": 0.5, "13 01:00": 2},
         ),
     ],

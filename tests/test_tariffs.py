@@ -134,7 +134,10 @@ def test_shapes_that_users_bring(shape):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_as_people_type_it(tmp_path, encoding):
     path = tmp_path / "mine.toml"
-    text = 'currency = "€"\r\nPrice = 0.1\r\n[[Window]]\r\nhours = "5 PM \u2013 7:00pm"\r\nprice = 0.4\r\ndays = ["Monday-Thurs", "FRI"]\r\n'
+    text = (
+        'currency = "€"\r\nPrice = 0.1\r\n[[Window]]\r\nhours = "5 PM \u2013 7:00pm"\r\nprice '
+        '= 0.4\r\ndays = ["Monday-Thurs", "FRI"]\r\n'
+    )
     path.write_bytes(text.encode(encoding))
     tariff, times = ts.read_tariff(path), pd.date_range("2024-01-01", periods=168, freq="h")
     assert (tariff.name, tariff.currency) == ("mine", "€")

@@ -55,7 +55,7 @@ def pad(
     given = np.asarray(array)
     # JAX takes memory that is aligned like this without a copy.
     raw = np.empty(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8)
-    padded = raw[-raw.ctypes.data % 64 :][: raw.size - 64].view(dtype).reshape(shape)
+    padded: NDArray[Any] = raw[-raw.ctypes.data % 64 :][: raw.size - 64].view(dtype).reshape(shape)
     padded[tuple(slice(size) for size in given.shape)] = given
     for axis, size in enumerate(given.shape):
         padded[(slice(None),) * axis + (slice(size, None),)] = fill
@@ -97,7 +97,7 @@ def in_chunks(
         chunk_size = min(chunk_size, lanes(-(-customers // len(targets))))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * i // count for i in range(count + 1)]  # even chunks share one shape
-    x64 = jax.config.read("jax_enable_x64")
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def attempt(chunk: slice, target: Any) -> list[Result]:
         try:

@@ -113,7 +113,7 @@ def _best(
     capacity_kwh, net_saving = _top(tried, gain - cost * tried)
     earned = gain / days - battery.fixed_cost_per_day
     break_even = np.divide(earned, tried, out=np.zeros_like(tried), where=tried > 0).max(axis=0)
-    return Choice(capacity_kwh, net_saving, np.maximum(break_even, 0), (gain > 0).any(axis=0))
+    return Choice(capacity_kwh, net_saving, np.maximum(break_even, 0), gain.max(axis=0) > 0)
 
 
 def _top(kwh: Floats, net: Floats) -> tuple[Floats, Floats]:

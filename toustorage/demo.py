@@ -46,9 +46,10 @@ def demo(folder: Path | None) -> tuple[list[Section], str]:
         write_table(sizing.table, folder / "sizes.csv")
         save(net, folder / "net.json")
         write_page(folder / "report.html", sections, LABEL)
-        write_picture(folder / "feeder.png", {
-            f"{study.charging.title()} charging": partial(figures.feeder_load, study) for study in studies
-        })  # fmt: skip
+        panels = {
+            f"{one.charging.title()} charging": partial(figures.feeder_load, one) for one in studies
+        }
+        write_picture(folder / "feeder.png", panels)
     ran_kwh = run_attached(net, kwh.iloc[:48] * 2 / 1e3)[added.storage] * 1e3 / 2
     replayed_kwh = replay(sizing, days, "valley").battery_kwh[added.customers[added.storage.index]]
     gap_kwh = np.abs(ran_kwh.to_numpy() - replayed_kwh.to_numpy()[:48]).max()

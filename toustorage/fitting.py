@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -122,7 +123,7 @@ def _reasons(job: Job, history: History, choice: capacity.Choice) -> Floats:
     periods = schedule(job.tariff)
     dear = (periods.price > periods.cheapest_price)[history.line.period[history.starts]]
     gainless = ~choice.any_gain
-    reasons = {
+    reasons: dict[str, Any] = {
         "a capacity of zero was given": job.capacity_kwh == 0,
         "the fixed cost is more than any battery saves": choice.net_saving > 0,
         "there is no demand to serve": ~history.stretch_import_kwh.any(axis=0),
@@ -132,7 +133,7 @@ def _reasons(job: Job, history: History, choice: capacity.Choice) -> Floats:
         "the price spread does not cover the battery's losses and wear": gainless,
     }
     otherwise = "the storage cost is above the break-even cost"
-    return np.select(list(reasons.values()), list(reasons), otherwise)
+    return np.select(list(reasons.values()), list(map(np.array, reasons)), otherwise)
 
 
 def _profile_kw(history: History) -> Floats:

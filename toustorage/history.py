@@ -97,7 +97,7 @@ class History:
         scale: Any,
         wear_cost: Any = None,
     ) -> Floats:
-        """The saving less wear for (candidates, customers) capacities, with levels times `scale`."""
+        """The saving less wear of (candidates, customers) capacities. `scale` multiplies levels."""
         physics = self._physics(battery)
         wear_cost = physics.wear_cost if wear_cost is None else wear_cost
         found = batch.compiled(replay.gains)(
@@ -166,6 +166,6 @@ class History:
 
 
 def step_physics(battery: Battery, minutes: int) -> tuple[float, float]:
-    """Each direction's efficiency, and the most that passes the meter in a step per kWh of capacity."""
+    """Each direction's efficiency, and a step's limit at the meter over the capacity."""
     efficiency = battery.round_trip**0.5
     return efficiency, min(battery.c_rate * minutes / 60, 1 / efficiency)

@@ -1,4 +1,4 @@
-"""The hook set. A plugin is a module of `@hookimpl` functions in the entry point group "toustorage"."""
+"""The hook set. Plugins are found in the entry point group "toustorage"."""
 
 from __future__ import annotations
 

@@ -82,7 +82,8 @@ def demand_from(distributions: Sequence[Any], days: int = 4096) -> NDArray[np.fl
     quantiles = [getattr(one, "ppf", None) or getattr(one, "icdf", None) for one in distributions]
     if not quantiles or None in quantiles:
         raise InputError("Give one SciPy distribution per period, such as scipy.stats.gamma(3).")
-    return np.maximum(np.stack([quantile(odds) for quantile in quantiles if quantile], -1), 0)[None]
+    demand = np.stack([quantile(odds) for quantile in quantiles if quantile], -1)
+    return np.asarray(np.maximum(demand, 0)[None])
 
 
 def _run(
@@ -95,7 +96,7 @@ def _run(
     device: str | None = None,
     chunk_size: int | None = None,
 ) -> Any:
-    """Call a kernel. `given` is its third argument: a number, or an array with a row per customer."""
+    """Call a kernel. `given` is its third argument: a number, or a row per customer."""
     customers, days, periods = demand.shape
     dtype = jnp.result_type(float)
     if any(isinstance(one, jax.Array) for one in (prices, demand, given, round_trip)):

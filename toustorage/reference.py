@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 
 def first_purchase(i: int, held: float, reserved: Floats, demand: Floats) -> Floats:
-    """P_j^i of Lemma 3.1: the odds that period j is the first to buy, with `held` at the end of i."""
+    """P_j^i of Lemma 3.1: the odds that period j buys first, with `held` at the end of i."""
     odds = np.zeros(len(reserved))
     stored, waiting = np.full(len(demand), held), np.ones(len(demand), bool)
     for j in range(i + 1, len(reserved)):

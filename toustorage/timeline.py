@@ -1,4 +1,4 @@
-"""A tariff laid over time steps: each step's prices, its period, and how far off that one's end is."""
+"""A tariff laid over time steps: each step's prices, its period and that period's end."""
 
 from typing import Any, NamedTuple
 

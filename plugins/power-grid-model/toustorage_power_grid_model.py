@@ -126,7 +126,7 @@ def _fill(flows: ts.Flows, net: Any, results: Any) -> None:
 
 
 def _check_against_pandapower(net: Any, p_mw: Any, q_mvar: Any, flows: ts.Flows) -> None:
-    """The two model some elements differently. The step with the lowest voltage shows whether it matters."""
+    """The two model some elements differently. The worst step shows whether it matters."""
     import pandapower as pp
 
     lowest = np.fmin.reduce(flows.vm_pu, axis=1)

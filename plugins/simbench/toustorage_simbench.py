@@ -1,4 +1,4 @@
-"""A SimBench grid as a net, and its own profiles as meter readings: "simbench:1-LV-rural1--0-sw"."""
+""" "simbench:CODE" as a net, and its own profiles as meter readings."""
 
 from __future__ import annotations
 

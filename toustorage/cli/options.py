@@ -163,7 +163,9 @@ class Running:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take groups as parameters. Typer sees each group's fields as options."""
     own = inspect.signature(command).parameters.values()
-    groups = {one.name: one.annotation for one in own if dataclasses.is_dataclass(one.annotation)}
+    groups: dict[str, Any] = {
+        one.name: one.annotation for one in own if dataclasses.is_dataclass(one.annotation)
+    }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

@@ -106,7 +106,7 @@ class FleetController(Controller):  # type: ignore[misc]
         return next(twins, self) is self
 
     def _rows(self, net: Any) -> Any:
-        """For each of our batteries, its position in `net.storage`, `net.load` (or -1) and the plan."""
+        """Our batteries' positions in `net.storage`, `net.load` (or -1) and the plan."""
         load, storage, prefix = net.load, net.storage, f"{self.plan['token']}:"
         loads = {
             pair: i

@@ -1,4 +1,4 @@
-"""What a power-flow solver is asked and answers, and pandapower's own as the one that always can."""
+"""What a power-flow solver is asked and answers, and pandapower's own solver."""
 
 from __future__ import annotations
 
@@ -85,7 +85,8 @@ def _begin(net: Any, controllers: list[Any], step: int) -> None:
             controller.time_step(net, step)
         except (KeyError, IndexError):
             raise InputError(
-                f"The net's controller {controller} has no data for time step {step}. Give it a row "
+                f"The net's controller {controller} has no data for time step {step}. Give "
+                "it a row "
                 "for every reading, numbered from 0, or take it out of service."
             ) from None
 

@@ -58,7 +58,7 @@ def summarise(
     """A row of figures for each case; and where and when each extreme was reached."""
     buses, lines = ([f"{kind} {i}" for i in net[kind].index] for kind in ("bus", "line"))
     trafos = [f"{kind} {i}" for kind in ("trafo", "trafo3w") for i in net[kind].index]
-    rows, worst = {}, {}
+    rows, worst = {}, dict[tuple[Any, str], tuple[float, str, Any]]()
     for case, flows in cases.items():
         extremes = {
             "peak_kw": _extreme(flows.import_kw[:, None], ["feeder"], times, np.fmax),

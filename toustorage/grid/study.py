@@ -79,7 +79,7 @@ def adoption_sweep(
     max_loading_percent: float = 100.0,
     solver: str | None = None,
 ) -> pd.DataFrame:
-    """The figures of `impact` for each share of adoption, with `batteries` and their `capacity_kwh`.
+    """The figures of `impact` for each share of adoption, with `batteries` and `capacity_kwh`.
 
     Those who buy at one share also buy at every larger one.
     """
@@ -128,7 +128,8 @@ class _Feeder:
         columns = positions(meters.kwh.columns, customers)
         if (columns < 0).any():
             raise InputError(
-                f"There are no readings for {some(customers[columns < 0])}. Add them, or leave those loads out."
+                f"There are no readings for {some(customers[columns < 0])}. Add them, or "
+                "leave those loads out."
             )
         kwh = select(meters, columns).kwh.to_numpy()
         read = ~np.isnan(kwh)
@@ -183,7 +184,8 @@ class _Feeder:
     def solve(self, adopters: list[int]) -> Flows:
         p_mw = self._p_mw + self._battery_mw * self._p_mw.columns.isin(adopters)
         refusals = []
-        for self.solver, solve in list(self._solvers.items()):
+        for name, solve in list(self._solvers.items()):
+            self.solver = name
             try:
                 flows: Flows = solve(copy.deepcopy(self.net), p_mw, self._q_mvar)
             except Unsuitable as why:

@@ -48,7 +48,7 @@ def _convolve(odds: Array, curve: Array) -> Array:
 
     def add(block: Array, total: Array) -> Array:
         start = block * BLOCK
-        weights, window = lax.optimization_barrier(
+        weights, window = lax.optimization_barrier(  # type: ignore[no-untyped-call]
             (
                 lax.dynamic_slice_in_dim(odds, start, BLOCK, axis=1),
                 lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, axis=1),
@@ -112,7 +112,7 @@ def crossing(curve: Array, price: Array, slack: Array) -> tuple[Array, Array]:
 
 
 def level(value: Array, price: Array, cheapest: Array) -> Array:
-    """The level in cells at which each period's value falls to its `price`; inf if it never does."""
+    """The level in cells at which each period's value falls to its `price`, or inf."""
     slack = tolerance(cheapest) + tolerance(price)
     cells, _ = crossing(value, price[:, None, None], slack)
     return jnp.where((price <= cheapest)[:, None], jnp.inf, cells)

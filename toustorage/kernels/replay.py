@@ -28,7 +28,7 @@ class Physics(NamedTuple):
     wear_cost: Array  # one, or one for each candidate
 
 
-def recent(net_kwh: Array, hours: Array, days_per_hour: Array, first_kw: Array) -> Array:
+def recent(net_kwh: Array, hours: Array, days_per_hour: Array, first_kw: Array) -> Any:
     """The running mean of demand before each stretch, from the stretches' totals."""
 
     def step(recent_kw: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ def each(rows: Array, start: Any, stop: Any, step: Callable[..., Any], state: An
     does not vectorise on the CPU and takes ten times as long.
     """
 
-    def row(i: Any) -> Array:
+    def row(i: Any) -> Any:
         return lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
 
     def turn(i: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -53,7 +53,7 @@ def each(rows: Array, start: Any, stop: Any, step: Callable[..., Any], state: An
     return lax.fori_loop(start, stop, turn, (state, row(start)))[0]
 
 
-def put(log: Array, i: Array, row: Array) -> Array:
+def put(log: Array, i: Array, row: Array) -> Any:
     return lax.dynamic_update_index_in_dim(log, row, i, 0, allow_negative_indices=False)
 
 
@@ -124,4 +124,4 @@ def stored_energy(
         jnp.zeros((len(steps.rows) + 1, len(capacity)), capacity.dtype),
     )
     last, log = each(levels_by_stretch(steps, base, slope), 0, steps.stretches, run_stretch, start)
-    return put(log, steps.edges[steps.stretches], last)
+    return jnp.asarray(put(log, steps.edges[steps.stretches], last))

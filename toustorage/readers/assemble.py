@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from datetime import UTC, tzinfo
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def assemble(files: list[Readings], options: ReadOptions) -> Meters:
 
 
 class _Fleet:
-    """Times are minutes on a clock that never changes: UTC, or the files' clock as it first stood."""
+    """Times are minutes on a clock that never changes: UTC, or the files' first clock."""
 
     def __init__(self, files: list[Readings], options: ReadOptions) -> None:
         self.files, self.options = files, options
@@ -60,13 +61,14 @@ class _Fleet:
             for file in unnamed
         )
         pattern = self.options.customer or "{file}"
-        follow = all(0 <= b[0] - a[1] <= 1440 for a, b in zip(spans, spans[1:], strict=False))
+        follow = all(0 <= b[0] - a[1] <= 1440 for a, b in pairwise(spans))
         stems = Counter(Path(file.source).stem for file in unnamed)
         if len(unnamed) > 1 and not self.options.customer:
             if follow:
                 pattern = Path(unnamed[0].source).stem
             self.assumptions.append(
-                f"Files that name no customer were taken as {'one customer' if follow else 'a customer each'}. "
+                "Files that name no customer were taken as "
+                f"{'one customer' if follow else 'a customer each'}. "
                 f"If not, set {option('customer', '{file}' if follow else 'NAME')}."
             )
         for file in unnamed:
@@ -96,7 +98,8 @@ class _Fleet:
         self.span = f"{clock.show(first)} ({early}) to {clock.show(last)} ({late})"
         if last - first > MAX_YEARS * 366 * 1440:
             raise InputError(
-                f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the stray date."
+                f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the "
+                "stray date."
             )
         zones = list(dict.fromkeys(one.zone for _, one in channels))
         naive = [one for _, one in channels if one.zone is None]
@@ -143,49 +146,37 @@ class _Fleet:
                 raise InputError(f"{source}: {error}") from None
         return found
 
-    def _axis(self, channels: list[tuple[str, Channel]]) -> tuple[int, int, int]:
-        """The first minute, the step and the number of steps."""
+    def _sound(self, channels: list[tuple[str, Channel]]) -> list[tuple[str, Channel]]:
+        """The channels without their faulty customers, whose stamps must not shape the axis."""
         sound = []
         for source, channel in channels:
-            minutes: Any = channel.minutes
-            # A reading must end before the next begins, and keep to its customer's grid.
-            gap = np.diff(channel.time) - minutes[:-1]
-            rows = np.flatnonzero((gap != 0) & (channel.who[1:] == channel.who[:-1]))
-            rows = rows[
-                (gap[rows] < 0)
-                | (gap[rows] % np.gcd(np.gcd(minutes[rows], minutes[rows + 1]), 60) != 0)
-            ]
-            odd = (
-                np.flatnonzero((minutes < 60) & (60 % minutes != 0))
-                if minutes.min() != minutes.max()
-                else []
-            )
-            for row in [*odd, *rows]:
+            for row in series.misfits(channel):
+                text = (
+                    f"has a reading near {self._show(channel.time[row])} that does not fit the "
+                    f"intervals around it. Correct its time, or set {option('interval_minutes')}."
+                )
                 for column in range(channel.values.shape[1]):
-                    self._fault(source, channel, channel.who[row] + column, (
-                        f"has a reading near {self._show(channel.time[row + 1 - (row not in rows)])} that does not fit the "
-                        f"intervals around it. Correct its time, or set {option('interval_minutes')}."
-                    ))  # fmt: skip
+                    self._fault(source, channel, channel.who[row] + column, text)
             faulty = [i for i, name in enumerate(channel.customers or []) if name in self.faults]
             if faulty and channel.values.shape[1] in (1, len(faulty)):
                 channel = channel.take(~np.isin(channel.who, faulty))
             if len(channel.time):
                 sound.append((source, channel))
-        channels[:] = sound
+        return sound
+
+    def _axis(self, sound: list[tuple[str, Channel]]) -> tuple[int, int, int]:
+        """The first minute, the step and the number of steps."""
         if not sound:
             return 0, 60, 1
         first = min(int(one.time.min()) for _, one in sound)
-        end = max(int((one.time + one.minutes).max()) for _, one in sound)
-        step = 0
+        end, step = first, 0
         for _, one in sound:
             lengths: Any = one.minutes
-            changes = (
-                np.flatnonzero((np.diff(one.time) != lengths[:-1]) | (lengths[1:] != lengths[:-1]))
-                + 1
-            )
-            rows = np.append(changes, 0)
+            end = max(end, int((one.time + lengths).max()))
+            breaks = (np.diff(one.time) != lengths[:-1]) | (lengths[1:] != lengths[:-1])
+            rows = np.append(np.flatnonzero(breaks) + 1, 0)
             step = int(
-                np.gcd.reduce([step, *np.unique(one.time[rows] - first), *np.unique(lengths[rows])])
+                np.gcd.reduce(np.concatenate([[step], one.time[rows] - first, lengths[rows]]))
             )
         steps, readings = (end - first) // step, sum(one.values.size for _, one in sound)
         if steps * len(self.names) > max(_CELLS, 20 * readings):
@@ -196,7 +187,7 @@ class _Fleet:
         return first, step, steps
 
     def meters(self) -> Meters:
-        channels = self._as_energy()
+        channels = self._sound(self._as_energy())
         first, step, steps = self._axis(channels)
         shape = steps, len(self.names)
         coarsest = np.zeros(len(self.names), int)
@@ -241,7 +232,7 @@ class _Fleet:
     def _net(
         self, streams: dict[tuple[str, str], Stream], shape: tuple[int, int]
     ) -> tuple[Any, dict[str, Any]]:
-        """Net import. Before a channel starts and after it ends it counts as zero, if import is known."""
+        """Net import. Outside its own span a channel counts as zero, if import is known."""
         whole = Stream.around(
             [one for (flow, _), one in streams.items() if flow == "import"], shape
         )
@@ -264,7 +255,8 @@ class _Fleet:
                 )
                 if short.any():
                     self.assumptions.append(
-                        f"The {' '.join(filter(None, (flow, register)))} readings of {some(np.array(self.names, object)[short])} "
+                        f"The {' '.join(filter(None, (flow, register)))} readings of "
+                        f"{some(np.array(self.names, object)[short])} "
                         "start late or end early, and count as zero outside their span."
                     )
             totals[flow] = totals[flow] + kwh if flow in totals else kwh

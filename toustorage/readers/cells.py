@@ -152,7 +152,7 @@ def _from_sheet(sheet: Any) -> Cells:
 
 
 def _text(value: object) -> str:
-    """A cell as a text file would have it. Spreadsheets keep times as inexact fractions of a day."""
+    """A cell as a text file would have it. Spreadsheets keep times inexactly."""
     if isinstance(value, time):
         value = datetime.combine(date.min, value) - datetime.min
     elif isinstance(value, datetime) and value.year <= 1900:

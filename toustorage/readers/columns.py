@@ -244,14 +244,16 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
 
 
 def _narrowed(names: list[str], same: list[int]) -> list[int]:
-    """Among columns of one flow: energy before power, intervals before registers, whole before part."""
-    for better in (
-        lambda name: not vocabulary.has("cumulative", name),
-        lambda name: (vocabulary.which("units", name) or "").endswith("h"),
-        lambda name: not vocabulary.has("register", name),
-    ):
-        same = [i for i in same if better(names[i])] or same
-    return same
+    """Among one flow's columns: intervals before registers, energy before power, whole first."""
+    merits = {
+        i: (
+            not vocabulary.has("cumulative", names[i]),
+            (vocabulary.unit(names[i]) or "").endswith("h"),
+            not vocabulary.has("register", names[i]),
+        )
+        for i in same
+    }
+    return [i for i in same if merits[i] == max(merits.values())]
 
 
 def column_option(name: str, role: str) -> str:

@@ -132,7 +132,8 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
         electric = point is None or point.text("ServiceCategory/kind", "0") == "0"
         if not (electric and unit and flow and kind.text("commodity", "0") in _ELECTRICITY):
             readings.assumptions.append(
-                f"Readings of usage point {name or 1} that are not electricity imported or exported, such as gas, were skipped."
+                f"Readings of usage point {name or 1} that are not electricity imported or "
+                "exported, such as gas, were skipped."
             )
             continue
         readings.facts["unit"] = options.unit or unit

@@ -15,7 +15,8 @@ from toustorage.readers.times import refuse_far_years
 
 # Market time is UTC+10 all year, in every state.
 _MARKET_TIME, _AHEAD_MINUTES = ZoneInfo("Etc/GMT-10"), 600
-# By the suffix's first letter. D and A average the master and check meters, and stand in for E and B.
+# By the suffix's first letter. D and A average the master and check meters, and stand in for E and
+# B.
 _FLOWS = {"E": "import", "B": "export", "D": "import", "A": "export", "N": "import"}
 _STANDS_IN_FOR = {"D": "E", "A": "B", "N": "E"}
 _UNITS = {unit.lower(): unit for unit in UNITS}
@@ -87,7 +88,8 @@ def read(text: str, options: ReadOptions) -> Readings:
         raise InputError("it has no 300 record of import or export energy. Download it again.")
     if options.timezone is None:
         readings.assumptions.append(
-            "NEM12 is in market time, UTC+10 all year. For a tariff on another clock, give the tariff a timezone."
+            "NEM12 is in market time, UTC+10 all year. For a tariff on another clock, give "
+            "the tariff a timezone."
         )
     return readings
 

@@ -49,7 +49,8 @@ def as_energy(
         for position in _registers(channel):
             fault(position, (
                 "has readings that only rise, like a meter's register. To difference them set "
-                f"{option('cumulative', True)}; if they are right, cumulative=False (--no-cumulative)."
+                f"{option('cumulative', True)}; if they are right, cumulative=False "
+                "(--no-cumulative)."
             ))  # fmt: skip
     if options.interval_minutes:
         minutes = np.full(len(channel.time), options.interval_minutes)
@@ -67,6 +68,18 @@ def as_energy(
     )
 
 
+def misfits(channel: Channel) -> Any:
+    """The rows that overlap the reading before them, or are off their customer's grid."""
+    minutes: Any = channel.minutes
+    gap = np.diff(channel.time) - minutes[:-1]
+    rows = np.flatnonzero((gap != 0) & (channel.who[1:] == channel.who[:-1]))
+    grid = np.gcd(np.gcd(minutes[rows], minutes[rows + 1]), 60)
+    rows = rows[(gap[rows] < 0) | (gap[rows] % grid != 0)] + 1
+    if minutes.min() == minutes.max():
+        return rows
+    return np.append(np.flatnonzero((minutes < 60) & (60 % minutes != 0)), rows)
+
+
 def starts_of(who: Any) -> Any:
     return np.concatenate([[0], np.flatnonzero(who[1:] != who[:-1]) + 1])
 
@@ -79,7 +92,7 @@ def usual_step(channel: Channel) -> int | None:
 
 
 def _lengths(who: Any, time: Any, usual_minutes: int | None) -> Any:
-    """Each reading's length, from the steps between stamps. A longer step is a gap, unless it lasts."""
+    """Each reading's length, from the stamps. A longer step is a gap, unless it lasts."""
     if usual_minutes is None:
         raise InputError(
             f"one reading does not show its length. Set {option('interval_minutes', 30)}."
@@ -131,7 +144,7 @@ def _registers(channel: Channel) -> Any:
 
 
 def _differenced(channel: Channel, options: ReadOptions) -> Channel:
-    """The energy between one stamp and the next. It is missing over a gap and where a register restarts."""
+    """The energy between stamps: missing over a gap, and where a register restarts."""
     if channel.is_power:
         raise InputError(f"a register counts energy, not power. Set {option('unit', 'kWh')}.")
     follows = np.flatnonzero(np.diff(channel.who) == 0)

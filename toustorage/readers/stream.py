@@ -9,7 +9,7 @@ from toustorage.readers.readings import Channel
 
 
 class Stream:
-    """One register of one flow for every customer, and the steps from which to which each has it."""
+    """One register of one flow for every customer, with each one's first and last step."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.steps, self.repeats = shape[0], 0

@@ -141,7 +141,8 @@ def _assumed_unit(
     # Large whole numbers are more often Wh or W.
     if not energy or (finite.size and (finite % 1 == 0).all() and np.abs(finite).mean() > 20):
         raise InputError(
-            f"nothing says what unit {names[0]!r} is in. Set {option('unit', 'kWh')}, or Wh, kW or W."
+            f"nothing says what unit {names[0]!r} is in. Set {option('unit', 'kWh')}, or "
+            "Wh, kW or W."
         )
     readings.assumptions.append(
         f"No unit is given, so the readings were taken as kWh. If not, set {option('unit')}."
@@ -222,7 +223,8 @@ def _by_row(
         rows = (kinds == kind) & (channel.time != -1)
         if vocabulary.has("other_commodity", f"{label} {own}"):
             readings.assumptions.append(
-                f"Rows of {f'{label} {own}'.strip()!r} are not active electric energy and were skipped."
+                f"Rows of {f'{label} {own}'.strip()!r} are not active electric energy and "
+                "were skipped."
             )
             continue
         own = unit or vocabulary.which("units", own) or vocabulary.which("units", label)
@@ -237,7 +239,10 @@ def _by_row(
             lacks = (
                 f"no unit. Set {option('unit')}"
                 if flow
-                else f"the label {label!r}, which is neither import nor export. Correct it, or set {column_option(str(table.names[roles.label or 0]), 'ignore')}"
+                else (
+                    f"the label {label!r}, which is neither import nor export. Correct it, or "
+                    f"set {column_option(str(table.names[roles.label or 0]), 'ignore')}"
+                )
             )
             raise InputError(
                 f"{table.where(rows.argmax() // max(len(roles.slots), 1))} has {lacks}."

@@ -165,7 +165,8 @@ def _lengths(minute: Any, until: Any, on_clock: bool) -> tuple[Any, Any]:
         for jump in 60, -60:
             usual = (odd - jump - 1) % DAY_MINUTES + 1
             if counts[usual] > counts[odd] and usual <= 60:
-                # The clocks changed between the two stamps. One on the hour is still on the old clock.
+                # The clocks changed between the two stamps. One on the hour is still on the old
+                # clock.
                 rows = length == odd
                 minute = minute + jump * (rows & (minute % 60 == 0) & (usual < 60) & on_clock)
                 length = np.where(rows, usual, length)
@@ -219,7 +220,7 @@ def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Time
 def _numbered(
     day: Any, number: Any, options: ReadOptions, side: str | None, filled: Any = True
 ) -> Times:
-    """Intervals counted through the day, from 0 or from 1. The count runs on through clock changes."""
+    """Intervals counted through the day from 0 or 1, and on through clock changes."""
     most = number.max()
     per_day = next((count for count in (24, 48, 96, 144, 288) if most <= count * 25 // 24), most)
     minutes = options.interval_minutes or DAY_MINUTES // per_day

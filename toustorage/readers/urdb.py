@@ -27,7 +27,8 @@ def read(keys: Mapping[str, Any], energy_only: bool) -> Tariff:
     periods = record.get("energyratestructure")
     if not (isinstance(periods, list) and periods and all(map(_is_tiers, periods))):
         raise InputError(
-            "energyratestructure must list each period's tiers. Request the record with detail=full."
+            "energyratestructure must list each period's tiers. Request the record with "
+            "detail=full."
         )
     rule = record.get("dgrules") or _RULES[0]
     one_of("dgrules", rule, _RULES)

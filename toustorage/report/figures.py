@@ -106,7 +106,7 @@ def sizes(sizing: Sizing, ax: Axes | None = None) -> Axes:
     capacity_kwh = sizing.table.capacity_kwh.dropna()
     # A few very large customers must not squeeze all others into one bar.
     top = min(capacity_kwh.max(), 1.5 * capacity_kwh.quantile(0.99)) or capacity_kwh.max() or 1
-    ax.hist(capacity_kwh.clip(upper=top), 24, (0, top), color=_BLUE, rwidth=0.9)
+    ax.hist(capacity_kwh.clip(upper=top), bins=24, range=(0, top), color=_BLUE, rwidth=0.9)
     if top < capacity_kwh.max():
         ax.set_xlabel("Capacity (kWh); the last bar holds all larger ones")
     ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))

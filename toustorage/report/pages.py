@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -23,7 +23,7 @@ _MOST_NOTES = 50
 def write_report(
     path: str | PathLike[str], *results: Any, meters: Any = None, label: str = ""
 ) -> None:
-    """Write a page on a `Sizing`, a `Study`, or tables of `sweep`, `pool`, `randomness` or `adoption_sweep`.
+    """Write a page on a `Sizing`, a `Study`, or the table of any study.
 
     The first result gives the headline. With `meters`, a sizing also shows one customer in detail.
     """
@@ -60,7 +60,7 @@ def _picture(draw: Callable[..., Any]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
 
-def write_picture(path: Path, panels: dict[str, Callable[..., Any]]) -> None:
+def write_picture(path: Path, panels: Mapping[str, Callable[..., Any]]) -> None:
     """Figures side by side on one scale, each under its title."""
     figure = Figure((5 * len(panels), 3.4), layout="constrained")
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]

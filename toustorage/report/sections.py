@@ -61,7 +61,9 @@ def shown(value: object) -> str:
     if not math.isfinite(value):
         return "\u2013" if math.isnan(value) else "never"
     size = abs(value)
-    return f"{value + 0:,.{0 if size >= 100 or size < 5e-4 else 1 if size >= 10 else 2 if size >= 1.2 else 3}f}"
+    # Voltages near 1 pu need their third decimal.
+    decimals = 0 if size < 5e-4 else sum(size < bound for bound in (100, 10, 1.2))
+    return f"{value + 0:,.{decimals}f}"
 
 
 def section_for(result: Any, meters: Any = None) -> Section:
@@ -125,11 +127,16 @@ def _sizing(sizing: Sizing, meters: Any) -> Section:
                 "  ", " "
             )
     elif len(sizing.table) == 1:
-        answer = f"A battery of {shown(owners.capacity_kwh.sum())} kWh gives {table.index[0]} a net saving of {saving} a year."
+        answer = (
+            f"A battery of {shown(owners.capacity_kwh.sum())} kWh gives {table.index[0]} a net "
+            f"saving of {saving} a year."
+        )
     else:
         answer = (
-            f"{(owners.annual_net_saving > 0).sum():,} of {len(sizing.table):,} customers gain from a "
-            f"battery: {shown(owners.capacity_kwh.sum())} kWh in all, for a net saving of {saving} a year."
+            f"{(owners.annual_net_saving > 0).sum():,} of {len(sizing.table):,} customers "
+            "gain from a "
+            f"battery: {shown(owners.capacity_kwh.sum())} kWh in all, for a net saving of "
+            f"{saving} a year."
         )
     section = Section("Batteries", answer, notes=sizing.notes)
     section.assumptions = [
@@ -276,7 +283,10 @@ def _sweep(table: pd.DataFrame) -> Section:
         .reset_index(level=1, names=["Tariff", "Storage cost"])
         .rename_axis("Tariff")
     )
-    caption = f"Money is {f'in {currency} ' * bool(currency)}a year. The last columns count the customers for whom this tariff is the cheapest, without and with a battery."
+    caption = (
+        f"Money is {f'in {currency} ' * bool(currency)}a year. The last columns count the "
+        "customers for whom this tariff is the cheapest, without and with a battery."
+    )
     drawing = {"The capacity bought at each storage cost.": partial(figures.sweep, table)}
     return Section(
         "Tariffs and battery prices",
@@ -300,7 +310,8 @@ def _pool(table: pd.DataFrame) -> Section:
         {"Cost per customer against the size of the group.": partial(figures.pool, table)},
         {"Means over random groups.": rows.rename_axis("Group size")},
         [
-            "A group shares one meter and one battery. The cost gap is what random demand adds to the cost of steady demand."
+            "A group shares one meter and one battery. The cost gap is what random demand "
+            "adds to the cost of steady demand."
         ],
         table.attrs.get("notes", ()),
     )

@@ -56,7 +56,7 @@ def pool(
 
     Both are means over at least `draws` random groups. `_low` and `_high` columns hold their 10th
     and 90th percentiles. Every customer is in equally many groups, so that the means differ by
-    pooling and not by who was drawn. A group shares one meter, but each member pays the fixed charge.
+    pooling and not by who was drawn. A group shares one meter; each pays the fixed charge.
 
     sizes: without them, 1, 2, 5, 10, 20 and 50 as far as the fleet allows.
     """
@@ -69,7 +69,8 @@ def pool(
     )
     if not usable.all():
         notes += (
-            f"Left out of the groups, for missing many readings: {some(meters.kwh.columns[~usable])}.",
+            "Left out of the groups, for missing many readings: "
+            f"{some(meters.kwh.columns[~usable])}.",
         )
     own = meters.kwh.loc[:, usable]
     read = own.notna().to_numpy().any(axis=1, keepdims=True)

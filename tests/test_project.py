@@ -1,0 +1,136 @@
+"""The project's own rules: layers, stored formats, and code in the docs and examples."""
+
+import ast
+import re
+import runpy
+import shlex
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from helpers import follow, run_steps
+from pytest import approx
+
+import toustorage as ts
+from toustorage import hookspecs, registry
+from toustorage.cli import main
+
+ROOT = Path(__file__).parents[1]
+FORMATS = ROOT / "tests" / "formats"
+LAYERS = [
+    "errors files calendars tariff meters battery schedule timeline synthetic",
+    "kernels reference batch paper policy",
+    "hookspecs registry",
+    "readers",
+    "history controllers capacity money trust result fitting checkpoint engines sizing "
+    "charging run",
+    "grid studies",
+    "report",
+    "demo builtin cli __main__ __init__",
+]
+
+
+def imports(tree):
+    """The modules that a file imports when it runs."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{name.name}" for name in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield from imports(node)
+
+
+def test_a_module_imports_only_from_its_own_layer_and_those_above():
+    layer = {name: row for row, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "toustorage").rglob("*.py"):
+        own = path.relative_to(ROOT / "toustorage").with_suffix("").parts[0]
+        for package, module, *_ in (
+            f"{name}.".split(".") for name in imports(ast.parse(path.read_text("utf-8")))
+        ):
+            assert package != "pandapower" or own == "grid", path
+            assert own != "kernels" or package not in ("pandas", "pluggy", "pathlib"), path
+            assert package != "toustorage" or not module or layer[module] <= layer[own], (
+                path,
+                module,
+            )
+
+
+def test_every_public_name_exists_and_is_in_the_api_page():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in [*ts.__all__, *ts.figures.__all__]:
+        assert hasattr(ts, name) or hasattr(ts.figures, name)
+        assert re.search(rf"`{name}\b", page), name
+
+
+def test_every_hook_is_implemented_and_has_an_example():
+    manager, page = registry.new_manager(), (ROOT / "docs/plugins.md").read_text("utf-8")
+    for name in (name for name in vars(hookspecs) if name.startswith("toustorage_")):
+        assert getattr(manager.hook, name).get_hookimpls()
+        assert f"def {name}(" in page
+
+
+def test_a_broken_plugin_is_reported_and_passed_over(tmp_path, monkeypatch):
+    (tmp_path / "broken-1.dist-info").mkdir()
+    (tmp_path / "broken-1.dist-info/METADATA").write_text("Name: broken\nVersion: 1\n")
+    (tmp_path / "broken-1.dist-info/entry_points.txt").write_text("[toustorage]\nbroken = absent\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.warns(ts.DataWarning, match="'broken' failed to load"):
+        assert registry.new_manager().has_plugin("builtin")
+
+
+def test_format_1_opens_and_runs():
+    """One home that uses 1 kW. Its ideal battery of 2 kWh serves the peak from 02:00 to 04:00."""
+    kwh = pd.DataFrame({"home": 0.5}, pd.date_range("2024-01-01", periods=10, freq="30min"))
+    expected = [0.5] * 4 + [-0.5] * 4
+    sizing = ts.load_sizing(FORMATS / "sizing-1.parquet")
+    assert sizing.tariff == ts.read_tariff(FORMATS / "tariff-1.toml")
+    assert sizing.table.capacity_kwh.home == 2
+    assert ts.replay(sizing, kwh, "spread").battery_kwh.home[:8].tolist() == approx(expected)
+    net = pp.from_json(str(FORMATS / "net-1.json"))  # saved after step 2
+    follow(net, kwh)
+    assert run_steps(net, range(3, 8))[0].tolist() == approx(expected[3:])
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+    yield tmp_path
+    registry.plugin_manager.cache_clear()
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+def test_examples(name, scratch, capsys):
+    if "simbench" in name and not find_spec("simbench"):
+        pytest.skip("SimBench is not installed")
+    runpy.run_path(ROOT / "examples" / name, run_name="__main__")
+    assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+BLOCK = re.compile(r"```(python|toml|console)\n(.*?)```", re.DOTALL)
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(path.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_code_in_the_docs(page, scratch):
+    """Python runs in one namespace a page, TOML must be a tariff, and console commands succeed."""
+    ts.synthetic_fleet(4, 35).to_csv("meters.csv")
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            (scratch / "tariff.toml").write_text(code, "utf-8")
+            assert ts.read_tariff("tariff.toml").windows
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                with pytest.raises(SystemExit, match=r"^0$"):
+                    main(shlex.split(line.removeprefix("$ toustorage "), comments=True))
