@@ -157,3 +157,19 @@ def test_bad_xml(read, text, message, monkeypatch):
     monkeypatch.setattr(greenbutton, "MAX_BYTES", 2**20)
     with pytest.raises(ts.InputError, match=message):
         read(text)
+
+
+def test_green_button_prefers_net_readings_to_import_alone(read):
+    meters = read(feed(point("a"), *channel("a", 1, 100), *channel("a", 4, -400)))
+    assert meters.kwh.a.tolist() == approx([-0.4])
+
+
+def test_green_button_keeps_a_worse_series_where_it_is_the_only_one(read):
+    earlier = [text.replace("1719835200", "1719831600") for text in channel("a", 1, 100)]
+    meters = read(feed(point("a"), *earlier, *channel("a", 4, -400)))
+    assert meters.kwh.a.tolist() == approx([0.1, -0.4])
+
+
+def test_nem12_that_ends_without_its_end_record(read):
+    with pytest.warns(ts.DataWarning, match="may be cut short"):
+        read("100,NEM12,202403010000,A,B", stream("E1"), day(20240101, 1))

@@ -438,3 +438,40 @@ def test_damaged_downloads_never_give_a_traceback(data, tmp_path):
                 ts.read_meters(tmp_path / path.name)
                 refused -= 1
     assert refused > 90
+
+
+def test_a_meters_number_is_never_taken_for_readings(read):
+    rows = " | ".join(f"571313100000000001;2024-01-15 0{hour}:00;0,5;KWH" for hour in (0, 1))
+    assert read(f"Foo;Bar;Baz;Qux | {rows}").facts["import_kwh"] == 1
+
+
+def test_the_unit_may_stand_in_each_rows_label(read):
+    rows = " | ".join(f"2,Active Import (kW),2024-01-15 {time}" for time in ("00:30", "01:00"))
+    assert series(read(f"Value,Type,End Time | {rows}")) == {"15 00:00": 1, "15 00:30": 1}
+
+
+def test_labelled_rows_add_up_only_if_they_are_registers(read):
+    def text(*labels):
+        rows = (f"2024-01-15 0{hour}:00,{label},1" for hour in (0, 1) for label in labels)
+        return " | ".join(["time,kind,kwh", *rows])
+
+    assert read(text("Import day", "Import night")).facts["import_kwh"] == 4
+    with pytest.raises(ts.InputError, match="same energy twice"):
+        read(text("Import", "Import after balancing"))
+
+
+def test_naming_one_column_does_not_lose_the_export(read):
+    text = "time,Raw kWh,Export kWh | " + lines("2024-01-15", 2, "h", "3,1")
+    assert read(text, columns={"Raw kWh": "load"}).kwh.iloc[:, 0].tolist() == [2, 2]
+
+
+def test_a_controlled_load_adds_to_the_general_one(read):
+    text = "time,Usage (kWh),Controlled Load (kWh) | " + lines("2024-01-15", 2, "h", "3,1")
+    assert read(text).kwh.iloc[:, 0].tolist() == [4, 4]
+
+
+def test_a_blank_register_is_unknown_and_not_zero(read):
+    text = "time,Import T1 kWh,Import T2 kWh | " + lines(
+        "2024-01-15", 4, "h", ["5000,4000", "5001,", "5002,4000", "5003,4001"]
+    )
+    assert list(series(read(text, cumulative=True)).values()) == [None, None, 2]

@@ -31,17 +31,9 @@ def aside(text: str) -> None:
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
-    rows = list(rows)
-    grid = Table(box=SIMPLE_HEAD, show_header=any(head), pad_edge=False, collapse_padding=True)
+    grid = Table(box=SIMPLE_HEAD, show_header=any(head), pad_edge=False)
     for position, name in enumerate(head):
-        # Headings wrap before names do.
-        width = None if position else min(max((len(row[0]) for row in rows), default=0), 24)
-        grid.add_column(
-            name,
-            justify="right" if numbers and position else "left",
-            overflow="fold",
-            min_width=width,
-        )
+        grid.add_column(name, justify="right" if numbers and position else "left", overflow="fold")
     for row in rows:
         grid.add_row(*row)
     _OUT.print(grid)
@@ -53,7 +45,7 @@ def sections(found: Iterable[Section]) -> None:
     for section in found:
         say(section.answer)
         for frame in section.tables.values():
-            frame = frame.iloc[:, : 6 if _OUT.width < 100 else None]
+            frame = frame.iloc[:, : max(_OUT.width // 16 - 1, 3)]  # the page and --out have all
             rows = ([str(name), *map(shown, values)] for name, *values in frame.itertuples())
             table([frame.index.name or "", *frame.columns], rows, numbers=True)
 

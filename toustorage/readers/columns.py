@@ -51,7 +51,7 @@ def _content(column: Any) -> str:
     if pa.types.is_floating(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return "number"
     if pa.types.is_integer(kind):
-        return "integer"
+        return "text" if min(sample(column), default=0) >= 10**8 else "integer"
     texts = [str(value) for value in sample(column)]
     if not texts:
         return "number"
@@ -60,6 +60,8 @@ def _content(column: Any) -> str:
             return content
     if 2 * sum(map(quantities.is_number, texts)) < len(texts):
         return "text"
+    if all(re.fullmatch(r"'?\d{9,}", text) for text in texts):
+        return "text"  # a meter's or an account's number
     return "integer" if all(text.lstrip("'").isdigit() for text in texts) else "number"
 
 
@@ -81,6 +83,9 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     ]
     roles.dates = [i for i in timed if content[i] == "date"]
     roles.times = [i for i in timed if content[i] == "time"]
+    # A column with one date throughout, beside one that varies, describes the file.
+    varying = [i for i in roles.dates if len(set(sample(table.columns[i]))) > 1]
+    roles.dates = varying if varying and not roles.times else roles.dates
     if not roles.dates:
         raise InputError(
             f"none of the columns ({some(names, 8)}) holds the readings' dates. A DataFrame needs "
@@ -99,7 +104,14 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     for i, role in told.items():
         if role in FLOWS:
             roles.flows.setdefault(role, []).append(i)
-    if not roles.flows and not roles.slots:
+    if not roles.slots:
+        # Downloads keep a column for solar even where there is none.
+        unfilled = [
+            i
+            for i in numeric
+            if vocabulary.flow(names[i]) == "pv" and not sample(table.columns[i].unique())
+        ]
+        numeric = [i for i in numeric if i not in unfilled]
         beside_ids = (
             i
             for i in numeric
@@ -206,7 +218,12 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
     if known and not any(map(unit, known)) and len(usable) > len(known) and roles.customer is None:
         known = [i for i in known if vocabulary.flow(names[i]) in ("load", "import", "net")]
     consumed = [vocabulary.flow(names[i]) not in ("pv", "export") for i in usable]
-    if not known and (len(numeric) == 1 or consumed == [True] or roles.customer is not None):
+    if not known and (
+        roles.unit is not None
+        or len(numeric) == 1
+        or consumed == [True]
+        or roles.customer is not None
+    ):
         known = [
             i
             for i in usable
@@ -218,16 +235,25 @@ def _value_roles(names: list[str], numeric: list[int], roles: Roles) -> None:
     by_flow: dict[str, list[int]] = {}
     for i in known:
         by_flow.setdefault(vocabulary.flow(names[i]) or "load", []).append(i)
+    if roles.flows:  # naming the consumption must not lose an export column beside it
+        if "net" not in roles.flows and "pv" not in roles.flows and "export" in by_flow:
+            roles.flows.setdefault("export", _narrowed(names, by_flow["export"]))
+        elif set(roles.flows) == {"load"} and "pv" in by_flow:
+            roles.flows["pv"] = _narrowed(names, by_flow["pv"])
+        roles.unused = [i for i in usable if not any(i in same for same in roles.flows.values())]
+        return
     roles.flows = {flow: _narrowed(names, same) for flow, same in by_flow.items()}
     clash = [
         same
         for same in roles.flows.values()
-        if len(same) > 1 and not all(vocabulary.has("register", names[i]) for i in same)
+        if sum(not vocabulary.has("register", names[i]) for i in same) > 1
     ]
     if known and not clash:
         roles.unused = [i for i in usable if not any(i in same for same in roles.flows.values())]
-    elif roles.customer is None and (
-        not known or (len(by_flow) == 1 and all(map(own_words, known)))
+    elif (
+        roles.customer is None
+        and roles.unit is None
+        and (not known or (len(by_flow) == 1 and all(map(own_words, known))))
     ):
         roles.flows = {}
         roles.wide = known or [i for i in numeric if not is_heading(i)]
@@ -249,11 +275,14 @@ def _narrowed(names: list[str], same: list[int]) -> list[int]:
         i: (
             not vocabulary.has("cumulative", names[i]),
             (vocabulary.unit(names[i]) or "").endswith("h"),
-            not vocabulary.has("register", names[i]),
+            vocabulary.has("total", names[i]) or not vocabulary.has("register", names[i]),
         )
         for i in same
     }
-    return [i for i in same if merits[i] == max(merits.values())]
+    best = [i for i in same if merits[i] == max(merits.values())]
+    # A controlled load has a circuit of its own, so it is never part of the general reading.
+    apart = [i for i in same if i not in best and "controlled" in vocabulary.plain(names[i])]
+    return best if vocabulary.has("total", names[best[0]]) else best + apart
 
 
 def column_option(name: str, role: str) -> str:

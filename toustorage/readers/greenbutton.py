@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, SubElement
 
 import numpy as np
 from defusedxml import DefusedXmlException
@@ -123,9 +123,10 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
             feed.owner("UsagePoint", meter),
             feed.related("ReadingType", meter if linked else block),
         )
+        kind = kind or _stand_in(block)
         if kind is None:
             raise InputError(
-                "an IntervalBlock has no ReadingType to give its unit. Download it again."
+                "an IntervalBlock has no ReadingType to give its unit. Download the CSV instead."
             )
         name = _name(point, resources.get("UsagePoint", []))
         unit, flow = _UNITS.get(kind.text("uom")), _FLOWS.get(kind.text("flowDirection", "0"))
@@ -143,6 +144,7 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
         readings.channels.append(
             Channel(
                 flow=flow,
+                register=_register(kind),
                 customers=None if name is None else [name],
                 who=np.zeros(len(time), np.intp),
                 time=time,
@@ -163,6 +165,20 @@ def _readings(resources: dict[str, list[_Resource]], options: ReadOptions) -> Re
     return readings
 
 
+def _stand_in(block: _Resource) -> _Resource | None:
+    """A ReadingType for a feed that has none, from fields that some put in the block."""
+    power = {"wh": "0", "kwh": "3"}.get(block.text("interval/unitOfMeasure").lower())
+    fields = {
+        "uom": "72",
+        "powerOfTenMultiplier": power,
+        "intervalLength": block.text("interval/secondsPerInterval"),
+    }
+    element = Element("ReadingType")
+    for name, text in fields.items():
+        SubElement(element, name).text = text
+    return _Resource(element, {}, {}) if power else None
+
+
 def _name(point: _Resource | None, points: list[_Resource]) -> str | None:
     """The end of the usage point's address; all of it if several end alike."""
     if point is None or not point.link("self"):
@@ -170,6 +186,13 @@ def _name(point: _Resource | None, points: list[_Resource]) -> str | None:
     name = point.link("self").rpartition("/")[2]
     alike = {one.link("self") for one in points if one.link("self").rpartition("/")[2] == name}
     return name if len(alike) == 1 else point.link("self")
+
+
+def _register(kind: _Resource) -> str:
+    """Series for one price period, tier or phase are parts of the whole."""
+    parts = {name: kind.text(name, "0") for name in ("tou", "consumptionTier")}
+    parts["phase"] = {"128": "A", "64": "B", "32": "C"}.get(kind.text("phase"), "0")
+    return " ".join(f"{name} {value}" for name, value in parts.items() if value != "0")
 
 
 def _times(block: _Resource, kind: _Resource) -> tuple[Any, Any]:
@@ -187,21 +210,40 @@ def _times(block: _Resource, kind: _Resource) -> tuple[Any, Any]:
 
 
 def _finest(channels: list[Channel]) -> list[Channel]:
-    """A feed may give the same energy twice: as power, as net, as a register, or by the day."""
+    """A feed may give the same energy twice: as power, as net, as a register, or by the day.
 
-    def rank(channel: Channel) -> tuple[bool, ...]:
-        coarse = channel.minutes is not None and bool(channel.minutes.min() > 60)
-        return coarse, channel.named_register, channel.is_power, channel.flow == "net"
-
-    def key(channel: Channel) -> tuple[Any, ...]:
-        return *(channel.customers or ()), channel.flow == "export"
-
-    best: dict[Any, tuple[bool, ...]] = {}
+    A reading is dropped where a better one covers its time.
+    """
+    by_customer: dict[Any, list[Channel]] = {}
     for channel in channels:
-        best[key(channel)] = min(best.get(key(channel), rank(channel)), rank(channel))
-    kept = [channel for channel in channels if rank(channel) == best[key(channel)]]
-    netted = {key(channel)[:-1] for channel in kept if channel.flow == "net"}
-    return [one for one in kept if one.flow != "export" or key(one)[:-1] not in netted]
+        by_customer.setdefault(tuple(channel.customers or ()), []).append(channel)
+    kept = []
+    for own in by_customer.values():
+        has_export = any(channel.flow == "export" for channel in own)
+
+        def rank(channel: Channel, has_export: bool = has_export) -> tuple[bool, ...]:
+            coarse = channel.minutes is not None and bool(channel.minutes.min() > 60)
+            # Import alone would lose what net readings know of exports.
+            worse = (channel.flow == "net") == has_export
+            return coarse, channel.named_register, channel.is_power, worse
+
+        ranks = [rank(channel) for channel in own]
+        for channel, its_rank in zip(own, ranks, strict=True):
+            rivals = (
+                one.time
+                for one, other in zip(own, ranks, strict=True)
+                if other < its_rank
+                and (one.flow == channel.flow or "net" in (one.flow, channel.flow))
+            )
+            if its_rank > min(ranks):
+                better = np.sort(np.concatenate([*rivals, []]))
+                first, after = (
+                    np.searchsorted(better, channel.time + shift)
+                    for shift in (0, np.asarray(channel.minutes))
+                )
+                channel = channel.take(first == after)
+            kept += [channel] if len(channel.time) else []
+    return kept
 
 
 def _zone(feed: _Feed, blocks: list[_Resource], options: ReadOptions, readings: Readings) -> tzinfo:

@@ -128,7 +128,8 @@ def _refuse_ragged(table: Table, widths: Any, header_width: int) -> None:
         if row >= 0 and (table.commas_separate or named >= header_width):
             raise InputError(
                 f"{table.where(row)} has more cells than the header. If commas are both separator "
-                "and decimal mark, export the file again with semicolons."
+                "and decimal mark, export the file again with semicolons. If it has no "
+                "column names, add them."
             )
     if len(widths) > 1 and widths[-1] < min(named, widths[:-1].min()):
         raise InputError(

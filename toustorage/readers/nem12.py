@@ -42,7 +42,9 @@ def is_nem(text: str) -> bool:
 def read(text: str, options: ReadOptions) -> Readings:
     streams = _streams(text, options)
     readings = Readings([], {"format": "NEM12", "stamps": "start"})
-    letters = {(stream.nmi, stream.suffix[:1]) for stream in streams}
+    suffixes = {(stream.nmi, stream.suffix) for stream in streams}
+    if re.match(r"\W*100", text) and not re.search(r'(?m)^"?900\b', text):
+        readings.assumptions.append("The file has no end record (900), so it may be cut short.")
     # Where a day is sent again, the latest version counts.
     latest: dict[tuple[str, str, int], str] = {}
     for stream in streams:
@@ -54,7 +56,7 @@ def read(text: str, options: ReadOptions) -> Readings:
         if (
             letter not in _FLOWS
             or not stream.unit
-            or (stream.nmi, _STANDS_IN_FOR.get(letter)) in letters
+            or (stream.nmi, _STANDS_IN_FOR.get(letter, "") + stream.suffix[1:]) in suffixes
         ):
             readings.assumptions.append(
                 f"Channel {stream.suffix} is not needed for net import and was skipped."

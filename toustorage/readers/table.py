@@ -44,6 +44,17 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
         else "one row a reading"
     )
     readings.facts |= {"layout": layout, "stamps": "end" if times.ends else "start"}
+    if (
+        len(roles.wide) > 1
+        and not table.conventional
+        and any(
+            vocabulary.flow(str(table.names[i])) or vocabulary.unit(str(table.names[i]))
+            for i in roles.wide
+        )
+    ):
+        readings.assumptions.append(
+            f"Each column was taken as a customer. If not, set {column_option('NAME', 'load')}."
+        )
     if times.assumption:
         readings.assumptions.append(times.assumption)
     if unused := [table.names[i] for i in roles.unused if sample(table.columns[i])]:
@@ -71,9 +82,10 @@ def _read(table: Table, options: ReadOptions, readings: Readings) -> None:
         values = _values(
             table, positions, unit, options, readings, customers, who, bool(roles.wide)
         )
-        if unit is None and roles.unit is None:
+        labels = [] if roles.label is None else sample(table.columns[roles.label])
+        if unit is None and roles.unit is None and not any(map(vocabulary.unit, labels)):
             unit = _assumed_unit(table, roles, names, values, readings)
-        channel = _channel(roles, times, customers, who, values, flow)
+        channel = _channel(roles, times, customers, who, values, flow, bool(options.cumulative))
         channel.named_register = any(vocabulary.has("cumulative", name) for name in names)
         for part in _by_row(table, roles, channel, unit, readings):
             readings.channels += _by_resolution(part) if roles.wide else [part]
@@ -185,12 +197,14 @@ def _values(
 
 
 def _channel(
-    roles: Roles, times: Times, customers: Any, who: Any, values: Any, flow: str
+    roles: Roles, times: Times, customers: Any, who: Any, values: Any, flow: str, cumulative: bool
 ) -> Channel:
     if roles.slots:
         who, values = np.repeat(who, values.shape[1]), values.reshape(-1, 1)
     elif not roles.wide and values.shape[1] > 1:
-        values = np.where(np.isnan(values).all(axis=1), np.nan, np.nansum(values, axis=1))[:, None]
+        # A blank part is no energy, but a blank rising register is unknown.
+        missing = np.isnan(values).any(axis=1) if cumulative else np.isnan(values).all(axis=1)
+        values = np.where(missing, np.nan, np.nansum(values, axis=1))[:, None]
     return Channel(
         flow=flow,
         customers=customers,
@@ -266,6 +280,14 @@ def _by_row(
         # Day and night registers take turns; registers that run side by side add up.
         if not _coincide(channel, list(by_label.values())):
             by_label = {"": np.any(list(by_label.values()), axis=0)}
+        elif (
+            sum(not (vocabulary.has("register", one) or re.search(r"\d", one)) for one in by_label)
+            > 1
+        ):
+            raise InputError(
+                f"the rows labelled {some(map(repr, by_label))} cover the same times, and may be "
+                "the same energy twice. Keep the rows of one label, or add them up."
+            )
         for label, rows in by_label.items():
             part = channel if rows.all() else channel.take(rows)
             yield replace(part, flow=flow, register=label, is_power=is_power)

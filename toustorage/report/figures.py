@@ -160,6 +160,9 @@ def randomness(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.plot(
         shown.cv, 100 * shown.cost_gap, "o", color=_BLUE, alpha=0.6, markersize=4, markeredgewidth=0
     )
+    if shown.cv.min() > 0 and shown.cv.max() > 10 * shown.cv.median():
+        ax.set_xscale("log")  # or one nearly empty home squeezes all others into a line
+        ax.xaxis.set_major_formatter("{x:g}")
     return ax
 
 

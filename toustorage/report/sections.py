@@ -198,10 +198,12 @@ def _feeder(study: Study) -> Section:
     before, after = study.table.loc["before"], study.table.loc["after"]
     answer = (
         f"With {len(study.adopters):,} batteries and {study.charging} charging, the feeder's peak "
-        f"goes from {shown(before.peak_kw)} to {shown(after.peak_kw)} kW, its lowest voltage from "
-        f"{before.min_vm_pu:.3f} to {after.min_vm_pu:.3f} pu, and its hours in violation from "
-        f"{before.violation_hours:,g} to {after.violation_hours:,g}."
+        f"goes from {shown(before.peak_kw)} to {shown(after.peak_kw)} kW and its lowest "
+        "voltage from "
+        f"{before.min_vm_pu:.3f} to {after.min_vm_pu:.3f} pu."
     )
+    if study.table.violation_hours.any():
+        answer += f" Hours in violation go from {before.violation_hours:,g} to {after.violation_hours:,g}."
     if failed := study.table.steps_not_converged.sum():
         answer += f" {failed:,} power flows did not converge, so the true extremes are worse."
     worst = study.worst.loc["after"] if "after" in study.worst.index else study.worst.iloc[:0]
