@@ -475,3 +475,11 @@ def test_a_blank_register_is_unknown_and_not_zero(read):
         "2024-01-15", 4, "h", ["5000,4000", "5001,", "5002,4000", "5003,4001"]
     )
     assert list(series(read(text, cumulative=True)).values()) == [None, None, 2]
+
+
+def test_one_bad_byte_does_not_change_the_encoding(tmp_path):
+    (tmp_path / "a.csv").write_bytes(
+        "id,time,kwh\nÅsa,2024-01-15 00:00,1\nÅsa".encode() + b"\xff,2024-01-15 01:00,1\n"
+    )
+    with pytest.raises(ts.InputError, match="line 3 has a byte that is not UTF-8"):
+        ts.read_meters(tmp_path / "a.csv")

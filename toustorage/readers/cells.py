@@ -46,7 +46,11 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     if encoding is None:
         try:
             return data.decode("utf-8-sig"), "utf-8"
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            mixed = data.decode(errors="replace")
+            if len(re.findall(r"[^\0-\x7f\ufffd]", mixed)) > mixed.count("\ufffd"):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(f"line {line} has a byte that is not UTF-8. Correct it.") from None
             # A few accents among digits are little to go by, so the commonest code page goes first.
             matches = charset_normalizer.from_bytes(
                 data, cp_isolation=["cp1252", "cp1250", "cp1251"]

@@ -13,9 +13,11 @@ from toustorage.calendars import DAY_MINUTES
 from toustorage.errors import InputError, option
 from toustorage.readers import vocabulary
 
-_WEEKDAY = r"(?:'|\pL{2,10}\.?,? )?"
+# Latin letters by range: RE2 takes very long to compile the class of all letters.
+_WORD = r"[A-Za-z\xc0-\x{17f}]{2,}"
+_WEEKDAY = rf"(?:'|{_WORD}\.?,? )?"
 _NUMERIC = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)"
-_NAMED = r"\d\d?\.?[-/ ]?\pL{3,10}\.?[-/ ]?(?:\d{4}|\d\d)|\pL{3,10}\.? \d\d?,? \d{4}"
+_NAMED = rf"\d\d?\.?[-/ ]?{_WORD}\.?[-/ ]?(?:\d{{4}}|\d\d)|{_WORD}\.? \d\d?,? \d{{4}}"
 _COMPACT = r"(?:19|20)\d\d[01]\d[0-3]\d"
 PUNCTUATED_DATE = rf"^{_WEEKDAY}(?:{_NUMERIC}|{_NAMED})(?:\D|$)"
 DATE = rf"{PUNCTUATED_DATE}|^{_COMPACT}(?:[Tt ]|(?:[0-2]\d[0-5]\d(?:00)?)?$)"

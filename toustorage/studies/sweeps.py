@@ -80,13 +80,13 @@ def saving_curve(
 ) -> pd.DataFrame:
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 
-    Without `capacities_kwh`, 21 capacities from zero to twice the largest best one, or to 10 kWh.
+    Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
     """
     meters, job = scan_meters(meters), plan(tariff, [battery], controller)
     capacities: Any = capacities_kwh
     if capacities is None:
         best_kwh = run_job(job, meters)[0].table.capacity_kwh.max()
-        capacities = np.linspace(0, 2 * best_kwh or 10, 21)
+        capacities = np.linspace(0, 2 * best_kwh or 10, 13)
     curve = {}
     for kwh in [number("capacities_kwh", kwh, 0) for kwh in capacities]:
         curve[kwh] = run_job(replace(job, capacity_kwh=kwh), meters)[0].table.annual_net_saving
