@@ -113,6 +113,8 @@ def in_chunks(
         halves = slice(chunk.start, middle), slice(middle, chunk.stop)
         return [result for half in halves for result in attempt(half, target)]
 
+    if count == 1:  # a new thread would get a memory arena of its own
+        return attempt(slice(0, customers), targets[0])
     with ThreadPoolExecutor(threads) as pool:
         done = pool.map(attempt, (slice(*edge) for edge in pairwise(edges)), cycle(targets))
         return [result for results in done for result in results]

@@ -23,6 +23,8 @@ from toustorage.readers.frames import arrow_table, read_arrow
 from toustorage.readers.readings import ReadOptions
 
 Group = Callable[[], Meters]
+# Of a group on disk, for each customer that it may hold: reading takes some 150 bytes for each.
+_READINGS = 8800
 _FEW = 256  # customers, who are simply read
 
 
@@ -31,6 +33,7 @@ class _File(NamedTuple):
     key: str | None  # the column of customers, if the table is long
     pieces: list[list[Any]]  # the customers in each row group; or, in one list, a wide table's
     shared: list[str]  # a wide table's other columns
+    readings: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +72,9 @@ def scan_meters(source: Any, **options: Any) -> Meters | ParquetFleet:
 def groups(fleet: Meters | ParquetFleet, most: int) -> list[Group]:
     """Groups of equal size, up to `most`. They can be pickled, and carry only what is their own."""
     total = fleet.kwh.shape[1] if isinstance(fleet, Meters) else len(fleet.customers)
+    if isinstance(fleet, ParquetFleet):
+        readings = sum(file.readings for file in fleet.files) / total
+        most = max(min(most, int(most * _READINGS / readings)), 1)
     parts = np.array_split(np.arange(total), -(-total // most))
     if isinstance(fleet, Meters):
         return [partial(_given, select(fleet, slice(part[0], part[-1] + 1))) for part in parts]
@@ -117,15 +123,14 @@ def _index(path: Path, options: ReadOptions) -> _File | None:
     file = pq.ParquetFile(path)
     head = next(file.iter_batches(1000), None)
     if head is None:
-        return _File(path, None, [], [])
+        return _File(path, None, [], [], 0)
     table = arrow_table(pa.Table.from_batches([head], file.schema_arrow), options)
     roles = identify(table, dict(options.columns))
     if roles.wide:
         names = [table.names[i] for i in roles.wide]
         own = set(map(str, names))
-        return _File(
-            path, None, [names], [name for name in file.schema_arrow.names if name not in own]
-        )
+        shared = [name for name in file.schema_arrow.names if name not in own]
+        return _File(path, None, [names], shared, file.metadata.num_rows * len(names))
     if roles.customer is None:
         return None
     key = table.names[roles.customer]
@@ -136,7 +141,7 @@ def _index(path: Path, options: ReadOptions) -> _File | None:
     ]
     if any(None in piece for piece in pieces):
         raise InputError("a row names no customer. Fill the name in, or remove the row.")
-    return _File(path, key, pieces, [])
+    return _File(path, key, pieces, [], file.metadata.num_rows)
 
 
 def _given(meters: Meters) -> Meters:
@@ -151,6 +156,7 @@ def _read_group(
         with naming(file.path):
             files.append(read_arrow(_own_rows(file, pieces, customers), options))
         files[-1].source = str(file.path)
+    pa.default_memory_pool().release_unused()
     return assemble(files, options)
 
 

@@ -203,7 +203,7 @@ def _feeder(study: Study) -> Section:
         f"{before.min_vm_pu:.3f} to {after.min_vm_pu:.3f} pu."
     )
     if study.table.violation_hours.any():
-        answer += f" Hours in violation go from {before.violation_hours:,g} to {after.violation_hours:,g}."
+        answer += " Hours in violation go from {:,g} to {:,g}.".format(*study.table.violation_hours)
     if failed := study.table.steps_not_converged.sum():
         answer += f" {failed:,} power flows did not converge, so the true extremes are worse."
     worst = study.worst.loc["after"] if "after" in study.worst.index else study.worst.iloc[:0]
