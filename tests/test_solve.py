@@ -185,6 +185,18 @@ def test_gradients():
     assert (by_demand * DEMAND).sum() == approx(cost, rel=0.01)
 
 
+def test_gradients_pass_over_days_not_observed():
+    holed = np.where(np.arange(365)[:, None] % 9 == 0, np.nan, DEMAND)
+    slope = jax.grad(lambda round_trip: ts.solve(PRICES, holed, 0, round_trip).bill.sum())(0.9)
+    # Free storage buys all dear demand at the cheapest price over the round trip.
+    assert slope == approx(-0.1 / 0.81 * np.nanmean(holed, axis=1)[:, :3].sum(), rel=0.01)
+
+
+def test_plain_numbers_inside_a_jit():
+    found = jax.jit(lambda: ts.solve([0.4, 0.1], [[[2, 0], [10, 0]]], 0.06).capacity)()
+    assert found[0] == approx(10, rel=0.002)
+
+
 def test_vmap_over_storage_costs():
     costs = jnp.array([0.02, 0.1, 1.0])
     found = jax.vmap(lambda cost: ts.solve(PRICES, DEMAND, cost).capacity)(costs)

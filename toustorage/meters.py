@@ -40,7 +40,7 @@ class Meters:
     @property
     def notes(self) -> tuple[str, ...]:
         """The assumptions, and the flaws that were found, as sentences."""
-        return self.assumptions + flaw_notes(self.facts)
+        return self.assumptions + flaw_notes(self.facts) + tuple(self.faults.values())[:5]
 
     def __repr__(self) -> str:
         steps, customers = self.kwh.shape
@@ -84,8 +84,8 @@ def positions(known: pd.Index, wanted: Any) -> Any:
 
 
 def refuse_widespread(faults: Mapping[Any, str], customers: int) -> None:
-    """A fault in more than a tenth of the customers is the file's, and stops the work."""
-    if len(faults) * 10 > customers:
+    """A fault in half of the customers or more is the file's, and stops the work."""
+    if 2 * len(faults) >= customers:
         (_, first), *others = faults.items()
         also = f" Also affected: {some(name for name, _ in others)}." if others else ""
         raise InputError(first + also)

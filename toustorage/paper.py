@@ -116,7 +116,8 @@ def _run(
         result = batch.compiled(kernel, "levels")(prices, by_period, own, round_trip, levels)
         return jax.tree.map(lambda field: np.asarray(field)[:count], result)
 
-    parts = batch.in_chunks(work, customers, 32 * periods * (days + 1024), device, chunk_size)
+    with jax.ensure_compile_time_eval():  # plain numbers stay plain, even inside a caller's `jit`
+        parts = batch.in_chunks(work, customers, 32 * periods * (days + 1024), device, chunk_size)
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 

@@ -85,7 +85,11 @@ def _rotate(prices: Array, demand: Array, round_trip: Array) -> _Day:
 def _values(day: _Day, width: Array, levels: int) -> Array:
     # Rotating the rows to count into is far cheaper than rotating the demand.
     row = jnp.roll(jnp.arange(day.days.size).reshape(*day.days.shape, 1), day.first, axis=0)
-    cells = day.demand * (1 / (day.efficiency * width))[:, None]
+    # A day not observed goes far off the grid: as NaN it would spoil the gradient.
+    cells = (
+        jnp.where(jnp.isfinite(day.demand), day.demand, 1e30)
+        * (1 / (day.efficiency * width))[:, None]
+    )
     counts = recursion.histogram(cells, row, day.days.size, levels)
     odds = counts.reshape(*day.days.shape, levels) * (1 / jnp.maximum(day.days, 1))[..., None]
     return recursion.values(day.buy, day.use, jnp.full_like(day.buy, day.buy[0]), odds)
