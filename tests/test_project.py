@@ -107,7 +107,7 @@ def scratch(tmp_path, monkeypatch):
 def test_examples(name, scratch, capsys):
     if "simbench" in name and not find_spec("simbench"):
         pytest.skip("SimBench is not installed")
-    runpy.run_path(ROOT / "examples" / name, run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
 
 

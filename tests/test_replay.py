@@ -81,7 +81,9 @@ def test_physics_money_and_causality(tariff, battery, given_kwh, charging, seed)
     price, export_price = np.mean(halves, axis=1).T
     for column, net in ("annual_bill_before", kwh), ("annual_bill_after", kwh + flow):
         bill = net.clip(lower=0).mul(price, axis=0) + net.clip(upper=0).mul(export_price, axis=0)
-        assert run.table[column].tolist() == approx((bill.mean() * 48 * 365).tolist(), abs=0.02)
+        assert run.table[column].tolist() == approx(
+            (bill.mean() * 48 * 365).tolist(), rel=1e-4, abs=0.02
+        )
     assert given_kwh or (sizing.table.annual_net_saving >= 0).all()
 
     cut = int(random.integers(2, len(kwh)))

@@ -160,6 +160,13 @@ def _closer(kwh: Floats, net: Floats) -> Floats:
         ]
     centre = np.where(np.isfinite(vertex), vertex, (low + high) / 2)
     around = centre + (high - low) * np.array([-0.3, -0.12, -0.04, 0, 0.06, 0.22])[:, None]
-    return np.asarray(
-        np.clip(np.vstack([around, np.where(np.isfinite(corners), corners, centre)]), low, high)
+    corner = np.where(np.isfinite(corners), corners, centre)
+    # Round numbers keep the last bit of a replay, which varies with the chunk, out of the answer.
+    return np.vstack(
+        [_rounded(np.clip(around, low, high), 3), _rounded(np.clip(corner, low, high), 4)]
     )
+
+
+def _rounded(kwh: Floats, digits: int) -> Floats:
+    scale = 10 ** (digits - 1 - np.floor(np.log10(np.where(kwh > 0, kwh, 1))))
+    return np.asarray(np.round(kwh * scale) / scale)

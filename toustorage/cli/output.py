@@ -33,7 +33,10 @@ def aside(text: str) -> None:
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
     grid = Table(box=SIMPLE_HEAD, show_header=any(head), pad_edge=False)
     for position, name in enumerate(head):
-        grid.add_column(name, justify="right" if numbers and position else "left", overflow="fold")
+        if numbers and not position:  # headings wrap before names do
+            grid.add_column(name, no_wrap=True, max_width=36)
+        else:
+            grid.add_column(name, justify="right" if numbers else "left", overflow="fold")
     for row in rows:
         grid.add_row(*row)
     _OUT.print(grid)

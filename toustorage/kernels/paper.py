@@ -90,7 +90,9 @@ def _values(day: _Day, width: Array, levels: int) -> Array:
         jnp.where(jnp.isfinite(day.demand), day.demand, 1e30)
         * (1 / (day.efficiency * width))[:, None]
     )
-    counts = recursion.histogram(cells, row, day.days.size, levels)
+    is_short = cells.shape[-1] <= recursion.SHORT and cells.dtype == jnp.float32
+    histogram: Any = recursion.short_histogram if is_short else recursion.histogram
+    counts = histogram(cells, row, day.days.size, levels)
     odds = counts.reshape(*day.days.shape, levels) * (1 / jnp.maximum(day.days, 1))[..., None]
     return recursion.values(day.buy, day.use, jnp.full_like(day.buy, day.buy[0]), odds)
 

@@ -5,6 +5,7 @@ that cell is worth at the end of period `i`: the paper's `-dJ_i/dM_i`. Periods a
 each of which starts with a cheapest period and is followed by another.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 LEVELS = 256
 BLOCK = 16
+SHORT = 1024
 # The span ends this far up the grid, which leaves room for demands that were rounded up.
 FILL = 125 / 128
 
@@ -39,6 +41,26 @@ def histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
     shape = rows, levels + 1
     count, above = sums.real.reshape(shape), jnp.roll(sums.imag, 1).reshape(shape)
     return (count - sums.imag.reshape(shape) + above)[:, :levels]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def short_histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
+    """The same for at most `SHORT` demands a row, with count and share packed into one integer.
+
+    Shares are rounded to 1/1024. This takes an eighth off the time of `solve`.
+    """
+    fine = (jnp.where(cells < levels, jnp.maximum(cells, 0), levels) * 1024 + 0.5).astype(jnp.int32)
+    index, weight = row * (levels + 1) + (fine >> 10), (fine & 1023) + 2**20
+    sums = jnp.zeros(rows * (levels + 1), jnp.int32)
+    sums = sums.at[index.ravel()].add(weight.ravel(), mode="promise_in_bounds")
+    count, above = (part.astype(cells.dtype) for part in (sums >> 20, sums & (2**20 - 1)))
+    return (count + (jnp.roll(above, 1) - above) / 1024).reshape(rows, levels + 1)[:, :levels]
+
+
+@short_histogram.defjvp
+def _short_histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) -> Any:
+    exact = partial(histogram, row=primals[1], rows=rows, levels=levels)
+    return short_histogram(*primals, rows, levels), jax.jvp(exact, primals[:1], tangents[:1])[1]
 
 
 def _convolve(odds: Array, curve: Array) -> Array:
