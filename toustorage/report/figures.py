@@ -204,6 +204,7 @@ def _legend(ax: Axes, handles: Any = None, columns: int = 3) -> Axes:
         borderaxespad=0.2,
         columnspacing=1,
         handlelength=1.4,
+        fontsize=9,
     )
     return ax
 
@@ -229,7 +230,7 @@ def _row(known: pd.Index, customer: Any) -> int:
 def _with_capacity(ax: Axes, sizing: Sizing, customer: Any) -> Axes:
     best_kwh = sizing.table.capacity_kwh.iloc[_row(sizing.table.index, customer)]
     ax.axvline(best_kwh, color=_GREY, linestyle="--", label=f"C* = {best_kwh:,.1f} kWh")
-    return _legend(ax)
+    return _legend(ax, columns=3 if best_kwh < 100 else 2)
 
 
 def _week(clock: pd.DatetimeIndex, start: Any) -> Any:
