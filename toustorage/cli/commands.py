@@ -297,10 +297,10 @@ def _deliver(
     if out:
         tables.write_table(table, out)
     found = [sections.section_for(result, meters) for result in results]
-    output.sections(found)
     if report:
         terms = [text for offer in offers for text in sections.describe(*offer)]
         found[0] = replace(found[0], assumptions=[*terms, *found[0].assumptions])
         pages.write_page(report, found)
+    output.sections(found)  # after the files, which a closed pipe must not cost
     for path in filter(None, (out, report)):
         output.say(f"Wrote {path}.")
