@@ -78,6 +78,10 @@ def filled(kwh: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.where(kwh.isna(), typical, kwh), kwh.index, kwh.columns)
 
 
+def filled_note(gaps: int) -> str:
+    return f"Missing readings filled with the customer's mean at that time of day: {gaps:,}."
+
+
 def positions(known: pd.Index, wanted: Any) -> Any:
     """Where each wanted customer stands in `known`, or -1. The number 7 matches the text "7"."""
     return known.astype(str).get_indexer(pd.Index(wanted, dtype=object).astype(str))

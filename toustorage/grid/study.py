@@ -12,7 +12,7 @@ from toustorage.errors import InputError, number, one_of, some, warn
 from toustorage.grid.attachment import detach, match
 from toustorage.grid.flows import Flows, Unsuitable
 from toustorage.grid.results import Limits, Study, summarise
-from toustorage.meters import filled, positions, select, with_values
+from toustorage.meters import filled, filled_note, positions, select, with_values
 from toustorage.readers import read_meters
 from toustorage.result import Sizing
 from toustorage.run import replay_rows
@@ -149,9 +149,7 @@ class _Feeder:
         battery_kwh = replay_rows(sizing, rows.to_numpy(), scaled, charging).battery_kwh
         steps = np.flatnonzero(read.any(axis=1))
         if gaps := int((~read[steps]).sum()):
-            self._note(
-                f"Missing readings filled with the customer's mean at that time of day: {gaps:,}."
-            )
+            self._note(filled_note(gaps))
         if len(steps) < len(read):
             self._note(
                 f"Steps left out because no customer has a reading: {len(read) - len(steps):,}."

@@ -10,7 +10,7 @@ from toustorage import money
 from toustorage.battery import Battery
 from toustorage.errors import InputError, number, some, warn
 from toustorage.fitting import Job, calendar_notes, fit
-from toustorage.meters import Meters, filled, with_values
+from toustorage.meters import Meters, filled, filled_note, with_values
 from toustorage.readers import read_meters
 from toustorage.sizing import plan
 from toustorage.timeline import lay_out
@@ -75,9 +75,7 @@ def pool(
     own = meters.kwh.loc[:, usable]
     read = own.notna().to_numpy().any(axis=1, keepdims=True)
     if gaps := (own.isna().to_numpy() & read).sum():
-        notes += (
-            f"Missing readings filled with the customer's mean at that time of day: {gaps:,}.",
-        )
+        notes += (filled_note(gaps),)
     warn(notes)
     kwh = np.where(read, filled(own), np.nan)
     customers, wanted = kwh.shape[1], int(number("draws", draws, 1))
