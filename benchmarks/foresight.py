@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-from toustorage.timeline import lay_out
+from toustorage.tariffs.timeline import lay_out
 
 
 def _inputs(kwh, tariff):

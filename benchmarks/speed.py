@@ -13,14 +13,14 @@ import numpy as np
 from common import BATTERY, fontana, london, lookalikes, race, seconds, tariff
 
 import toustorage as ts
-from toustorage import controllers
-from toustorage.history import History
+from toustorage.control import reservations
+from toustorage.sizing.simulator import Simulator
 
 STAGES = {
-    "totals and upload": (History, "__init__"),
-    "reservations": (controllers, "_levels"),
-    "replays": (History, "gains"),
-    "solar search": (History, "improve"),
+    "totals and upload": (Simulator, "__init__"),
+    "reservations": (reservations, "_levels"),
+    "replays": (Simulator, "gains"),
+    "solar search": (Simulator, "improve"),
 }
 
 

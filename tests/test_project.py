@@ -21,15 +21,19 @@ from toustorage.cli import main
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "formats"
 LAYERS = [
-    "errors files calendars tariff meters battery schedule timeline synthetic",
-    "kernels reference batch paper policy",
+    "arrays errors files",
+    "inputs",
+    "tariffs",
+    "kernels",
+    "paper",
     "hookspecs registry",
     "readers",
-    "history controllers capacity money trust result fitting checkpoint engines sizing "
-    "charging run",
-    "grid studies",
+    "control",
+    "sizing",
+    "grid",
+    "studies",
     "report",
-    "demo builtin cli __main__ __init__",
+    "cli builtin __main__ __init__",
 ]
 
 
@@ -44,7 +48,7 @@ def imports(tree):
             yield from imports(node)
 
 
-def test_a_module_imports_only_from_its_own_layer_and_those_above():
+def test_a_folder_imports_only_from_its_own_layer_and_those_above():
     layer = {name: row for row, names in enumerate(LAYERS) for name in names.split()}
     for path in (ROOT / "toustorage").rglob("*.py"):
         own = path.relative_to(ROOT / "toustorage").with_suffix("").parts[0]

@@ -39,14 +39,14 @@ def toustorage_read_network(source: str) -> Any:
 
 @hookimpl(trylast=True)
 def toustorage_controllers() -> Mapping[str, Controller]:
-    from toustorage import controllers
+    from toustorage.control import reservations
 
-    return {"adaptive": controllers.adaptive, "paper": controllers.paper}
+    return {"adaptive": reservations.adaptive, "paper": reservations.paper}
 
 
 @hookimpl(trylast=True)
 def toustorage_engines() -> Mapping[str, Engine]:
-    from toustorage import engines
+    from toustorage.sizing import engines
 
     return {"local": engines.local}
 

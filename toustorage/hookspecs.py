@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
+    from toustorage.control.rules import Controller
     from toustorage.grid.flows import PowerFlow
-    from toustorage.policy import Controller
     from toustorage.readers.readings import ReadOptions
-    from toustorage.tariff import Tariff
+    from toustorage.tariffs.tariff import Tariff
 
 hookspec = pluggy.HookspecMarker("toustorage")
 hookimpl = pluggy.HookimplMarker("toustorage")

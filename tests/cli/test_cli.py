@@ -195,7 +195,7 @@ def test_demo(run, tmp_path):
 
 
 def test_a_report_on_a_hundred_thousand_customers_stays_small(tmp_path):
-    from toustorage.result import joined
+    from toustorage.sizing.sizing import joined
 
     sizing = joined([ts.size(ts.synthetic_fleet(25, 7), "ontario-ulo-2025", REAL)] * 4000)
     ts.write_report(tmp_path / "report.html", sizing)

@@ -10,7 +10,7 @@ import pytest
 from helpers import REAL, TWO_PEAKS, python
 
 import toustorage as ts
-from toustorage import batch
+from toustorage.kernels import batch
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_four_devices_give_the_same_answers(tmp_path):
     kwh.to_parquet(tmp_path / "fleet.parquet")
     script = """
 import jax, toustorage as ts
-from toustorage import batch
+from toustorage.kernels import batch
 print(len(set(batch.in_chunks(lambda _: jax.numpy.zeros(1).device, 128, 1))))
 ts.size("fleet.parquet", "ontario-ulo-2025", ts.Battery(0.12)).save("sizing.parquet")
 """

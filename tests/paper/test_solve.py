@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from scipy.optimize import linprog
 
 import toustorage as ts
-from toustorage import reference
+from toustorage.paper import reference
 
 
 def tree_cost(prices, outcomes, storage_cost, round_trip):

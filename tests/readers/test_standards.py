@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import toustorage as ts
-from toustorage.readers import greenbutton
+from toustorage.readers.standards import greenbutton
 
 
 @pytest.fixture

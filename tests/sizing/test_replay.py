@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import toustorage as ts
-from toustorage.calendars import clock
+from toustorage.tariffs.calendars import clock
 
 PRICES = st.integers(-10, 60).map(lambda cents: cents / 100)
 

@@ -11,7 +11,7 @@ from helpers import IDEAL, T, bill, day_of, hourly
 from pytest import approx
 
 import toustorage as ts
-from toustorage.timeline import lay_out
+from toustorage.tariffs.timeline import lay_out
 
 SUMMER = ts.Tariff(
     price=0.1,

@@ -44,7 +44,7 @@ def demo(
 ) -> None:
     """Size a synthetic fleet, attach it to a feeder, and show what changes."""
     keep_compilations()
-    from toustorage import demo
+    from toustorage.cli import demo
 
     output.say(f"{demo.LABEL}.\n")
     sections, check = demo.demo(out)
@@ -79,8 +79,8 @@ def size(
     """Find the battery that pays best for each customer. An interrupted run resumes."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
     _prepare([*meters, tariff], [out, curve], [report, save])
-    from toustorage import checkpoint
     from toustorage.report.tables import write_table
+    from toustorage.sizing import checkpoint
 
     fleet, kept = ts.scan_meters(meters, **reading.options()), out or save
     chunks = kept and kept.with_name(f"{kept.name}.chunks")

@@ -5,20 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from toustorage.battery import Battery
 from toustorage.grid.attachment import attach
 from toustorage.grid.networks import read_network, save
-from toustorage.grid.series import run_attached
 from toustorage.grid.study import impact
-from toustorage.readers import read_meters
+from toustorage.grid.time_series import run_attached
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.synthetic import synthetic_fleet
+from toustorage.readers.meter_files import read_meters
 from toustorage.report import figures
 from toustorage.report.pages import write_page, write_picture
 from toustorage.report.sections import Section, section_for
 from toustorage.report.tables import write_table
-from toustorage.run import replay
-from toustorage.sizing import size
-from toustorage.synthetic import synthetic_fleet
-from toustorage.tariff import Tariff, Window
+from toustorage.sizing.replay import replay
+from toustorage.sizing.size import size
+from toustorage.tariffs.tariff import Tariff, Window
 
 LABEL = "A demo on synthetic homes and a made-up tariff"
 _TARIFF = Tariff(

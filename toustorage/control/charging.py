@@ -1,40 +1,46 @@
 """When, within a period, batteries take the charge that their policy asks for."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from toustorage.control.rules import Floats
 from toustorage.errors import one_of
-from toustorage.fitting import PROFILE_MINUTES
-from toustorage.kernels.dispatch import TARGET
-from toustorage.policy import Floats
-from toustorage.result import Sizing
-from toustorage.timeline import Timeline, lay_out
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.timeline import Timeline, lay_out
 
 MODES = ("immediate", "spread", "valley")
+PROFILE_MINUTES = 15
 
 
-def paced(sizing: Sizing, times: pd.DatetimeIndex, minutes: int, charging: str) -> Timeline:
+class UsualDay(NamedTuple):
+    """What the valley is worked out from."""
+
+    profile_kw: Floats  # net demand by quarter hour of the day
+    charge_kwh: Floats  # bought in each of the tariff's periods
+
+
+def paced(
+    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, charging: str, usual: UsualDay
+) -> Timeline:
     """The timeline whose pace charges in the given way. It depends on the sizing and the clock."""
     one_of("charging", charging, MODES)
     weights = {
         "spread": lambda line: np.ones(len(line.price)),
-        "valley": partial(_valley, sizing, minutes),
+        "valley": partial(_valley, usual, minutes),
     }
-    return lay_out(sizing.tariff, times, minutes, weights.get(charging))
+    return lay_out(tariff, times, minutes, weights.get(charging))
 
 
-def _valley(sizing: Sizing, minutes: int, line: Timeline) -> Floats:
+def _valley(usual: UsualDay, minutes: int, line: Timeline) -> Floats:
     """Pour the fleet's usual charge into each stretch of its daily profile, as water would lie."""
-    policy, capacity_kwh = sizing._policy, sizing.table.capacity_kwh.fillna(0).to_numpy()
-    target_kwh = policy.base[:, TARGET] + policy.slope[:, TARGET] * policy.mean_kw
-    charge_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1) / sizing.battery.round_trip**0.5
-    by_minute = np.repeat(sizing._profile_kw, PROFILE_MINUTES)
+    by_minute = np.repeat(usual.profile_kw, PROFILE_MINUTES)
     covered = line.minute[:, None] + np.arange(minutes)
     load_kw = by_minute.take(covered, mode="wrap").mean(axis=1)
     starts = np.flatnonzero(np.diff(line.stretch, prepend=-1))
-    volume = charge_kwh[line.period[starts]] * 60 / minutes
+    volume = usual.charge_kwh[line.period[starts]] * 60 / minutes
     low = np.full(len(starts), load_kw.min())
     high = load_kw.max() + volume
     for _ in range(40):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from toustorage import batch
-from toustorage.kernels import recursion
-from toustorage.policy import Floats, Problem, Rule
+from toustorage.control.rules import Floats, Problem, Rule
+from toustorage.kernels import batch, recursion
 
 _STEADY_SHARE = 0.15  # of the levels, which does not follow recent demand
 

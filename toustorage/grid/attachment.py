@@ -8,13 +8,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from toustorage.charging import paced
+from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
 from toustorage.grid.controller import KEY, STATE, FleetController
-from toustorage.history import step_physics
-from toustorage.meters import positions
-from toustorage.result import Sizing
-from toustorage.timeline import openings
+from toustorage.inputs.meters import positions
+from toustorage.sizing.simulator import step_physics
+from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.tariffs.timeline import openings
 
 _ANNOTATIONS = ("capacity_kwh", "power_kw", "annual_net_saving")
 
@@ -48,10 +48,10 @@ def attach(
     """
     rows = match(net, sizing, loads)
     times, minutes = _steps(times)
-    line = paced(sizing, times, minutes, charging)
+    line = paced(sizing.tariff, times, minutes, charging, usual_day(sizing))
     table = sizing.table.iloc[rows].reset_index().set_axis(rows.index)
     owners = table.index[table.capacity_kwh > 0]
-    policy = sizing._policy.take(rows[owners].to_numpy())
+    policy = sizing.policy.take(rows[owners].to_numpy())
     efficiency, limit_share = step_physics(sizing.battery, minutes)
     plan = {
         **policy._asdict(),

@@ -9,12 +9,12 @@ import pandapower.networks
 
 from toustorage.errors import InputError, existing, one_of, warn
 from toustorage.files import replacing
-from toustorage.meters import positions
-from toustorage.money import OK
-from toustorage.readers import cells, naming
-from toustorage.readers.readings import ReadOptions
+from toustorage.inputs.meters import positions
+from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.tables import cells
 from toustorage.registry import plugin_manager
-from toustorage.result import Sizing
+from toustorage.sizing.accounts import OK
+from toustorage.sizing.sizing import Sizing
 
 
 def read_network(source: str | PathLike[str]) -> Any:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage import money, registry
+from toustorage import registry
 from toustorage.errors import InputError, number, one_of, some, warn
 from toustorage.grid.attachment import detach, match
 from toustorage.grid.flows import Flows, Unsuitable
 from toustorage.grid.results import Limits, Study, summarise
-from toustorage.meters import filled, filled_note, positions, select, with_values
-from toustorage.readers import read_meters
-from toustorage.result import Sizing
-from toustorage.run import replay_rows
+from toustorage.inputs.meters import filled, filled_note, positions, select, with_values
+from toustorage.readers.meter_files import read_meters
+from toustorage.sizing import accounts
+from toustorage.sizing.replay import replay_rows
+from toustorage.sizing.sizing import Sizing
 
 ORDERS = ("payback", "random")
 
@@ -165,7 +166,7 @@ class _Feeder:
         )
         self.customers = pd.Series(sizing.table.index[rows], rows.index)
         table = sizing.table.iloc[rows].set_axis(rows.index)
-        owners = table[(table.status == money.OK) & (table.capacity_kwh > 0) & live]
+        owners = table[(table.status == accounts.OK) & (table.capacity_kwh > 0) & live]
         shuffled = owners.sample(frac=1, random_state=int(number("seed", seed, 0, 2**32 - 1)))
         self.owners = (
             shuffled if order == "random" else owners.sort_values("payback_years", kind="stable")

@@ -1,1 +1,1 @@
-"""Pure functions on arrays. No pandas, no files, no hooks."""
+"""Pure functions on arrays, and their padding, chunks and devices. No pandas, files or hooks."""

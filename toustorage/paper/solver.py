@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from toustorage import batch
 from toustorage.errors import InputError, number
+from toustorage.kernels import batch
 from toustorage.kernels import paper as kernels
 from toustorage.kernels.paper import Solution
 from toustorage.kernels.recursion import BLOCK

@@ -14,13 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from toustorage.errors import InputError, one_of
-from toustorage.meters import Meters, positions, select
-from toustorage.readers import naming, read_meters, read_options, sources
-from toustorage.readers.assemble import assemble
-from toustorage.readers.columns import identify
+from toustorage.inputs.meters import Meters, positions, select
 from toustorage.readers.formats import is_parquet
-from toustorage.readers.frames import arrow_table, read_arrow
-from toustorage.readers.readings import ReadOptions
+from toustorage.readers.joining.assemble import assemble
+from toustorage.readers.meter_files import read_meters, read_options, sources
+from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.tables.columns import identify
+from toustorage.readers.tables.frames import arrow_table, read_arrow
 
 Group = Callable[[], Meters]
 # Of a group on disk, for each customer that it may hold: reading takes some 150 bytes for each.

@@ -5,9 +5,10 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from toustorage.errors import InputError, option
-from toustorage.readers import cells, frames, greenbutton, layout, nem12
 from toustorage.readers.readings import Readings, ReadOptions
-from toustorage.readers.table import read_tables
+from toustorage.readers.standards import greenbutton, nem12
+from toustorage.readers.tables import cells, frames, layout
+from toustorage.readers.tables.channels import read_tables
 
 
 def is_parquet(path: Path) -> bool:

@@ -1,23 +1,19 @@
-"""Files to inputs, through the reading hooks."""
+"""Readings from files, folders and DataFrames, through the reading hook."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from toustorage.errors import InputError, existing, one_of, warn
-from toustorage.meters import Meters, refuse_widespread
-from toustorage.readers import tariff_files
-from toustorage.readers.assemble import assemble
-from toustorage.readers.frames import read_frame
-from toustorage.readers.readings import Readings, ReadOptions
+from toustorage.inputs.meters import Meters, refuse_widespread
+from toustorage.readers.joining.assemble import assemble
+from toustorage.readers.readings import Readings, ReadOptions, naming
+from toustorage.readers.tables.frames import read_frame
 from toustorage.registry import plugin_manager
-from toustorage.tariff import Tariff
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xml", ".parquet", ".pq"}
 
@@ -36,27 +32,6 @@ def read_meters(source: Any, **options: Any) -> Meters:
     refuse_widespread(meters.faults, meters.kwh.shape[1])
     warn(meters.notes)
     return meters
-
-
-def read_tariff(source: Any, *, energy_only: bool = False) -> Tariff:
-    """A built-in tariff by name, a TOML file, a URDB JSON file, or a mapping of either's keys.
-
-    energy_only: leave out a URDB record's tiers, demand charges and minimum bills, rather than
-        refuse it. The tariff's `left_out` then names them.
-    """
-    if isinstance(source, Tariff):
-        return source
-    if isinstance(source, Mapping):
-        return tariff_files.from_keys(source, energy_only)
-    with naming(str(source)):
-        hook = plugin_manager().hook.toustorage_read_tariff
-        tariff: Tariff | None = hook(source=str(source), energy_only=energy_only)
-        if tariff is None:
-            names = ", ".join(tariff_files.built_in())
-            raise InputError(
-                f"no such file, and no built-in tariff. Check the path, or choose from: {names}."
-            )
-    return tariff
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
@@ -91,20 +66,6 @@ def sources(source: Any) -> list[Any]:
     if not found:
         raise InputError(f"{source}: no meter files. Check the path.")
     return found
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Errors in the block name their file."""
-    try:
-        yield
-    except InputError as error:
-        text = str(error)
-        raise InputError(text if text.startswith(f"{source}:") else f"{source}: {text}") from None
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(
-            f"{source}: it cannot be read ({error}). Check that it is whole and readable."
-        ) from None
 
 
 def _read(source: Any, options: ReadOptions) -> Readings:

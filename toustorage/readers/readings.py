@@ -1,16 +1,18 @@
 """What goes into a meter reader, and what comes out."""
 
 import codecs
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from toustorage import calendars
 from toustorage.errors import InputError, number, one_of
+from toustorage.tariffs import calendars
 
 # A unit's size in kWh, or in kW.
 UNITS = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "W": 1e-3, "kW": 1.0, "MW": 1e3}
@@ -121,3 +123,17 @@ class Readings:
     assumptions: list[str] = field(default_factory=list)
     faults: dict[Any, str] = field(default_factory=dict)
     source: str = ""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Errors in the block name their file."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        raise InputError(text if text.startswith(f"{source}:") else f"{source}: {text}") from None
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{source}: it cannot be read ({error}). Check that it is whole and readable."
+        ) from None

@@ -9,10 +9,34 @@ from pathlib import Path
 from typing import Any
 
 from toustorage.errors import InputError
-from toustorage.readers import cells, urdb
-from toustorage.tariff import Tariff
+from toustorage.readers import urdb
+from toustorage.readers.readings import naming
+from toustorage.readers.tables import cells
+from toustorage.registry import plugin_manager
+from toustorage.tariffs.tariff import Tariff
 
 _FOLDER = files("toustorage") / "tariffs"
+
+
+def read_tariff(source: Any, *, energy_only: bool = False) -> Tariff:
+    """A built-in tariff by name, a TOML file, a URDB JSON file, or a mapping of either's keys.
+
+    energy_only: leave out a URDB record's tiers, demand charges and minimum bills, rather than
+        refuse it. The tariff's `left_out` then names them.
+    """
+    if isinstance(source, Tariff):
+        return source
+    if isinstance(source, Mapping):
+        return from_keys(source, energy_only)
+    with naming(str(source)):
+        hook = plugin_manager().hook.toustorage_read_tariff
+        tariff: Tariff | None = hook(source=str(source), energy_only=energy_only)
+        if tariff is None:
+            names = ", ".join(built_in())
+            raise InputError(
+                f"no such file, and no built-in tariff. Check the path, or choose from: {names}."
+            )
+    return tariff
 
 
 def built_in() -> list[str]:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
-from toustorage.calendars import MONTHS, clock
 from toustorage.errors import InputError, number, one_of, option
-from toustorage.tariff import Tariff, Window
+from toustorage.tariffs.calendars import MONTHS, clock
+from toustorage.tariffs.tariff import Tariff, Window
 
 # Charges that tie a whole month's intervals together.
 _UNMODELLED = (

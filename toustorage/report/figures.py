@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 
 from toustorage.errors import InputError, one_of
 from toustorage.grid.results import Study
+from toustorage.inputs.meters import positions, select
 from toustorage.kernels.dispatch import TARGET, TOP_UP
-from toustorage.meters import positions, select
-from toustorage.money import purchase_per_day
-from toustorage.readers import read_meters
-from toustorage.result import Sizing
-from toustorage.run import replay
-from toustorage.timeline import lay_out
+from toustorage.readers.meter_files import read_meters
+from toustorage.sizing.accounts import purchase_per_day
+from toustorage.sizing.replay import replay
+from toustorage.sizing.sizing import Sizing
+from toustorage.tariffs.timeline import lay_out
 
 __all__ = [
     *("adoption", "dispatch", "feeder_load", "feeder_voltage", "marginal_revenue", "pool"),
@@ -34,7 +34,7 @@ def reservations(
     line = lay_out(
         sizing.tariff, pd.date_range(pd.Timestamp(day).date(), periods=288, freq="5min"), 5
     )
-    policy, capacity_kwh = sizing._policy.take(row), sizing.table.capacity_kwh.iloc[row]
+    policy, capacity_kwh = sizing.policy.take(row), sizing.table.capacity_kwh.iloc[row]
     levels_kwh = (policy.base + policy.slope * policy.mean_kw)[:, [TARGET, TOP_UP]].max(axis=1)
     hours = np.linspace(0, 24, 289)
     ax = _axes(ax, "Hour of the day", f"Price ({_money(sizing)} per kWh)")

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from toustorage import money
-from toustorage.battery import Battery
 from toustorage.errors import InputError
 from toustorage.grid.results import Study
-from toustorage.readers.groups import one_customer, scan_meters
+from toustorage.inputs.battery import Battery
+from toustorage.readers.fleets import one_customer, scan_meters
 from toustorage.report import figures
-from toustorage.result import Sizing
+from toustorage.sizing import accounts
+from toustorage.sizing.sizing import Sizing
 from toustorage.studies.sweeps import saving_curve
-from toustorage.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff
 
 _TOP = 10
 _HEADINGS = {
@@ -116,7 +116,7 @@ def _amount(value: float, currency: str) -> str:
 
 
 def _sizing(sizing: Sizing, meters: Any) -> Section:
-    table = sizing.table[sizing.table.status == money.OK]
+    table = sizing.table[sizing.table.status == accounts.OK]
     owners, currency = table[table.capacity_kwh > 0], sizing.tariff.currency
     saving = _amount(owners.annual_net_saving.sum(), currency)
     if not len(owners):
@@ -158,7 +158,7 @@ def _sizing(sizing: Sizing, meters: Any) -> Section:
     caption = "The customers who save most." if len(table) > _TOP else "By customer."
     section.tables[f"{caption} Money is {f'in {currency} ' * bool(currency)}a year."] = top
     others = pd.concat(
-        [table.reason[table.reason != ""], sizing.table.status[sizing.table.status != money.OK]]
+        [table.reason[table.reason != ""], sizing.table.status[sizing.table.status != accounts.OK]]
     )
     if len(others) and len(sizing.table) > 1:
         counts = others.value_counts().head(_TOP).to_frame("Customers").rename_axis("Reason")
@@ -264,7 +264,7 @@ def _adoption(table: pd.DataFrame) -> Section:
 def _sweep(table: pd.DataFrame) -> Section:
     currency = table.attrs.get("currency", "")
     # Totals compare only the customers who have an answer under every tariff.
-    whole = table[(table.status == money.OK).groupby(table.customer).transform("all")]
+    whole = table[(table.status == accounts.OK).groupby(table.customer).transform("all")]
     sums = pd.DataFrame({
         "Adopters": whole.capacity_kwh > 0,
         "Capacity (kWh)": whole.capacity_kwh,

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from toustorage.battery import Battery, annuity_years
+from toustorage.control.rules import Floats, Policy
 from toustorage.errors import InputError
-from toustorage.history import History
-from toustorage.meters import Meters
-from toustorage.policy import Floats, Policy
-from toustorage.schedule import schedule
-from toustorage.tariff import Tariff
+from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.meters import Meters
+from toustorage.sizing.simulator import Simulator
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff
 
 OK = "ok"
 YEAR_HOURS = 365 * 24
@@ -44,12 +44,12 @@ def purchase_per_day(battery: Battery, capacity_kwh: Floats) -> Floats:
 
 
 def accounts(
-    history: History, tariff: Tariff, battery: Battery, policy: Policy, capacity_kwh: Floats
+    simulator: Simulator, tariff: Tariff, battery: Battery, policy: Policy, capacity_kwh: Floats
 ) -> pd.DataFrame:
     """A row for each customer. Without an observed hour, its money is NaN."""
-    per_year = YEAR_HOURS / np.where(history.hours > 0, history.hours, np.nan)
-    before = history.energy_bill() * per_year + 365 * tariff.fixed_charge_per_day
-    saving, cycled_kwh = per_year * np.array(history.totals(battery, policy, capacity_kwh))
+    per_year = YEAR_HOURS / np.where(simulator.hours > 0, simulator.hours, np.nan)
+    before = simulator.energy_bill() * per_year + 365 * tariff.fixed_charge_per_day
+    saving, cycled_kwh = per_year * np.array(simulator.totals(battery, policy, capacity_kwh))
     purchase = 365 * purchase_per_day(battery, capacity_kwh)
     wear = battery.wear_cost_per_kwh * cycled_kwh
     owned, income = capacity_kwh > 0, saving - wear
@@ -65,7 +65,7 @@ def accounts(
             "npv": (income - purchase) * annuity_years(battery),
             "payback_years": np.where(owned, payback, np.nan),
             "cycles_per_year": np.where(owned, cycled_kwh / capacity_kwh, 0),
-            "days_observed": history.hours / 24,
+            "days_observed": simulator.hours / 24,
         })  # fmt: skip
 
 

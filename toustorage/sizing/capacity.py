@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from toustorage.battery import Battery
-from toustorage.history import History
+from toustorage.control.rules import Floats, Policy, Problem
+from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import FLOOR, SOAK, TARGET, TOP_UP
-from toustorage.policy import Floats, Policy, Problem
+from toustorage.sizing.simulator import Simulator
 
 _CANDIDATES = 8
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
@@ -29,7 +29,7 @@ class Choice(NamedTuple):
 
 
 def choose(
-    history: History,
+    simulator: Simulator,
     problem: Problem,
     policy: Policy,
     battery: Battery,
@@ -37,20 +37,22 @@ def choose(
     tune: bool,
 ) -> tuple[Choice, Policy]:
     """Each customer's capacity, and the policy that goes with it."""
-    gains = partial(history.gains, battery, policy, scale=1)
-    choice = _best(gains, history, battery, given_kwh)
+    gains = partial(simulator.gains, battery, policy, scale=1)
+    choice = _best(gains, simulator, battery, given_kwh)
     # Surplus that earns the import price is no cheaper to store than energy from the grid.
-    underpaid = history.line.export_price < history.line.price
-    surplus_kwh = underpaid.astype(float) @ history.export_kwh
-    solar = np.flatnonzero(surplus_kwh > _MUCH_SURPLUS * history.stretch_import_kwh.sum(axis=0))
+    underpaid = simulator.line.export_price < simulator.line.price
+    surplus_kwh = underpaid.astype(float) @ simulator.export_kwh
+    solar = np.flatnonzero(surplus_kwh > _MUCH_SURPLUS * simulator.stretch_import_kwh.sum(axis=0))
     if not tune or not len(solar) or given_kwh == 0:
         return choice, policy
 
-    if len(solar) < history.customers:
-        history = History(history.net_kwh[:, solar], history.line, history.minutes)
+    if len(solar) < simulator.customers:
+        simulator = Simulator(simulator.net_kwh[:, solar], simulator.line, simulator.minutes)
     plain = Choice(*(values[solar] for values in choice))
-    shares = _search(history, problem, policy.take(solar), plain, battery, given_kwh)
-    tuned = _best(lambda kwh: history.gains(battery, shares, kwh, kwh), history, battery, given_kwh)
+    shares = _search(simulator, problem, policy.take(solar), plain, battery, given_kwh)
+    tuned = _best(
+        lambda kwh: simulator.gains(battery, shares, kwh, kwh), simulator, battery, given_kwh
+    )
     better = tuned.net_saving > plain.net_saving
     won = solar[better]
     choice.capacity_kwh[won] = tuned.capacity_kwh[better]
@@ -64,7 +66,7 @@ def choose(
 
 
 def _search(
-    history: History,
+    simulator: Simulator,
     problem: Problem,
     policy: Policy,
     plain: Choice,
@@ -74,12 +76,12 @@ def _search(
     """Start half way between the recursion's levels and none, where every level has a gradient."""
     sizes = _on_offer(battery, given_kwh) or (1e-6, battery.max_kwh or 1e12)
     bounds_kwh = sizes[0], sizes[-1]
-    start_kwh = np.clip(np.maximum(plain.capacity_kwh, _daily_kwh(history) / 4), *bounds_kwh)
+    start_kwh = np.clip(np.maximum(plain.capacity_kwh, _daily_kwh(simulator) / 4), *bounds_kwh)
     shares = np.clip((policy.base + policy.slope * policy.mean_kw) / start_kwh, 0, 1)
     shares[:, [TARGET, TOP_UP, FLOOR]] /= 2
     shares[problem.price > problem.cheapest_price, TARGET] = 0
     shares[problem.export_price <= problem.cheapest_price, SOAK] = 1
-    return history.improve(battery, shares, start_kwh, bounds_kwh)
+    return simulator.improve(battery, shares, start_kwh, bounds_kwh)
 
 
 def _on_offer(battery: Battery, given_kwh: float | None) -> list[float]:
@@ -88,14 +90,19 @@ def _on_offer(battery: Battery, given_kwh: float | None) -> list[float]:
     return [kwh for kwh in battery.sizes_kwh or () if kwh <= (battery.max_kwh or np.inf)]
 
 
-def _daily_kwh(history: History) -> Floats:
-    return np.asarray(history.stretch_import_kwh.sum(axis=0) * 24 / np.maximum(history.hours, 1e-9))
+def _daily_kwh(simulator: Simulator) -> Floats:
+    return np.asarray(
+        simulator.stretch_import_kwh.sum(axis=0) * 24 / np.maximum(simulator.hours, 1e-9)
+    )
 
 
 def _best(
-    gains: Callable[[Floats], Floats], history: History, battery: Battery, given_kwh: float | None
+    gains: Callable[[Floats], Floats],
+    simulator: Simulator,
+    battery: Battery,
+    given_kwh: float | None,
 ) -> Choice:
-    days = np.maximum(history.hours, 1e-9) / 24
+    days = np.maximum(simulator.hours, 1e-9) / 24
     cost = battery.cost_per_kwh_day * days
     sizes = _on_offer(battery, given_kwh)
     if sizes:
@@ -105,7 +112,7 @@ def _best(
         gain = np.concatenate([gains(candidates) for candidates in rounds])
     else:
         tried = gain = np.zeros((1, len(days)))
-        candidates = _FIRST_ROUND * _daily_kwh(history)
+        candidates = _FIRST_ROUND * _daily_kwh(simulator)
         for _ in range(1 + _REFINEMENTS):
             candidates = np.minimum(candidates, battery.max_kwh or np.inf)
             tried, gain = np.vstack([tried, candidates]), np.vstack([gain, gains(candidates)])

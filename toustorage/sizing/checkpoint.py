@@ -6,7 +6,7 @@ from pathlib import Path
 
 from toustorage.errors import InputError
 from toustorage.files import replacing
-from toustorage.result import Sizing, load_sizing
+from toustorage.sizing.sizing import Sizing, load_sizing
 
 _STAMP = "inputs.sha256"
 

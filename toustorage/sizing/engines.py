@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
-from toustorage.batch import cores
 from toustorage.errors import InputError, option
+from toustorage.kernels.batch import cores
 
 _MOST_THREADS = 16  # each holds a group of customers in memory
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage import batch, capacity, money, trust
-from toustorage.battery import Battery
-from toustorage.calendars import DAY_MINUTES
-from toustorage.history import BYTES_PER_STEP, History
-from toustorage.meters import Meters, select
-from toustorage.policy import Controller, Floats, Policy, from_rule
-from toustorage.result import Sizing, joined
-from toustorage.schedule import schedule
-from toustorage.tariff import Tariff
-from toustorage.timeline import Timeline, lay_out
-
-PROFILE_MINUTES = 15
+from toustorage.control.charging import PROFILE_MINUTES
+from toustorage.control.rules import Controller, Floats, Policy, from_rule
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.meters import Meters, select
+from toustorage.kernels import batch
+from toustorage.sizing import accounts, capacity, holdout
+from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
+from toustorage.sizing.sizing import Sizing, joined
+from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,13 @@ class Job:
 
 
 def fit(
-    job: Job, meters: Meters, device: str | None = None, chunk_size: int | None = None
+    job: Job,
+    meters: Meters,
+    line: Timeline,
+    device: str | None = None,
+    chunk_size: int | None = None,
 ) -> list[Sizing]:
-    """A sizing for each of the job's batteries."""
-    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    """A sizing for each of the job's batteries. `line` is the tariff on the readings' times."""
     steps, customers = meters.kwh.shape
     chunks = batch.in_chunks(
         lambda chunk: _fit_chunk(job, select(meters, chunk), line),
@@ -68,23 +71,23 @@ def calendar_notes(tariff: Tariff, meters: Meters, line: Timeline) -> tuple[str,
 
 
 def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
-    status = money.statuses(meters, job.tariff)
-    history = History(money.usable_kwh(meters, status), line, meters.interval_minutes)
-    profile_kw = _profile_kw(history)
-    missed = trust.missed_seasons(history, schedule(job.tariff))
+    status = accounts.statuses(meters, job.tariff)
+    simulator = Simulator(accounts.usable_kwh(meters, status), line, meters.interval_minutes)
+    profile_kw = _profile_kw(simulator)
+    missed = holdout.missed_seasons(simulator, schedule(job.tariff))
     notes = calendar_notes(job.tariff, meters, line)
     sizings = []
     for battery, (capacity_kwh, policy, choice) in zip(
-        job.batteries, _decide(job, job.batteries, history), strict=True
+        job.batteries, _decide(job, job.batteries, simulator), strict=True
     ):
-        table = money.accounts(history, job.tariff, battery, policy, capacity_kwh)
+        table = accounts.accounts(simulator, job.tariff, battery, policy, capacity_kwh)
         table["break_even_cost_per_kwh_day"] = choice.break_even
         if job.holdout:
             decide = partial(_decide_one, job, battery)
-            table = table.assign(**trust.holdout(history, meters.kwh.index, battery, decide))
-        table = money.with_status(table, status)
-        ok = status == money.OK
-        table["reason"] = np.where(ok & (capacity_kwh == 0), _reasons(job, history, choice), "")
+            table = table.assign(**holdout.holdout(simulator, meters.kwh.index, battery, decide))
+        table = accounts.with_status(table, status)
+        ok = status == accounts.OK
+        table["reason"] = np.where(ok & (capacity_kwh == 0), _reasons(job, simulator, choice), "")
         table["missed_seasons"] = np.where(ok, missed, "")
         table.index = pd.Index(meters.kwh.columns, name="customer")
         sizings.append(
@@ -94,52 +97,52 @@ def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
 
 
 def _decide(
-    job: Job, batteries: Sequence[Battery], history: History
+    job: Job, batteries: Sequence[Battery], simulator: Simulator
 ) -> list[tuple[Floats, Policy, capacity.Choice]]:
     # Reservations do not depend on the capacity or its cost (Theorem 3.4), so batteries share them.
     rules = {}
     decisions = []
     for battery in batteries:
-        problem = history.problem(schedule(job.tariff), battery)
+        problem = simulator.problem(schedule(job.tariff), battery)
         physics = battery.round_trip, battery.wear_cost_per_kwh
         if physics not in rules:
             rules[physics] = job.controller(problem)
         rule = rules[physics]
         choice, policy = capacity.choose(
-            history, problem, from_rule(rule, problem), battery, job.capacity_kwh, rule.tune
+            simulator, problem, from_rule(rule, problem), battery, job.capacity_kwh, rule.tune
         )
-        pays = choice.net_saving > battery.fixed_cost_per_day * history.hours / 24
+        pays = choice.net_saving > battery.fixed_cost_per_day * simulator.hours / 24
         bought = pays | (job.capacity_kwh is not None)
         decisions.append((np.where(bought, choice.capacity_kwh, 0), policy, choice))
     return decisions
 
 
-def _decide_one(job: Job, battery: Battery, history: History) -> tuple[Floats, Policy]:
-    return _decide(job, [battery], history)[0][:2]
+def _decide_one(job: Job, battery: Battery, simulator: Simulator) -> tuple[Floats, Policy]:
+    return _decide(job, [battery], simulator)[0][:2]
 
 
-def _reasons(job: Job, history: History, choice: capacity.Choice) -> Floats:
+def _reasons(job: Job, simulator: Simulator, choice: capacity.Choice) -> Floats:
     """Why each customer would have no battery."""
     periods = schedule(job.tariff)
-    dear = (periods.price > periods.cheapest_price)[history.line.period[history.starts]]
+    dear = (periods.price > periods.cheapest_price)[simulator.line.period[simulator.starts]]
     gainless = ~choice.any_gain
     reasons: dict[str, Any] = {
         "a capacity of zero was given": job.capacity_kwh == 0,
         "the fixed cost is more than any battery saves": choice.net_saving > 0,
-        "there is no demand to serve": ~history.stretch_import_kwh.any(axis=0),
+        "there is no demand to serve": ~simulator.stretch_import_kwh.any(axis=0),
         "the price is flat: there is no spread to earn": gainless & ~dear.any(),
         "there is no demand outside the cheapest hours": gainless
-        & ~history.stretch_import_kwh[dear].any(axis=0),
+        & ~simulator.stretch_import_kwh[dear].any(axis=0),
         "the price spread does not cover the battery's losses and wear": gainless,
     }
     otherwise = "the storage cost is above the break-even cost"
     return np.select(list(reasons.values()), list(map(np.array, reasons)), otherwise)
 
 
-def _profile_kw(history: History) -> Floats:
+def _profile_kw(simulator: Simulator) -> Floats:
     """The sum of the customers' mean daily profiles."""
-    per_day = 24 / np.maximum(history.hours, 1e-9)
-    kwh = history.import_kwh @ per_day - history.export_kwh @ per_day
-    starting = np.bincount(history.line.minute, kwh, DAY_MINUTES)
-    by_minute = np.mean([np.roll(starting, minute) for minute in range(history.minutes)], axis=0)
+    per_day = 24 / np.maximum(simulator.hours, 1e-9)
+    kwh = simulator.import_kwh @ per_day - simulator.export_kwh @ per_day
+    starting = np.bincount(simulator.line.minute, kwh, DAY_MINUTES)
+    by_minute = np.mean([np.roll(starting, minute) for minute in range(simulator.minutes)], axis=0)
     return np.asarray(by_minute.reshape(-1, PROFILE_MINUTES).mean(axis=1) * 60)

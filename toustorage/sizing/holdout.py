@@ -5,50 +5,50 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from toustorage.battery import Battery
-from toustorage.calendars import MONTHS
-from toustorage.history import History
+from toustorage.control.rules import Floats, Policy
+from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import saving
-from toustorage.money import YEAR_HOURS, purchase_per_day
-from toustorage.policy import Floats, Policy
-from toustorage.schedule import Schedule
+from toustorage.sizing.accounts import YEAR_HOURS, purchase_per_day
+from toustorage.sizing.simulator import Simulator
+from toustorage.tariffs.calendars import MONTHS
+from toustorage.tariffs.periods import Schedule
 
 _RESAMPLES = 1000
 _FEWEST_WEEKS = 2  # in each half
 
 
-def missed_seasons(history: History, periods: Schedule) -> Floats:
+def missed_seasons(simulator: Simulator, periods: Schedule) -> Floats:
     """The months of each season of which a customer has less than a day of readings."""
-    missed = np.full(history.customers, "", object)
-    season_of = periods.season[history.line.month[history.starts]]
+    missed = np.full(simulator.customers, "", object)
+    season_of = periods.season[simulator.line.month[simulator.starts]]
     for season in np.unique(periods.season) if periods.season.any() else ():
         months = ", ".join(MONTHS[month][:3] for month in np.flatnonzero(periods.season == season))
-        unseen = history.stretch_hours[season_of == season].sum(axis=0) < 24
+        unseen = simulator.stretch_hours[season_of == season].sum(axis=0) < 24
         missed[unseen] = [f"{before}; {months}" if before else months for before in missed[unseen]]
     return missed
 
 
 def holdout(
-    history: History,
+    simulator: Simulator,
     times: pd.DatetimeIndex,
     battery: Battery,
-    decide: Callable[[History], tuple[Floats, Policy]],
+    decide: Callable[[Simulator], tuple[Floats, Policy]],
 ) -> dict[str, Floats]:
     """The annual net saving on weeks that the sizing has not seen, with a 90% interval.
 
     Even weeks are replayed with the battery sized on odd ones, and the other way round.
     """
-    line, minutes = history.line, history.minutes
+    line, minutes = simulator.line, simulator.minutes
     week = np.asarray((times.tz_localize(None) - pd.Timestamp("1900-01-01")).days // 7)
     starts = np.flatnonzero(np.diff(week, prepend=-1))
-    hours = np.add.reduceat(~np.isnan(history.net_kwh), starts, dtype=float) * minutes / 60
+    hours = np.add.reduceat(~np.isnan(simulator.net_kwh), starts, dtype=float) * minutes / 60
     net = np.zeros_like(hours)
     for parity in 0, 1:
         held = (week % 2 == parity)[:, None]
         capacity_kwh, policy = decide(
-            History(np.where(held, np.nan, history.net_kwh), line, minutes)
+            Simulator(np.where(held, np.nan, simulator.net_kwh), line, minutes)
         )
-        test = History(np.where(held, history.net_kwh, np.nan), line, minutes, policy.mean_kw)
+        test = Simulator(np.where(held, simulator.net_kwh, np.nan), line, minutes, policy.mean_kw)
         battery_kwh = test.battery_kwh(battery, policy, capacity_kwh)
         gain = saving(
             np, test.net_kwh, battery_kwh, line.price[:, None], line.export_price[:, None]

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage import batch, money
-from toustorage.charging import paced
+from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
-from toustorage.fitting import calendar_notes
-from toustorage.history import BYTES_PER_STEP, History
-from toustorage.meters import Meters, positions, select
-from toustorage.readers import read_meters
-from toustorage.result import Sizing
+from toustorage.inputs.meters import Meters, positions, select
+from toustorage.kernels import batch
+from toustorage.readers.meter_files import read_meters
+from toustorage.sizing import accounts
+from toustorage.sizing.group import calendar_notes
+from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
+from toustorage.sizing.sizing import Sizing, usual_day
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,25 +65,29 @@ def replay_rows(
     chunk_size: int | None = None,
 ) -> Run:
     """Replay with `rows[i]` of the sizing, or -1 for none, behind the meter in column `i`."""
-    line = paced(sizing, meters.kwh.index, meters.interval_minutes, charging)
+    line = paced(
+        sizing.tariff, meters.kwh.index, meters.interval_minutes, charging, usual_day(sizing)
+    )
     warn(note for note in calendar_notes(sizing.tariff, meters, line) if note not in sizing.notes)
     sized = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
-    capacities_kwh = np.where(sized == money.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0)
+    capacities_kwh = np.where(sized == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0)
     battery_kwh = np.empty(meters.kwh.shape)
 
     def work(chunk: slice) -> pd.DataFrame:
-        own, policy = select(meters, chunk), sizing._policy.take(rows[chunk])
+        own, policy = select(meters, chunk), sizing.policy.take(rows[chunk])
         status = np.where(
-            sized[chunk] == money.OK, money.statuses(own, sizing.tariff), sized[chunk]
+            sized[chunk] == accounts.OK, accounts.statuses(own, sizing.tariff), sized[chunk]
         )
-        history = History(money.usable_kwh(own, status), line, own.interval_minutes, policy.mean_kw)
-        battery_kwh[:, chunk] = history.battery_kwh(sizing.battery, policy, capacities_kwh[chunk])
-        table = money.accounts(
-            history, sizing.tariff, sizing.battery, policy, capacities_kwh[chunk]
+        simulator = Simulator(
+            accounts.usable_kwh(own, status), line, own.interval_minutes, policy.mean_kw
         )
-        return money.with_status(table, status)
+        battery_kwh[:, chunk] = simulator.battery_kwh(sizing.battery, policy, capacities_kwh[chunk])
+        table = accounts.accounts(
+            simulator, sizing.tariff, sizing.battery, policy, capacities_kwh[chunk]
+        )
+        return accounts.with_status(table, status)
 
     tables = batch.in_chunks(work, len(rows), len(line.price) * BYTES_PER_STEP, device, chunk_size)
     table = pd.concat(tables).set_axis(pd.Index(meters.kwh.columns, name="customer"))
-    money.refuse_if_none(table)
+    accounts.refuse_if_none(table)
     return Run(table, pd.DataFrame(battery_kwh, meters.kwh.index, meters.kwh.columns))

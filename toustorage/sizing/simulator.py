@@ -6,18 +6,17 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from toustorage import batch
-from toustorage.battery import Battery
-from toustorage.kernels import replay, search
+from toustorage.control.rules import Floats, Policy, Problem
+from toustorage.inputs.battery import Battery
+from toustorage.kernels import batch, replay, search
 from toustorage.kernels.dispatch import at_meter
-from toustorage.policy import Floats, Policy, Problem
-from toustorage.schedule import Schedule
-from toustorage.timeline import Timeline, openings
+from toustorage.tariffs.periods import Schedule
+from toustorage.tariffs.timeline import Timeline, openings
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
 
 
-class History:
+class Simulator:
     """Pads on the way in and trims on the way out, so that callers see real customers only."""
 
     def __init__(self, net_kwh: Floats, line: Timeline, minutes: int, mean_kw: Any = None) -> None:

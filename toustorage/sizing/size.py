@@ -9,15 +9,18 @@ from typing import Any
 
 import jax
 
-from toustorage import batch, money, registry
-from toustorage import checkpoint as checkpoints
-from toustorage.battery import Battery
+from toustorage import registry
 from toustorage.errors import InputError, number, some, warn
-from toustorage.fitting import Job, fit
-from toustorage.meters import FLAWS, Meters
-from toustorage.readers import read_tariff
-from toustorage.readers.groups import Group, fingerprint, groups, scan_meters
-from toustorage.result import Sizing, joined
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.meters import FLAWS, Meters
+from toustorage.kernels import batch
+from toustorage.readers.fleets import Group, fingerprint, groups, scan_meters
+from toustorage.readers.tariff_files import read_tariff
+from toustorage.sizing import accounts
+from toustorage.sizing import checkpoint as checkpoints
+from toustorage.sizing.group import Job, fit
+from toustorage.sizing.sizing import Sizing, joined
+from toustorage.tariffs.timeline import lay_out
 
 # Customers read and sized at a time.
 _GROUP_ON_CPU, _GROUP = 256, 4096
@@ -105,26 +108,27 @@ def _task(
     position: int, job: Job, group: Group, device: str | None, chunk_size: int | None
 ) -> tuple[int, list[Sizing]]:
     meters = group()
-    return position, [_noting(one, meters) for one in fit(job, meters, device, chunk_size)]
+    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    return position, [_noting(one, meters) for one in fit(job, meters, line, device, chunk_size)]
 
 
 def _noting(sizing: Sizing, meters: Meters) -> Sizing:
     flaws = {key: meters.facts[key] for key in FLAWS if key in meters.facts}
-    return replace(sizing, _assumptions=meters.assumptions + sizing._assumptions, _flaws=flaws)
+    return replace(sizing, assumptions=meters.assumptions + sizing.assumptions, flaws=flaws)
 
 
 def _finished(sizing: Sizing, fleet: Any) -> Sizing:
     table = sizing.table
-    money.refuse_if_none(table)
-    notes = list(sizing._assumptions)
-    if len(failed := table.index[table.status != money.OK]):
+    accounts.refuse_if_none(table)
+    notes = list(sizing.assumptions)
+    if len(failed := table.index[table.status != accounts.OK]):
         notes.append(f"No answer for {some(failed)}: the status column says why.")
     if len(partial_year := table.index[table.missed_seasons != ""]):
         notes.append(
             f"The readings of {some(partial_year)} miss a season of the tariff. Their annual "
             "figures stand for the seasons that were seen."
         )
-    sizing = replace(sizing, _assumptions=tuple(notes))
+    sizing = replace(sizing, assumptions=tuple(notes))
     warn(sizing.notes)
     # Readings in memory gave their own warnings when they were read.
     return _noting(sizing, fleet) if isinstance(fleet, Meters) else sizing

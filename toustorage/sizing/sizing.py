@@ -12,13 +12,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from toustorage.battery import Battery
+from toustorage.control.charging import UsualDay
+from toustorage.control.rules import Floats, Policy
 from toustorage.errors import InputError, existing
 from toustorage.files import replacing
-from toustorage.meters import flaw_notes
-from toustorage.policy import Floats, Policy
-from toustorage.schedule import schedule
-from toustorage.tariff import Tariff
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.meters import flaw_notes
+from toustorage.kernels.dispatch import TARGET
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff
 
 FORMAT = 1
 _KEY = b"toustorage"
@@ -26,21 +28,24 @@ _KEY = b"toustorage"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sizing:
-    """Each customer's battery and its policy. `table` has a row for each customer."""
+    """Each customer's battery and its policy. `table` has a row for each customer.
+
+    The fields after `controller` are the package's own, and may change between releases.
+    """
 
     table: pd.DataFrame
     tariff: Tariff
     battery: Battery
     controller: str
-    _policy: Policy
-    _profile_kw: Floats  # the fleet's mean net demand by quarter hour of the day
-    _assumptions: tuple[str, ...] = ()
-    _flaws: Mapping[str, int] = field(default_factory=dict)
+    policy: Policy
+    profile_kw: Floats  # the fleet's mean net demand by quarter hour of the day
+    assumptions: tuple[str, ...] = ()
+    flaws: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed or left out, and the flaws of the readings."""
-        return self._assumptions + flaw_notes(self._flaws)
+        return self.assumptions + flaw_notes(self.flaws)
 
     def __repr__(self) -> str:
         owners = (self.table.capacity_kwh > 0).sum()
@@ -53,15 +58,15 @@ class Sizing:
             "tariff": self.tariff.to_dict(),
             "battery": asdict(self.battery),
             "controller": self.controller,
-            "profile_kw": self._profile_kw.tolist(),
-            "assumptions": self._assumptions,
-            "flaws": self._flaws,
+            "profile_kw": self.profile_kw.tolist(),
+            "assumptions": self.assumptions,
+            "flaws": self.flaws,
         }
         index = self.table.index
         # Parquet has no column of mixed types.
         labelled = self.table.set_axis(index.astype(str) if index.dtype == object else index)
         table = pa.Table.from_pandas(labelled, preserve_index=True)
-        for name, values in self._policy._asdict().items():
+        for name, values in self.policy._asdict().items():
             rows = np.moveaxis(values, -1, 0).reshape(len(index), -1)
             column = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
             table = table.append_column(f"policy_{name}", column)
@@ -106,12 +111,20 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
 
 def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
-    policies = zip(*(part._policy for part in parts), strict=True)
+    policies = zip(*(part.policy for part in parts), strict=True)
     return replace(
         parts[0],
         table=pd.concat([part.table for part in parts]),
-        _policy=Policy(*(np.concatenate(values, axis=-1) for values in policies)),
-        _profile_kw=np.sum([part._profile_kw for part in parts], axis=0),
-        _assumptions=tuple(dict.fromkeys(note for part in parts for note in part._assumptions)),
-        _flaws=dict(sum((Counter(part._flaws) for part in parts), Counter[str]())),
+        policy=Policy(*(np.concatenate(values, axis=-1) for values in policies)),
+        profile_kw=np.sum([part.profile_kw for part in parts], axis=0),
+        assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
+        flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),
     )
+
+
+def usual_day(sizing: Sizing) -> UsualDay:
+    """What the fleet draws and charges on a mean day, as it was at sizing."""
+    policy, capacity_kwh = sizing.policy, sizing.table.capacity_kwh.fillna(0).to_numpy()
+    target_kwh = policy.base[:, TARGET] + policy.slope[:, TARGET] * policy.mean_kw
+    stored_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1)
+    return UsualDay(sizing.profile_kw, stored_kwh / sizing.battery.round_trip**0.5)

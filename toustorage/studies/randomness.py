@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage import money
-from toustorage.battery import Battery
 from toustorage.errors import InputError, number, some, warn
-from toustorage.fitting import Job, calendar_notes, fit
-from toustorage.meters import Meters, filled, filled_note, with_values
-from toustorage.readers import read_meters
-from toustorage.sizing import plan
-from toustorage.timeline import lay_out
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.meters import Meters, filled, filled_note, with_values
+from toustorage.readers.meter_files import read_meters
+from toustorage.sizing import accounts
+from toustorage.sizing.group import Job, calendar_notes, fit
+from toustorage.sizing.size import plan
+from toustorage.tariffs.timeline import Timeline, lay_out
 
 _COMPLETE = 0.9  # of the most readings that any customer has
 
@@ -28,8 +28,9 @@ def randomness(
         at its mean, less 1.
     """
     meters, job = read_meters(meters), plan(tariff, [battery], controller)
-    table, cost, steady_cost = _costs(job, meters)
-    money.refuse_if_none(table)
+    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    table, cost, steady_cost = _costs(job, meters, line)
+    accounts.refuse_if_none(table)
     days = meters.kwh.clip(lower=0).groupby(meters.kwh.index.tz_localize(None).normalize())
     daily = days.mean().where(days.count() >= 23 * 60 // meters.interval_minutes)
     return pd.DataFrame(
@@ -61,12 +62,11 @@ def pool(
     sizes: without them, 1, 2, 5, 10, 20 and 50 as far as the fleet allows.
     """
     meters, job = read_meters(meters), plan(tariff, [battery], controller)
-    status, count = money.statuses(meters, job.tariff), meters.kwh.count().to_numpy()
-    money.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
-    usable = (status == money.OK) & (count >= _COMPLETE * count[status == money.OK].max())
-    notes = calendar_notes(
-        job.tariff, meters, lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
-    )
+    status, count = accounts.statuses(meters, job.tariff), meters.kwh.count().to_numpy()
+    accounts.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
+    usable = (status == accounts.OK) & (count >= _COMPLETE * count[status == accounts.OK].max())
+    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
+    notes = calendar_notes(job.tariff, meters, line)
     if not usable.all():
         notes += (
             "Left out of the groups, for missing many readings: "
@@ -95,7 +95,7 @@ def pool(
     fixed = 365 * job.tariff.fixed_charge_per_day
     rows = {}
     for size in map(int, sizes):
-        costs = [_costs(job, with_values(meters, _runs(one, size)))[1:] for one in rings]
+        costs = [_costs(job, with_values(meters, _runs(one, size)), line)[1:] for one in rings]
         cost, steady_cost = (np.concatenate(costs, axis=1) - fixed) / size + fixed
         rows[size] = _band("cost_per_customer", cost) | _band("cost_gap", _gap(cost, steady_cost))
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("group_size")
@@ -109,13 +109,12 @@ def _runs(kwh: Any, size: int) -> Any:
     return total[:, size:] - total[:, :-size]
 
 
-def _costs(job: Job, meters: Meters) -> tuple[pd.DataFrame, Any, Any]:
+def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Any, Any]:
     """The sizing's table, the annual cost that it reaches, and the same for steady demand."""
-    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
     # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
     steady = meters.kwh.groupby([line.period, line.price]).transform("mean").to_numpy()
     steady = with_values(meters, np.where(meters.kwh.isna(), np.nan, steady))
-    tables = [fit(job, one)[0].table for one in (meters, steady)]
+    tables = [fit(job, one, line)[0].table for one in (meters, steady)]
     cost, steady_cost = (
         (one.annual_bill_after + one.annual_storage_cost).to_numpy() for one in tables
     )

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage.battery import Battery
 from toustorage.errors import InputError, number, some
-from toustorage.readers.groups import scan_meters
-from toustorage.sizing import plan, run_job
-from toustorage.tariff import Tariff
+from toustorage.inputs.battery import Battery
+from toustorage.readers.fleets import scan_meters
+from toustorage.sizing.size import plan, run_job
+from toustorage.tariffs.tariff import Tariff
 
 
 def sweep(

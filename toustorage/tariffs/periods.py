@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from toustorage.calendars import DAY_MINUTES
-from toustorage.tariff import Tariff, price_table
+from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.tariff import Tariff, price_table
 
 _WEEK_MINUTES = 7 * DAY_MINUTES
 

@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from toustorage import calendars
-from toustorage.calendars import DAY_MINUTES, DAYS, MONTHS
 from toustorage.errors import InputError, number, one_of
+from toustorage.tariffs import calendars
+from toustorage.tariffs.calendars import DAY_MINUTES, DAYS, MONTHS
 
 FORMAT = 1
 

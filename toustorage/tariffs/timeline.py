@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from toustorage import calendars
-from toustorage.calendars import DAY_MINUTES
-from toustorage.schedule import schedule
-from toustorage.tariff import Tariff, price_table
+from toustorage.tariffs import calendars
+from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff, price_table
 
 _NEVER = 1e6
 _LOOKAHEAD_DAYS = 9

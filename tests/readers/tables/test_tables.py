@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 import toustorage as ts
-from toustorage.readers import cells
+from toustorage.readers.tables import cells
 
 
 @pytest.fixture

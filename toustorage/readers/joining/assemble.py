@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage import calendars
 from toustorage.errors import InputError, option, some
-from toustorage.meters import Meters
-from toustorage.readers import clock, series
+from toustorage.inputs.meters import Meters
+from toustorage.readers import clock_changes
+from toustorage.readers.joining import intervals
+from toustorage.readers.joining.stream import Stream
 from toustorage.readers.readings import Channel, Readings, ReadOptions
-from toustorage.readers.stream import Stream
+from toustorage.tariffs import calendars
 
 MAX_YEARS = 30
 # A fleet's table may have this many cells, or else 20 for each reading.
@@ -43,7 +44,7 @@ class _Fleet:
         }
         self.duplicates = 0
         self.zone: tzinfo | None = None
-        self.changes: list[clock.Change] = []
+        self.changes: list[clock_changes.Change] = []
 
     def _all(self) -> list[tuple[str, Channel]]:
         return [(file.source, channel) for file in self.files for channel in file.channels]
@@ -84,9 +85,9 @@ class _Fleet:
 
     def _show(self, minute: int) -> str:
         return (
-            clock.show(minute, self.zone)
+            clock_changes.show(minute, self.zone)
             if self.zone
-            else clock.show(clock.on_clock(np.array(minute), self.changes))
+            else clock_changes.show(clock_changes.on_clock(np.array(minute), self.changes))
         )
 
     def _on_one_clock(self) -> list[tuple[str, Channel]]:
@@ -95,7 +96,7 @@ class _Fleet:
             pick((int(pick(one.time.min(), one.time.max())), source) for source, one in channels)
             for pick in (min, max)
         )
-        self.span = f"{clock.show(first)} ({early}) to {clock.show(last)} ({late})"
+        self.span = f"{clock_changes.show(first)} ({early}) to {clock_changes.show(last)} ({late})"
         if last - first > MAX_YEARS * 366 * 1440:
             raise InputError(
                 f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the "
@@ -106,17 +107,17 @@ class _Fleet:
         behind = 0
         if self.options.timezone:
             self.zone = calendars.zone(self.options.timezone)
-            self.changes = clock.changes(self.zone, first - 1440, last)
-            behind = clock.offset_at(
+            self.changes = clock_changes.changes(self.zone, first - 1440, last)
+            behind = clock_changes.offset_at(
                 min([first, *(one.start for one in self.changes)]) - 1440, self.zone
             )
         elif zones == [None]:
-            self.changes = clock.detect(naive, first, last)
+            self.changes = clock_changes.detect(naive, first, last)
         else:
             self.zone = _common_zone(channels) if len(zones) > 1 else zones[0]
         for i, (source, channel) in enumerate(channels):
             if channel.zone is None and (self.changes or behind):
-                time, keep = clock.elapsed(channel, self.changes)
+                time, keep = clock_changes.elapsed(channel, self.changes)
                 channel = replace(channel, time=time - behind)
                 channels[i] = source, channel if keep.all() else channel.take(keep)
         return [(source, one) for source, one in channels if len(one.time)]
@@ -129,18 +130,18 @@ class _Fleet:
                     channel, values=np.where(np.isinf(channel.values), np.nan, channel.values)
                 )
                 self.assumptions.append("Infinite values were taken as missing.")
-            channel, repeats = series.in_order(
+            channel, repeats = intervals.in_order(
                 channel, partial(self._fault, source, channel), self._show
             )
             self.duplicates += repeats
-            ordered.append((source, channel, series.usual_step(channel)))
+            ordered.append((source, channel, intervals.usual_step(channel)))
         usual = min((step for *_, step in ordered if step), default=None)
         found = []
         for source, channel, step in ordered:
             try:
                 fault = partial(self._fault, source, channel)
                 found.append(
-                    (source, series.as_energy(channel, self.options, fault, step or usual))
+                    (source, intervals.as_energy(channel, self.options, fault, step or usual))
                 )
             except InputError as error:
                 raise InputError(f"{source}: {error}") from None
@@ -150,7 +151,7 @@ class _Fleet:
         """The channels without their faulty customers, whose stamps must not shape the axis."""
         sound = []
         for source, channel in channels:
-            for row in series.misfits(channel):
+            for row in intervals.misfits(channel):
                 text = (
                     f"has a reading near {self._show(channel.time[row])} that does not fit the "
                     f"intervals around it. Correct its time, or set {option('interval_minutes')}."
@@ -199,10 +200,8 @@ class _Fleet:
             self.duplicates += stream.repeats
             for row, column in clashes:
                 name = self.names[column]
-                self.faults.setdefault(
-                    name,
-                    f"{source}: customer {name} {series.conflict(self._show(first + row * step))}",
-                )
+                conflict = intervals.conflict(self._show(first + row * step))
+                self.faults.setdefault(name, f"{source}: customer {name} {conflict}")
         kwh, facts = self._net(streams, shape)
         index = self._index(first + step * np.arange(steps))
         local = index.tz_localize(None)
@@ -213,7 +212,7 @@ class _Fleet:
             "last_start": local[-1].isoformat(),
             "interval_minutes": step,
             "timezone": str(self.zone) if self.zone else None,
-            "clock_changes": [clock.show(change.start) for change in self.changes],
+            "clock_changes": [clock_changes.show(change.start) for change in self.changes],
             "duplicates": self.duplicates,
             "faulty_customers": len(self.faults),
             "files": [{"file": file.source, **file.facts} for file in self.files],
@@ -226,8 +225,12 @@ class _Fleet:
 
     def _index(self, time: Any) -> pd.DatetimeIndex:
         if self.zone is None:
-            return clock.to_times(clock.on_clock(time, self.changes)).rename("timestamp")
-        return clock.to_times(time).tz_localize(UTC).tz_convert(self.zone).rename("timestamp")
+            return clock_changes.to_times(clock_changes.on_clock(time, self.changes)).rename(
+                "timestamp"
+            )
+        return (
+            clock_changes.to_times(time).tz_localize(UTC).tz_convert(self.zone).rename("timestamp")
+        )
 
     def _net(
         self, streams: dict[tuple[str, str], Stream], shape: tuple[int, int]
@@ -287,8 +290,8 @@ def _common_zone(channels: list[tuple[str, Channel]]) -> tzinfo:
             for _, one in channels
             for time in (one.time.min(), one.time.max())
         ]
-        offsets = np.array([clock.offset_at(*end) for end in ends])
-        zone = clock.zone_with(np.array([time for time, _ in ends]), offsets)
+        offsets = np.array([clock_changes.offset_at(*end) for end in ends])
+        zone = clock_changes.zone_with(np.array([time for time, _ in ends]), offsets)
     if zone is None:
         zones = some(
             dict.fromkeys(f"{source}: {one.zone or 'no zone'}" for source, one in channels)

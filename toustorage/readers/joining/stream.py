@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from toustorage.readers import series
+from toustorage.readers.joining import intervals
 from toustorage.readers.readings import Channel
 
 
@@ -42,7 +42,7 @@ class Stream:
             channel.who,
             channel.values,
         )
-        starts, width = series.starts_of(who), np.arange(values.shape[1])
+        starts, width = intervals.starts_of(who), np.arange(values.shape[1])
         own = columns[who[starts, None] + width]
         lasts = np.append(starts[1:], len(who)) - 1
         overlaps = (

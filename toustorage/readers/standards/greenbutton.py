@@ -12,9 +12,10 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from toustorage.errors import InputError, option
-from toustorage.readers import cells, clock
+from toustorage.readers import clock_changes
 from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
-from toustorage.readers.times import refuse_far_years
+from toustorage.readers.tables import cells
+from toustorage.readers.tables.times import refuse_far_years
 
 MAX_BYTES = 500 * 2**20
 MAX_DEPTH = 50
@@ -255,14 +256,20 @@ def _zone(feed: _Feed, blocks: list[_Resource], options: ReadOptions, readings: 
         saves = (
             int(local.text("dstOffset", "0")) and local.text("dstStartRule").upper() != "FFFFFFFF"
         )
-        zones.add(clock.daylight_zone(standard) if saves else timezone(timedelta(minutes=standard)))
+        zones.add(
+            clock_changes.daylight_zone(standard)
+            if saves
+            else timezone(timedelta(minutes=standard))
+        )
     stated = [
         (row[0], row[3].strip()) for block in blocks for row in block.rows if row[0] and row[3]
     ]
     if stated and not zones:  # some feeds give each reading an offset such as -0500
         offsets = [int(text[:3]) * 60 + int(text[0] + text[-2:]) for _, text in stated]
         zones.add(
-            clock.zone_with(np.array([int(start) // 60 for start, _ in stated]), np.array(offsets))
+            clock_changes.zone_with(
+                np.array([int(start) // 60 for start, _ in stated]), np.array(offsets)
+            )
         )
     if None in zones or len(zones) > 1:
         raise InputError(f"its local time is that of no one usual zone. Set {option('timezone')}.")

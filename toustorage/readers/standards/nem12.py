@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from toustorage.calendars import DAY_MINUTES
 from toustorage.errors import InputError
-from toustorage.readers import cells
 from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
-from toustorage.readers.times import refuse_far_years
+from toustorage.readers.tables import cells
+from toustorage.readers.tables.times import refuse_far_years
+from toustorage.tariffs.calendars import DAY_MINUTES
 
 # Market time is UTC+10 all year, in every state.
 _MARKET_TIME, _AHEAD_MINUTES = ZoneInfo("Etc/GMT-10"), 600

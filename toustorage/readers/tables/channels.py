@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from toustorage.errors import InputError, option, some
-from toustorage.readers import quantities, stamps, vocabulary
-from toustorage.readers.columns import Roles, column_option, identify, refuse_unknown, sample
-from toustorage.readers.layout import Table
 from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
-from toustorage.readers.times import Times, read_times
+from toustorage.readers.tables import quantities, stamps, vocabulary
+from toustorage.readers.tables.columns import Roles, column_option, identify, refuse_unknown, sample
+from toustorage.readers.tables.layout import Table
+from toustorage.readers.tables.times import Times, read_times
 
 
 def read_tables(tables: list[Table], options: ReadOptions, facts: dict[str, Any]) -> Readings:

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from toustorage.errors import InputError, one_of, some
-from toustorage.readers import quantities, stamps, vocabulary
-from toustorage.readers.layout import Table
 from toustorage.readers.readings import FLOWS
+from toustorage.readers.tables import quantities, stamps, vocabulary
+from toustorage.readers.tables.layout import Table
 
 _SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
 

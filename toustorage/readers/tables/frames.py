@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.errors import InputError
-from toustorage.readers import vocabulary
-from toustorage.readers.layout import Table
 from toustorage.readers.readings import Readings, ReadOptions
-from toustorage.readers.table import read_tables
+from toustorage.readers.tables import vocabulary
+from toustorage.readers.tables.channels import read_tables
+from toustorage.readers.tables.layout import Table
 
 # Under a time index, any other set of columns is a set of customers.
 _OWN_NAMES = {"kwh", "pv_kwh", "import_kwh", "export_kwh"}

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.errors import InputError, option
-from toustorage.readers import quantities, stamps, vocabulary
-from toustorage.readers.cells import Cells
+from toustorage.readers.tables import quantities, stamps, vocabulary
+from toustorage.readers.tables.cells import Cells
 
 
 @dataclass

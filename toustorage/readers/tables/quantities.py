@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.errors import InputError, option
-from toustorage.readers import vocabulary
-from toustorage.readers.stamps import matches
+from toustorage.readers.tables import vocabulary
+from toustorage.readers.tables.stamps import matches
 
 _MISSING = vocabulary.DATA["words"]["missing"]
 _SUFFIX = r"(?i)\s*([km]?wh?)$"

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from toustorage.calendars import DAY_MINUTES
 from toustorage.errors import InputError, option
-from toustorage.readers import vocabulary
+from toustorage.readers.tables import vocabulary
+from toustorage.tariffs.calendars import DAY_MINUTES
 
 # Latin letters by range: RE2 takes very long to compile the class of all letters.
 _WORD = r"[A-Za-z\xc0-\x{17f}]{2,}"

@@ -9,14 +9,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from toustorage import calendars
-from toustorage.calendars import DAY_MINUTES
 from toustorage.errors import InputError, option
-from toustorage.readers import clock, stamps, vocabulary
-from toustorage.readers.columns import Roles, slot_number
-from toustorage.readers.layout import Table
+from toustorage.readers import clock_changes
 from toustorage.readers.readings import ReadOptions
-from toustorage.readers.stamps import Clock
+from toustorage.readers.tables import stamps, vocabulary
+from toustorage.readers.tables.columns import Roles, slot_number
+from toustorage.readers.tables.layout import Table
+from toustorage.readers.tables.stamps import Clock
+from toustorage.tariffs import calendars
+from toustorage.tariffs.calendars import DAY_MINUTES
 
 _EITHER = f"{option('stamps', 'start')} or {option('stamps', 'end')}"
 YEARS = 1900, 2100
@@ -76,7 +77,7 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
     if not np.isnan(time.offset).all():
         start, zone = _in_utc(table, start, time.offset, options)
     elif zone is not None and not pa.types.is_timestamp(table.columns[dated].type):
-        start = start - clock.offset_at(0, zone)
+        start = start - clock_changes.offset_at(0, zone)
     side, assumption = options.stamps or side, None
     if side is None and not table.conventional:
         side, assumption = _side(day + minute, minute, name)
@@ -91,8 +92,8 @@ def refuse_far_years(time: Any, where: stamps.Where) -> None:
     for row in int(time.argmin()), int(time.argmax()):
         if not low <= time[row] < high:
             raise InputError(
-                f"{where(row)} is dated {clock.show(time[row])}, outside the years {YEARS[0]} to "
-                f"{YEARS[1]}. Correct that date or remove the reading."
+                f"{where(row)} is dated {clock_changes.show(time[row])}, outside the years "
+                f"{YEARS[0]} to {YEARS[1]}. Correct that date or remove the reading."
             )
 
 
@@ -141,7 +142,7 @@ def _in_utc(table: Table, start: Any, offset: Any, options: ReadOptions) -> tupl
         row = table.where(np.isnan(offset).argmax())
         raise InputError(f"{row} has no UTC offset, but other stamps have. Correct it.")
     start = start - offset.astype(np.int64)
-    zone = UTC if options.timezone else clock.zone_with(start, offset)
+    zone = UTC if options.timezone else clock_changes.zone_with(start, offset)
     if zone is None:
         raise InputError(f"its UTC offsets fit no one zone. Set {option('timezone')}.")
     return start, zone
@@ -192,7 +193,7 @@ def _side(time: Any, minute: Any, name: str) -> tuple[str, str | None]:
         and name != "timestamp"
     ):
         raise InputError(
-            f"its first stamp is {clock.show(first)}, so stamps may mark the ends of their "
+            f"its first stamp is {clock_changes.show(first)}, so stamps may mark the ends of their "
             f"intervals. Set {_EITHER}."
         )
     return "start", None
@@ -232,7 +233,7 @@ def _numbered(
     by_day = read.groupby("day").minute.agg(["max", "nunique"])
     zone = calendars.zone(options.timezone) if options.timezone else None
     shift, seen = np.zeros_like(minute), set()
-    for change in clock.changes(zone, day.min(), day.max()):
+    for change in clock_changes.changes(zone, day.min(), day.max()):
         midnight, at = change.start - change.start % DAY_MINUTES, change.start % DAY_MINUTES
         length = DAY_MINUTES + (change.length if change.repeats else -change.length)
         if midnight in by_day.index and midnight not in seen:
@@ -243,7 +244,7 @@ def _numbered(
                 shift[moved] = DAY_MINUTES - length
     minute = minute + shift
     if ((minute >= DAY_MINUTES) & filled).any():
-        date = clock.show(day[((minute >= DAY_MINUTES) & filled).argmax()])[:10]
+        date = clock_changes.show(day[((minute >= DAY_MINUTES) & filled).argmax()])[:10]
         raise InputError(
             f"{date} has more intervals than a day, and no usual clock change. "
             f"Correct it, or set {option('timezone')}."

@@ -1,0 +1,1 @@
+"""What a controller is, the shipped ones, and the ways of charging."""

@@ -1,0 +1,1 @@
+"""Meters and the battery on offer: immutable, and validated once."""

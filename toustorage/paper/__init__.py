@@ -1,0 +1,1 @@
+"""The paper's problem on plain arrays, and its literal NumPy reference."""

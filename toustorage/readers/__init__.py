@@ -1,0 +1,1 @@
+"""Files to inputs, through the reading hooks."""

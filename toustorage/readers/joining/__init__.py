@@ -1,0 +1,1 @@
+"""The channels of all files, put on one time axis as `Meters`."""

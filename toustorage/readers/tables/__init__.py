@@ -1,0 +1,1 @@
+"""Any table of readings, in stages: cells, layout, columns, times, channels."""
