@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from toustorage.hookspecs import Engine, hookimpl
 
 if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
     from toustorage import Controller, PowerFlow, ReadOptions, Tariff
     from toustorage.readers.readings import Readings
 
@@ -31,7 +33,7 @@ def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
 
 
 @hookimpl(trylast=True)
-def toustorage_read_network(source: str) -> Any:
+def toustorage_read_network(source: str) -> pandapowerNet:
     from toustorage.grid import networks
 
     return networks.shipped_or_saved(source)

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
+
     from toustorage.control.rules import Controller
     from toustorage.grid.flows import PowerFlow
     from toustorage.readers.readings import ReadOptions
@@ -22,7 +25,7 @@ Engine = Callable[[Sequence[Callable[[], Any]], str | None], Iterable[Any]]
 
 
 @hookspec(firstresult=True)
-def toustorage_read_meters(path: Path, options: ReadOptions) -> Any:
+def toustorage_read_meters(path: Path, options: ReadOptions) -> pd.DataFrame | None:
     """A DataFrame as `read_meters` takes it, or None if the path is not this plugin's."""
 
 
@@ -32,7 +35,7 @@ def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
 
 
 @hookspec(firstresult=True)
-def toustorage_read_network(source: str) -> Any:
+def toustorage_read_network(source: str) -> pandapowerNet | None:
     """The pandapower net that a name or a path stands for, or None if it is not this plugin's."""
 
 

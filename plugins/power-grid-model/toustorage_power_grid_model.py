@@ -5,11 +5,15 @@ from __future__ import annotations
 import copy
 import logging
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import toustorage as ts
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
 
 _SOLVED = {"bus", "line", "trafo", "ext_grid", "load", "sgen", "storage", "switch", "shunt"}
 _UNSOLVED = (
@@ -26,7 +30,7 @@ _CELLS_PER_BATCH = 2_000_000
 _TOLERANCE_PU = 5e-5
 
 
-def solve(net: Any, p_mw: Any, q_mvar: Any) -> ts.Flows:
+def solve(net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> ts.Flows:
     from power_grid_model import PowerGridModel
     from power_grid_model.errors import PowerGridError
 
@@ -59,7 +63,7 @@ def solve(net: Any, p_mw: Any, q_mvar: Any) -> ts.Flows:
     return flows
 
 
-def _refuse_unsuitable(net: Any) -> None:
+def _refuse_unsuitable(net: pandapowerNet) -> None:
     if net.controller.in_service.any():
         raise ts.Unsuitable("it has other controllers")
     for table in _UNSOLVED:
@@ -73,7 +77,7 @@ def _refuse_unsuitable(net: Any) -> None:
         raise ts.Unsuitable("it has buses out of service")
 
 
-def _converted(net: Any, driven: Any) -> tuple[dict[Any, Any], Any]:
+def _converted(net: pandapowerNet, driven: Any) -> tuple[dict[Any, Any], Any]:
     """The net as power-grid-model's input, and the ids of the driven loads."""
     import pandapower as pp
     import pandas as pd
@@ -108,7 +112,7 @@ def _converted(net: Any, driven: Any) -> tuple[dict[Any, Any], Any]:
     return data, data["sym_load"]["id"][: len(driven)]
 
 
-def _fill(flows: ts.Flows, net: Any, results: Any) -> None:
+def _fill(flows: ts.Flows, net: pandapowerNet, results: Any) -> None:
     """Loadings as pandapower defines them: by current, at the worse end."""
     flows.vm_pu[:] = np.where(results["node"]["energized"], results["node"]["u_pu"], np.nan)
     flows.import_kw[:] = results["source"]["p"].sum(axis=1) / 1e3
@@ -125,7 +129,9 @@ def _fill(flows: ts.Flows, net: Any, results: Any) -> None:
         flows.trafo_loading_percent[:, : len(trafo)] = 100 * np.maximum(*kva) / rated
 
 
-def _check_against_pandapower(net: Any, p_mw: Any, q_mvar: Any, flows: ts.Flows) -> None:
+def _check_against_pandapower(
+    net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame, flows: ts.Flows
+) -> None:
     """The two model some elements differently. The worst step shows whether it matters."""
     import pandapower as pp
 

@@ -5,9 +5,13 @@ from __future__ import annotations
 import copy
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import toustorage as ts
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
 
 _PREFIX = "simbench:"
 # For each table of the net: where its profiles are, their suffix, and their sign as a load.
@@ -18,7 +22,7 @@ _TABLES = {
 }
 
 
-def split(grid: Any) -> tuple[Any, Any]:
+def split(grid: pandapowerNet) -> tuple[pandapowerNet, pd.DataFrame]:
     """A net whose loads are the meters, and their net kWh by time.
 
     Generators and storage with a profile go behind the meter of their bus's first load. Where a bus
@@ -55,7 +59,7 @@ def split(grid: Any) -> tuple[Any, Any]:
 
 
 @lru_cache(maxsize=1)
-def _load(code: str) -> tuple[Any, Any]:
+def _load(code: str) -> tuple[pandapowerNet, pd.DataFrame]:
     import simbench
 
     if code not in simbench.collect_all_simbench_codes():
@@ -64,12 +68,12 @@ def _load(code: str) -> tuple[Any, Any]:
 
 
 @ts.hookimpl
-def toustorage_read_meters(path: Path) -> Any:
+def toustorage_read_meters(path: Path) -> pd.DataFrame | None:
     return _load(str(path).removeprefix(_PREFIX))[1] if str(path).startswith(_PREFIX) else None
 
 
 @ts.hookimpl
-def toustorage_read_network(source: str) -> Any:
+def toustorage_read_network(source: str) -> pandapowerNet | None:
     return (
         copy.deepcopy(_load(source.removeprefix(_PREFIX))[0])
         if source.startswith(_PREFIX)

@@ -163,7 +163,7 @@ def grid(
     else:
         sized = ts.size(
             read,
-            ts.read_tariff(tariff, energy_only=energy_only),
+            ts.read_tariff(str(tariff), energy_only=energy_only),
             offer.battery(),
             **running.options(),
         )

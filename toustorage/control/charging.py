@@ -1,12 +1,13 @@
 """When, within a period, batteries take the charge that their policy asks for."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from toustorage.control.rules import Floats
+from toustorage.arrays import Floats
 from toustorage.errors import one_of
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, lay_out
@@ -27,7 +28,7 @@ def paced(
 ) -> Timeline:
     """The timeline whose pace charges in the given way. It depends on the sizing and the clock."""
     one_of("charging", charging, MODES)
-    weights = {
+    weights: dict[str, Callable[[Timeline], Floats]] = {
         "spread": lambda line: np.ones(len(line.price)),
         "valley": partial(_valley, usual, minutes),
     }

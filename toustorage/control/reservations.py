@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from toustorage.control.rules import Floats, Problem, Rule
+from toustorage.arrays import Floats
+from toustorage.control.rules import Problem, Rule
 from toustorage.kernels import batch, recursion
 
 _STEADY_SHARE = 0.15  # of the levels, which does not follow recent demand

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from toustorage.arrays import Floats
 from toustorage.errors import InputError
 
-Floats = NDArray[Any]
 _FULL_KWH = 1e9  # stands for inf, which JSON cannot hold and which 0 cannot multiply
 
 

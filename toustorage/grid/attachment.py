@@ -1,12 +1,13 @@
 """Putting sized batteries into a pandapower net, and taking them out again."""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower import pandapowerNet
 
 from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
@@ -27,14 +28,14 @@ class Attachment(NamedTuple):
     storage: pd.Series
     """The index of each battery in `net.storage`, by index of load."""
     unmatched_loads: list[int]
-    unmatched_customers: list[Any]
+    unmatched_customers: list[Hashable]
 
 
 def attach(
-    net: Any,
+    net: pandapowerNet,
     sizing: Sizing,
-    times: Any,
-    loads: Mapping[int, Any] | None = None,
+    times: pd.DatetimeIndex,
+    loads: Mapping[int, Hashable] | None = None,
     *,
     charging: str = "immediate",
 ) -> Attachment:
@@ -92,7 +93,7 @@ def attach(
     return Attachment(table.customer, pd.Series(added, owners), *unmatched(net, sizing, rows))
 
 
-def detach(net: Any) -> None:
+def detach(net: pandapowerNet) -> None:
     """Remove all that `attach` added. The net then opens where toustorage is not installed."""
     if KEY in net.storage:
         ours = net.storage.index[net.storage[KEY].notna()]
@@ -108,7 +109,7 @@ def detach(net: Any) -> None:
         net.controller = net.controller.drop(columns="name")
 
 
-def match(net: Any, sizing: Sizing, loads: Mapping[int, Any] | None) -> pd.Series:
+def match(net: pandapowerNet, sizing: Sizing, loads: Mapping[int, Hashable] | None) -> pd.Series:
     """The row of the sizing for each load that has one, by index of load."""
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"net must be a pandapower net, not {type(net).__name__}.")
@@ -136,13 +137,15 @@ def match(net: Any, sizing: Sizing, loads: Mapping[int, Any] | None) -> pd.Serie
     return rows
 
 
-def unmatched(net: Any, sizing: Sizing, rows: pd.Series) -> tuple[list[int], list[Any]]:
+def unmatched(
+    net: pandapowerNet, sizing: Sizing, rows: pd.Series
+) -> tuple[list[int], list[Hashable]]:
     return net.load.index.difference(rows.index).tolist(), sizing.table.index.delete(
         rows.to_numpy()
     ).tolist()
 
 
-def _steps(given: Any) -> tuple[pd.DatetimeIndex, int]:
+def _steps(given: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
     """The times and the length of a step in minutes."""
     times = pd.Index(given)
     if not isinstance(times, pd.DatetimeIndex) or times.hasnans or not len(times):

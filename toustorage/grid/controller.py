@@ -7,6 +7,7 @@ Only numeric arrays and plain Python values survive `to_json`, so nothing else i
 from typing import Any, Self
 
 import numpy as np
+from pandapower import pandapowerNet
 from pandapower.control.basic_controller import Controller
 from pandapower.powerflow import LoadflowNotConverged
 
@@ -21,7 +22,7 @@ STATE = ("soc_percent", "tou_recent_kw", "tou_stretch_kwh", "tou_stretch_hours")
 class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
-    def __init__(self, net: Any, plan: dict[str, Any]) -> None:
+    def __init__(self, net: pandapowerNet, plan: dict[str, Any]) -> None:
         self.adds_name_column = "name" not in net.controller
         # Ahead of all other levels and without a run of its own: one power flow a step.
         recycle = {"bus_pq": True, "trafo": False, "gen": False}
@@ -39,7 +40,7 @@ class FleetController(Controller):  # type: ignore[misc]
     def get_time_steps_len(self) -> int:
         return len(self.plan["period"])
 
-    def time_step(self, net: Any, time: Any) -> None:
+    def time_step(self, net: pandapowerNet, time: Any) -> None:
         # Only note the step: the load may not have its new power yet.
         if self.format != FORMAT:
             raise InputError(f"This net's batteries have format {self.format}. Upgrade toustorage.")
@@ -59,34 +60,34 @@ class FleetController(Controller):  # type: ignore[misc]
             )
         self.pending_step = int(time)
 
-    def initialize_control(self, net: Any) -> None:
+    def initialize_control(self, net: pandapowerNet) -> None:
         self.applied = self.solved = False
         if self.pending_step >= 0:  # `runpp(run_control=True)` comes without a step
             self.last_step, self.pending_step = self.pending_step, -1
             if self._leads(net):
                 self._dispatch(net, self.last_step)
 
-    def is_converged(self, net: Any) -> bool:
+    def is_converged(self, net: pandapowerNet) -> bool:
         return self.applied
 
-    def control_step(self, net: Any) -> None:
+    def control_step(self, net: pandapowerNet) -> None:
         self.applied = True
 
-    def finalize_control(self, net: Any) -> None:
+    def finalize_control(self, net: pandapowerNet) -> None:
         # When pandapower reads results in a batch, it does not look whether a step converged.
         if net._ppc is not None and not net._ppc.get("success", True):
             self._report_failure()
             raise LoadflowNotConverged(f"No convergence at {self._now()}.")
         self.solved = True
 
-    def finalize_step(self, net: Any, time: Any) -> None:
+    def finalize_step(self, net: pandapowerNet, time: Any) -> None:
         if not self.solved:
             self._report_failure()
 
     def _report_failure(self) -> None:
         warn([f"No convergence at {self._now()}: what pandapower logs for it is not a result."])
 
-    def set_active(self, net: Any, in_service: bool) -> None:
+    def set_active(self, net: pandapowerNet, in_service: bool) -> None:
         """Switched off this way, the controller does not leave its last power in the table."""
         super().set_active(net, in_service)
         if not in_service:
@@ -96,7 +97,7 @@ class FleetController(Controller):  # type: ignore[misc]
         minute = np.datetime64(int(self.plan["clock_minutes"][self.last_step]), "m")
         return f"step {self.last_step} ({minute})"
 
-    def _leads(self, net: Any) -> bool:
+    def _leads(self, net: pandapowerNet) -> bool:
         """A net merged with its own copy has this controller twice. The first drives all."""
         table = net.controller
         active = table["object"].to_numpy()[table["in_service"].to_numpy(bool)]
@@ -105,7 +106,7 @@ class FleetController(Controller):  # type: ignore[misc]
         )
         return next(twins, self) is self
 
-    def _rows(self, net: Any) -> Any:
+    def _rows(self, net: pandapowerNet) -> Any:
         """Our batteries' positions in `net.storage`, `net.load` (or -1) and the plan."""
         load, storage, prefix = net.load, net.storage, f"{self.plan['token']}:"
         loads = {
@@ -121,7 +122,7 @@ class FleetController(Controller):  # type: ignore[misc]
         ]
         return np.array(rows, int).reshape(-1, 3).T
 
-    def _dispatch(self, net: Any, t: int) -> None:
+    def _dispatch(self, net: pandapowerNet, t: int) -> None:
         plan, load, storage = self.plan, net.load, net.storage
         rows, loads, own = self._rows(net)
         hours, efficiency = plan["hours"], plan["efficiency"]

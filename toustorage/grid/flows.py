@@ -7,12 +7,14 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from toustorage.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from pandapower import pandapowerNet
+
+    from toustorage.arrays import Floats
 
 # Numba takes seconds to compile pandapower's solver, which only long series win back.
 _WORTH_COMPILING = 2000
@@ -21,15 +23,15 @@ _WORTH_COMPILING = 2000
 class Flows(NamedTuple):
     """A row for each step, NaN throughout where it did not converge. Columns are the net's rows."""
 
-    vm_pu: NDArray[Any]
-    line_loading_percent: NDArray[Any]
-    trafo_loading_percent: NDArray[Any]
+    vm_pu: Floats
+    line_loading_percent: Floats
+    trafo_loading_percent: Floats
     """The two-winding transformers, then the three-winding ones."""
-    import_kw: NDArray[Any]
-    losses_kw: NDArray[Any]
+    import_kw: Floats
+    losses_kw: Floats
 
     @classmethod
-    def empty(cls, net: Any, steps: int) -> Flows:
+    def empty(cls, net: pandapowerNet, steps: int) -> Flows:
         """Arrays of NaN for a solver to fill."""
         widths = (len(net.bus),), (len(net.line),), (len(net.trafo) + len(net.trafo3w),), (), ()
         return cls(*(np.full((steps, *width), np.nan) for width in widths))
@@ -39,12 +41,12 @@ class Unsuitable(Exception):
     """Raised by a solver that cannot solve this net. The message says why."""
 
 
-PowerFlow = Callable[[Any, "pd.DataFrame", "pd.DataFrame"], Flows]
+PowerFlow = Callable[["pandapowerNet", "pd.DataFrame", "pd.DataFrame"], Flows]
 """`solver(net, p_mw, q_mvar)`. The frames are by number of time step and index of load. Those loads
 have a scaling of 1. The net is a copy, which the solver may change."""
 
 
-def step_by_step(net: Any, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> Flows:
+def step_by_step(net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> Flows:
     """One `runpp` a step, with the net's own controllers if it has any."""
     import pandapower as pp
     from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
@@ -79,7 +81,7 @@ def step_by_step(net: Any, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> Flows:
     return flows
 
 
-def _begin(net: Any, controllers: list[Any], step: int) -> None:
+def _begin(net: pandapowerNet, controllers: list[Any], step: int) -> None:
     for controller in controllers:
         try:
             controller.time_step(net, step)
@@ -91,7 +93,7 @@ def _begin(net: Any, controllers: list[Any], step: int) -> None:
             ) from None
 
 
-def _record(net: Any, flows: Flows, row: int) -> None:
+def _record(net: pandapowerNet, flows: Flows, row: int) -> None:
     def result(table: str, column: str) -> Any:
         return net[f"res_{table}"][column].reindex(net[table].index).to_numpy(float)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandapower as pp
 import pandapower.networks
+from pandapower import pandapowerNet
 
 from toustorage.errors import InputError, existing, one_of, warn
 from toustorage.files import replacing
@@ -17,12 +18,12 @@ from toustorage.sizing.accounts import OK
 from toustorage.sizing.sizing import Sizing
 
 
-def read_network(source: str | PathLike[str]) -> Any:
+def read_network(source: str | PathLike[str]) -> pandapowerNet:
     """A pandapower JSON file, a function's name in `pandapower.networks`, or a plugin's net."""
     return plugin_manager().hook.toustorage_read_network(source=str(source))
 
 
-def shipped_or_saved(source: str) -> Any:
+def shipped_or_saved(source: str) -> pandapowerNet:
     if Path(source).is_file():
         try:
             net = pp.from_json(source)
@@ -52,7 +53,7 @@ def shipped_or_saved(source: str) -> Any:
     return net
 
 
-def save(net: Any, path: Path) -> None:
+def save(net: pandapowerNet, path: Path) -> None:
     with replacing(path) as draft:
         draft.write_text(pp.to_json(net), "utf-8")
 
@@ -75,7 +76,7 @@ def read_loads(path: Path) -> dict[int, str]:
         return {int(load): customer for load, customer in pairs}
 
 
-def in_order_unless_named(net: Any, sizing: Sizing) -> dict[int, Any] | None:
+def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> dict[int, Any] | None:
     """An example net's loads have no customers' names, so customers fill them in order."""
     if (positions(sizing.table.index, net.load.name.dropna()) >= 0).any():
         return None

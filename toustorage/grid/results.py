@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from toustorage.errors import number
 from toustorage.grid.flows import Flows
@@ -53,7 +54,11 @@ class Study:
 
 
 def summarise(
-    net: Any, cases: Mapping[Any, Flows], times: pd.DatetimeIndex, hours: float, limits: Limits
+    net: pandapowerNet,
+    cases: Mapping[Any, Flows],
+    times: pd.DatetimeIndex,
+    hours: float,
+    limits: Limits,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row of figures for each case; and where and when each extreme was reached."""
     buses, lines = ([f"{kind} {i}" for i in net[kind].index] for kind in ("bus", "line"))

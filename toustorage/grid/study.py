@@ -1,11 +1,11 @@
 """What the batteries do to a feeder: power flows over all the readings, before and after."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from toustorage import registry
 from toustorage.errors import InputError, number, one_of, some, warn
@@ -13,7 +13,7 @@ from toustorage.grid.attachment import detach, match
 from toustorage.grid.flows import Flows, Unsuitable
 from toustorage.grid.results import Limits, Study, summarise
 from toustorage.inputs.meters import filled, filled_note, positions, select, with_values
-from toustorage.readers.meter_files import read_meters
+from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing import accounts
 from toustorage.sizing.replay import replay_rows
 from toustorage.sizing.sizing import Sizing
@@ -22,12 +22,12 @@ ORDERS = ("payback", "random")
 
 
 def impact(
-    net: Any,
+    net: pandapowerNet,
     sizing: Sizing,
-    meters: Any,
+    meters: MeterSource,
     charging: str = "immediate",
     *,
-    loads: Mapping[int, Any] | None = None,
+    loads: Mapping[int, Hashable] | None = None,
     adoption: float = 1.0,
     order: str = "payback",
     seed: int = 0,
@@ -67,13 +67,13 @@ def impact(
 
 
 def adoption_sweep(
-    net: Any,
+    net: pandapowerNet,
     sizing: Sizing,
-    meters: Any,
+    meters: MeterSource,
     charging: str = "immediate",
     *,
     shares: Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
-    loads: Mapping[int, Any] | None = None,
+    loads: Mapping[int, Hashable] | None = None,
     order: str = "payback",
     seed: int = 0,
     vm_limits_pu: tuple[float, float] = (0.9, 1.1),
@@ -106,11 +106,11 @@ class _Feeder:
 
     def __init__(
         self,
-        net: Any,
+        net: pandapowerNet,
         sizing: Sizing,
-        meters: Any,
+        meters: MeterSource,
         charging: str,
-        loads: Mapping[int, Any] | None,
+        loads: Mapping[int, Hashable] | None,
         order: str,
         seed: int,
         solver: str | None,

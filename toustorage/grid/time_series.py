@@ -1,13 +1,12 @@
 """pandapower's own time series on a net with attached batteries, as the demo runs it."""
 
-from typing import Any
-
 import pandas as pd
+from pandapower import pandapowerNet
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 
-def run_attached(net: Any, p_mw: pd.DataFrame) -> pd.DataFrame:
+def run_attached(net: pandapowerNet, p_mw: pd.DataFrame) -> pd.DataFrame:
     """Storage power in MW by step, for loads that follow the columns of `p_mw` in their order."""
     loads = net.load.index.tolist()
     ConstControl(

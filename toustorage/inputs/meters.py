@@ -1,12 +1,14 @@
 """The readings of a fleet, on one time axis."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, some
 
 FLAWS = {
@@ -33,7 +35,7 @@ class Meters:
     kwh: pd.DataFrame
     interval_minutes: int
     coarsest_minutes: pd.Series
-    faults: Mapping[Any, str] = field(default_factory=dict)
+    faults: Mapping[Hashable, str] = field(default_factory=dict)
     assumptions: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
 
@@ -54,7 +56,7 @@ def flaw_notes(counts: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(f"{text}: {counts[key]:,}." for key, text in FLAWS.items() if counts.get(key))
 
 
-def select(meters: Meters, customers: Any) -> Meters:
+def select(meters: Meters, customers: slice | Sequence[int] | Ints) -> Meters:
     """The readings of some customers, by a slice or by positions, without the files' notes."""
     kwh = meters.kwh.iloc[:, customers]
     faults = {name: fault for name, fault in meters.faults.items() if name in kwh.columns}
@@ -62,7 +64,7 @@ def select(meters: Meters, customers: Any) -> Meters:
     return Meters(kwh, meters.interval_minutes, coarsest, faults)
 
 
-def with_values(meters: Meters, kwh: Any) -> Meters:
+def with_values(meters: Meters, kwh: ArrayLike) -> Meters:
     """Other readings on the same time axis, of customers numbered from zero."""
     frame = pd.DataFrame(np.asarray(kwh), meters.kwh.index)
     coarsest = pd.Series(meters.interval_minutes, frame.columns)
@@ -82,12 +84,12 @@ def filled_note(gaps: int) -> str:
     return f"Missing readings filled with the customer's mean at that time of day: {gaps:,}."
 
 
-def positions(known: pd.Index, wanted: Any) -> Any:
+def positions(known: pd.Index, wanted: Iterable[Hashable]) -> Ints:
     """Where each wanted customer stands in `known`, or -1. The number 7 matches the text "7"."""
-    return known.astype(str).get_indexer(pd.Index(wanted, dtype=object).astype(str))
+    return np.asarray(known.astype(str).get_indexer(pd.Index(wanted, dtype=object).astype(str)))
 
 
-def refuse_widespread(faults: Mapping[Any, str], customers: int) -> None:
+def refuse_widespread(faults: Mapping[Hashable, str], customers: int) -> None:
     """A fault in half of the customers or more is the file's, and stops the work."""
     if 2 * len(faults) >= customers:
         (_, first), *others = faults.items()

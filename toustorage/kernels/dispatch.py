@@ -4,7 +4,10 @@
 demand before it. Within the stretch, a step sees its own net demand and no later one.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
+
+from toustorage.arrays import Lanes
 
 TARGET, TOP_UP, FLOOR, SOAK = range(4)
 HALF_LIFE_DAYS = 2
@@ -13,28 +16,28 @@ HALF_LIFE_DAYS = 2
 class Levels(NamedTuple):
     """Stored energy in kWh, in the order of the constants above."""
 
-    target: Any  # charge from the grid up to here
-    top_up: Any  # and up to here, but as late in the stretch as the power limit allows
-    floor: Any  # discharge down to here
-    soak: Any  # store solar surplus up to here
+    target: Lanes  # charge from the grid up to here
+    top_up: Lanes  # and up to here, but as late in the stretch as the power limit allows
+    floor: Lanes  # discharge down to here
+    soak: Lanes  # store solar surplus up to here
 
 
-def within(xp: Any, levels_kwh: Any, capacity_kwh: Any) -> Levels:
+def within(xp: ModuleType, levels_kwh: Lanes, capacity_kwh: Lanes) -> Levels:
     """The paper's projection of virtual reservations onto a real battery."""
     target, top_up, floor, soak = (xp.clip(level, 0, capacity_kwh) for level in levels_kwh)
     return Levels(target, xp.maximum(top_up, target), xp.maximum(floor, target), soak)
 
 
 def dispatch(
-    xp: Any,
-    stored_kwh: Any,
-    net_kwh: Any,
+    xp: ModuleType,
+    stored_kwh: Lanes,
+    net_kwh: Lanes,
     levels: Levels,
-    pace: Any,
-    steps_left: Any,
-    limit_kwh: Any,
-    efficiency: Any,
-) -> Any:
+    pace: Lanes,
+    steps_left: Lanes,
+    limit_kwh: Lanes,
+    efficiency: Lanes,
+) -> Lanes:
     """The stored energy after a step. The battery idles where `net_kwh` is NaN.
 
     `limit_kwh` is the most that may pass the meter in the step, and `pace` the share of the way to
@@ -52,18 +55,22 @@ def dispatch(
     return xp.where(net_kwh == net_kwh, after, stored_kwh)
 
 
-def at_meter(xp: Any, change_kwh: Any, efficiency: Any) -> Any:
+def at_meter(xp: ModuleType, change_kwh: Lanes, efficiency: Lanes) -> Lanes:
     """What the meter sees of a change in store, charging positive."""
     return change_kwh * xp.where(change_kwh > 0, 1 / efficiency, efficiency)
 
 
-def remember(xp: Any, recent_kw: Any, net_kwh: Any, hours: Any, days_per_hour: Any) -> Any:
+def remember(
+    xp: ModuleType, recent_kw: Lanes, net_kwh: Lanes, hours: Lanes, days_per_hour: Lanes
+) -> Lanes:
     """The running mean of demand after a stretch with `net_kwh` in its observed `hours`."""
     weight = 1 - 0.5 ** (hours * days_per_hour / HALF_LIFE_DAYS)
     return recent_kw + weight * (net_kwh / xp.maximum(hours, 1e-6) - recent_kw)
 
 
-def saving(xp: Any, net_kwh: Any, battery_kwh: Any, price: Any, export_price: Any) -> Any:
+def saving(
+    xp: ModuleType, net_kwh: Lanes, battery_kwh: Lanes, price: Lanes, export_price: Lanes
+) -> Lanes:
     """By how much the battery lowers a step's bill."""
     # Not the difference of two bills, which would lose a small battery in rounding.
     bought = battery_kwh + xp.where(net_kwh < 0, net_kwh, 0)

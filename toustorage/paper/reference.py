@@ -8,9 +8,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from toustorage.arrays import Floats
 
 
 def first_purchase(i: int, held: float, reserved: Floats, demand: Floats) -> Floats:

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Ints
 from toustorage.readers.readings import Channel
 
 # Between them, these change their clocks at the times at which most of the world does.
@@ -33,7 +34,7 @@ class Change(NamedTuple):
     length: int
     repeats: bool
 
-    def covers(self, time: Any, late: int = 0) -> Any:
+    def covers(self, time: Ints, late: int = 0) -> Any:
         return (time >= self.start + late) & (time < self.start + self.length + late)
 
 
@@ -52,7 +53,7 @@ def offset_at(minute: int, zone: tzinfo) -> int:
     return (moment.astimezone(zone).utcoffset() or timedelta()) // timedelta(minutes=1)
 
 
-def _offsets(utc_minutes: Any, zone: tzinfo) -> Any:
+def _offsets(utc_minutes: Ints, zone: tzinfo) -> Any:
     local = to_times(utc_minutes).tz_localize(UTC).tz_convert(zone).tz_localize(None)
     return local.to_numpy().astype("datetime64[m]").astype(np.int64) - utc_minutes
 
@@ -80,7 +81,7 @@ def changes(zone: tzinfo | None, first: int, last: int) -> list[Change]:
     return [one for one in dict.fromkeys(found) if first - 1440 <= one.start <= last + 1440]
 
 
-def zone_with(utc_minutes: Any, offsets: Any) -> tzinfo | None:
+def zone_with(utc_minutes: Ints, offsets: Ints) -> tzinfo | None:
     """A zone whose clock has these offsets at these times."""
     if (offsets == offsets[0]).all():
         return timezone(timedelta(minutes=int(offsets[0])))
@@ -197,7 +198,7 @@ def _second_pass(channel: Channel, rows: Any, stamps: pd.DataFrame) -> Any:
     return (later ^ newest_first) & (count > 1)
 
 
-def on_clock(time: Any, found: Sequence[Change]) -> Any:
+def on_clock(time: Ints, found: Sequence[Change]) -> Any:
     """The inverse of `elapsed`."""
     shown, ahead = time, 0
     for change in found:

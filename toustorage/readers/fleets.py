@@ -1,7 +1,7 @@
 """A fleet in groups of customers, each of which is read only when its turn comes."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from toustorage.errors import InputError, one_of
 from toustorage.inputs.meters import Meters, positions, select
 from toustorage.readers.formats import is_parquet
 from toustorage.readers.joining.assemble import assemble
-from toustorage.readers.meter_files import read_meters, read_options, sources
+from toustorage.readers.meter_files import MeterSource, read_meters, read_options, sources
 from toustorage.readers.readings import ReadOptions, naming
 from toustorage.readers.tables.columns import identify
 from toustorage.readers.tables.frames import arrow_table, read_arrow
@@ -31,7 +31,7 @@ _FEW = 256  # customers, who are simply read
 class _File(NamedTuple):
     path: Path
     key: str | None  # the column of customers, if the table is long
-    pieces: list[list[Any]]  # the customers in each row group; or, in one list, a wide table's
+    pieces: list[list[Hashable]]  # the customers in each row group; or, in one list, a wide table's
     shared: list[str]  # a wide table's other columns
     readings: int
 
@@ -39,14 +39,14 @@ class _File(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class ParquetFleet:
     files: list[_File]
-    customers: list[Any]
+    customers: list[Hashable]
     options: ReadOptions
 
     def __repr__(self) -> str:
         return f"ParquetFleet({len(self.customers):,} customers in {len(self.files):,} files)"
 
 
-def scan_meters(source: Any, **options: Any) -> Meters | ParquetFleet:
+def scan_meters(source: MeterSource | ParquetFleet, **options: Any) -> Meters | ParquetFleet:
     """Like `read_meters`, but a large Parquet fleet stays on disk, for `size` to read in groups."""
     if isinstance(source, Meters | ParquetFleet) and not options:
         return source
@@ -95,7 +95,7 @@ def groups(fleet: Meters | ParquetFleet, most: int) -> list[Group]:
     ]
 
 
-def one_customer(fleet: Meters | ParquetFleet, customer: Any) -> Meters:
+def one_customer(fleet: Meters | ParquetFleet, customer: Hashable) -> Meters:
     names = fleet.kwh.columns if isinstance(fleet, Meters) else pd.Index(fleet.customers)
     one_of("customer in the readings", str(customer), names.astype(str), listed=False)
     (position,) = positions(names, [customer])
@@ -133,7 +133,7 @@ def _index(path: Path, options: ReadOptions) -> _File | None:
         return _File(path, None, [names], shared, file.metadata.num_rows * len(names))
     if roles.customer is None:
         return None
-    key = table.names[roles.customer]
+    key = str(table.names[roles.customer])
     coded = pq.ParquetFile(path, read_dictionary=[key])
     pieces = [
         pc.unique(coded.read_row_group(i, [key])[key]).to_pylist()
@@ -149,7 +149,7 @@ def _given(meters: Meters) -> Meters:
 
 
 def _read_group(
-    plan: list[tuple[_File, list[int]]], customers: list[Any], options: ReadOptions
+    plan: list[tuple[_File, list[int]]], customers: list[Hashable], options: ReadOptions
 ) -> Meters:
     files = []
     for file, pieces in plan:
@@ -160,7 +160,7 @@ def _read_group(
     return assemble(files, options)
 
 
-def _own_rows(file: _File, pieces: list[int], customers: list[Any]) -> Any:
+def _own_rows(file: _File, pieces: list[int], customers: list[Hashable]) -> pa.Table:
     parquet = pq.ParquetFile(file.path, read_dictionary=[file.key] if file.key else None)
     if file.key is None:
         present = set(parquet.schema_arrow.names)

@@ -1,10 +1,10 @@
 """Readings from files, folders and DataFrames, through the reading hook."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -15,10 +15,12 @@ from toustorage.readers.readings import Readings, ReadOptions, naming
 from toustorage.readers.tables.frames import read_frame
 from toustorage.registry import plugin_manager
 
+_OneSource: TypeAlias = Meters | pd.DataFrame | pd.Series | str | PathLike[str]
+MeterSource: TypeAlias = _OneSource | Iterable[_OneSource]
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xml", ".parquet", ".pq"}
 
 
-def read_meters(source: Any, **options: Any) -> Meters:
+def read_meters(source: MeterSource, **options: Any) -> Meters:
     """The readings in a file, a folder, several of them, or a DataFrame.
 
     A DataFrame is time by customer in net kWh with NaN for missing, or a long table with the
@@ -40,7 +42,7 @@ def read_options(options: Mapping[str, Any]) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def sources(source: Any) -> list[Any]:
+def sources(source: MeterSource) -> list[Path | pd.DataFrame]:
     """The DataFrames and files that `source` stands for."""
     if isinstance(source, Meters):
         return [source.kwh]
@@ -68,7 +70,7 @@ def sources(source: Any) -> list[Any]:
     return found
 
 
-def _read(source: Any, options: ReadOptions) -> Readings:
+def _read(source: Path | pd.DataFrame, options: ReadOptions) -> Readings:
     name = str(source) if isinstance(source, Path) else "DataFrame"
     with naming(name):
         found = source

@@ -1,7 +1,7 @@
 """What goes into a meter reader, and what comes out."""
 
 import codecs
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -93,7 +93,7 @@ class Channel:
 
     flow: str  # "import", which may be negative, "export" or "pv"
     register: str = ""  # channels of one flow with different registers add up
-    customers: list[Any] | None  # None for the one customer of a file that names none
+    customers: list[Hashable] | None  # None for the one customer of a file that names none
     who: NDArray[np.intp]
     time: NDArray[np.int64]  # minutes since 1970: in UTC if there is a zone, else on the clock
     zone: tzinfo | None = None
@@ -121,7 +121,7 @@ class Readings:
     channels: list[Channel]
     facts: dict[str, Any]
     assumptions: list[str] = field(default_factory=list)
-    faults: dict[Any, str] = field(default_factory=dict)
+    faults: dict[Hashable, str] = field(default_factory=dict)
     source: str = ""
 
 

@@ -5,8 +5,9 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.resources import files
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from toustorage.errors import InputError
 from toustorage.readers import urdb
@@ -15,10 +16,11 @@ from toustorage.readers.tables import cells
 from toustorage.registry import plugin_manager
 from toustorage.tariffs.tariff import Tariff
 
+TariffSource: TypeAlias = Tariff | str | PathLike[str] | Mapping[str, Any]
 _FOLDER = files("toustorage") / "tariffs"
 
 
-def read_tariff(source: Any, *, energy_only: bool = False) -> Tariff:
+def read_tariff(source: TariffSource, *, energy_only: bool = False) -> Tariff:
     """A built-in tariff by name, a TOML file, a URDB JSON file, or a mapping of either's keys.
 
     energy_only: leave out a URDB record's tiers, demand charges and minimum bills, rather than

@@ -1,5 +1,7 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns them."""
 
+from collections.abc import Hashable
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,12 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
+from toustorage.arrays import Bools
 from toustorage.errors import InputError, one_of
 from toustorage.grid.results import Study
 from toustorage.inputs.meters import positions, select
 from toustorage.kernels.dispatch import TARGET, TOP_UP
-from toustorage.readers.meter_files import read_meters
+from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing.accounts import purchase_per_day
 from toustorage.sizing.replay import replay
 from toustorage.sizing.sizing import Sizing
@@ -27,7 +30,7 @@ _MOST_POINTS = 1500
 
 
 def reservations(
-    sizing: Sizing, customer: Any, day: Any = "2025-01-15", ax: Axes | None = None
+    sizing: Sizing, customer: Hashable, day: str | date = "2025-01-15", ax: Axes | None = None
 ) -> Axes:
     """A day's prices, and the energy to hold by each period's end when demand is as usual."""
     row = _row(sizing.table.index, customer)
@@ -49,7 +52,7 @@ def reservations(
 
 
 def marginal_revenue(
-    sizing: Sizing, curve: pd.DataFrame, customer: Any, ax: Axes | None = None
+    sizing: Sizing, curve: pd.DataFrame, customer: Hashable, ax: Axes | None = None
 ) -> Axes:
     """What one more kWh earns, from `saving_curve`, crossing the storage cost at C*."""
     net = curve.iloc[:, _row(curve.columns, customer)]
@@ -61,7 +64,7 @@ def marginal_revenue(
     return _with_capacity(ax, sizing, customer)
 
 
-def saving(sizing: Sizing, curve: pd.DataFrame, customer: Any, ax: Axes | None = None) -> Axes:
+def saving(sizing: Sizing, curve: pd.DataFrame, customer: Hashable, ax: Axes | None = None) -> Axes:
     """The net saving against capacity, from `saving_curve`."""
     net = curve.iloc[:, _row(curve.columns, customer)]
     ax = _axes(ax, "Capacity (kWh)", f"Net saving ({_money(sizing)} a year)")
@@ -72,9 +75,9 @@ def saving(sizing: Sizing, curve: pd.DataFrame, customer: Any, ax: Axes | None =
 
 def dispatch(
     sizing: Sizing,
-    meters: Any,
-    customer: Any,
-    start: Any = None,
+    meters: MeterSource,
+    customer: Hashable,
+    start: str | date | None = None,
     charging: str = "immediate",
     ax: Axes | None = None,
 ) -> Axes:
@@ -222,20 +225,20 @@ def _money(source: Sizing | pd.DataFrame) -> str:
     return _literal(currency or "currency")
 
 
-def _row(known: pd.Index, customer: Any) -> int:
+def _row(known: pd.Index, customer: Hashable) -> int:
     one_of("customer", str(customer), known.astype(str), listed=False)
     return int(positions(known, [customer])[0])
 
 
-def _with_capacity(ax: Axes, sizing: Sizing, customer: Any) -> Axes:
+def _with_capacity(ax: Axes, sizing: Sizing, customer: Hashable) -> Axes:
     best_kwh = sizing.table.capacity_kwh.iloc[_row(sizing.table.index, customer)]
     ax.axvline(best_kwh, color=_GREY, linestyle="--", label=f"C* = {best_kwh:,.1f} kWh")
     return _legend(ax, columns=3 if best_kwh < 100 else 2)
 
 
-def _week(clock: pd.DatetimeIndex, start: Any) -> Any:
+def _week(clock: pd.DatetimeIndex, start: str | date) -> Bools:
     first = pd.Timestamp(start).tz_localize(None).normalize()
-    week = (clock >= first) & (clock < first + pd.Timedelta(days=7))
+    week: Bools = (clock >= first) & (clock < first + pd.Timedelta(days=7))
     if not week.any():
         raise InputError(
             f"There are no readings in the week from {first.date()}. Choose another start."

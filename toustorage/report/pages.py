@@ -3,11 +3,10 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -15,13 +14,18 @@ from matplotlib.figure import Figure
 
 from toustorage.errors import InputError
 from toustorage.files import replacing
-from toustorage.report.sections import Section, section_for, shown
+from toustorage.readers.fleets import ParquetFleet
+from toustorage.readers.meter_files import MeterSource
+from toustorage.report.sections import Drawing, Result, Section, section_for, shown
 
 _MOST_NOTES = 50
 
 
 def write_report(
-    path: str | PathLike[str], *results: Any, meters: Any = None, label: str = ""
+    path: str | PathLike[str],
+    *results: Result,
+    meters: MeterSource | ParquetFleet | None = None,
+    label: str = "",
 ) -> None:
     """Write a page on a `Sizing`, a `Study`, or the table of any study.
 
@@ -49,7 +53,7 @@ def write_page(path: Path, sections: list[Section], label: str = "") -> None:
         draft.write_text(page, "utf-8")
 
 
-def _picture(draw: Callable[..., Any]) -> str:
+def _picture(draw: Drawing) -> str:
     figure, svg = Figure((5.0, 3.2), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
     with matplotlib.rc_context({"svg.hashsalt": "toustorage"}), warnings.catch_warnings():
@@ -60,7 +64,7 @@ def _picture(draw: Callable[..., Any]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
 
-def write_picture(path: Path, panels: Mapping[str, Callable[..., Any]]) -> None:
+def write_picture(path: Path, panels: Mapping[str, Drawing]) -> None:
     """Figures side by side on one scale, each under its title."""
     figure = Figure((5 * len(panels), 3.4), layout="constrained")
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]

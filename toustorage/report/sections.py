@@ -1,23 +1,27 @@
 """What there is to say about each kind of result, on the page and on the command line."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
+from matplotlib.axes import Axes
 
 from toustorage.errors import InputError
 from toustorage.grid.results import Study
 from toustorage.inputs.battery import Battery
-from toustorage.readers.fleets import one_customer, scan_meters
+from toustorage.readers.fleets import ParquetFleet, one_customer, scan_meters
+from toustorage.readers.meter_files import MeterSource
 from toustorage.report import figures
 from toustorage.sizing import accounts
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.sweeps import saving_curve
 from toustorage.tariffs.tariff import Tariff
 
+Result: TypeAlias = Sizing | Study | pd.DataFrame
+Drawing: TypeAlias = Callable[..., Axes]
 _TOP = 10
 _HEADINGS = {
     "capacity_kwh": "Capacity (kWh)",
@@ -48,7 +52,7 @@ class Section:
 
     title: str
     answer: str
-    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    figures: dict[str, Drawing] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     assumptions: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -66,7 +70,7 @@ def shown(value: object) -> str:
     return f"{value + 0:,.{decimals}f}"
 
 
-def section_for(result: Any, meters: Any = None) -> Section:
+def section_for(result: Result, meters: MeterSource | ParquetFleet | None = None) -> Section:
     if isinstance(result, Sizing):
         return _sizing(result, meters)
     if isinstance(result, Study):
@@ -115,7 +119,7 @@ def _amount(value: float, currency: str) -> str:
     return f"{value:,.{0 if abs(value) >= 10 else 2}f} {currency}".strip()
 
 
-def _sizing(sizing: Sizing, meters: Any) -> Section:
+def _sizing(sizing: Sizing, meters: MeterSource | ParquetFleet) -> Section:
     table = sizing.table[sizing.table.status == accounts.OK]
     owners, currency = table[table.capacity_kwh > 0], sizing.tariff.currency
     saving = _amount(owners.annual_net_saving.sum(), currency)
@@ -166,19 +170,21 @@ def _sizing(sizing: Sizing, meters: Any) -> Section:
     return section
 
 
-def _one_customer(sizing: Sizing, meters: Any, customer: Any) -> dict[str, Callable[..., Any]]:
+def _one_customer(
+    sizing: Sizing, meters: MeterSource | ParquetFleet, customer: Hashable
+) -> dict[str, Drawing]:
     own = cache(lambda: one_customer(scan_meters(meters), customer))
     curve = cache(
         lambda: saving_curve(own(), sizing.tariff, sizing.battery, controller=sizing.controller)
     )
 
-    def reservations(ax: Any) -> None:
+    def reservations(ax: Axes) -> Axes:
         read = own().kwh.dropna().index
         weekdays = read[read.weekday < 5] if (read.weekday < 5).any() else read
-        figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
+        return figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
 
     who = f"{customer}, a typical customer" if len(sizing.table) > 1 else customer
-    drawings: dict[str, Callable[..., Any]] = {
+    drawings: dict[str, Drawing] = {
         f"Net saving at every capacity for {who}.": lambda ax: figures.saving(
             sizing, curve(), customer, ax
         ),

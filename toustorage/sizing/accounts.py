@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from toustorage.control.rules import Floats, Policy
+from toustorage.arrays import Floats, Texts
+from toustorage.control.rules import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.inputs.meters import Meters
@@ -15,7 +16,7 @@ OK = "ok"
 YEAR_HOURS = 365 * 24
 
 
-def statuses(meters: Meters, tariff: Tariff) -> Floats:
+def statuses(meters: Meters, tariff: Tariff) -> Texts:
     """For each customer "ok", or why the readings cannot be used under this tariff."""
     shortest = round(schedule(tariff).hours.min() * 60)
     kwh = meters.kwh.to_numpy()
@@ -33,7 +34,7 @@ def statuses(meters: Meters, tariff: Tariff) -> Floats:
     return status
 
 
-def usable_kwh(meters: Meters, status: Floats) -> Floats:
+def usable_kwh(meters: Meters, status: Texts) -> Floats:
     kwh: Floats = meters.kwh.to_numpy()
     return kwh if (status == OK).all() else np.where(status == OK, kwh, np.nan)
 
@@ -69,7 +70,7 @@ def accounts(
         })  # fmt: skip
 
 
-def with_status(table: pd.DataFrame, status: Floats) -> pd.DataFrame:
+def with_status(table: pd.DataFrame, status: Texts) -> pd.DataFrame:
     """`table` with its status column, and without figures for those who have no answer."""
     table.loc[status != OK, table.select_dtypes(float).columns.drop("days_observed")] = np.nan
     return table.assign(status=status)

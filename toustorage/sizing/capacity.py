@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from toustorage.control.rules import Floats, Policy, Problem
+from toustorage.arrays import Bools, Floats
+from toustorage.control.rules import Policy, Problem
 from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import FLOOR, SOAK, TARGET, TOP_UP
 from toustorage.sizing.simulator import Simulator
@@ -25,7 +26,7 @@ class Choice(NamedTuple):
     capacity_kwh: Floats
     net_saving: Floats
     break_even: Floats  # the highest cost per kWh and day at which some capacity pays
-    any_gain: Floats  # whether some capacity lowers the bill at all
+    any_gain: Bools  # whether some capacity lowers the bill at all
 
 
 def choose(
@@ -48,7 +49,7 @@ def choose(
 
     if len(solar) < simulator.customers:
         simulator = Simulator(simulator.net_kwh[:, solar], simulator.line, simulator.minutes)
-    plain = Choice(*(values[solar] for values in choice))
+    plain = Choice._make(values[solar] for values in choice)
     shares = _search(simulator, problem, policy.take(solar), plain, battery, given_kwh)
     tuned = _best(
         lambda kwh: simulator.gains(battery, shares, kwh, kwh), simulator, battery, given_kwh

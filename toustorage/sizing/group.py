@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Floats, Texts
 from toustorage.control.charging import PROFILE_MINUTES
-from toustorage.control.rules import Controller, Floats, Policy, from_rule
+from toustorage.control.rules import Controller, Policy, from_rule
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, select
 from toustorage.kernels import batch
@@ -121,7 +122,7 @@ def _decide_one(job: Job, battery: Battery, simulator: Simulator) -> tuple[Float
     return _decide(job, [battery], simulator)[0][:2]
 
 
-def _reasons(job: Job, simulator: Simulator, choice: capacity.Choice) -> Floats:
+def _reasons(job: Job, simulator: Simulator, choice: capacity.Choice) -> Texts:
     """Why each customer would have no battery."""
     periods = schedule(job.tariff)
     dear = (periods.price > periods.cheapest_price)[simulator.line.period[simulator.starts]]

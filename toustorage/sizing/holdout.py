@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from toustorage.control.rules import Floats, Policy
+from toustorage.arrays import Floats, Texts
+from toustorage.control.rules import Policy
 from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import saving
 from toustorage.sizing.accounts import YEAR_HOURS, purchase_per_day
@@ -17,7 +18,7 @@ _RESAMPLES = 1000
 _FEWEST_WEEKS = 2  # in each half
 
 
-def missed_seasons(simulator: Simulator, periods: Schedule) -> Floats:
+def missed_seasons(simulator: Simulator, periods: Schedule) -> Texts:
     """The months of each season of which a customer has less than a day of readings."""
     missed = np.full(simulator.customers, "", object)
     season_of = periods.season[simulator.line.month[simulator.starts]]

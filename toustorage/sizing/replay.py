@@ -1,16 +1,16 @@
 """Replaying sized batteries on any readings of their customers."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Ints
 from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
 from toustorage.inputs.meters import Meters, positions, select
 from toustorage.kernels import batch
-from toustorage.readers.meter_files import read_meters
+from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing import accounts
 from toustorage.sizing.group import calendar_notes
 from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
@@ -31,7 +31,7 @@ class Run:
 
 def replay(
     sizing: Sizing,
-    meters: Any,
+    meters: MeterSource,
     charging: str = "immediate",
     *,
     device: str | None = None,
@@ -58,7 +58,7 @@ def replay(
 
 def replay_rows(
     sizing: Sizing,
-    rows: Any,
+    rows: Ints,
     meters: Meters,
     charging: str,
     device: str | None = None,

@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from toustorage.control.rules import Floats, Policy, Problem
+from toustorage.arrays import Floats, Lanes
+from toustorage.control.rules import Policy, Problem
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch, replay, search
 from toustorage.kernels.dispatch import at_meter
@@ -19,7 +21,9 @@ BYTES_PER_STEP = 64  # and customer, on the host and the device together
 class Simulator:
     """Pads on the way in and trims on the way out, so that callers see real customers only."""
 
-    def __init__(self, net_kwh: Floats, line: Timeline, minutes: int, mean_kw: Any = None) -> None:
+    def __init__(
+        self, net_kwh: Floats, line: Timeline, minutes: int, mean_kw: Floats | None = None
+    ) -> None:
         self.net_kwh, self.line, self.minutes = np.ascontiguousarray(net_kwh), line, minutes
         count, self.customers = net_kwh.shape
         self._lanes = batch.lanes(self.customers)
@@ -93,8 +97,8 @@ class Simulator:
         battery: Battery,
         policy: Policy,
         capacity_kwh: Floats,
-        scale: Any,
-        wear_cost: Any = None,
+        scale: ArrayLike,
+        wear_cost: ArrayLike | None = None,
     ) -> Floats:
         """The saving less wear of (candidates, customers) capacities. `scale` multiplies levels."""
         physics = self._physics(battery)
@@ -127,7 +131,11 @@ class Simulator:
         return np.asarray(at_meter(np, change_kwh, battery.round_trip**0.5))
 
     def improve(
-        self, battery: Battery, shares: Floats, capacity_kwh: Floats, bounds_kwh: Any
+        self,
+        battery: Battery,
+        shares: Floats,
+        capacity_kwh: Floats,
+        bounds_kwh: tuple[float, float],
     ) -> Policy:
         """A policy whose levels are shares of the capacity, searched from these `shares`."""
         weight = self.line.days_per_hour[self.starts, None] * self.stretch_hours
@@ -152,15 +160,15 @@ class Simulator:
         values = *step_physics(battery, self.minutes), battery.wear_cost_per_kwh
         return replay.Physics(*np.array(values, np.float32))
 
-    def _levels(self, policy: Policy) -> list[Any]:
+    def _levels(self, policy: Policy) -> list[Lanes]:
         rows = batch.bucket(len(policy.base), 8)
         return [self._pad(policy.base, rows), self._pad(policy.slope, rows)]
 
-    def _pad(self, values: Floats, rows: int | None = None) -> Any:
+    def _pad(self, values: Floats, rows: int | None = None) -> Lanes:
         leading = values.shape[:-1] if rows is None else (rows, *values.shape[1:-1])
         return batch.pad(values, (*leading, self._lanes))
 
-    def _trim(self, values: Any) -> Floats:
+    def _trim(self, values: ArrayLike) -> Floats:
         return np.asarray(values, float)[..., : self.customers]
 
 

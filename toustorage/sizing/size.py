@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,8 +13,9 @@ from toustorage.errors import InputError, number, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import FLAWS, Meters
 from toustorage.kernels import batch
-from toustorage.readers.fleets import Group, fingerprint, groups, scan_meters
-from toustorage.readers.tariff_files import read_tariff
+from toustorage.readers.fleets import Group, ParquetFleet, fingerprint, groups, scan_meters
+from toustorage.readers.meter_files import MeterSource
+from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.sizing import accounts
 from toustorage.sizing import checkpoint as checkpoints
 from toustorage.sizing.group import Job, fit
@@ -27,8 +27,8 @@ _GROUP_ON_CPU, _GROUP = 256, 4096
 
 
 def size(
-    meters: Any,
-    tariff: Any,
+    meters: MeterSource | ParquetFleet,
+    tariff: TariffSource,
     battery: Battery,
     *,
     controller: str = "adaptive",
@@ -61,7 +61,7 @@ def size(
     return run_job(job, meters, engine, scheduler, device, chunk_size, folder, progress)[0]
 
 
-def plan(tariff: Any, batteries: Sequence[Battery], controller: str) -> Job:
+def plan(tariff: TariffSource, batteries: Sequence[Battery], controller: str) -> Job:
     if not batteries or not all(isinstance(battery, Battery) for battery in batteries):
         raise InputError("Give the battery as toustorage.Battery(cost_per_kwh_day=...).")
     return Job(read_tariff(tariff), batteries, controller, registry.named("controller", controller))
@@ -69,7 +69,7 @@ def plan(tariff: Any, batteries: Sequence[Battery], controller: str) -> Job:
 
 def run_job(
     job: Job,
-    meters: Any,
+    meters: MeterSource | ParquetFleet,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -117,7 +117,7 @@ def _noting(sizing: Sizing, meters: Meters) -> Sizing:
     return replace(sizing, assumptions=meters.assumptions + sizing.assumptions, flaws=flaws)
 
 
-def _finished(sizing: Sizing, fleet: Any) -> Sizing:
+def _finished(sizing: Sizing, fleet: Meters | ParquetFleet) -> Sizing:
     table = sizing.table
     accounts.refuse_if_none(table)
     notes = list(sizing.assumptions)

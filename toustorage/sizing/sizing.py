@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from toustorage.arrays import Floats
 from toustorage.control.charging import UsualDay
-from toustorage.control.rules import Floats, Policy
+from toustorage.control.rules import Policy
 from toustorage.errors import InputError, existing
 from toustorage.files import replacing
 from toustorage.inputs.battery import Battery

@@ -1,15 +1,16 @@
 """What random demand costs a customer (the paper's Fig. 3), and what pooling wins back (Fig. 4)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Floats
 from toustorage.errors import InputError, number, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, filled, filled_note, with_values
-from toustorage.readers.meter_files import read_meters
+from toustorage.readers.meter_files import MeterSource, read_meters
+from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing import accounts
 from toustorage.sizing.group import Job, calendar_notes, fit
 from toustorage.sizing.size import plan
@@ -19,7 +20,7 @@ _COMPLETE = 0.9  # of the most readings that any customer has
 
 
 def randomness(
-    meters: Any, tariff: Any, battery: Battery, *, controller: str = "paper"
+    meters: MeterSource, tariff: TariffSource, battery: Battery, *, controller: str = "paper"
 ) -> pd.DataFrame:
     """Each customer's `cv` and `cost_gap`, with the `status` of their sizing.
 
@@ -44,8 +45,8 @@ def randomness(
 
 
 def pool(
-    meters: Any,
-    tariff: Any,
+    meters: MeterSource,
+    tariff: TariffSource,
     battery: Battery,
     sizes: Sequence[int] | None = None,
     seed: int = 0,
@@ -103,13 +104,13 @@ def pool(
     return table
 
 
-def _runs(kwh: Any, size: int) -> Any:
+def _runs(kwh: Floats, size: int) -> Floats:
     """The sum of every `size` neighbouring columns, round the end as well."""
     total = np.cumsum(np.hstack([0 * kwh[:, :1], kwh, kwh[:, : size - 1]]), axis=1)
-    return total[:, size:] - total[:, :-size]
+    return np.asarray(total[:, size:] - total[:, :-size])
 
 
-def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Any, Any]:
+def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Floats, Floats]:
     """The sizing's table, the annual cost that it reaches, and the same for steady demand."""
     # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
     steady = meters.kwh.groupby([line.period, line.price]).transform("mean").to_numpy()
@@ -121,12 +122,12 @@ def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Any,
     return tables[0], cost, steady_cost
 
 
-def _gap(cost: Any, steady_cost: Any) -> Any:
+def _gap(cost: Floats, steady_cost: Floats) -> Floats:
     """Undefined for a customer who pays nothing."""
     return cost / np.where(steady_cost > 0, steady_cost, np.nan) - 1
 
 
-def _band(name: str, values: Any) -> dict[str, float]:
+def _band(name: str, values: Floats) -> dict[str, float]:
     series = pd.Series(values)
     return {
         name: series.mean(),

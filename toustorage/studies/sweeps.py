@@ -1,6 +1,6 @@
 """The same customers under several tariffs, batteries or capacities."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -10,14 +10,16 @@ import pandas as pd
 
 from toustorage.errors import InputError, number, some
 from toustorage.inputs.battery import Battery
-from toustorage.readers.fleets import scan_meters
+from toustorage.readers.fleets import ParquetFleet, scan_meters
+from toustorage.readers.meter_files import MeterSource
+from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing.size import plan, run_job
 from toustorage.tariffs.tariff import Tariff
 
 
 def sweep(
-    meters: Any,
-    tariffs: Any,
+    meters: MeterSource | ParquetFleet,
+    tariffs: TariffSource | Iterable[TariffSource],
     batteries: Battery | Sequence[Battery],
     *,
     controller: str = "adaptive",
@@ -71,8 +73,8 @@ def sweep(
 
 
 def saving_curve(
-    meters: Any,
-    tariff: Any,
+    meters: MeterSource | ParquetFleet,
+    tariff: TariffSource,
     battery: Battery,
     capacities_kwh: Sequence[float] | None = None,
     *,

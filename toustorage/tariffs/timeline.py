@@ -1,11 +1,13 @@
 """A tariff laid over time steps: each step's prices, its period and that period's end."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from toustorage.arrays import Floats
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.periods import schedule
@@ -30,7 +32,12 @@ class Timeline(NamedTuple):
     pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
 
 
-def lay_out(tariff: Tariff, times: pd.DatetimeIndex, minutes: int, weights: Any = None) -> Timeline:
+def lay_out(
+    tariff: Tariff,
+    times: pd.DatetimeIndex,
+    minutes: int,
+    weights: Callable[[Timeline], Floats] | None = None,
+) -> Timeline:
     """The timeline of steps of `minutes` that start at `times`.
 
     `weights(timeline)` may give each step's part in its stretch's charge. Without it, charging is

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, option, some
 from toustorage.inputs.meters import Meters
 from toustorage.readers import clock_changes
@@ -223,7 +224,7 @@ class _Fleet:
             frame, step, longest, self.faults, tuple(dict.fromkeys(self.assumptions)), facts
         )
 
-    def _index(self, time: Any) -> pd.DatetimeIndex:
+    def _index(self, time: Ints) -> pd.DatetimeIndex:
         if self.zone is None:
             return clock_changes.to_times(clock_changes.on_clock(time, self.changes)).rename(
                 "timestamp"

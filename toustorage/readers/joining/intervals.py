@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, option
 from toustorage.readers.readings import Channel, ReadOptions
 
@@ -80,7 +81,7 @@ def misfits(channel: Channel) -> Any:
     return np.append(np.flatnonzero((minutes < 60) & (60 % minutes != 0)), rows)
 
 
-def starts_of(who: Any) -> Any:
+def starts_of(who: Ints) -> Any:
     return np.concatenate([[0], np.flatnonzero(who[1:] != who[:-1]) + 1])
 
 
@@ -91,7 +92,7 @@ def usual_step(channel: Channel) -> int | None:
     return int(values[counts.argmax()]) if len(values) else None
 
 
-def _lengths(who: Any, time: Any, usual_minutes: int | None) -> Any:
+def _lengths(who: Ints, time: Ints, usual_minutes: int | None) -> Any:
     """Each reading's length, from the stamps. A longer step is a gap, unless it lasts."""
     if usual_minutes is None:
         raise InputError(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from toustorage.arrays import Ints
 from toustorage.readers.joining import intervals
 from toustorage.readers.readings import Channel
 
@@ -32,7 +33,7 @@ class Stream:
         return (step >= self.start) & (step < self.stop)
 
     def add(
-        self, channel: Channel, columns: Any, first: int, step: int, coarsest: Any
+        self, channel: Channel, columns: Ints, first: int, step: int, coarsest: Ints
     ) -> list[tuple[int, int]]:
         """Enter a channel. Returns a step for each customer where it contradicts an earlier one."""
         minutes: Any = channel.minutes

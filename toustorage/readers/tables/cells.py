@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, one_of, option, some
 from toustorage.readers.readings import ReadOptions
 
@@ -31,8 +32,8 @@ _MARKS = {
 
 
 class Cells(NamedTuple):
-    columns: list[Any]  # Arrow arrays of trimmed text; row 0 is line 1
-    widths: Any  # the number of cells in each row, before padding
+    columns: list[pa.Array]  # Arrow arrays of trimmed text; row 0 is line 1
+    widths: Ints  # the number of cells in each row, before padding
     facts: dict[str, Any]
 
 

@@ -1,7 +1,7 @@
 """The last stage for tables: quantities, sorted into channels of import, export and solar."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, option, some
 from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
 from toustorage.readers.tables import quantities, stamps, vocabulary
@@ -168,8 +169,8 @@ def _values(
     unit: str | None,
     options: ReadOptions,
     readings: Readings,
-    customers: list[Any] | None,
-    who: Any,
+    customers: list[Hashable] | None,
+    who: Ints,
     wide: bool,
 ) -> Any:
     """The numbers, (rows, columns). All columns of text are read at once, with one decimal mark."""
@@ -197,7 +198,7 @@ def _values(
 
 
 def _channel(
-    roles: Roles, times: Times, customers: Any, who: Any, values: Any, flow: str, cumulative: bool
+    roles: Roles, times: Times, customers: Any, who: Ints, values: Any, flow: str, cumulative: bool
 ) -> Channel:
     if roles.slots:
         who, values = np.repeat(who, values.shape[1]), values.reshape(-1, 1)

@@ -31,7 +31,7 @@ class Roles:
     unused: list[int] = field(default_factory=list)  # numbers of unknown meaning
 
 
-def sample(column: Any) -> list[Any]:
+def sample(column: pa.Array) -> list[Any]:
     """Some of a column's values that are not missing, from all over it."""
     rows = np.union1d(
         np.arange(min(len(column), 50)), np.arange(0, len(column), len(column) // 150 + 1)
@@ -44,7 +44,7 @@ def sample(column: Any) -> list[Any]:
     ]
 
 
-def _content(column: Any) -> str:
+def _content(column: pa.Array) -> str:
     kind = column.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return "date"
@@ -143,7 +143,7 @@ def _customer(table: Table, names: list[str], free: dict[int, str]) -> int | Non
     return min(ranked)[1] if ranked else None
 
 
-def _has_time_of_day(column: Any) -> bool:
+def _has_time_of_day(column: pa.Array) -> bool:
     times = (re.search(r"\d\d?:\d\d|(?<=\d{8})T?\d{4}", str(value)) for value in sample(column))
     return any(time and time[0].strip("T0:") for time in times)
 

@@ -1,7 +1,5 @@
 """DataFrames and Parquet files, as tables whose columns are already typed."""
 
-from typing import Any
-
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -23,7 +21,7 @@ def read_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Reading
     return readings
 
 
-def read_arrow(table: Any, options: ReadOptions) -> Readings:
+def read_arrow(table: pa.Table, options: ReadOptions) -> Readings:
     return read_tables([arrow_table(table, options)], options, {"format": "Parquet"})
 
 
@@ -57,7 +55,7 @@ def _is_long(frame: pd.DataFrame) -> bool:
     return labelled or bool(names & _OWN_NAMES)
 
 
-def _arrow(values: Any) -> Any:
+def _arrow(values: pd.Series | pd.Index) -> pa.Array:
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed types
@@ -68,7 +66,7 @@ def _arrow(values: Any) -> Any:
     return _typed(array)
 
 
-def _typed(array: Any) -> Any:
+def _typed(array: pa.Array) -> pa.Array:
     """An array in one piece, of numbers, dates or plain text."""
     if isinstance(array, pa.ChunkedArray):
         array = array.combine_chunks()
@@ -80,14 +78,14 @@ def _typed(array: Any) -> Any:
     return array
 
 
-def _time_index(schema: Any) -> str | None:
+def _time_index(schema: pa.Schema) -> str | None:
     """The column that was a DataFrame's time index."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     names = (name for name in stored if isinstance(name, str) and name in schema.names)
     return next((name for name in names if pa.types.is_timestamp(schema.field(name).type)), None)
 
 
-def arrow_table(table: Any, options: ReadOptions) -> Table:
+def arrow_table(table: pa.Table, options: ReadOptions) -> Table:
     if _time_index(table.schema):
         return _frame_table(table.to_pandas(), options)
     if not len(table):

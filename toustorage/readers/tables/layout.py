@@ -1,5 +1,6 @@
 """The second stage for tables: finding headers and readings among titles, totals and blank rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from toustorage.arrays import Bools, Ints
 from toustorage.errors import InputError, option
 from toustorage.readers.tables import quantities, stamps, vocabulary
 from toustorage.readers.tables.cells import Cells
@@ -16,8 +18,8 @@ from toustorage.readers.tables.cells import Cells
 class Table:
     """Named Arrow arrays, of text or already typed, with one reading or one day in a row."""
 
-    names: list[Any]
-    columns: list[Any]
+    names: list[Hashable]
+    columns: list[pa.Array]
     lines: Any = None  # each row's line in its file
     title: list[list[str]] = field(default_factory=list)  # the rows above the header
     commas_separate: bool = True  # if so, a point is a decimal point
@@ -28,7 +30,7 @@ class Table:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
 
-def dated_rows(cells: Cells) -> Any:
+def dated_rows(cells: Cells) -> Bools:
     """Which rows have a date in the first column that has many."""
     count = len(cells.widths)
     probe = np.union1d(np.arange(min(count, 200)), np.arange(0, count, count // 200 + 1))
@@ -72,7 +74,7 @@ def tables(cells: Cells) -> list[Table]:
     return found
 
 
-def _headers(others: dict[int, list[str]], dated: Any) -> dict[int, list[str]]:
+def _headers(others: dict[int, list[str]], dated: Bools) -> dict[int, list[str]]:
     """The header above each run of dated rows, by its row."""
     edges = np.flatnonzero(np.diff(dated, prepend=False, append=False)).reshape(-1, 2)
     headers: dict[int, list[str]] = {}
@@ -121,7 +123,7 @@ def _refuse_lost_rows(cells: Cells, others: dict[int, list[str]], headers: Any, 
             )
 
 
-def _refuse_ragged(table: Table, widths: Any, header_width: int) -> None:
+def _refuse_ragged(table: Table, widths: Ints, header_width: int) -> None:
     named = max(i for i, name in enumerate(table.names) if name) + 1
     for column in table.columns[named:]:
         row = pc.index(pc.match_substring_regex(column, r"^\d"), pa.scalar(True)).as_py()

@@ -32,7 +32,7 @@ def unit_after(text: str) -> str | None:
     return vocabulary.which("units", suffix[1]) if suffix else None
 
 
-def read_numbers(column: Any, decimal: str | None, commas_separate: bool, watts: bool) -> Any:
+def read_numbers(column: pa.Array, decimal: str | None, commas_separate: bool, watts: bool) -> Any:
     """The numbers, NaN where missing; and the rows whose text is neither."""
     if not pa.types.is_string(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), []
@@ -54,7 +54,7 @@ def read_numbers(column: Any, decimal: str | None, commas_separate: bool, watts:
     return numbers[rows], np.flatnonzero((~valid & ~missing)[rows])
 
 
-def _decimal_mark(texts: Any, commas_separate: bool, watts: bool) -> str:
+def _decimal_mark(texts: pa.Array, commas_separate: bool, watts: bool) -> str:
     marked = texts.filter(matches(texts, "[.,]"))
     either = matches(marked, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
     telling = marked.filter(~either)

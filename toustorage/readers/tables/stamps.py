@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from toustorage.arrays import Bools
 from toustorage.errors import InputError, option
 from toustorage.readers.tables import vocabulary
 from toustorage.tariffs.calendars import DAY_MINUTES
@@ -45,17 +46,17 @@ class Clock(NamedTuple):
     until: Any  # the end of a range
 
 
-def matches(texts: Any, pattern: str) -> Any:
-    return pc.match_substring_regex(texts, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+def matches(texts: pa.Array, pattern: str) -> Bools:
+    return np.asarray(pc.match_substring_regex(texts, pattern).fill_null(False))
 
 
-def distinct(column: Any) -> tuple[list[Any], Any]:
+def distinct(column: pa.Array) -> tuple[list[Any], Any]:
     """The different values in order of appearance, and each row's position among them."""
     coded = pc.dictionary_encode(column, null_encoding="encode")
     return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.intp)
 
 
-def read_stamps(texts: Any, order: str | None, where: Where) -> tuple[Any, Clock]:
+def read_stamps(texts: pa.Array, order: str | None, where: Where) -> tuple[Any, Clock]:
     """Cells that start with a date: the minute at which each day begins, and the time of day."""
     if order in (None, "ymd"):
         try:  # ISO stamps without a zone, at full speed
@@ -82,7 +83,7 @@ def read_stamps(texts: Any, order: str | None, where: Where) -> tuple[Any, Clock
     return days[rows] * DAY_MINUTES, Clock(*(values[rows] for values in clock))
 
 
-def _read_dates(column: Any, order: str | None, where: Where) -> Any:
+def _read_dates(column: pa.Array, order: str | None, where: Where) -> Any:
     texts, rows = distinct(column)
     orders = [order] if order else ["dmy", "mdy", "ymd"]
     tried = {one: np.array([_day(text, one) for text in texts], float) for one in orders}
@@ -129,7 +130,7 @@ def _day(text: str, order: str) -> float:
         return np.nan
 
 
-def read_times(column: Any, where: Where, *, after_date: bool = False) -> Clock:
+def read_times(column: pa.Array, where: Where, *, after_date: bool = False) -> Clock:
     """Times of day such as "17:30", "5:30 PM", "17:30+01:00" or "17:30-18:00"."""
     texts, rows = distinct(column)
     texts = [" ".join((text or "").lower().split()) for text in texts]

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from toustorage.arrays import Ints
 from toustorage.errors import InputError, option
 from toustorage.readers import clock_changes
 from toustorage.readers.readings import ReadOptions
@@ -26,7 +27,7 @@ YEARS = 1900, 2100
 class Times(NamedTuple):
     """As in `Channel`. For one row a day, they run through the first row, then the second."""
 
-    time: Any
+    time: Ints
     zone: tzinfo | None = None
     minutes: Any = None
     ends: bool = False
@@ -41,7 +42,8 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
     if roles.ordinal is not None:
         numbers = table.columns[roles.ordinal].cast(pa.string()).fill_null("")
         if not (valid := stamps.matches(numbers, r"^\d{1,3}$")).all():
-            raise InputError(f"{table.where(valid.argmin())} has no hour number. Correct it.")
+            row = table.where(int(valid.argmin()))
+            raise InputError(f"{row} has no hour number. Correct it.")
         name = str(table.names[roles.ordinal])
         return _numbered(
             day, numbers.cast(pa.int64()).to_numpy(), options, vocabulary.which("end", name)
@@ -87,7 +89,7 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
     return Times(start, zone, minutes, ends, assumption)
 
 
-def refuse_far_years(time: Any, where: stamps.Where) -> None:
+def refuse_far_years(time: Ints, where: stamps.Where) -> None:
     low, high = (np.datetime64(f"{year}-01-01", "m").astype(np.int64) for year in YEARS)
     for row in int(time.argmin()), int(time.argmax()):
         if not low <= time[row] < high:
@@ -137,7 +139,7 @@ def _named_zone(name: str) -> tzinfo | None:
     return timezone(timedelta(minutes=minutes))
 
 
-def _in_utc(table: Table, start: Any, offset: Any, options: ReadOptions) -> tuple[Any, tzinfo]:
+def _in_utc(table: Table, start: Ints, offset: Any, options: ReadOptions) -> tuple[Any, tzinfo]:
     if np.isnan(offset).any():
         row = table.where(np.isnan(offset).argmax())
         raise InputError(f"{row} has no UTC offset, but other stamps have. Correct it.")
@@ -148,7 +150,7 @@ def _in_utc(table: Table, start: Any, offset: Any, options: ReadOptions) -> tupl
     return start, zone
 
 
-def _closes_days(day: Any, minute: Any) -> bool:
+def _closes_days(day: Ints, minute: Ints) -> bool:
     """Whether 00:00 stands next to its date's last interval, rather than to its first."""
     same_day = day[1:] == day[:-1]
     beside = np.concatenate(
@@ -157,7 +159,7 @@ def _closes_days(day: Any, minute: Any) -> bool:
     return bool((beside > 720).sum() > ((beside > 0) & (beside <= 720)).sum())
 
 
-def _lengths(minute: Any, until: Any, on_clock: bool) -> tuple[Any, Any]:
+def _lengths(minute: Ints, until: Any, on_clock: bool) -> tuple[Any, Any]:
     """Each reading's start and length, from both of its ends."""
     length = (until - minute - 1) % DAY_MINUTES + 1
     length += (length % 5 == 4) & (until % 5 == 4)  # "00:00 to 00:59"
@@ -174,7 +176,7 @@ def _lengths(minute: Any, until: Any, on_clock: bool) -> tuple[Any, Any]:
     return minute, length
 
 
-def _side(time: Any, minute: Any, name: str) -> tuple[str, str | None]:
+def _side(time: Ints, minute: Ints, name: str) -> tuple[str, str | None]:
     """Start or end stamps, where nothing names them. Downloads cover whole days."""
     first, *later = np.unique(time[time <= time.min() + DAY_MINUTES])
     step = np.diff([first, *later]).min(initial=DAY_MINUTES)
@@ -199,7 +201,7 @@ def _side(time: Any, minute: Any, name: str) -> tuple[str, str | None]:
     return "start", None
 
 
-def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Times:
+def _by_slot(table: Table, roles: Roles, day: Ints, options: ReadOptions) -> Times:
     names = [str(table.names[i]) for i in roles.slots]
     days = np.repeat(day, len(names))
     if not re.match(stamps.TIME, names[0]):
@@ -219,7 +221,7 @@ def _by_slot(table: Table, roles: Roles, day: Any, options: ReadOptions) -> Time
 
 
 def _numbered(
-    day: Any, number: Any, options: ReadOptions, side: str | None, filled: Any = True
+    day: Ints, number: Ints, options: ReadOptions, side: str | None, filled: Any = True
 ) -> Times:
     """Intervals counted through the day from 0 or 1, and on through clock changes."""
     most = number.max()
