@@ -82,3 +82,17 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def series(meters, column=0):
+    return {
+        f"{time:%d %H:%M}": None if np.isnan(kwh) else round(kwh, 6)
+        for time, kwh in meters.kwh.iloc[:, column].items()
+    }
+
+
+def lines(start, count, step, values):
+    times = pd.date_range(start, periods=count, freq=step)
+    return " | ".join(
+        f"{t},{v}" for t, v in zip(times, np.broadcast_to(values, count), strict=True)
+    )
