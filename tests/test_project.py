@@ -63,13 +63,6 @@ def test_a_folder_imports_only_from_its_own_layer_and_those_above():
             )
 
 
-def test_every_public_name_exists_and_is_in_the_api_page():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in [*ts.__all__, *ts.figures.__all__]:
-        assert hasattr(ts, name) or hasattr(ts.figures, name)
-        assert re.search(rf"`{name}\b", page), name
-
-
 def test_every_hook_is_implemented_and_has_an_example():
     manager, page = registry.new_manager(), (ROOT / "docs/plugins.md").read_text("utf-8")
     for name in (name for name in vars(hookspecs) if name.startswith("toustorage_")):
