@@ -19,20 +19,18 @@ def kernel_calls():
     calls, compiled = {}, batch.compiled
 
     def spy(kernel, *static):
-        def call(*arguments):
-            calls[kernel.__name__] = (
-                (partial(kernel, levels=arguments[-1]), arguments[:-1])
-                if static
-                else (kernel, arguments)
-            )
-            return compiled(kernel, *static)(*arguments)
+        def call(*arguments, **fixed):
+            if "levels" in static:
+                arguments, fixed = arguments[:-1], {"levels": arguments[-1]}
+            calls[kernel.__name__] = partial(kernel, **fixed), arguments
+            return compiled(kernel, *static)(*arguments, **fixed)
 
         return call
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batch, "compiled", spy)
         kwh = ts.synthetic_fleet(2, 200, solar_share=1)
-        ts.replay(ts.size(kwh, TWO_PEAKS, REAL), kwh)
+        ts.replay(ts.size(kwh, TWO_PEAKS, REAL), kwh, feeder_limit_kw=1)
         ts.solve([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 0.1)
         ts.marginal_revenue([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 1)
     return calls
@@ -46,7 +44,7 @@ def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
         "chain_levels",
         "recent",
         "gains",
-        "stored_energy",
+        "run",
         "improve",
     }
     for kernel, arguments in kernel_calls.values():

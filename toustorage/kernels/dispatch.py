@@ -22,6 +22,15 @@ class Levels(NamedTuple):
     soak: Lanes  # store solar surplus up to here
 
 
+class Hardware(NamedTuple):
+    """What a battery can do in one step."""
+
+    capacity_kwh: Lanes
+    in_kwh: Lanes  # the most that may pass the meter, charging
+    out_kwh: Lanes
+    efficiency: Lanes  # of each direction
+
+
 def within(xp: ModuleType, levels_kwh: Lanes, capacity_kwh: Lanes) -> Levels:
     """The paper's projection of virtual reservations onto a real battery."""
     target, top_up, floor, soak = (xp.clip(level, 0, capacity_kwh) for level in levels_kwh)
@@ -35,24 +44,48 @@ def dispatch(
     levels: Levels,
     pace: Lanes,
     steps_left: Lanes,
-    limit_kwh: Lanes,
-    efficiency: Lanes,
+    hardware: Hardware,
 ) -> Lanes:
     """The stored energy after a step. The battery idles where `net_kwh` is NaN.
 
-    `limit_kwh` is the most that may pass the meter in the step, and `pace` the share of the way to
-    the target that is bought in it.
+    `pace` is the share of the way to the target that is bought in the step.
     """
-    most = efficiency * limit_kwh
+    efficiency = hardware.efficiency
+    most = efficiency * hardware.in_kwh
     # Below this, full power for the rest of the stretch would no longer be enough.
     due = levels.top_up - most * steps_left
     from_grid = xp.maximum(stored_kwh + (levels.target - stored_kwh) * pace, due)
     from_sun = xp.minimum(levels.soak, stored_kwh - net_kwh * efficiency)
     charged = xp.minimum(xp.maximum(from_grid, from_sun), stored_kwh + most)
-    served = stored_kwh - xp.minimum(net_kwh, limit_kwh) * (1 / efficiency)
+    served = stored_kwh - xp.minimum(net_kwh, hardware.out_kwh) * (1 / efficiency)
     discharged = xp.minimum(xp.maximum(served, xp.maximum(levels.floor, due)), stored_kwh)
     after = xp.where(charged > stored_kwh, charged, discharged)
     return xp.where(net_kwh == net_kwh, after, stored_kwh)
+
+
+def hold_feeder(
+    xp: ModuleType,
+    before_kwh: Lanes,
+    after_kwh: Lanes,
+    net_kwh: Lanes,
+    hardware: Hardware,
+    room_kwh: Lanes,
+) -> Lanes:
+    """`after_kwh`, lowered so that the batteries together draw no more than `room_kwh`.
+
+    All charging is cut in proportion. If that is not enough, each battery gives the same share of
+    what it still could, which is never more than its own customer's demand.
+    """
+    efficiency = hardware.efficiency
+    battery_kwh = at_meter(xp, after_kwh - before_kwh, efficiency)
+    charging, giving = xp.maximum(battery_kwh, 0), xp.maximum(-battery_kwh, 0)
+    demand = xp.where(net_kwh > 0, net_kwh, 0)
+    most = xp.minimum(xp.minimum(before_kwh * efficiency, hardware.out_kwh), demand)
+    spare = xp.maximum(most - giving, 0)
+    excess = battery_kwh.sum() - room_kwh
+    cut = xp.clip(excess / xp.maximum(charging.sum(), 1e-12), 0, 1)
+    called = xp.clip((excess - charging.sum()) / xp.maximum(spare.sum(), 1e-12), 0, 1)
+    return after_kwh - cut * charging * efficiency - called * spare / efficiency
 
 
 def at_meter(xp: ModuleType, change_kwh: Lanes, efficiency: Lanes) -> Lanes:
@@ -76,3 +109,10 @@ def saving(
     bought = battery_kwh + xp.where(net_kwh < 0, net_kwh, 0)
     imported = xp.where(battery_kwh > 0, xp.maximum(bought, 0), battery_kwh)
     return (export_price - price) * imported - export_price * battery_kwh
+
+
+def add_exactly(sums: tuple[Lanes, Lanes], more: Lanes) -> tuple[Lanes, Lanes]:
+    """Kahan's sum, as a total and what it has lost. It keeps float32 accurate over years."""
+    total, lost = sums
+    grown = total + (more - lost)
+    return grown, (grown - total) - (more - lost)

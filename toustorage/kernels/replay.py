@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from toustorage.kernels import dispatch as rule
 
@@ -37,20 +38,23 @@ def recent(net_kwh: Array, hours: Array, days_per_hour: Array, first_kw: Array) 
     return lax.scan(step, first_kw, (net_kwh, hours, days_per_hour))[1]
 
 
-def each(rows: Array, start: Any, stop: Any, step: Callable[..., Any], state: Any) -> Any:
-    """Fold `step(state, i, rows[i])`.
+def row_of(rows: Array) -> Callable[[Any], Any]:
+    return lambda i: lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
+
+
+def each(
+    fetch: Callable[[Any], Any], start: ArrayLike, stop: Array, step: Callable[..., Any], state: Any
+) -> Any:
+    """Fold `step(state, i, fetch(i))`.
 
     Each row is fetched a turn early. Otherwise XLA fuses the fetch into the arithmetic, which then
     does not vectorise on the CPU and takes ten times as long.
     """
 
-    def row(i: Any) -> Any:
-        return lax.dynamic_index_in_dim(rows, i, keepdims=False, allow_negative_indices=False)
-
     def turn(i: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
-        return step(carried[0], i, carried[1]), row(i + 1)
+        return step(carried[0], i, carried[1]), fetch(i + 1)
 
-    return lax.fori_loop(start, stop, turn, (state, row(start)))[0]
+    return lax.fori_loop(start, stop, turn, (state, fetch(start)))[0]
 
 
 def put(log: Array, i: Array, row: Array) -> Any:
@@ -62,12 +66,6 @@ def levels_by_stretch(steps: Steps, base: Array, slope: Array) -> Array:
     return base[steps.period] + slope[steps.period] * steps.recent_kw[:, None]
 
 
-def _after(physics: Physics, stored: Array, row: Array, levels: Any, capacity: Array) -> Any:
-    net, pace, left = row[:-CALENDAR], row[-CALENDAR], row[1 - CALENDAR]
-    limit = capacity * physics.limit_share
-    return rule.dispatch(jnp, stored, net, levels, pace, left, limit, physics.efficiency)
-
-
 def stretch(
     steps: Steps, physics: Physics, i: Array, stored: Array, levels_kwh: Any, capacity: Array
 ) -> Any:
@@ -76,12 +74,15 @@ def stretch(
 
     def step(state: tuple[Array, Array], _: Array, row: Array) -> tuple[Array, Array]:
         before, total = state
-        after = _after(physics, before, row, levels, capacity)
+        net, pace, left = row[:-CALENDAR], row[-CALENDAR], row[1 - CALENDAR]
+        limit = capacity * physics.limit_share
+        hardware = rule.Hardware(capacity, limit, limit, physics.efficiency)
+        after = rule.dispatch(jnp, before, net, levels, pace, left, hardware)
         battery = rule.at_meter(jnp, after - before, physics.efficiency)
-        saved = rule.saving(jnp, row[:-CALENDAR], battery, row[2 - CALENDAR], row[3 - CALENDAR])
+        saved = rule.saving(jnp, net, battery, row[2 - CALENDAR], row[3 - CALENDAR])
         return after, total + (saved + physics.wear_cost * jnp.minimum(after - before, 0))
 
-    return each(steps.rows, steps.edges[i], steps.edges[i + 1], step, (stored, 0 * stored))
+    return each(row_of(steps.rows), steps.edges[i], steps.edges[i + 1], step, (stored, 0 * stored))
 
 
 def gains(
@@ -92,36 +93,11 @@ def gains(
     `scale`, of the same shape, multiplies the candidate's levels.
     """
 
-    def step(state: tuple[Array, Array, Array], i: Array, levels: Array) -> Any:
-        stored, total, lost = state
+    def step(state: tuple[Array, Any], i: Array, levels: Array) -> tuple[Array, Any]:
         scaled = [level * scale for level in levels]
-        stored, gain = stretch(steps, physics, i, stored, scaled, capacity)
-        # Kahan's sum keeps float32 accurate over years.
-        grown = total + (gain - lost)
-        return stored, grown, (grown - total) - (gain - lost)
+        stored, gain = stretch(steps, physics, i, state[0], scaled, capacity)
+        return stored, rule.add_exactly(state[1], gain)
 
-    start = (jnp.zeros_like(capacity),) * 3
-    total: Array = each(levels_by_stretch(steps, base, slope), 0, steps.stretches, step, start)[1]
+    zero, levels = jnp.zeros_like(capacity), row_of(levels_by_stretch(steps, base, slope))
+    total: Array = each(levels, 0, steps.stretches, step, (zero, (zero, zero)))[1][0]
     return total
-
-
-def stored_energy(
-    steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array
-) -> Array:
-    """The stored energy before each step, from empty: (steps + 1, customers)."""
-
-    def run_stretch(state: Any, i: Array, levels_kwh: Array) -> Any:
-        levels = rule.within(jnp, levels_kwh, capacity)
-
-        def step(state: tuple[Array, Array], t: Array, row: Array) -> tuple[Array, Array]:
-            stored, log = state
-            return _after(physics, stored, row, levels, capacity), put(log, t, stored)
-
-        return each(steps.rows, steps.edges[i], steps.edges[i + 1], step, state)
-
-    start = (
-        jnp.zeros_like(capacity),
-        jnp.zeros((len(steps.rows) + 1, len(capacity)), capacity.dtype),
-    )
-    last, log = each(levels_by_stretch(steps, base, slope), 0, steps.stretches, run_stretch, start)
-    return jnp.asarray(put(log, steps.edges[steps.stretches], last))

@@ -51,7 +51,7 @@ def gradient(steps: Steps, physics: Physics, point: Point) -> Point:
         return end[_PLAIN], replay.put(log, i, jnp.stack([start, end, gain]))
 
     log = jnp.zeros((len(shares), 3, *capacities.shape), capacity.dtype)
-    _, log = replay.each(shares, 0, steps.stretches, forward, (0 * capacity, log))
+    _, log = replay.each(replay.row_of(shares), 0, steps.stretches, forward, (0 * capacity, log))
     start, end, gain = (log[:, k, :_PLAIN] - log[:, k, _PLAIN:] for k in range(3))
     per_kwh = 1 / jnp.where(start[:, _STORED] == 0, 1, start[:, _STORED])
 

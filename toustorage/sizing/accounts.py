@@ -1,16 +1,17 @@
 """From a replay's totals to the columns of a table."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Texts
-from toustorage.control.rules import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.inputs.meters import Meters
-from toustorage.sizing.simulator import Simulator
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
 YEAR_HOURS = 365 * 24
@@ -44,13 +45,26 @@ def purchase_per_day(battery: Battery, capacity_kwh: Floats) -> Floats:
     return np.asarray(battery.cost_per_kwh_day * capacity_kwh + fixed)
 
 
+class Totals(NamedTuple):
+    """By customer, over a whole replay."""
+
+    hours: Floats  # that were observed
+    energy_bill: Floats  # without a battery
+    saving: Floats
+    cycled_kwh: Floats  # taken from store
+
+
+def energy_bill(line: Timeline, import_kwh: Floats, export_kwh: Floats) -> Floats:
+    return np.asarray(line.price @ import_kwh - line.export_price @ export_kwh)
+
+
 def accounts(
-    simulator: Simulator, tariff: Tariff, battery: Battery, policy: Policy, capacity_kwh: Floats
+    totals: Totals, tariff: Tariff, battery: Battery, capacity_kwh: Floats
 ) -> pd.DataFrame:
     """A row for each customer. Without an observed hour, its money is NaN."""
-    per_year = YEAR_HOURS / np.where(simulator.hours > 0, simulator.hours, np.nan)
-    before = simulator.energy_bill() * per_year + 365 * tariff.fixed_charge_per_day
-    saving, cycled_kwh = per_year * np.array(simulator.totals(battery, policy, capacity_kwh))
+    per_year = YEAR_HOURS / np.where(totals.hours > 0, totals.hours, np.nan)
+    before = totals.energy_bill * per_year + 365 * tariff.fixed_charge_per_day
+    saving, cycled_kwh = totals.saving * per_year, totals.cycled_kwh * per_year
     purchase = 365 * purchase_per_day(battery, capacity_kwh)
     wear = battery.wear_cost_per_kwh * cycled_kwh
     owned, income = capacity_kwh > 0, saving - wear
@@ -66,7 +80,7 @@ def accounts(
             "npv": (income - purchase) * annuity_years(battery),
             "payback_years": np.where(owned, payback, np.nan),
             "cycles_per_year": np.where(owned, cycled_kwh / capacity_kwh, 0),
-            "days_observed": simulator.hours / 24,
+            "days_observed": totals.hours / 24,
         })  # fmt: skip
 
 

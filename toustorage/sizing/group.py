@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Texts
-from toustorage.control.charging import PROFILE_MINUTES
 from toustorage.control.rules import Controller, Policy, from_rule
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, select
 from toustorage.kernels import batch
 from toustorage.sizing import accounts, capacity, holdout
+from toustorage.sizing.habits import habits_of
 from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
 from toustorage.sizing.sizing import Sizing, joined
-from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
@@ -74,14 +73,17 @@ def calendar_notes(tariff: Tariff, meters: Meters, line: Timeline) -> tuple[str,
 def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
     status = accounts.statuses(meters, job.tariff)
     simulator = Simulator(accounts.usable_kwh(meters, status), line, meters.interval_minutes)
-    profile_kw = _profile_kw(simulator)
+    habits = habits_of(simulator)
+    bill = accounts.energy_bill(line, simulator.import_kwh, simulator.export_kwh)
     missed = holdout.missed_seasons(simulator, schedule(job.tariff))
     notes = calendar_notes(job.tariff, meters, line)
     sizings = []
     for battery, (capacity_kwh, policy, choice) in zip(
         job.batteries, _decide(job, job.batteries, simulator), strict=True
     ):
-        table = accounts.accounts(simulator, job.tariff, battery, policy, capacity_kwh)
+        earned = simulator.totals(battery, policy, capacity_kwh)
+        totals = accounts.Totals(simulator.hours, bill, *earned)
+        table = accounts.accounts(totals, job.tariff, battery, capacity_kwh)
         table["break_even_cost_per_kwh_day"] = choice.break_even
         if job.holdout:
             decide = partial(_decide_one, job, battery)
@@ -92,7 +94,7 @@ def _fit_chunk(job: Job, meters: Meters, line: Timeline) -> list[Sizing]:
         table["missed_seasons"] = np.where(ok, missed, "")
         table.index = pd.Index(meters.kwh.columns, name="customer")
         sizings.append(
-            Sizing(table, job.tariff, battery, job.controller_name, policy, profile_kw, notes)
+            Sizing(table, job.tariff, battery, job.controller_name, policy, habits, notes)
         )
     return sizings
 
@@ -138,12 +140,3 @@ def _reasons(job: Job, simulator: Simulator, choice: capacity.Choice) -> Texts:
     }
     otherwise = "the storage cost is above the break-even cost"
     return np.select(list(reasons.values()), list(map(np.array, reasons)), otherwise)
-
-
-def _profile_kw(simulator: Simulator) -> Floats:
-    """The sum of the customers' mean daily profiles."""
-    per_day = 24 / np.maximum(simulator.hours, 1e-9)
-    kwh = simulator.import_kwh @ per_day - simulator.export_kwh @ per_day
-    starting = np.bincount(simulator.line.minute, kwh, DAY_MINUTES)
-    by_minute = np.mean([np.roll(starting, minute) for minute in range(simulator.minutes)], axis=0)
-    return np.asarray(by_minute.reshape(-1, PROFILE_MINUTES).mean(axis=1) * 60)

@@ -10,6 +10,7 @@ from toustorage.control.rules import Policy
 from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import saving
 from toustorage.sizing.accounts import YEAR_HOURS, purchase_per_day
+from toustorage.sizing.fleet import hardware, run_fleet
 from toustorage.sizing.simulator import Simulator
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.periods import Schedule
@@ -49,11 +50,10 @@ def holdout(
         capacity_kwh, policy = decide(
             Simulator(np.where(held, np.nan, simulator.net_kwh), line, minutes)
         )
-        test = Simulator(np.where(held, simulator.net_kwh, np.nan), line, minutes, policy.mean_kw)
-        battery_kwh = test.battery_kwh(battery, policy, capacity_kwh)
-        gain = saving(
-            np, test.net_kwh, battery_kwh, line.price[:, None], line.export_price[:, None]
-        )
+        unseen_kwh = np.where(held, simulator.net_kwh, np.nan)
+        owned = hardware(battery, capacity_kwh, minutes)
+        battery_kwh = run_fleet(owned, policy, unseen_kwh, line, minutes).battery_kwh
+        gain = saving(np, unseen_kwh, battery_kwh, line.price[:, None], line.export_price[:, None])
         gain += battery.wear_cost_per_kwh * np.minimum(battery_kwh, 0) / battery.round_trip**0.5
         cost = purchase_per_day(battery, capacity_kwh) * hours * held[starts] / 24
         net += np.add.reduceat(gain, starts) - cost

@@ -1,19 +1,21 @@
 """Replaying sized batteries on any readings of their customers."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Ints
+from toustorage.arrays import Floats
 from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
-from toustorage.inputs.meters import Meters, positions, select
+from toustorage.inputs.meters import positions, select
 from toustorage.kernels import batch
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing import accounts
+from toustorage.sizing.fleet import allowed_kwh, hardware, run_fleet
 from toustorage.sizing.group import calendar_notes
-from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
+from toustorage.sizing.simulator import BYTES_PER_STEP
 from toustorage.sizing.sizing import Sizing, usual_day
 
 
@@ -23,10 +25,12 @@ class Run:
 
     table: by customer, the sizing's money columns for these readings.
     battery_kwh: by time and customer, at the meter, charging positive.
+    notes: what bears on the result, such as the steps at which a feeder's limit was not held.
     """
 
     table: pd.DataFrame
     battery_kwh: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
 
 def replay(
@@ -34,13 +38,16 @@ def replay(
     meters: MeterSource,
     charging: str = "immediate",
     *,
+    feeder_limit_kw: float | None = None,
     device: str | None = None,
     chunk_size: int | None = None,
 ) -> Run:
     """Run each battery from empty through the readings, with the controller that sized it.
 
     charging: "immediate" at full power, "spread" evenly over the period, or "valley" into the low
-        hours of the fleet's daily profile as it was at sizing.
+        hours of these customers' daily profile as it was at sizing.
+    feeder_limit_kw: batteries hold back or discharge to keep the sum of the customers' net demand
+        below this. The table gains `annual_limit_cost`, the net saving that each gives up.
     """
     meters = read_meters(meters)
     rows = positions(sizing.table.index, meters.kwh.columns)
@@ -49,45 +56,60 @@ def replay(
             f"None of the readings' customers ({some(meters.kwh.columns, 3)}) is in the sizing "
             f"({some(sizing.table.index, 3)}). Use the same names in both."
         )
+    notes = []
     if (rows < 0).any():
-        warn(
-            [f"Not in the sizing, and so without a battery: {some(meters.kwh.columns[rows < 0])}."]
-        )
-    return replay_rows(sizing, rows, meters, charging, device, chunk_size)
-
-
-def replay_rows(
-    sizing: Sizing,
-    rows: Ints,
-    meters: Meters,
-    charging: str,
-    device: str | None = None,
-    chunk_size: int | None = None,
-) -> Run:
-    """Replay with `rows[i]` of the sizing, or -1 for none, behind the meter in column `i`."""
-    line = paced(
-        sizing.tariff, meters.kwh.index, meters.interval_minutes, charging, usual_day(sizing)
-    )
-    warn(note for note in calendar_notes(sizing.tariff, meters, line) if note not in sizing.notes)
-    sized = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
-    capacities_kwh = np.where(sized == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0)
+        strangers = some(meters.kwh.columns[rows < 0])
+        notes.append(f"Not in the sizing, and so without a battery: {strangers}.")
+    times, minutes = meters.kwh.index, meters.interval_minutes
+    status = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
+    capacity_kwh = np.where(status == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0)
+    status = np.where(status == accounts.OK, accounts.statuses(meters, sizing.tariff), status)
+    accounts.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
+    known = rows >= 0
+    usual = usual_day(sizing, rows[known], np.ones(known.sum()), capacity_kwh[known])
+    line = paced(sizing.tariff, times, minutes, charging, usual)
+    notes += [one for one in calendar_notes(sizing.tariff, meters, line) if one not in sizing.notes]
     battery_kwh = np.empty(meters.kwh.shape)
 
-    def work(chunk: slice) -> pd.DataFrame:
-        own, policy = select(meters, chunk), sizing.policy.take(rows[chunk])
-        status = np.where(
-            sized[chunk] == accounts.OK, accounts.statuses(own, sizing.tariff), sized[chunk]
+    def work(chunk: slice, room_kwh: Floats | None = None) -> pd.DataFrame:
+        net_kwh = accounts.usable_kwh(select(meters, chunk), status[chunk])
+        owned = hardware(sizing.battery, capacity_kwh[chunk], minutes)
+        policy = sizing.policy.take(rows[chunk])
+        battery_kwh[:, chunk], *earned = run_fleet(
+            owned, policy, net_kwh, line, minutes, room_kwh=room_kwh
         )
-        simulator = Simulator(
-            accounts.usable_kwh(own, status), line, own.interval_minutes, policy.mean_kw
+        totals = accounts.Totals(
+            (net_kwh == net_kwh).sum(axis=0) * minutes / 60,
+            accounts.energy_bill(line, np.fmax(net_kwh, 0), -np.fmin(net_kwh, 0)),
+            *earned,
         )
-        battery_kwh[:, chunk] = simulator.battery_kwh(sizing.battery, policy, capacities_kwh[chunk])
-        table = accounts.accounts(
-            simulator, sizing.tariff, sizing.battery, policy, capacities_kwh[chunk]
-        )
-        return accounts.with_status(table, status)
+        return accounts.accounts(totals, sizing.tariff, sizing.battery, capacity_kwh[chunk])
 
-    tables = batch.in_chunks(work, len(rows), len(line.price) * BYTES_PER_STEP, device, chunk_size)
-    table = pd.concat(tables).set_axis(pd.Index(meters.kwh.columns, name="customer"))
-    accounts.refuse_if_none(table)
-    return Run(table, pd.DataFrame(battery_kwh, meters.kwh.index, meters.kwh.columns))
+    tables = batch.in_chunks(work, len(rows), len(times) * BYTES_PER_STEP, device, chunk_size)
+    table = pd.concat(tables, ignore_index=True)
+    if feeder_limit_kw is not None:
+        demand_kwh = np.nansum(meters.kwh, axis=1)
+        together = partial(work, room_kwh=allowed_kwh(feeder_limit_kw, minutes) - demand_kwh)
+        free, [table] = table, batch.in_chunks(together, len(rows), 1, device, len(rows))
+        table["annual_limit_cost"] = free.annual_net_saving - table.annual_net_saving
+        drawn_kw = pd.Series((demand_kwh + battery_kwh.sum(axis=1)) * 60 / minutes, times)
+        notes += limit_notes(drawn_kw, feeder_limit_kw, minutes)
+    warn(notes)
+    table = accounts.with_status(table, status)
+    return Run(
+        table.set_axis(pd.Index(meters.kwh.columns, name="customer")),
+        pd.DataFrame(battery_kwh, times, meters.kwh.columns),
+        tuple(notes),
+    )
+
+
+def limit_notes(drawn_kw: pd.Series, limit_kw: float, minutes: int) -> list[str]:
+    """When the batteries could not hold the limit, if ever."""
+    over_kw = drawn_kw[drawn_kw > limit_kw + 1e-6]
+    if over_kw.empty:
+        return []
+    return [
+        f"The feeder's limit of {limit_kw:g} kW could not be held for "
+        f"{len(over_kw) * minutes / 60:,g} hours, at {some(over_kw.index, 3)}: the batteries had "
+        f"no more to give. The most was {over_kw.max():,.1f} kW."
+    ]

@@ -11,7 +11,7 @@ from toustorage.arrays import Floats, Lanes
 from toustorage.control.rules import Policy, Problem
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch, replay, search
-from toustorage.kernels.dispatch import at_meter
+from toustorage.sizing.fleet import hardware
 from toustorage.tariffs.periods import Schedule
 from toustorage.tariffs.timeline import Timeline, openings
 
@@ -21,9 +21,7 @@ BYTES_PER_STEP = 64  # and customer, on the host and the device together
 class Simulator:
     """Pads on the way in and trims on the way out, so that callers see real customers only."""
 
-    def __init__(
-        self, net_kwh: Floats, line: Timeline, minutes: int, mean_kw: Floats | None = None
-    ) -> None:
+    def __init__(self, net_kwh: Floats, line: Timeline, minutes: int) -> None:
         self.net_kwh, self.line, self.minutes = np.ascontiguousarray(net_kwh), line, minutes
         count, self.customers = net_kwh.shape
         self._lanes = batch.lanes(self.customers)
@@ -38,17 +36,15 @@ class Simulator:
         self.stretch_import_kwh = self.by_stretch(self.import_kwh)
         totals = self.stretch_import_kwh - self.by_stretch(self.export_kwh)
         weight = line.days_per_hour[self.starts]
-        if mean_kw is None:
-            days = weight @ self.stretch_hours
-            mean_kw = weight @ totals / np.where(days > 0, days, 1)
-        self.mean_kw: Floats = mean_kw
+        days = weight @ self.stretch_hours
+        self.mean_kw: Floats = weight @ totals / np.where(days > 0, days, 1)
 
         length = batch.bucket(len(self.starts), batch.STRETCHES)
         recent_kw = batch.compiled(replay.recent)(
             self._pad(totals, length),
             self._pad(self.stretch_hours, length),
             batch.pad(weight, (length,)),
-            self._pad(mean_kw),
+            self._pad(self.mean_kw),
         )
         self.recent_kw: Floats = np.asarray(recent_kw)[: len(self.starts), : self.customers]
         shape = batch.bucket(count, batch.STEPS), self._lanes + replay.CALENDAR
@@ -67,12 +63,6 @@ class Simulator:
     def by_stretch(self, values: Floats) -> Floats:
         # A sparse product is several times faster than `reduceat`.
         return np.asarray(self._stretches @ values)
-
-    def energy_bill(self) -> Floats:
-        """Each customer's bill without a battery or fixed charges."""
-        return np.asarray(
-            self.line.price @ self.import_kwh - self.line.export_price @ self.export_kwh
-        )
 
     def problem(self, periods: Schedule, battery: Battery) -> Problem:
         period = self.line.period[self.starts]
@@ -122,14 +112,6 @@ class Simulator:
         )
         return saving, (saving - worn) / wear_cost
 
-    def battery_kwh(self, battery: Battery, policy: Policy, capacity_kwh: Floats) -> Floats:
-        """By step and customer, at the meter, charging positive."""
-        stored_kwh = batch.compiled(replay.stored_energy)(
-            self._steps, self._physics(battery), *self._levels(policy), self._pad(capacity_kwh)
-        )
-        change_kwh = np.diff(self._trim(stored_kwh)[: len(self.net_kwh) + 1], axis=0)
-        return np.asarray(at_meter(np, change_kwh, battery.round_trip**0.5))
-
     def improve(
         self,
         battery: Battery,
@@ -157,7 +139,8 @@ class Simulator:
         return Policy(base - slope * per_kw * self.mean_kw, slope * per_kw, self.mean_kw)
 
     def _physics(self, battery: Battery) -> Any:
-        values = *step_physics(battery, self.minutes), battery.wear_cost_per_kwh
+        one_kwh = hardware(battery, np.ones(()), self.minutes)
+        values = one_kwh.efficiency, one_kwh.in_kwh, battery.wear_cost_per_kwh
         return replay.Physics(*np.array(values, np.float32))
 
     def _levels(self, policy: Policy) -> list[Lanes]:
@@ -170,9 +153,3 @@ class Simulator:
 
     def _trim(self, values: ArrayLike) -> Floats:
         return np.asarray(values, float)[..., : self.customers]
-
-
-def step_physics(battery: Battery, minutes: int) -> tuple[float, float]:
-    """Each direction's efficiency, and a step's limit at the meter over the capacity."""
-    efficiency = battery.round_trip**0.5
-    return efficiency, min(battery.c_rate * minutes / 60, 1 / efficiency)

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Floats, Ints
 from toustorage.control.charging import UsualDay
 from toustorage.control.rules import Policy
 from toustorage.errors import InputError, existing
@@ -20,10 +20,11 @@ from toustorage.files import replacing
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import flaw_notes
 from toustorage.kernels.dispatch import TARGET
+from toustorage.sizing.habits import Habits
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 
-FORMAT = 1
+FORMAT = 2
 _KEY = b"toustorage"
 
 
@@ -39,7 +40,7 @@ class Sizing:
     battery: Battery
     controller: str
     policy: Policy
-    profile_kw: Floats  # the fleet's mean net demand by quarter hour of the day
+    habits: Habits
     assumptions: tuple[str, ...] = ()
     flaws: Mapping[str, int] = field(default_factory=dict)
 
@@ -59,7 +60,6 @@ class Sizing:
             "tariff": self.tariff.to_dict(),
             "battery": asdict(self.battery),
             "controller": self.controller,
-            "profile_kw": self.profile_kw.tolist(),
             "assumptions": self.assumptions,
             "flaws": self.flaws,
         }
@@ -67,10 +67,12 @@ class Sizing:
         # Parquet has no column of mixed types.
         labelled = self.table.set_axis(index.astype(str) if index.dtype == object else index)
         table = pa.Table.from_pandas(labelled, preserve_index=True)
-        for name, values in self.policy._asdict().items():
+        arrays = {f"policy_{name}": values for name, values in self.policy._asdict().items()}
+        arrays |= {f"habits_{name}": values for name, values in self.habits._asdict().items()}
+        for name, values in arrays.items():
             rows = np.moveaxis(values, -1, 0).reshape(len(index), -1)
             column = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
-            table = table.append_column(f"policy_{name}", column)
+            table = table.append_column(name, column)
         table = table.replace_schema_metadata({**table.schema.metadata, _KEY: json.dumps(about)})
         with replacing(Path(path)) as draft:
             pq.write_table(table, draft)
@@ -82,23 +84,28 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
     try:
         table = pq.read_table(path)
         about = json.loads(table.schema.metadata[_KEY])
-        if about["format"] != FORMAT:
+        if about["format"] not in range(1, FORMAT + 1):
             raise InputError(f"{path} has format {about['format']}. Upgrade toustorage to open it.")
         tariff = Tariff.from_dict(about["tariff"])
-        names = [f"policy_{name}" for name in Policy._fields]
-        base, slope, mean_kw = (table[name].combine_chunks().flatten().to_numpy() for name in names)
-        shape = len(table), len(schedule(tariff).price), 4
+        names = [name for name in table.column_names if name.startswith(("policy_", "habits_"))]
+        arrays = {
+            name: table[name].combine_chunks().flatten().to_numpy().reshape(len(table), -1).T
+            for name in names
+        }
+        shape = len(schedule(tariff).price), 4, len(table)
+        base, slope, mean_kw = (arrays[f"policy_{name}"] for name in Policy._fields)
+        if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
+            share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
+            habits = Habits(share_kw, np.tile(np.maximum(mean_kw, 0), (12, 1)))
+        else:
+            habits = Habits._make(arrays[f"habits_{name}"] for name in Habits._fields)
         return Sizing(
             table.drop_columns(names).to_pandas(),
             tariff,
             Battery(**about["battery"]),
             about["controller"],
-            Policy(
-                base.reshape(shape).transpose(1, 2, 0),
-                slope.reshape(shape).transpose(1, 2, 0),
-                mean_kw,
-            ),
-            np.array(about["profile_kw"]),
+            Policy(base.reshape(shape), slope.reshape(shape), mean_kw[0]),
+            habits,
             tuple(about["assumptions"]),
             about["flaws"],
         )
@@ -112,20 +119,24 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
 
 def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
-    policies = zip(*(part.policy for part in parts), strict=True)
+
+    def side_by_side(fields: Iterable[Iterable[Floats]]) -> list[Floats]:
+        return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
+
     return replace(
         parts[0],
         table=pd.concat([part.table for part in parts]),
-        policy=Policy(*(np.concatenate(values, axis=-1) for values in policies)),
-        profile_kw=np.sum([part.profile_kw for part in parts], axis=0),
+        policy=Policy(*side_by_side(part.policy for part in parts)),
+        habits=Habits(*side_by_side(part.habits for part in parts)),
         assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
         flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),
     )
 
 
-def usual_day(sizing: Sizing) -> UsualDay:
-    """What the fleet draws and charges on a mean day, as it was at sizing."""
-    policy, capacity_kwh = sizing.policy, sizing.table.capacity_kwh.fillna(0).to_numpy()
+def usual_day(sizing: Sizing, rows: Ints, scale: Floats, capacity_kwh: Floats) -> UsualDay:
+    """What these rows of the sizing draw and charge on a mean day, with these batteries."""
+    policy = sizing.policy.take(rows)
     target_kwh = policy.base[:, TARGET] + policy.slope[:, TARGET] * policy.mean_kw
     stored_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1)
-    return UsualDay(sizing.profile_kw, stored_kwh / sizing.battery.round_trip**0.5)
+    profile_kw = sizing.habits.profile_kw @ np.bincount(rows, scale, len(sizing.table))
+    return UsualDay(profile_kw, stored_kwh / sizing.battery.round_trip**0.5)
