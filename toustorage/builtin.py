@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 
 
 @hookimpl(trylast=True)
-def toustorage_read_meters(path: Path, options: ReadOptions) -> Readings | None:
+def toustorage_read_meters(path: Path, options: ReadOptions) -> Readings | pandapowerNet | None:
     from toustorage.readers import formats
 
+    if path.is_file() and formats.is_saved_net(path):
+        return toustorage_read_network(str(path))
     return formats.read(path, options) if path.is_file() else None
 
 
@@ -58,3 +60,8 @@ def toustorage_power_flows() -> Mapping[str, PowerFlow]:
     from toustorage.grid import flows
 
     return {"pandapower": flows.step_by_step}
+
+
+@hookimpl(trylast=True)
+def toustorage_three_phase_flows() -> Mapping[str, PowerFlow]:
+    return toustorage_power_flows()

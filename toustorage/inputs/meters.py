@@ -19,6 +19,20 @@ FLAWS = {
 }
 
 
+class ClockIndex(pd.DatetimeIndex):  # type: ignore[misc]
+    """Times in the order of passing, with an hour that repeats. It can still be cut by date."""
+
+    def slice_indexer(
+        self, start: object = None, end: object = None, step: int | None = None
+    ) -> slice:
+        # The latest time so far never goes back, and the earliest still to come neither.
+        latest = pd.DatetimeIndex(np.maximum.accumulate(self.to_numpy()))
+        earliest = pd.DatetimeIndex(np.minimum.accumulate(self.to_numpy()[::-1])[::-1])
+        if step not in (None, 1) or ((latest - self) > pd.Timedelta(hours=2)).any():
+            return super().slice_indexer(start, end, step)  # type: ignore[no-any-return]
+        return slice(latest.slice_locs(start)[0], earliest.slice_locs(None, end)[1])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Meters:
     """What `read_meters` returns.

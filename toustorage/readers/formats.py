@@ -16,6 +16,11 @@ def is_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
+def is_saved_net(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b'"pandapowerNet"' in file.read(256)
+
+
 def read(path: Path, options: ReadOptions) -> Readings:
     with path.open("rb") as file:
         head = file.read(512)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from toustorage.errors import InputError, number, one_of
 from toustorage.tariffs import calendars
+from toustorage.tariffs.calendars import moment
 
 # A unit's size in kWh, or in kW.
 UNITS = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3, "W": 1e-3, "kW": 1.0, "MW": 1e3}
@@ -48,6 +49,10 @@ class ReadOptions:
     """A text file's encoding."""
     sheet: str | None = None
     """The sheet of a workbook."""
+    first_time: str | None = None
+    """When row 0 of a net's profiles starts, if they have no times. It needs `interval_minutes`."""
+    generators: Mapping[int | str, int | str] | None = None
+    """In a net: by index of sgen, the load whose meter it is behind."""
 
     def __post_init__(self) -> None:
         if self.unit is not None:
@@ -68,6 +73,8 @@ class ReadOptions:
             one_of("role of a column", role, ROLES)
         if self.timezone is not None:
             calendars.zone(self.timezone)
+        if self.first_time is not None:
+            moment("first_time", self.first_time)
         if self.interval_minutes is not None:
             minutes = number("interval_minutes", self.interval_minutes, 1, 44640)
             if minutes % 1:

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import holidays
+import pandas as pd
 from dateutil.easter import easter
 from dateutil.relativedelta import MO, relativedelta
 
@@ -114,3 +115,18 @@ def _ontario(year: int) -> list[date]:
             day += timedelta(days=1)
         days.append(day)
     return days
+
+
+def moment(name: str, given: str | date) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The first and the last instant that a text covers: "2025-05-16" is a whole day."""
+    try:
+        if isinstance(given, datetime):
+            return pd.Timestamp(given), pd.Timestamp(given)
+        if not re.match(r"\d{4}(-|$)", str(given)):
+            raise ValueError
+        if pd.Timestamp(given).tz:
+            return pd.Timestamp(given), pd.Timestamp(given)
+        period = pd.Period(str(given))
+    except ValueError:
+        raise InputError(f'{name} = {given!r} is not a time. Write it like "2025-05-16".') from None
+    return period.start_time, period.end_time

@@ -13,7 +13,7 @@ import pandas as pd
 
 from toustorage.arrays import Ints
 from toustorage.errors import InputError, option, some
-from toustorage.inputs.meters import Meters
+from toustorage.inputs.meters import ClockIndex, Meters
 from toustorage.readers import clock_changes
 from toustorage.readers.joining import intervals
 from toustorage.readers.joining.stream import Stream
@@ -226,9 +226,9 @@ class _Fleet:
 
     def _index(self, time: Ints) -> pd.DatetimeIndex:
         if self.zone is None:
-            return clock_changes.to_times(clock_changes.on_clock(time, self.changes)).rename(
-                "timestamp"
-            )
+            clock = clock_changes.to_times(clock_changes.on_clock(time, self.changes))
+            kind = pd.DatetimeIndex if clock.is_monotonic_increasing else ClockIndex
+            return kind(clock, name="timestamp")
         return (
             clock_changes.to_times(time).tz_localize(UTC).tz_convert(self.zone).rename("timestamp")
         )

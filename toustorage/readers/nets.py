@@ -1,0 +1,245 @@
+"""The profiles that a pandapower net carries, and its loads' profiles as readings.
+
+A net is read as the mapping of tables that it is, so nothing here imports pandapower.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Floats, Ints
+from toustorage.errors import InputError, option, some
+from toustorage.readers.readings import ReadOptions
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+FORMAT = "pandapower net"
+SIGNS = {"load": 1, "asymmetric_load": 1, "storage": 1, "sgen": -1, "asymmetric_sgen": -1}
+Label: TypeAlias = int | str
+"""An element's index, or "asymmetric_load 3" in a net that also has rows in `net.load`."""
+
+
+class Profile(NamedTuple):
+    """One column of one table, by time or by row number. `values` has a column for each element."""
+
+    table: str
+    column: str
+    values: pd.DataFrame
+    controller: int | None  # None for SimBench's `net.profiles`
+
+    def __str__(self) -> str:
+        return f"profile of {self.table}.{self.column}"
+
+
+def is_net(source: object) -> bool:
+    return isinstance(source, Mapping) and {"bus", "load", "controller"} <= source.keys()
+
+
+def power_columns(table: str, kind: str = "p") -> list[str]:
+    """The columns of active ("p") or reactive ("q") power: one, or one for each phase."""
+    phases = ["_a", "_b", "_c"] if table.startswith("asymmetric") else [""]
+    return [f"{kind}{phase}_{'mw' if kind == 'p' else 'mvar'}" for phase in phases]
+
+
+def elements(net: pandapowerNet, kind: str) -> pd.DataFrame:
+    """The balanced and asymmetric elements of the `kind` "load" or "sgen", by label."""
+    parts = []
+    for table in kind, f"asymmetric_{kind}":
+        rows = net[table]
+        plain = table == kind or net[kind].empty
+        part = rows[["name", "bus", "scaling", "in_service"]].assign(table=table, row=rows.index)
+        for unit, name in ("p", "p_mw"), ("q", "q_mvar"):
+            part[name] = rows[power_columns(table, unit)].to_numpy(float).sum(axis=1)
+        parts.append(part.set_axis(rows.index if plain else [f"{table} {i}" for i in rows.index]))
+    return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+
+def customer_names(loads: pd.DataFrame) -> pd.Series:
+    """A name for each load as a customer: its own, unless another load shares it."""
+    names = loads["name"].astype(object)
+    usable = names.notna() & (names != "") & ~names.duplicated(keep=False)
+    return names.where(usable, loads.table + " " + loads.row.astype(str))
+
+
+def behind_meters(net: pandapowerNet, generators: Mapping[Label, Label] | None) -> pd.DataFrame:
+    """The generators named, each with the `load` whose meter it is behind."""
+    given = pd.Series(dict(generators or {}), dtype=object)
+    sgens = elements(net, "sgen")
+    for kind, wanted, known in ("sgen", given.index, sgens), ("load", given, elements(net, "load")):
+        if strangers := [label for label in wanted if label not in known.index]:
+            raise InputError(
+                f"generators names rows that net.{kind} does not have: {some(strangers)}. "
+                "Write it as {index of sgen: index of load}."
+            )
+    return sgens.loc[list(given.index)].assign(load=given.to_numpy())
+
+
+def profiles(net: pandapowerNet) -> list[Profile]:
+    """Those of SimBench and of ConstControls in service. A later one overrules an earlier one."""
+    found = list(_simbench(net)) if isinstance(net.get("profiles"), Mapping) else []
+    table = net.controller[net.controller.in_service.astype(bool)]
+    for index, control in table["object"].items():
+        source = getattr(control, "data_source", None)
+        if type(control).__name__ != "ConstControl" or not hasattr(source, "df"):
+            continue
+        rows = np.atleast_1d(control.element_index)
+        try:
+            names = np.broadcast_to(np.array(control.profile_name, object), len(rows))
+            values = in_order(control.data_source.df)[list(names)].set_axis(rows, axis=1)
+        except (KeyError, ValueError, TypeError):
+            raise InputError(
+                f"Controller {index} has no column of data for each of its rows of "
+                f"net.{control.element}. Mend its profile_name, or take it out of service."
+            ) from None
+        if not all(map(pd.api.types.is_bool_dtype, values.dtypes)):
+            values = values * control.scale_factor
+        found.append(Profile(control.element, control.variable, values, index))
+    return found
+
+
+def in_order(data: pd.DataFrame) -> pd.DataFrame:
+    """A controller's data in the order of its steps, with its times as the index if it has any."""
+    times = data.select_dtypes(["datetime", "datetimetz"])
+    if isinstance(data.index, pd.DatetimeIndex):
+        return data
+    return data.sort_index() if times.empty else data.set_axis(pd.DatetimeIndex(times.iloc[:, 0]))
+
+
+def _simbench(net: pandapowerNet) -> Iterator[Profile]:
+    """SimBench keeps shapes by name, which the tables' powers scale."""
+    frames = [frame for frame in net.profiles.values() if len(frame) and "time" in frame]
+    if not frames:
+        return
+    # The stamps are Berlin's clock, so only the first can be trusted to name an instant.
+    first, second = pd.to_datetime(frames[0]["time"].iloc[:2], dayfirst=True)
+    times = pd.date_range(first, periods=len(frames[0]), freq=second - first, tz="Europe/Berlin")
+    shapes = {name: frame[name].to_numpy() for frame in frames for name in frame}
+    for table, column, suffix in [
+        ("load", "p_mw", "_pload"),
+        ("load", "q_mvar", "_qload"),
+        ("sgen", "p_mw", ""),
+        ("storage", "p_mw", ""),
+    ]:
+        values = {
+            row: shapes[f"{name}{suffix}"] * net[table].at[row, column]
+            for row, name in net[table].get("profile", {}).items()
+            if f"{name}{suffix}" in shapes
+        }
+        if values:
+            yield Profile(table, column, pd.DataFrame(values, times), None)
+
+
+def at_times(
+    values: pd.DataFrame, times: pd.DatetimeIndex, minutes: int, mean: bool = True
+) -> pd.DataFrame:
+    """Values by time, for steps of `minutes`: the mean over each, or what holds at its start.
+
+    Steps that the values do not cover are NaN.
+    """
+
+    def as_minutes(index: pd.DatetimeIndex) -> Ints:
+        clock = index.tz_convert(None) if times.tz and values.index.tz else index.tz_localize(None)
+        return np.asarray(clock.to_numpy().astype("datetime64[m]").astype(np.int64))
+
+    own, wanted = as_minutes(values.index), as_minutes(times)
+    if np.array_equal(own, wanted):
+        return values.reset_index(drop=True)
+    own, first = np.unique(own, return_index=True)
+    step = int(np.median(np.diff(own))) if len(own) > 1 else minutes
+    # A value lasts until the next one, also over the hour that a clock skips.
+    gaps = np.diff(own, append=own[-1] + step)
+    until = own + np.where(gaps <= step + 60, gaps, step)
+    parts = []
+    for offset in range(0, minutes, np.gcd(step, minutes)) if mean else [0]:
+        row = np.searchsorted(own, wanted + offset, side="right") - 1
+        covered = pd.Series((row >= 0) & (wanted + offset < until[row]))
+        parts.append(values.iloc[first[row]].reset_index(drop=True).where(covered, axis=0))
+    return sum(parts) / len(parts) if len(parts) > 1 else parts[0]
+
+
+def column_values(
+    net: pandapowerNet, table: str, column: str, rows: Ints, given: Sequence[Profile]
+) -> Floats:
+    """(steps, rows) from profiles that share their steps; (1, rows) if the table alone has them."""
+    values = net[table].loc[rows, column].to_numpy(float)[None]
+    for profile in given:
+        at = pd.Index(rows).get_indexer(profile.values.columns)
+        if profile[:2] == (table, column) and (at >= 0).any():
+            values = np.array(np.broadcast_to(values, (len(profile.values), len(rows))))
+            values[:, at[at >= 0]] = profile.values.to_numpy(float)[:, at >= 0]
+    return np.asarray(values)
+
+
+def drawn(
+    net: pandapowerNet, table: str, rows: Ints, given: Sequence[Profile], kind: str = "p"
+) -> Floats:
+    """What these elements draw, in MW or Mvar: (steps or 1, rows, the table's phases)."""
+    scaling, live, *powers = (
+        column_values(net, table, column, rows, given)
+        for column in ("scaling", "in_service", *power_columns(table, kind))
+    )
+    factor = SIGNS[table] * scaling * live
+    return np.stack(np.broadcast_arrays(*(factor * power for power in powers)), axis=-1)
+
+
+def driven(
+    given: Sequence[Profile], some_elements: pd.DataFrame, columns: str = "p_|scaling|in_service"
+) -> pd.Series:
+    """Whether a profile drives a column of each element whose name starts with one of `columns`."""
+    starts = tuple(columns.split("|"))
+    own = {(one.table, row) for one in given if one.column.startswith(starts) for row in one.values}
+    pairs = zip(some_elements.table, some_elements.row, strict=True)
+    return pd.Series([pair in own for pair in pairs], some_elements.index, bool)
+
+
+def load_profiles_mw(net: pandapowerNet, options: ReadOptions) -> pd.DataFrame:
+    """By time and customer: each load that has a profile, less the generators behind its meter."""
+    given, loads = profiles(net), elements(net, "load")
+    sgens = behind_meters(net, options.generators)
+    loads = loads[driven(given, loads) | loads.index.isin(sgens.load[driven(given, sgens)])]
+    if loads.empty:
+        raise InputError(
+            "none of its loads has a profile. Give it a ConstControl on load.p_mw with a DFData, "
+            "or give meter files."
+        )
+    used = pd.concat([loads, sgens] if len(sgens) else [loads], ignore_index=True)
+    given = [one for one in given if driven([one], used).any()]
+    times, minutes = _times(given, options)
+    for position, profile in enumerate(given):
+        if isinstance(profile.values.index, pd.DatetimeIndex):
+            given[position] = profile._replace(values=at_times(profile.values, times, minutes))
+        elif len(profile.values) != len(times):
+            raise InputError(
+                f"its {profile} has {len(profile.values):,} rows, and another {len(times):,}. "
+                "Give each a DatetimeIndex, or the same rows."
+            )
+    by_load: dict[Hashable, Floats] = dict.fromkeys(loads.index, np.zeros(len(times)))
+    for own, meters in (loads, loads.index), (sgens, sgens.load):
+        for table, rows in own.assign(meter=meters).groupby("table"):
+            mw = drawn(net, table, rows.row, given).sum(axis=-1)
+            for meter, column in zip(rows.meter, mw.T, strict=True):
+                if meter in by_load:
+                    by_load[meter] = by_load[meter] + column
+    names = customer_names(elements(net, "load"))[loads.index]
+    return pd.DataFrame(by_load, times).set_axis(names.to_list(), axis=1)
+
+
+def _times(given: Sequence[Profile], options: ReadOptions) -> tuple[pd.DatetimeIndex, int]:
+    timed = [one.values.index for one in given if isinstance(one.values.index, pd.DatetimeIndex)]
+    if timed:
+        return timed[0], int(timed[0].to_series().diff().median() / pd.Timedelta(minutes=1))
+    if options.first_time is None or options.interval_minutes is None:
+        raise InputError(
+            f"its profiles have row numbers and no times. Set {option('first_time', '2025-01-01')} "
+            f"and {option('interval_minutes', 15)}."
+        )
+    step = pd.Timedelta(minutes=options.interval_minutes)
+    times = pd.date_range(
+        options.first_time, periods=len(given[0].values), freq=step, tz=options.timezone
+    )
+    return times, options.interval_minutes
