@@ -220,6 +220,3 @@ def test_bad_input_leaves_the_net_alone(sizing):
         with pytest.raises(ts.InputError, match=message):
             ts.attach(net, sizing, *arguments)
     assert nets_equal(net, before)
-    pp.create_asymmetric_load(net, 2, 0.001)
-    with pytest.raises(ts.InputError, match="three-phase"):
-        ts.attach(net, sizing, KWH.index)

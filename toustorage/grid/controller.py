@@ -4,33 +4,57 @@ Saved nets name this module and class, and hold the attributes as they are: they
 Only numeric arrays and plain Python values survive `to_json`, so nothing else is kept here.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 from pandapower.control.basic_controller import Controller
 from pandapower.powerflow import LoadflowNotConverged
 
+from toustorage.arrays import Bools
 from toustorage.errors import InputError, warn
-from toustorage.kernels import dispatch as rule
+from toustorage.grid import supply
+from toustorage.grid.attached import batteries, plans
+from toustorage.readers.nets import power_columns
 
-FORMAT = 1
-KEY = "tou_key"  # on a load and on its battery: text survives reindexing and merging
-STATE = ("soc_percent", "tou_recent_kw", "tou_stretch_kwh", "tou_stretch_hours")
+FORMAT = 2
 
 
 class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
-    def __init__(self, net: pandapowerNet, plan: dict[str, Any]) -> None:
+    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply"]
+    _plan: plans.Plan | None = None
+    _supply: tuple[bytes, Bools] | None = None
+    three_phase = passed_limit = False
+
+    def __init__(self, net: pandapowerNet, token: str, steps: int) -> None:
         self.adds_name_column = "name" not in net.controller
         # Ahead of all other levels and without a run of its own: one power flow a step.
         recycle = {"bus_pq": True, "trafo": False, "gen": False}
         super().__init__(net, "toustorage", level=-1, order=1, initial_run=False, recycle=recycle)
-        self.format = FORMAT
-        self.plan = plan
+        self.format, self.token, self.steps = FORMAT, token, steps
         self.first_step = self.last_step = self.pending_step = -1
         self.applied = self.solved = False
+
+    @classmethod
+    def from_dict(cls, attributes: dict[str, Any]) -> Self:
+        """pandapower's way in for a saved controller, which skips `__init__`."""
+        controller = cls.__new__(cls)
+        controller.__setstate__(attributes)
+        return controller
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self.__dict__.update(attributes)
+        if self.format == 1:  # it holds its plan itself
+            self.token, self.steps = self.plan["token"], len(self.plan["period"])
+            self._plan = plans.from_format_1(self.plan, len(self.plan["mean_kw"]))
+
+    def _loaded(self, net: pandapowerNet) -> plans.Plan:
+        if self._plan is None:
+            self._plan = plans.load(net, self.token)
+        return self._plan
 
     @property
     def data_source(self) -> Self:
@@ -38,12 +62,13 @@ class FleetController(Controller):  # type: ignore[misc]
         return self
 
     def get_time_steps_len(self) -> int:
-        return len(self.plan["period"])
+        return self.steps
 
-    def time_step(self, net: pandapowerNet, time: Any) -> None:
+    def time_step(self, net: pandapowerNet, time: int | pd.Timestamp) -> None:
         # Only note the step: the load may not have its new power yet.
-        if self.format != FORMAT:
+        if self.format > FORMAT:
             raise InputError(f"This net's batteries have format {self.format}. Upgrade toustorage.")
+        time = self._numbered(net, time) if isinstance(time, pd.Timestamp) else time
         if not isinstance(time, int | np.integer) or not 0 <= time < self.get_time_steps_len():
             raise InputError(
                 f"Time step {time} is not among the {self.get_time_steps_len()} `times` given to "
@@ -65,110 +90,84 @@ class FleetController(Controller):  # type: ignore[misc]
         if self.pending_step >= 0:  # `runpp(run_control=True)` comes without a step
             self.last_step, self.pending_step = self.pending_step, -1
             if self._leads(net):
-                self._dispatch(net, self.last_step)
+                self._dispatch(net)
 
     def is_converged(self, net: pandapowerNet) -> bool:
-        return self.applied
+        # Only a power flow shows which kind is being run. If it is news, the step is solved again.
+        return self.applied and self.three_phase == _ran_three_phase(net)
 
     def control_step(self, net: pandapowerNet) -> None:
+        if self.applied:
+            self.three_phase = _ran_three_phase(net)
+            self._clear_stand_ins(net)
+        if self.three_phase and self._leads(net):
+            batteries.stand_in(net, self._loaded(net), self._links(net), self.token)
         self.applied = True
 
     def finalize_control(self, net: pandapowerNet) -> None:
-        # When pandapower reads results in a batch, it does not look whether a step converged.
-        if net._ppc is not None and not net._ppc.get("success", True):
-            self._report_failure()
-            raise LoadflowNotConverged(f"No convergence at {self._now()}.")
+        # runpp_3ph takes NaN for convergence. When pandapower reads results in a batch, it does
+        # not look whether a step converged.
+        if self.three_phase:
+            self._clear_stand_ins(net)
+            failed = net.res_bus_3ph.vm_a_pu.isna().all()
+        else:
+            failed = net._ppc is not None and not net._ppc.get("success", True)
+        if failed:
+            self._report_failure(net)
+            raise LoadflowNotConverged(f"No convergence at {self._now(net)}.")
         self.solved = True
 
-    def finalize_step(self, net: pandapowerNet, time: Any) -> None:
+    def finalize_step(self, net: pandapowerNet, time: int) -> None:
         if not self.solved:
-            self._report_failure()
-
-    def _report_failure(self) -> None:
-        warn([f"No convergence at {self._now()}: what pandapower logs for it is not a result."])
+            self._report_failure(net)
 
     def set_active(self, net: pandapowerNet, in_service: bool) -> None:
         """Switched off this way, the controller does not leave its last power in the table."""
         super().set_active(net, in_service)
         if not in_service:
-            net.storage.loc[net.storage.index[self._rows(net)[0]], "p_mw"] = 0.0
+            net.storage.loc[net.storage.index[self._links(net).storage], "p_mw"] = 0.0
 
-    def _now(self) -> str:
-        minute = np.datetime64(int(self.plan["clock_minutes"][self.last_step]), "m")
+    def _dispatch(self, net: pandapowerNet) -> None:
+        switching = supply.switching(net)
+        if self._supply is None or self._supply[0] != switching:
+            self._supply = switching, supply.supplied(net)
+        self._clear_stand_ins(net)  # of a step that did not converge
+        first = self.last_step == self.first_step
+        over_kw = batteries.step(
+            net, self._loaded(net), self._links(net), self._supply[1], self.last_step, first
+        )
+        was_over, self.passed_limit = self.passed_limit and not first, over_kw > 1e-2
+        if self.passed_limit and not was_over:
+            warn([f"From {self._now(net)} the batteries cannot hold the feeder's limit."])
+
+    def _numbered(self, net: pandapowerNet, time: pd.Timestamp) -> int | pd.Timestamp:
+        """The step at a time, if there is one. In the hour that repeats, the one that is due."""
+        minute = time.tz_localize(None).to_datetime64().astype("datetime64[m]").astype(int)
+        steps = np.flatnonzero(self._loaded(net)["clock_minutes"] == minute).tolist()
+        return self.last_step + 1 if self.last_step + 1 in steps else next(iter(steps), time)
+
+    def _links(self, net: pandapowerNet) -> batteries.Links:
+        return batteries.link(net, self._loaded(net), self.token)
+
+    def _clear_stand_ins(self, net: pandapowerNet) -> None:
+        """Or a balanced power flow would count the batteries twice."""
+        if len(rows := batteries.stand_ins(net, self.token)):
+            net.asymmetric_sgen.loc[rows, power_columns("asymmetric_sgen")] = 0.0
+
+    def _report_failure(self, net: pandapowerNet) -> None:
+        warn([f"No convergence at {self._now(net)}: what pandapower logs for it is not a result."])
+
+    def _now(self, net: pandapowerNet) -> str:
+        minute = np.datetime64(int(self._loaded(net)["clock_minutes"][self.last_step]), "m")
         return f"step {self.last_step} ({minute})"
 
     def _leads(self, net: pandapowerNet) -> bool:
         """A net merged with its own copy has this controller twice. The first drives all."""
         table = net.controller
         active = table["object"].to_numpy()[table["in_service"].to_numpy(bool)]
-        twins = (
-            one for one in active if getattr(one, "plan", {}).get("token") == self.plan["token"]
-        )
+        twins = (one for one in active if getattr(one, "token", None) == self.token)
         return next(twins, self) is self
 
-    def _rows(self, net: pandapowerNet) -> Any:
-        """Our batteries' positions in `net.storage`, `net.load` (or -1) and the plan."""
-        load, storage, prefix = net.load, net.storage, f"{self.plan['token']}:"
-        loads = {
-            pair: i
-            for i, pair in enumerate(zip(load[KEY].tolist(), load["bus"].tolist(), strict=True))
-        }
-        rows = [
-            (i, loads.get((key, bus), -1), int(key[len(prefix) :]))
-            for i, (key, bus) in enumerate(
-                zip(storage[KEY].tolist(), storage["bus"].tolist(), strict=True)
-            )
-            if isinstance(key, str) and key.startswith(prefix)
-        ]
-        return np.array(rows, int).reshape(-1, 3).T
 
-    def _dispatch(self, net: pandapowerNet, t: int) -> None:
-        plan, load, storage = self.plan, net.load, net.storage
-        rows, loads, own = self._rows(net)
-        hours, efficiency = plan["hours"], plan["efficiency"]
-        capacity_kwh = 1e3 * storage["max_e_mwh"].to_numpy(float)[rows]
-        soc, recent_kw, stretch_kwh, stretch_hours = (
-            storage[name].to_numpy(float)[rows] for name in STATE
-        )
-        if t == self.first_step:
-            soc, recent_kw = 0 * soc, plan["mean_kw"][own]
-        elif plan["opens"][t]:
-            weight = plan["days_per_hour"][t - 1]
-            recent_kw = rule.remember(np, recent_kw, stretch_kwh, stretch_hours, weight)
-        if t == self.first_step or plan["opens"][t]:
-            stretch_kwh, stretch_hours = 0 * stretch_kwh, 0 * stretch_hours
-
-        buses = net.bus.index.get_indexer(storage["bus"].to_numpy()[rows])
-        live = (
-            storage["in_service"].to_numpy(bool)[rows] & net.bus["in_service"].to_numpy(bool)[buses]
-        )
-        live &= (loads >= 0) & np.append(load["in_service"].to_numpy(bool), False)[loads]
-        load_mw = np.append(load["p_mw"].to_numpy(float) * load["scaling"].to_numpy(float), 0)[
-            loads
-        ]
-        net_kwh = np.where(live, 1e3 * load_mw * hours, np.nan)
-
-        period = plan["period"][t]
-        levels_kwh = plan["base"][period][:, own] + plan["slope"][period][:, own] * recent_kw
-        before = soc / 100 * capacity_kwh
-        after = rule.dispatch(
-            np,
-            before,
-            net_kwh,
-            rule.within(np, levels_kwh, capacity_kwh),
-            plan["pace"][t],
-            plan["steps_left"][t],
-            plan["limit_share"] * capacity_kwh,
-            efficiency,
-        )
-        written = (
-            rule.at_meter(np, after - before, efficiency) / hours / 1e3,
-            100 * after / np.maximum(capacity_kwh, 1e-12),
-            recent_kw,
-            stretch_kwh + np.nan_to_num(net_kwh),
-            stretch_hours + hours * ~np.isnan(net_kwh),
-        )
-        for name, values in zip(("p_mw", *STATE), written, strict=True):
-            column = storage[name].to_numpy(float, copy=True)
-            column[rows] = values
-            storage[name] = column
+def _ran_three_phase(net: pandapowerNet) -> bool:
+    return bool(net.get("_options", {}).get("mode") == "pf_3ph")

@@ -1,0 +1,1 @@
+"""Batteries put into a net, for pandapower's own time series."""

@@ -1,0 +1,190 @@
+"""Putting sized batteries into a pandapower net, and taking them out again."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import pandapowerNet
+
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control.charging import paced
+from toustorage.errors import InputError, some, warn
+from toustorage.grid import placement, supply
+from toustorage.grid.attached import plans
+from toustorage.grid.attached.batteries import KEY, STAND_IN, STATE
+from toustorage.grid.controller import FleetController
+from toustorage.grid.placement import Loads, Placement
+from toustorage.readers.nets import SIGNS, Label
+from toustorage.sizing.fleet import allowed_kwh, hardware
+from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.tariffs.timeline import openings
+
+_SUMS = ("capacity_kwh", "power_kw", "annual_net_saving")
+_COLUMNS = (KEY, STAND_IN, *STATE, *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)))
+
+
+class Attachment(NamedTuple):
+    """Who was matched to whom."""
+
+    customers: pd.Series
+    """By index of load: its customer, or the list of them."""
+    storage: pd.Series
+    """The index of each battery in `net.storage`, by index of load."""
+    unmatched_loads: list[Label]
+    unmatched_customers: list[Hashable]
+
+
+def attach(
+    net: pandapowerNet,
+    sizing: Sizing,
+    times: pd.DatetimeIndex,
+    loads: Loads | None = None,
+    *,
+    charging: str = "immediate",
+    generators: Mapping[Label, Label] | None = None,
+    feeder_limit_kw: float | None = None,
+    adoption: float = 1.0,
+    order: str = "payback",
+    seed: int = 0,
+) -> Attachment:
+    """Annotate the loads, and add a storage row for each battery and one controller for them all.
+
+    times: the start of each time step of the coming `run_timeseries`.
+    loads: by index of load, a customer or a list of them. Without it, loads are matched by name.
+        A load's power is shared among its customers in proportion to their mean import.
+    generators: by index of sgen, the load whose meter it is behind. Batteries there answer the
+        load's power less the generators'.
+    The other arguments are those of `impact`.
+
+    Batteries start empty. What an earlier call added is replaced.
+    """
+    placed = placement.place(net, sizing, loads, generators)
+    members, (times, minutes) = placed.members, _steps(times)
+    buyers = placement.buyers(members, order, seed)
+    bought = members.index.isin(buyers[: placement.how_many(adoption, len(buyers))])
+    owners, rows = members[bought], members.row.to_numpy()
+    live = supply.is_live(net, placed.loads, supply.supplied(net))[members.site]
+    scale = np.where(members.listed, 1, placed.loads.scaling.to_numpy(float)[members.site]) * live
+    usual = usual_day(sizing, rows, scale, np.where(bought & live, members.capacity_kwh, 0))
+    line = paced(sizing.tariff, times, minutes, charging, usual)
+    phases, notes = placement.phase_shares(net, placed.loads)
+    types = np.array([net[one.table].type[one.row] for one in placed.loads.itertuples()], str)
+    one_kwh = hardware(sizing.battery, np.ones(()), minutes)
+    plan = {
+        **sizing.policy.take(rows[bought])._asdict(),
+        **{name: getattr(line, name) for name in ("period", "pace", "steps_left", "days_per_hour")},
+        "opens": openings(line),
+        "clock_minutes": times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(int),
+        "hours": minutes / 60,
+        "efficiency": one_kwh.efficiency,
+        "limit_share": one_kwh.in_kwh,
+        "allowed_kwh": np.inf if feeder_limit_kw is None else allowed_kwh(feeder_limit_kw, minutes),
+        "site": owners.site.to_numpy(),
+        "share": _shares(sizing, members)[bought],
+        "phases": phases[owners.site],
+        "delta": types[owners.site] == "delta",
+    }
+    lone_loads, lone_customers = placement.unmatched(net, sizing, placed)
+    if lone_loads:
+        notes.append(f"Loads without a customer, left as they are: {some(lone_loads)}.")
+    if lone_customers:
+        notes.append(f"Customers without a load, left out: {some(lone_customers)}.")
+    if len(shared := members.load[members.site.duplicated()].unique()):
+        notes.append(
+            f"The power of loads {some(shared)} is shared among their customers in proportion to "
+            "their mean import. `impact` gives each battery its own customer's readings."
+        )
+    notes += placement.scaling_notes(placed.loads)
+    warn(notes + placement.generator_notes(net, placed, "the battery does not see them"))
+
+    detach(net)
+    token = plans.store(net, plan)
+    _annotate(net, placed, bought, token)
+    added = _add_storage(net, owners, placed.loads.bus.to_numpy()[owners.site], token)
+    FleetController(net, token, len(times))
+    storage = pd.Series(added, placed.loads.index[owners.site])
+    return Attachment(
+        placed.loads.customers.rename("customer"), storage, lone_loads, lone_customers
+    )
+
+
+def detach(net: pandapowerNet) -> None:
+    """Remove all that `attach` added. The net then opens where toustorage is not installed."""
+    for table, mark in ("storage", KEY), ("asymmetric_sgen", STAND_IN):
+        if mark in net[table]:
+            ours = net[table].index[net[table][mark].notna()]
+            for name in table, f"res_{table}", f"res_{table}_3ph":
+                net[name] = net[name].drop(index=ours, errors="ignore")
+    for table in SIGNS:
+        net[table] = net[table].drop(columns=list(_COLUMNS), errors="ignore")
+    net.pop(plans.TABLE, None)
+    controllers = net.controller.object[
+        [isinstance(one, FleetController) for one in net.controller.object]
+    ]
+    net.controller = net.controller.drop(index=controllers.index)
+    if net.controller.empty and any(one.adds_name_column for one in controllers):
+        net.controller = net.controller.drop(columns="name")
+
+
+def _shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
+    mean_kw = pd.Series(sizing.habits.month_kw.mean(axis=0, dtype=float)[members.row] + 1e-12)
+    return np.asarray(mean_kw / mean_kw.groupby(members.site).transform("sum"))
+
+
+def _annotate(net: pandapowerNet, placed: Placement, bought: Bools, token: str) -> None:
+    members, loads = placed.members, placed.loads
+    sums = members[list(_SUMS)].mul(bought, axis=0).groupby(members.site).sum(min_count=1)
+    columns = sums.add_prefix("tou_").set_axis(loads.index)
+    columns.insert(0, "tou_customer", [
+        some(who) if isinstance(who, list) else str(who) for who in loads.customers
+    ])  # fmt: skip
+    columns["tou_batteries"] = np.bincount(members.site, bought)
+    columns[KEY] = [f"{token}:{site}" for site in range(len(loads))]
+    behind = placed.generators.join(columns[KEY], on="load")
+    for rows, names in (loads.join(columns), list(columns)), (behind, [KEY]):
+        for table, own in rows.groupby("table"):
+            for name in names:
+                net[table][name] = own[name].set_axis(own.row)
+
+
+def _add_storage(net: pandapowerNet, owners: pd.DataFrame, buses: Ints, token: str) -> Ints:
+    added = np.array([], int)
+    if len(owners):
+        # Arrays, because `create_storages` may or may not align a Series by label.
+        added = pp.create_storages(
+            net,
+            buses,
+            p_mw=0.0,
+            max_e_mwh=owners.capacity_kwh.to_numpy() / 1e3,
+            soc_percent=0.0,
+            name=owners.customer.astype(str).to_numpy(),
+        )
+    net.storage[KEY] = pd.Series([f"{token}:{i}" for i in range(len(added))], added, object)
+    for name in STATE[:3]:
+        net.storage[name] = pd.Series(0.0, added, float)
+    return np.asarray(added)
+
+
+def _steps(given: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
+    """The times and the length of a step in minutes."""
+    times = pd.Index(given)
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans or not len(times):
+        raise InputError("times must be a DatetimeIndex with the start of each time step.")
+    if len(times) == 1 and not isinstance(times.freq, pd.offsets.Tick):
+        raise InputError("One time does not show the length of a step. Give at least two.")
+    gaps = np.array(
+        [pd.Timedelta(times.freq)] if len(times) == 1 else times[1:] - times[:-1], "timedelta64[s]"
+    )
+    seconds = gaps.astype(int)
+    step = int(np.min(seconds[seconds > 0], initial=86400))
+    # Without a zone, the hour that repeats when clocks go back looks like a step backwards.
+    back = (seconds == step - 3600) & (times.tz is None) & (times[-len(seconds) :].hour < 4)
+    wrong = ((seconds <= 0) & ~back) | (seconds % step != 0) | (step % 60 != 0)
+    if wrong.any():
+        raise InputError(
+            f"times must go forward in equal steps of whole minutes, but not so after "
+            f"{times[wrong.argmax()]}. Sort them, or use pandas.date_range."
+        )
+    return times, step // 60
