@@ -1,5 +1,6 @@
 """Small inputs that many tests use."""
 
+import copy
 import subprocess
 import sys
 
@@ -96,3 +97,27 @@ def lines(start, count, step, values):
     return " | ".join(
         f"{t},{v}" for t, v in zip(times, np.broadcast_to(values, count), strict=True)
     )
+
+
+def profile(net, table, column, values, rows=None):
+    """Let a column follow `values`, which has a column for each of the table's rows."""
+    rows = net[table].index.tolist() if rows is None else rows
+    ConstControl(
+        net, table, column, rows, rows, DFData(pd.DataFrame(values).set_axis(rows, axis=1))
+    )
+
+
+def plain_flows(net, run=pp.runpp, **columns):
+    """A power flow for each row of `columns`, such as `load__p_mw`. Yields the solved net."""
+    net = copy.deepcopy(net)
+    net.controller = net.controller[:0]
+    for row in zip(*map(np.asarray, columns.values()), strict=True):
+        for name, values in zip(columns, row, strict=True):
+            table, column = name.split("__")
+            net[table][column] = values
+        run(net, numba=False)
+        yield net
+
+
+def plain_import_kw(net, **columns):
+    return [1e3 * one.res_ext_grid.p_mw.sum() for one in plain_flows(net, **columns)]

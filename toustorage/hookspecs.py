@@ -26,7 +26,7 @@ Engine = Callable[[Sequence[Callable[[], Any]], str | None], Iterable[Any]]
 
 @hookspec(firstresult=True)
 def toustorage_read_meters(path: Path, options: ReadOptions) -> pd.DataFrame | None:
-    """A DataFrame as `read_meters` takes it, or None if the path is not this plugin's."""
+    """A DataFrame or a net as `read_meters` takes them, or None for another's path."""
 
 
 @hookspec(firstresult=True)
@@ -52,3 +52,8 @@ def toustorage_engines() -> Mapping[str, Engine] | None:
 @hookspec
 def toustorage_power_flows() -> Mapping[str, PowerFlow] | None:
     """Solvers of a series of power flows by name, for `impact(solver=...)`."""
+
+
+@hookspec
+def toustorage_three_phase_flows() -> Mapping[str, PowerFlow] | None:
+    """The same for nets with asymmetric loads or generators."""

@@ -29,7 +29,7 @@ def plugin_manager() -> pluggy.PluginManager:
 
 
 def offered(kind: str) -> dict[str, Any]:
-    """The "controllers", "engines" or "power_flows" of all plugins, the shipped ones last."""
+    """All plugins' "controllers", "engines" or the like, the shipped ones last."""
     found: dict[str, Any] = {}
     for named in getattr(plugin_manager().hook, f"toustorage_{kind}")():
         found |= {name: one for name, one in named.items() if name not in found}

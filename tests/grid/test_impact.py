@@ -44,7 +44,7 @@ def test_every_figure_is_that_of_plain_power_flows(sizing, solver):
         rows = []
         for step in range(len(kwh)):
             net.load.loc[:3, "p_mw"] = kwh.iloc[step].to_numpy() / 500
-            net.load.loc[:3, "q_mvar"] = scaled.iloc[step].to_numpy() / 500 / 4
+            net.load.loc[:3, "q_mvar"] = scaled.iloc[step].clip(lower=0).to_numpy() / 500 / 4
             pp.runpp(net, numba=False)
             assert voltages.iloc[step].tolist() == approx(net.res_bus.vm_pu.tolist(), abs=1e-5)
             losses = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()

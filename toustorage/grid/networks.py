@@ -1,8 +1,9 @@
-"""Opening a net by name or path, saving one, and placing customers on its loads."""
+"""Opening and saving a net, and the files that place customers and generators on its loads."""
 
+import re
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import pandapower as pp
 import pandapower.networks
@@ -10,7 +11,10 @@ from pandapower import pandapowerNet
 
 from toustorage.errors import InputError, existing, one_of, warn
 from toustorage.files import replacing
+from toustorage.grid.placement import Loads
 from toustorage.inputs.meters import positions
+from toustorage.readers import nets
+from toustorage.readers.nets import Label
 from toustorage.readers.readings import ReadOptions, naming
 from toustorage.readers.tables import cells
 from toustorage.registry import plugin_manager
@@ -19,20 +23,25 @@ from toustorage.sizing.sizing import Sizing
 
 
 def read_network(source: str | PathLike[str]) -> pandapowerNet:
-    """A pandapower JSON file, a function's name in `pandapower.networks`, or a plugin's net."""
+    """A net that pandapower saved, a function's name in `pandapower.networks`, or a plugin's.
+
+    A file may be JSON, xlsx or SQLite. It is opened as a pickle, which runs code, only if its name
+    ends in .p, .pkl or .pickle.
+    """
     return plugin_manager().hook.toustorage_read_network(source=str(source))
 
 
 def shipped_or_saved(source: str) -> pandapowerNet:
     if Path(source).is_file():
         try:
-            net = pp.from_json(source)
+            net = _opener(Path(source))(source)
         except Exception as error:  # pandapower passes on whatever its decoders raise
             net = error
         if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
             cause = f" ({net})" if isinstance(net, Exception) else ""
             raise InputError(
-                f"{source} does not open as a net{cause}. Write it with pandapower.to_json."
+                f"{source} does not open as a net{cause}. Write it with pandapower.to_json. "
+                "A pickle's name must end in .p."
             )
         return net
     shipped = {
@@ -53,32 +62,70 @@ def shipped_or_saved(source: str) -> pandapowerNet:
     return net
 
 
+def _opener(path: Path) -> Callable[[str], pandapowerNet]:
+    with path.open("rb") as file:
+        head = file.read(16)
+    openers = {
+        pp.from_pickle: path.suffix.lower() in (".p", ".pkl", ".pickle"),
+        pp.from_excel: head.startswith(b"PK\x03\x04"),
+        pp.from_sqlite: head.startswith(b"SQLite format 3"),
+    }
+    return next((opener for opener, suits in openers.items() if suits), pp.from_json)  # type: ignore[no-any-return]
+
+
 def save(net: pandapowerNet, path: Path) -> None:
     with replacing(path) as draft:
         draft.write_text(pp.to_json(net), "utf-8")
 
 
-def read_loads(path: Path) -> dict[int, str]:
-    """Customers by index of load, from a table with the columns load and customer."""
+def read_loads(path: Path) -> Loads:
+    """From a table with the columns load and customer. A load may stand in several rows."""
+    found: dict[Label, list[str]] = {}
+    for load, customer in _pairs(path, "load", "customer"):
+        found.setdefault(_label(path, load), []).append(customer)
+    alone = {load: own[0] for load, own in found.items() if len(own) == 1}
+    return {**found, **alone}
+
+
+def read_generators(path: Path) -> dict[Label, Label]:
+    """From a table with the columns sgen and load."""
+    pairs = [
+        (_label(path, sgen), _label(path, load)) for sgen, load in _pairs(path, "sgen", "load")
+    ]
+    if len(dict(pairs)) < len(set(pairs)):
+        raise InputError(f"{path}: an sgen stands behind two loads. Give each sgen one.")
+    return dict(pairs)
+
+
+def _pairs(path: Path, *names: str) -> list[tuple[str, ...]]:
     with naming(path):
         text, _ = cells.decode(existing(path).read_bytes())
         columns = [one.to_pylist() for one in cells.from_text(text, ReadOptions()).columns]
-        named = {column[0].lower(): column[1:] for column in columns}
-        pairs = [
-            pair
-            for pair in zip(named.get("load", ()), named.get("customer", ()), strict=False)
-            if any(pair)
-        ]
-        if not pairs or not all(load.isdecimal() for load, _ in pairs):
-            raise InputError("it needs the columns load, with indices of net.load, and customer.")
-        if len(dict(pairs)) < len(pairs):
-            raise InputError("a load stands twice in it. Give each load one customer.")
-        return {int(load): customer for load, customer in pairs}
+        rows = list(zip(*columns, strict=True))
+        for top, row in enumerate(rows):
+            header = [cell.lower() for cell in row]
+            if set(names) <= set(header):
+                pairs = [
+                    tuple(one[header.index(name)] for name in names) for one in rows[top + 1 :]
+                ]
+                if lacking := [pair for pair in pairs if any(pair) and not all(pair)]:
+                    raise InputError(
+                        f"the row with {''.join(lacking[0])!r} lacks a cell. Fill it in."
+                    )
+                return [pair for pair in pairs if all(pair)]
+        raise InputError(f"it needs a header with the columns {' and '.join(names)}.")
 
 
-def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> dict[int, Any] | None:
+def _label(path: Path, text: str) -> Label:
+    if not re.fullmatch(r"\d+(\.0*)?|asymmetric_(load|sgen) \d+", text):
+        raise InputError(f"{path}: {text!r} is not an index of the net's table. Write it like 3.")
+    return int(float(text)) if text[0].isdecimal() else text
+
+
+def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> Loads | None:
     """An example net's loads have no customers' names, so customers fill them in order."""
-    if (positions(sizing.table.index, net.load.name.dropna()) >= 0).any():
+    loads = nets.elements(net, "load")
+    if (positions(sizing.table.index, [*loads["name"], *nets.customer_names(loads)]) >= 0).any():
         return None
     warn(["No load is named after a customer, so customers were placed on the loads in order."])
-    return dict(zip(net.load.index, sizing.table.index[sizing.table.status == OK], strict=False))
+    return dict(zip(loads.index, sizing.table.index[sizing.table.status == OK], strict=False))

@@ -1,0 +1,1 @@
+"""Power flows over all the readings: impact, adoption and hosting capacity."""

@@ -1,0 +1,79 @@
+"""Notes on what in a net bears on a study, and might not be what its user expects."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.errors import option, some
+from toustorage.grid import placement
+from toustorage.grid.attached.batteries import KEY
+from toustorage.readers import nets
+from toustorage.readers.nets import Profile
+
+
+def on_loads(loads: pd.DataFrame, live: Bools, without_supply: int, scaled: bool) -> list[str]:
+    """`scaled` says that the readings already hold the loads' scaling."""
+    notes = [] if scaled else placement.scaling_notes(loads)
+    if without_supply:
+        notes.append(
+            f"Customers who have no supply: {without_supply:,}, at loads "
+            f"{some(loads.index[loads.in_service & ~live])}. They draw nothing, and their "
+            "batteries do not charge. Check the lines and switches that are open."
+        )
+    if len(off := loads.index[~loads.in_service | (loads.scaling == 0)]):
+        notes.append(f"Loads {some(off)} are out of service or scaled to 0, and draw nothing.")
+    if not scaled and len(aside := loads.index[loads.listed & ~loads.scaling.isin([0, 1])]):
+        notes.append(f"Loads {some(aside)} draw the sum of their customers, without their scaling.")
+    return notes
+
+
+def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -> list[str]:
+    notes, loads = [], placed.loads
+    if len(
+        gross := loads.index[(p_mw >= 0).all(axis=0) & loads.index.isin(placed.generators.load)]
+    ):
+        notes.append(
+            f"The readings of loads {some(gross)} never export, but are taken to hold their "
+            "generators' output. If they are gross demand, subtract that output or leave "
+            f"{option('generators')} out."
+        )
+    balanced = net.load.loc[loads.row[loads.table == "load"]]
+    if len(soft := balanced.index[balanced.filter(like="const_").fillna(0).any(axis=1)]):
+        notes.append(
+            f"Loads {some(soft)} depend on the voltage. Their readings and batteries hold at 1 pu."
+        )
+    if KEY in net.storage:
+        notes.append(
+            "The batteries that are attached to the net were set aside, with any changes to their "
+            "rows. The study runs those of the sizing."
+        )
+    return notes
+
+
+def on_others(
+    net: pandapowerNet, others: Mapping[str, Ints], given: Sequence[Profile]
+) -> list[str]:
+    """On the controllers, and on the rows of each table that follow no readings."""
+    notes = []
+    for table, rows in others.items():
+        kw = 1e3 * nets.drawn(net, table, rows, [])[0].sum(axis=-1)
+        counts = net[table].in_service[rows].to_numpy(bool) if "load" in table else kw != 0
+        fixed = counts & ~nets.driven(given, pd.DataFrame({"table": table, "row": rows})).to_numpy()
+        power = f"stand at their fixed power, {abs(kw[fixed].sum()):,.1f} kW in all"
+        if fixed.any() and "load" in table:
+            notes.append(
+                f"{fixed.sum():,} loads without a customer {power}: {some(rows[fixed])}. To cover "
+                "them with a sample of customers, use populate (--populate)."
+            )
+        elif fixed.any():
+            notes.append(
+                f"{fixed.sum():,} rows of net.{table} {power}, day and night. To let them vary, "
+                "give them a ConstControl."
+            )
+    if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
+        notes.append(
+            f"Controllers {some(active)} run at every step. The batteries do not see what they do."
+        )
+    return notes

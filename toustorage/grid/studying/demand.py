@@ -1,0 +1,50 @@
+"""The readings behind each load, with a customer who stands several times moved in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Floats, Ints
+from toustorage.inputs.meters import filled
+from toustorage.sizing.fleet import Seats
+from toustorage.tariffs.calendars import DAY_MINUTES
+
+
+class Demand(NamedTuple):
+    net_kwh: Floats  # by row and customer, continued at both ends as far as a shift reaches
+    seats: Seats  # of each member
+    by_load_kwh: Floats  # (steps, loads), with gaps filled
+
+
+def gather(kwh: pd.DataFrame, minutes: int, members: pd.DataFrame, loads: int) -> Demand:
+    """`members` has the `column` of `kwh`, the `repeat`, the `scale` and the `site` of each."""
+    steps, per_day = len(kwh), max(DAY_MINUTES // minutes, 1)
+    # Past an end, the readings go on from the other one, on the same weekday if they are that long.
+    cycle = next(steps - steps % unit for unit in (7 * per_day, per_day, 1) if steps >= unit)
+    shift = _shifts(cycle, minutes).take(members["repeat"], mode="wrap")
+    margin = int(np.abs(shift).max())
+    rows = np.arange(-margin, steps + margin)
+    rows += cycle * (rows < 0) - cycle * (rows >= steps)
+    seats = Seats(
+        members.column.to_numpy(), margin + shift, members.scale.to_numpy(), members.site.to_numpy()
+    )
+    by_customer = np.ascontiguousarray(filled(kwh).to_numpy()[rows].T)
+    by_load = np.zeros((loads, steps))
+    for column, row, scale, site in zip(*seats, strict=True):
+        own = by_customer[column, row : row + steps]
+        by_load[site] += own if scale == 1 else scale * own
+    return Demand(np.asfortranarray(kwh.to_numpy(np.float32)[rows]), seats, by_load.T)
+
+
+def _shifts(cycle: int, minutes: int) -> Ints:
+    """Every different shift in steps, from the one that changes a customer least.
+
+    Nearby whole weeks keep the season, the weekday and the hour. When those run out, a step's
+    difference or another weekday is better than another season.
+    """
+    shift = np.arange(cycle) - cycle // 2
+    days = np.round(shift * minutes / DAY_MINUTES)
+    weeks, off_minutes = np.abs(days) / 7, np.abs(shift * minutes - days * DAY_MINUTES)
+    change = weeks + 5 * (days % 7 != 0) + np.where(off_minutes > 0, 3 + off_minutes / 15, 0)
+    return shift[np.argsort(change, kind="stable")]

@@ -1,0 +1,285 @@
+"""A net made ready for a study: what every load draws at every step, with any of the batteries."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control.charging import paced
+from toustorage.errors import InputError, some, warn
+from toustorage.grid import placement, supply
+from toustorage.grid.attached.attachment import detach
+from toustorage.grid.flows import Flows
+from toustorage.grid.placement import Loads
+from toustorage.grid.studying import caveats, demand, own_profiles, reactive
+from toustorage.grid.studying.solvers import Solvers
+from toustorage.inputs.meters import Meters, filled_note, positions, select
+from toustorage.kernels import batch
+from toustorage.readers import nets
+from toustorage.readers.meter_files import MeterSource, read_meters
+from toustorage.readers.nets import Label, Profile
+from toustorage.sizing import accounts
+from toustorage.sizing.fleet import Outcome, allowed_kwh, hardware, run_fleet
+from toustorage.sizing.group import calendar_notes
+from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.tariffs.calendars import moment
+
+_CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
+
+
+@dataclass(frozen=True)
+class Options:
+    """As in `impact`."""
+
+    loads: Loads | None = None
+    generators: Mapping[Label, Label] | None = None
+    start: str | date | None = None
+    end: str | date | None = None
+    worst_week: bool = False
+    feeder_limit_kw: float | None = None
+    power_factor: float | None = None
+    order: str = "payback"
+    seed: int = 0
+    solver: str | None = None
+
+
+class Batteries(NamedTuple):
+    """What some of the customers' batteries do."""
+
+    members: pd.DataFrame
+    load_mw: Floats  # (steps, loads)
+    annual_net_saving: float
+
+
+class Feeder:
+    """Steps are numbered as the readings are. `steps` are those to be solved."""
+
+    def __init__(
+        self, net: pandapowerNet, sizing: Sizing, meters: MeterSource, options: Options
+    ) -> None:
+        self.sizing, self.options, self.notes = sizing, options, list[str]()
+        placed = placement.place(net, sizing, options.loads, options.generators)
+        read = (
+            read_meters(meters, generators=options.generators)
+            if nets.is_net(meters)
+            else read_meters(meters)
+        )
+        self.times, self.minutes = read.kwh.index, read.interval_minutes
+        self.hours, self.window = self.minutes / 60, _window(self.times, options)
+        self.net = copy.deepcopy(net)
+        detach(self.net)
+
+        placed = self._with_readings(placed, read)
+        self.loads, self.members = placed.loads, placed.members
+        given, notes = own_profiles.take_over(
+            self.net,
+            self.loads,
+            placed.generators,
+            own_profiles.Steps(self.times, self.minutes, self.window),
+        )
+        self.note(notes)
+        self._buses = supply.supplied(self.net)
+        self._overrule(net, placed, read)
+        self.note(placement.generator_notes(net, placed, "are counted on top of the readings"))
+        columns, self.members["column"] = np.unique(self.members.column, return_inverse=True)
+        self._meters = select(read, columns)
+        self._demand = demand.gather(self._meters.kwh, self.minutes, self.members, len(self.loads))
+        self.steps, self._in_worst_week = self._observed_steps(), False
+        self.buyers = placement.buyers(
+            self.members[self.members.scale > 0], options.order, options.seed
+        )
+
+        p_mw = self._demand.by_load_kwh / self.hours / 1e3
+        q_mvar, notes = reactive.reactive_mvar(net, self.loads, p_mw, given, options.power_factor)
+        self._others = {}  # by table: the rows that have supply and follow no readings
+        for table in nets.SIGNS:
+            rows = self.net[table].index[
+                self._buses[net.bus.index.get_indexer(self.net[table].bus)]
+            ]
+            self._others[table] = np.setdiff1d(rows, self.loads.row[self.loads.table == table])
+        self.note(notes + caveats.on_others(self.net, self._others, given))
+        self.note(caveats.on_readings(net, placed, p_mw))
+        self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + self._others_mw(given))
+        self.solvers = Solvers(
+            self.net,
+            self.loads,
+            p_mw,
+            q_mvar,
+            given,
+            placement.phase_shares(net, self.loads),
+            options.solver,
+        )
+        self.note(self.solvers.notes)
+
+    def note(self, notes: Sequence[str]) -> None:
+        new = [text for text in notes if text not in self.notes]
+        self.notes += new
+        warn(new)
+
+    def batteries(self, count: int, charging: str, limited: bool = True) -> Batteries:
+        """Run the batteries of the first `count` buyers, from the first reading."""
+        # In this order neighbours seldom share a load, which halves the time to sum them.
+        sizing, own = self.sizing, self.buyers[:count]
+        members = self.members.iloc[own]
+        capacity_kwh = np.where(self.members.index.isin(own), self.members.capacity_kwh, 0)
+        usual = usual_day(
+            sizing, self.members.row.to_numpy(), self.members.scale.to_numpy(), capacity_kwh
+        )
+        line = paced(sizing.tariff, self.times, self.minutes, charging, usual)
+        self.note(
+            [
+                one
+                for one in calendar_notes(sizing.tariff, self._meters, line)
+                if one not in sizing.notes
+            ]
+        )
+        load_kwh = np.zeros((len(self.loads), len(self.times)))
+        if not count:
+            return Batteries(members, load_kwh.T, 0.0)
+        room_kwh, limit_kw = None, self.options.feeder_limit_kw
+        if limited and limit_kw is not None:
+            room_kwh = allowed_kwh(limit_kw, self.minutes) - self.drawn_kw * self.hours
+
+        def work(chunk: slice) -> tuple[Ints, Outcome]:
+            seats = self._demand.seats.take(own[chunk])
+            sites, group = np.unique(seats.group, return_inverse=True)
+            return sites, run_fleet(
+                hardware(sizing.battery, capacity_kwh[own[chunk]], self.minutes),
+                sizing.policy.take(members.row.to_numpy()[chunk]),
+                self._demand.net_kwh,
+                line,
+                self.minutes,
+                seats._replace(group=group),
+                room_kwh,
+            )
+
+        gains = []
+        for sites, found in batch.in_chunks(
+            work, count, 1, None, _CHUNK if room_kwh is None else count
+        ):
+            load_kwh[sites] += found.battery_kwh.T
+            gains.append(found.saving - sizing.battery.wear_cost_per_kwh * found.cycled_kwh)
+        hours = self._meters.kwh.count().to_numpy()[members.column] * self.hours
+        purchase = 365 * accounts.purchase_per_day(sizing.battery, capacity_kwh[own])
+        return Batteries(
+            members.sort_index(),
+            load_kwh.T / self.hours / 1e3,
+            float((np.concatenate(gains) * accounts.YEAR_HOURS / hours - purchase).sum()),
+        )
+
+    def keep_to_worst_week(self, runs: Sequence[Batteries]) -> None:
+        """If asked to: solve only the seven days around the largest flow, in or out."""
+        if self.options.worst_week and not self._in_worst_week:
+            self._in_worst_week = True
+            flows_kw = [np.abs(self.drawn_kw + 1e3 * one.load_mw.sum(axis=1)) for one in runs]
+            days = self.times[self.steps].tz_localize(None).normalize()
+            worst, day = days[np.max(flows_kw, axis=0)[self.steps].argmax()], pd.Timedelta(days=1)
+            first = max(min(worst - 3 * day, days[-1] - 6 * day), days[0])
+            self.steps = self.steps[(days >= first) & (days < first + 7 * day)]
+            self.note([f"Only the week of the largest flow was solved, from {first.date()}."])
+
+    def solve(self, batteries: Batteries) -> Flows:
+        flows = self.solvers.solve(batteries.load_mw, self.steps)
+        if len(failed := self.times[self.steps][np.isnan(flows.import_kw)]):
+            self.note([
+                f"With {len(batteries.members):,} batteries the power flow did not converge at "
+                f"{some(failed)}. Those steps are NaN, and count as in violation."
+            ])  # fmt: skip
+        return flows
+
+    def _with_readings(self, placed: placement.Placement, read: Meters) -> placement.Placement:
+        """Without the customers who have no reading, and the loads that this leaves with none."""
+        members = placed.members.assign(column=positions(read.kwh.columns, placed.members.customer))
+        if len(absent := members.customer[members.column < 0].unique()):
+            raise InputError(
+                f"There are no readings for {some(absent)}. Add them, or leave those loads out."
+            )
+        usable = (accounts.statuses(read, self.sizing.tariff) == accounts.OK)[members.column]
+        if not usable.any():
+            reason = accounts.statuses(read, self.sizing.tariff)[members.column[0]]
+            raise InputError(f"No customer has an answer. {members.customer[0]}: {reason}.")
+        if not usable.all():
+            self.note(
+                [f"No usable readings, so left out: {some(members.customer[~usable].unique())}."]
+            )
+        members = members[usable].reset_index(drop=True)
+        sites, members["site"] = np.unique(members.site, return_inverse=True)
+        loads = placed.loads.iloc[sites].copy()
+        if left_out := self.sizing.table.index.delete(placed.members.row.unique()).tolist():
+            self.note([f"Customers without a load, left out: {some(left_out)}."])
+        if members["repeat"].any():
+            self.note([
+                "Customers who stand more than once were moved in time, by whole weeks as far as "
+                "those last, so that their peaks do not coincide."
+            ])  # fmt: skip
+        generators = placed.generators[placed.generators.load.isin(loads.index)]
+        return placement.Placement(loads, members, generators)
+
+    def _overrule(self, original: pandapowerNet, placed: placement.Placement, read: Meters) -> None:
+        """Find what multiplies each customer's readings, and clear the net of what they hold."""
+        loads, net, given = self.loads, self.net, nets.profiles(original)
+        # What a profile drives holds the last step of an earlier run, and says nothing.
+        loads["scaling"] = loads.scaling.mask(nets.driven(given, loads, "scaling"), 1.0)
+        loads["in_service"] = loads.in_service.astype(bool) | nets.driven(
+            given, loads, "in_service"
+        )
+        if len(unknown := loads.index[~(loads.scaling >= 0)]):
+            raise InputError(f"Loads {some(unknown)} have no scaling of 0 or more. Set it to 1.")
+        live = supply.is_live(net, loads, self._buses)
+        files = read.facts.get("files", ())
+        scaled_already = any(file["format"] == nets.FORMAT for file in files if "format" in file)
+        scaling = np.where(loads.listed | scaled_already, loads.scaling > 0, loads.scaling)
+        self.members["scale"] = (scaling * live)[self.members.site]
+        self.without_supply = int((loads.in_service & ~live).to_numpy()[self.members.site].sum())
+        self.note(caveats.on_loads(loads, live, self.without_supply, scaled_already))
+        for table, own in loads.groupby("table"):
+            net[table].loc[own.row, "scaling"] = 1.0
+            net[table].loc[own.row, "in_service"] = own.in_service.to_numpy()
+        for table, own in placed.generators.groupby("table"):
+            net[table].loc[own.row, nets.power_columns(table)] = 0.0
+
+    def _observed_steps(self) -> Ints:
+        """The window's steps at which any customer has a reading."""
+        read = self._meters.kwh.notna().to_numpy()[self.window]
+        seen = read.any(axis=1)
+        if not seen.any():
+            raise InputError(
+                "These customers have no readings from start to end. Choose other days."
+            )
+        if gaps := int((~read[seen]).sum()):
+            self.note([filled_note(gaps)])
+        if not seen.all():
+            self.note([f"Steps left out because no customer has a reading: {(~seen).sum():,}."])
+        return np.flatnonzero(seen) + int(self.window.start)
+
+    def _others_mw(self, given: Sequence[Profile]) -> Floats:
+        mw = np.full(len(self.times), supply.rarer_mw(self.net, self._buses))
+        for table, rows in self._others.items():
+            by_row = nets.drawn(self.net, table, rows, given).sum(axis=-1)
+            if len(lacking := rows[np.isnan(by_row).any(axis=0)]):
+                raise InputError(f"Rows {some(lacking)} of net.{table} have no power. Fill it in.")
+            mw += by_row.sum(axis=1)
+        return mw
+
+
+def _window(times: pd.DatetimeIndex, options: Options) -> slice:
+    """The steps from `start` to `end`, both included. Without a zone, on the readings' clock."""
+    inside: Bools = np.ones(len(times), bool)
+    for side, (name, given) in enumerate([("start", options.start), ("end", options.end)]):
+        if given is not None:
+            bound = moment(name, given)[side]
+            own = times if bound.tz and times.tz else times.tz_localize(None)
+            bound = bound if own.tz else bound.tz_localize(None)
+            inside &= own <= bound if side else own >= bound
+    if not inside.any():
+        raise InputError(
+            f"There are no readings from start = {options.start} to end = {options.end}. "
+            f"They run from {times[0]} to {times[-1]}."
+        )
+    return slice(int(inside.argmax()), len(inside) - int(inside[::-1].argmax()))

@@ -1,0 +1,130 @@
+"""Putting a study's powers to the first solver that suits the net."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import pandapowerNet
+
+from toustorage import registry
+from toustorage.arrays import Floats, Ints
+from toustorage.errors import InputError, one_of
+from toustorage.grid.flows import PHASES, Flows, Unsuitable
+from toustorage.grid.studying import own_profiles
+from toustorage.readers import nets
+from toustorage.readers.nets import Profile
+
+
+class Solvers:
+    """A solver drives loads alone, so all else that follows a profile is made a load as well.
+
+    In a three-phase net these are asymmetric loads. `net` is changed to that end.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        loads: pd.DataFrame,
+        p_mw: Floats,
+        q_mvar: Floats,
+        given: list[Profile],
+        phases: tuple[Floats, list[str]],
+        name: str | None,
+    ) -> None:
+        self.net, self.name = net, ""
+        asymmetric = net.asymmetric_load, net.asymmetric_sgen
+        self.three_phase = any(table.in_service.any() for table in asymmetric)
+        self._candidates = registry.offered(
+            "three_phase_flows" if self.three_phase else "power_flows"
+        )
+        if name is not None:
+            one_of(f"{'three-phase ' * self.three_phase}power flow", name, self._candidates)
+            self._candidates, self.reason = {name: self._candidates[name]}, "it was asked for"
+        elif len(self._candidates) == 1:
+            self.reason = "no other solver is installed"
+        else:
+            self.reason = "it is installed and suits the net"
+
+        self._shares: Floats
+        self._shares, self.notes = phases if self.three_phase else (np.ones((len(loads), 1)), [])
+        if self.three_phase:
+            for table in nets.SIGNS.keys() - {"storage"}:  # runpp_3ph drops any other type
+                net[table]["type"] = np.where(
+                    net[table]["type"].astype(str) == "delta", "delta", "wye"
+                )
+        self._rows = [self._as_load(one.table, one.row) for one in loads.itertuples()]
+        powers = [(p_mw[..., None] * self._shares, q_mvar[..., None] * self._shares)]
+        # Other controllers may look at a generator, and pandapower blends the loads of a bus.
+        if net.controller.in_service.any() or net.load.filter(like="const_").fillna(0).any(
+            axis=None
+        ):
+            mine = loads.groupby("table").row.agg(list)
+            given = [
+                one._replace(
+                    values=one.values.drop(columns=mine.get(one.table, []), errors="ignore")
+                )
+                for one in given
+            ]
+            own_profiles.hand_back(net, [one for one in given if one.values.shape[1]])
+            given = []
+        for table in nets.SIGNS:
+            rows = self._varying(table, loads, given)
+            if len(rows):
+                shape = len(p_mw), len(rows), self._shares.shape[1]
+                p, q = (nets.drawn(net, table, rows, given, kind) for kind in "pq")
+                share = p.shape[-1] / shape[-1]
+                powers.append(
+                    (np.broadcast_to(p * share, shape), np.broadcast_to(q * share, shape))
+                )
+                self._rows += [self._as_load(table, row, live=True) for row in rows]
+        self._p_mw, self._q_mvar = (
+            np.concatenate(kind, axis=1) for kind in zip(*powers, strict=True)
+        )
+
+    def solve(self, battery_mw: Floats, steps: Ints) -> Flows:
+        """The flows at these steps, with `battery_mw` (steps, loads) added to the readings."""
+        p_mw = self._p_mw[steps]
+        p_mw[:, : len(self._shares)] += battery_mw[steps, :, None] * self._shares
+        columns = (
+            pd.MultiIndex.from_product([self._rows, PHASES]) if self.three_phase else self._rows
+        )
+        frames = [
+            pd.DataFrame(one.reshape(len(steps), -1), steps, columns)
+            for one in (p_mw, self._q_mvar[steps])
+        ]
+        refusals = []
+        for name, solve in list(self._candidates.items()):
+            self.name = name
+            try:
+                flows: Flows = solve(copy.deepcopy(self.net), *frames)
+                return flows
+            except Unsuitable as why:
+                refusals.append(f"{self.name} does not suit this net: {why}")
+                self.reason = "; ".join(refusals)
+                del self._candidates[self.name]
+        raise InputError(f"{self.reason}. Leave the choice of solver open.")
+
+    def _varying(self, table: str, loads: pd.DataFrame, given: Sequence[Profile]) -> Ints:
+        """The rows, other than the customers', whose power a solver has to be given."""
+        rows = [row for one in given if one.table == table for row in one.values]
+        if table == "storage" and self.three_phase:  # runpp_3ph would ignore it
+            rows = self.net.storage.index.tolist()
+        if table.startswith("asymmetric") and not self.three_phase:
+            rows = []
+        return np.setdiff1d(np.array(rows, int), loads.row[loads.table == table].to_numpy(int))
+
+    def _as_load(self, table: str, row: int, live: bool = False) -> int:
+        """The index of the load that carries this element's power."""
+        net, target = self.net, "asymmetric_load" if self.three_phase else "load"
+        element = net[table].loc[row]
+        live |= element["in_service"]
+        if table == target:
+            net[table].at[row, "scaling"], net[table].at[row, "in_service"] = 1.0, live
+            return row
+        net[table].at[row, "in_service"] = False
+        kind = "delta" if str(element["type"]) == "delta" else "wye"
+        if self.three_phase:
+            return int(pp.create_asymmetric_load(net, element["bus"], in_service=live, type=kind))
+        return int(pp.create_load(net, element["bus"], 0.0, in_service=live))

@@ -1,0 +1,171 @@
+"""What the batteries do to a feeder: power flows over all the readings, before and after."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from toustorage.errors import InputError
+from toustorage.grid.flows import Flows
+from toustorage.grid.placement import Loads, how_many
+from toustorage.grid.studying import results, sketch
+from toustorage.grid.studying.feeder import Batteries, Feeder, Options
+from toustorage.grid.studying.limits import Bounds
+from toustorage.grid.studying.results import Study
+from toustorage.readers.meter_files import MeterSource
+from toustorage.readers.nets import Label
+from toustorage.sizing.replay import limit_notes
+from toustorage.sizing.sizing import Sizing
+
+
+def impact(
+    net: pandapowerNet,
+    sizing: Sizing,
+    meters: MeterSource,
+    charging: str = "immediate",
+    *,
+    loads: Loads | None = None,
+    generators: Mapping[Label, Label] | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    worst_week: bool = False,
+    feeder_limit_kw: float | None = None,
+    power_factor: float | None = None,
+    adoption: float = 1.0,
+    order: str = "payback",
+    seed: int = 0,
+    vm_limits_pu: tuple[float, float] | None = None,
+    max_loading_percent: float | None = None,
+    solver: str | None = None,
+) -> Study:
+    """Solve the feeder for every reading, without and with the batteries. `net` is left unchanged.
+
+    meters: the customers' readings, or the net itself to use its own profiles.
+    loads: by index of load, a customer or a list of them. Without it, loads are matched by name.
+    generators: by index of sgen, the load whose meter it is behind. Its output is in the readings.
+    start, end: solve only these days, both included. The batteries run from the first reading.
+    worst_week: of those days, solve only the seven around the largest flow.
+    feeder_limit_kw: batteries hold back or discharge to keep what the net's loads, generators and
+        storage draw below this. Losses come on top.
+    power_factor: of the customers' loads that have no profile of reactive power, lagging. Without
+        it, that of the load's row.
+    adoption: the share that buys, of the customers whom a battery pays.
+    order: who buys first: those with the shortest "payback", or "random" ones by `seed`.
+    vm_limits_pu, max_loading_percent: beyond these, a step counts as in violation. Without them,
+        each element's own limits hold, or else 0.9 to 1.1 pu and 100%.
+    solver: the name of one. Without it, a plugin's if the net suits it, and else pandapower.
+    """
+    options = Options(
+        loads, generators, start, end, worst_week, feeder_limit_kw, power_factor,
+        order, seed, solver,
+    )  # fmt: skip
+    feeder = Feeder(net, sizing, meters, options)
+    return studies(feeder, Bounds(net, vm_limits_pu, max_loading_percent), [charging], adoption)[0]
+
+
+def adoption_sweep(
+    net: pandapowerNet,
+    sizing: Sizing,
+    meters: MeterSource,
+    charging: str = "immediate",
+    *,
+    shares: Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
+    loads: Loads | None = None,
+    order: str = "payback",
+    seed: int = 0,
+    vm_limits_pu: tuple[float, float] | None = None,
+    max_loading_percent: float | None = None,
+    solver: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The figures of `impact` for each share of adoption. The other keywords are `impact`'s.
+
+    Those who buy at one share also buy at every larger one.
+    """
+    chosen = Options(loads, order=order, seed=seed, solver=solver, **options)
+    feeder = Feeder(net, sizing, meters, chosen)
+    return sweep(feeder, Bounds(net, vm_limits_pu, max_loading_percent), charging, shares)
+
+
+def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float) -> list[Study]:
+    """One for each way of charging, over the same steps."""
+    count, net = how_many(adoption, len(feeder.buyers)), feeder.net
+    runs = {way: feeder.batteries(count, way) for way in ways}
+    feeder.note(bounds.notes)
+    feeder.keep_to_worst_week(list(runs.values()))
+    nobody, times = feeder.batteries(0, ways[0]), feeder.times[feeder.steps]
+    before, found = feeder.solve(nobody), []
+    row_before, worst_before = _summary(feeder, bounds, nobody, ways[0], before)
+    for way, batteries in runs.items():
+        after = feeder.solve(batteries)
+        row, worst = _summary(feeder, bounds, batteries, way, after)
+        cases, members = {"before": before, "after": after}, batteries.members
+        bought = members[["load", "customer", "capacity_kwh"]].reset_index(drop=True)
+        bought.insert(1, "bus", feeder.loads.bus.to_numpy()[members.site])
+        unbalance = None
+        if feeder.solvers.three_phase:
+            unbalance = pd.DataFrame(results.unbalance_percent(after), times, net.bus.index)
+        found.append(
+            Study(
+                pd.DataFrame([row_before, row], pd.Index(cases, name="case")),
+                pd.concat({"before": worst_before, "after": worst}, names=["case", "figure"]),
+                results.voltages(after, times, net.bus.index),
+                results.voltages(before, times, net.bus.index),
+                pd.DataFrame({case: flows.import_kw for case, flows in cases.items()}, times),
+                {case: times[np.isnan(flows.import_kw)] for case, flows in cases.items()},
+                feeder.loads.customers.rename("customer"),
+                feeder.members.load[feeder.buyers[:count]].unique().tolist(),
+                way,
+                bounds.limits,
+                feeder.solvers.name,
+                feeder.solvers.reason,
+                tuple(feeder.notes),
+                bought,
+                sketch.branches(net, cases),
+                sketch.positions(net),
+                unbalance,
+            )
+        )
+    return found
+
+
+def sweep(feeder: Feeder, bounds: Bounds, charging: str, shares: Sequence[float]) -> pd.DataFrame:
+    if not len(shares):
+        raise InputError("shares is empty. Give at least one, from 0 to 1.")
+    runs = [feeder.batteries(how_many(share, len(feeder.buyers)), charging) for share in shares]
+    feeder.note(bounds.notes)
+    feeder.keep_to_worst_week(runs)
+    rows = [_summary(feeder, bounds, one, charging, feeder.solve(one))[0] for one in runs]
+    table = pd.DataFrame(rows, pd.Index(shares, name="adoption"))
+    table.attrs = {"notes": tuple(feeder.notes)}
+    return table
+
+
+def _summary(
+    feeder: Feeder, bounds: Bounds, batteries: Batteries, charging: str, flows: Flows
+) -> tuple[dict[str, float], pd.DataFrame]:
+    times, count = feeder.times[feeder.steps], len(batteries.members)
+    row, worst = results.summarise(flows, times, feeder.hours, bounds)
+    row |= {
+        "customers_without_supply": feeder.without_supply,
+        "batteries": count,
+        "capacity_kwh": batteries.members.capacity_kwh.sum(),
+        "annual_net_saving": batteries.annual_net_saving,
+    }
+    if (limit_kw := feeder.options.feeder_limit_kw) is not None:
+        free = feeder.batteries(count, charging, limited=False)
+        drawn_kw = (feeder.drawn_kw + 1e3 * batteries.load_mw.sum(axis=1))[feeder.steps]
+        row["annual_limit_cost"] = free.annual_net_saving - batteries.annual_net_saving
+        row["hours_over_limit"] = (drawn_kw > limit_kw).sum() * feeder.hours
+        if count:
+            feeder.note([
+                f"With {count:,} batteries and {charging} charging: {text}"
+                for text in limit_notes(pd.Series(drawn_kw, times), limit_kw, feeder.minutes)
+            ] + [
+                "The feeder's limit holds for what loads, generators and batteries draw. The "
+                "import also has the net's losses, so set the limit lower by those."
+            ])  # fmt: skip
+    return row, worst
