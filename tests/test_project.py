@@ -79,17 +79,20 @@ def test_a_broken_plugin_is_reported_and_passed_over(tmp_path, monkeypatch):
         assert registry.new_manager().has_plugin("builtin")
 
 
-def test_format_1_opens_and_runs():
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_and_runs(version):
     """One home that uses 1 kW. Its ideal battery of 2 kWh serves the peak from 02:00 to 04:00."""
     kwh = pd.DataFrame({"home": 0.5}, pd.date_range("2024-01-01", periods=10, freq="30min"))
     expected = [0.5] * 4 + [-0.5] * 4
-    sizing = ts.load_sizing(FORMATS / "sizing-1.parquet")
+    sizing = ts.load_sizing(FORMATS / f"sizing-{version}.parquet")
     assert sizing.tariff == ts.read_tariff(FORMATS / "tariff-1.toml")
     assert sizing.table.capacity_kwh.home == 2
     assert ts.replay(sizing, kwh, "spread").battery_kwh.home[:8].tolist() == approx(expected)
-    net = pp.from_json(str(FORMATS / "net-1.json"))  # saved after step 2
+    net = pp.from_json(str(FORMATS / f"net-{version}.json"))  # saved after step 2
     follow(net, kwh)
-    assert run_steps(net, range(3, 8))[0].tolist() == approx(expected[3:])
+    assert run_steps(net, range(3, 5))[0].tolist() == approx(expected[3:5])
+    net = pp.from_json_string(pp.to_json(net))
+    assert run_steps(net, range(5, 8))[0].tolist() == approx(expected[5:])
 
 
 @pytest.fixture

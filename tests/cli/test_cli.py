@@ -8,7 +8,7 @@ import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import REAL, feeder, follow, python, run_steps
+from helpers import REAL, feeder, follow, profile, python, run_steps
 from matplotlib.figure import Figure
 from pytest import approx
 
@@ -212,3 +212,26 @@ def test_figures_draw_the_result_on_the_axes_given():
     best_kwh = sizing.table.capacity_kwh["$a_b$"]
     assert kwh[revenue > 0.12].max() < best_kwh + 0.1 < kwh[revenue < 0.12].min() + 0.2
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Capacity (kWh)", "CAD per kWh per day")
+
+
+def test_grid_draws_customers_holds_a_limit_and_compares_ways_of_charging(run, tmp_path):
+    net = feeder(["x", "y"])
+    pp.create_sgen(net, 2, 0.004)
+    pp.to_json(net, "net.json")
+    (tmp_path / "pv.csv").write_text("sgen;load\n0;0\n")
+    out = run(
+        f"grid {JOB} --net net.json --homes 5 --generators pv.csv --feeder-limit-kw 15 --start "
+        "2025-01-08 --end 2025-01-09 --hosting-capacity --power-factor 1 --out hosting.csv "
+        "--out-net new.json --report grid.html"
+    )
+    assert "limit is held" in out
+    assert pd.read_csv("hosting.csv").batteries.tolist() == [10, 10, 10]
+    assert pp.from_json("new.json").load.tou_batteries.tolist() == [5, 5]
+    page = (tmp_path / "grid.html").read_text()
+    assert all(
+        text in page for text in ("Ways of charging", "Valley", "From 2025-01-08 to 2025-01-09")
+    )
+
+    profile(net, "load", "p_mw", KWH.iloc[:96, :2] / 500)
+    pp.to_json(net, "net.json")
+    assert "With 2 batteries" in run("grid --net net.json --tariff mine.toml --storage-cost 0.12")

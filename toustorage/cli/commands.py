@@ -1,7 +1,6 @@
 """The commands: arguments in, calls to the product, results out."""
 
 import json
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +10,7 @@ from typer import Option
 
 import toustorage as ts
 from toustorage.cli import output
+from toustorage.cli.grid import grid
 from toustorage.cli.options import (
     Controller,
     EnergyOnly,
@@ -26,7 +26,7 @@ from toustorage.cli.options import (
     numbers,
     with_groups,
 )
-from toustorage.errors import InputError
+from toustorage.cli.results import deliver, prepare
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -78,7 +78,7 @@ def size(
 ) -> None:
     """Find the battery that pays best for each customer. An interrupted run resumes."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    _prepare([*meters, tariff], [out, curve], [report, save])
+    prepare([*meters, tariff], [out, curve], [report, save])
     from toustorage.report.tables import write_table
     from toustorage.sizing import checkpoint
 
@@ -104,7 +104,7 @@ def size(
             .to_frame("annual_net_saving"),
             curve,
         )
-    _deliver([sizing], sizing.table, out, report, meters=fleet)
+    deliver([sizing], sizing.table, out, report, meters=fleet)
     if chunks:
         checkpoint.clear(chunks)
 
@@ -125,70 +125,7 @@ def inspect(
         output.facts(read)
 
 
-@app.command()
-@with_groups
-def grid(
-    meters: Paths,
-    net: Annotated[str, Option(help="A pandapower JSON file, or the name of a shipped network.")],
-    offer: Offer,
-    reading: Reading,
-    running: Running,
-    tariff: Annotated[str | None, Option(help="Size the batteries under this tariff.")] = None,
-    sizing: Annotated[Path | None, Option(help="Or take them from `size --save`.")] = None,
-    loads: Annotated[Path | None, Option(help="A CSV with the columns load and customer.")] = None,
-    charging: Annotated[str, Option(help="immediate, spread or valley.")] = "immediate",
-    adoption: Annotated[float, Option(help="The share that buys, of those who gain.")] = 1.0,
-    shares: Annotated[list[str] | None, Option(help="Also sweep these, such as 0,0.5,1.")] = None,
-    order: Annotated[str, Option(help="Who buys first: payback or random.")] = "payback",
-    seed: Seed = 0,
-    vm_limits_pu: Annotated[tuple[float, float], Option(help="The voltage band.")] = (0.9, 1.1),
-    max_loading_percent: Annotated[float, Option(help="Of lines and transformers.")] = 100.0,
-    solver: Annotated[str | None, Option(help="pandapower, or a plugin's.")] = None,
-    out: Out = None,
-    out_net: Annotated[
-        Path | None, Option(help="Write the annotated net to this JSON file.")
-    ] = None,
-    report: Report = None,
-    energy_only: EnergyOnly = False,
-) -> None:
-    """Solve a feeder over all the readings, without and with the batteries."""
-    if (tariff is None) == (sizing is None) or (sizing and offer != Offer()):
-        raise InputError("Give either --tariff and a battery's cost, or --sizing.")
-    _prepare([*meters, net, tariff, sizing, loads], [out], [out_net, report])
-    from toustorage.grid import networks
-
-    feeder, read = ts.read_network(net), ts.read_meters(meters, **reading.options())
-    if sizing:
-        sized = ts.load_sizing(sizing)
-    else:
-        sized = ts.size(
-            read,
-            ts.read_tariff(str(tariff), energy_only=energy_only),
-            offer.battery(),
-            **running.options(),
-        )
-    placed = networks.read_loads(loads) if loads else None
-    if placed is None and not Path(net).is_file():
-        placed = networks.in_order_unless_named(feeder, sized)
-    shared: dict[str, Any] = {
-        "loads": placed, "order": order, "seed": seed, "solver": solver,
-        "vm_limits_pu": vm_limits_pu, "max_loading_percent": max_loading_percent,
-    }  # fmt: skip
-    study = ts.impact(feeder, sized, read, charging, adoption=adoption, **shared)
-    results: list[Any] = [study]
-    table = study.table
-    if shares:
-        table = ts.adoption_sweep(
-            feeder, sized, read, charging, shares=numbers("--shares", shares), **shared
-        )
-        results.append(table)
-    if out_net:
-        owners = study.customers if adoption == 1 else study.customers[study.adopters]
-        if len(owners):
-            ts.attach(feeder, sized, read.kwh.index, owners.to_dict(), charging=charging)
-        networks.save(feeder, out_net)
-    _deliver([*results, sized], table, out, report)
-    output.say(f"Solved by {study.solver}: {study.solver_reason}.")
+app.command()(with_groups(grid))
 
 
 @app.command()
@@ -206,11 +143,11 @@ def sweep(
     """Compare tariffs and battery prices. Repeat --storage-cost, or list costs with commas."""
     batteries = offer.batteries()
     tariffs = [ts.read_tariff(one, energy_only=energy_only) for one in tariff]
-    _prepare([*meters, *tariff], [out], [report])
+    prepare([*meters, *tariff], [out], [report])
     fleet = ts.scan_meters(meters, **reading.options())
     with output.progress_bar() as progress:
         table = ts.sweep(fleet, tariffs, batteries, progress=progress, **running.options())
-    _deliver(
+    deliver(
         [table],
         table,
         out,
@@ -236,12 +173,12 @@ def pool(
 ) -> None:
     """Show what customers gain by sharing one battery."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    _prepare([*meters, tariff], [out], [report])
+    prepare([*meters, tariff], [out], [report])
     read = ts.read_meters(meters, **reading.options())
     groups: Any = numbers("--sizes", sizes) or None
     table = ts.pool(read, prices, battery, groups, seed, draws=draws, controller=controller)
     results = [table, ts.randomness(read, prices, battery, controller=controller)]
-    _deliver(results, table, out, report, offers=[(prices, battery)])
+    deliver(results, table, out, report, offers=[(prices, battery)])
 
 
 @app.command()
@@ -266,41 +203,3 @@ def plugins() -> None:
     output.table(
         ["Plugin", "Adds"], ([name, "\n".join(adds)] for name, adds in inventory().items())
     )
-
-
-def _prepare(inputs: list[Any], tables: list[Path | None], others: list[Path | None]) -> None:
-    """Find a wrong output path before the work, not after it."""
-    from toustorage.report.tables import check_name
-
-    taken = [Path(one).resolve() for one in inputs if one]
-    for path in filter(None, tables + others):
-        if path.resolve() in taken or path.is_dir():
-            raise InputError(
-                f"{path} is a folder, an input or another output. Choose another name."
-            )
-        taken.append(path.resolve())
-        if path in tables:
-            check_name(path)
-    keep_compilations()
-
-
-def _deliver(
-    results: list[Any],
-    table: Any,
-    out: Path | None,
-    report: Path | None,
-    meters: Any = None,
-    offers: Any = (),
-) -> None:
-    from toustorage.report import pages, sections, tables
-
-    if out:
-        tables.write_table(table, out)
-    found = [sections.section_for(result, meters) for result in results]
-    if report:
-        terms = [text for offer in offers for text in sections.describe(*offer)]
-        found[0] = replace(found[0], assumptions=[*terms, *found[0].assumptions])
-        pages.write_page(report, found)
-    output.sections(found)  # after the files, which a closed pipe must not cost
-    for path in filter(None, (out, report)):
-        output.say(f"Wrote {path}.")

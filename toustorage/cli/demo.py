@@ -5,17 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from toustorage.grid.attachment import attach
+from toustorage.grid.attached.attachment import attach
+from toustorage.grid.attached.time_series import run_attached
 from toustorage.grid.networks import read_network, save
-from toustorage.grid.study import impact
-from toustorage.grid.time_series import run_attached
+from toustorage.grid.studying.study import impact
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.synthetic import synthetic_fleet
 from toustorage.readers.meter_files import read_meters
 from toustorage.report import figures
 from toustorage.report.pages import write_page, write_picture
-from toustorage.report.sections import Section, section_for
+from toustorage.report.sections import sections_for
 from toustorage.report.tables import write_table
+from toustorage.report.wording import Section
 from toustorage.sizing.replay import replay
 from toustorage.sizing.size import size
 from toustorage.tariffs.tariff import Tariff, Window
@@ -39,7 +40,7 @@ def demo(folder: Path | None) -> tuple[list[Section], str]:
     meters, days = read_meters(kwh), read_meters(kwh.iloc[:_STEPS])
     sizing = size(meters, _TARIFF, Battery(cost_per_kwh_day=0.12))
     studies = [impact(net, sizing, days, charging) for charging in ("immediate", "valley")]
-    sections = [section_for(sizing, meters), *map(section_for, studies)]
+    sections = sections_for([sizing, *studies], meters)
 
     added = attach(net, sizing, kwh.index, charging="valley")
     if folder is not None:

@@ -78,6 +78,7 @@ class Reading:
     separator: Annotated[str | None, _reading("The character between cells, or tab.")] = None
     encoding: Annotated[str | None, _reading("A text file's encoding.")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    first_time: Annotated[str | None, _reading("When row 0 of a net's profiles starts.")] = None
 
     def options(self) -> dict[str, Any]:
         given = _given(self)

@@ -15,7 +15,7 @@ from toustorage.errors import some
 
 if TYPE_CHECKING:
     from toustorage import Meters, Tariff
-    from toustorage.report.sections import Section
+    from toustorage.report.wording import Section
 
 _MOST_FILES = 5
 _OUT = Console(markup=False, highlight=False, emoji=False)
@@ -43,7 +43,7 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = Fa
 
 
 def sections(found: Iterable[Section]) -> None:
-    from toustorage.report.sections import shown
+    from toustorage.report.wording import shown
 
     for section in found:
         say(section.answer)

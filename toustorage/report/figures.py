@@ -1,6 +1,6 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from datetime import date
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from toustorage.arrays import Bools
 from toustorage.errors import InputError, one_of
-from toustorage.grid.results import Study
+from toustorage.grid.studying.results import Study
 from toustorage.inputs.meters import positions, select
 from toustorage.kernels.dispatch import TARGET, TOP_UP
 from toustorage.readers.meter_files import MeterSource, read_meters
@@ -21,11 +23,11 @@ from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
 
 __all__ = [
-    *("adoption", "dispatch", "feeder_load", "feeder_voltage", "marginal_revenue", "pool"),
-    *("randomness", "reservations", "saving", "sizes", "sweep"),
+    *("adoption", "charging", "dispatch", "feeder_load", "feeder_map", "feeder_voltage"),
+    *("marginal_revenue", "pool", "randomness", "reservations", "saving", "sizes", "sweep"),
 ]
 
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9731a", "#707880"
+_BLUE, _ORANGE, _GREEN, _GREY = "#1f6fb2", "#d9731a", "#2e9b6b", "#707880"
 _MOST_POINTS = 1500
 
 
@@ -131,6 +133,61 @@ def feeder_voltage(study: Study, ax: Axes | None = None) -> Axes:
     return _before_and_after(
         lowest, int(lowest.after.fillna(np.inf).argmin()), "Lowest voltage (pu)", ax
     )
+
+
+def charging(studies: Sequence[Study], ax: Axes | None = None) -> Axes:
+    """The feeder's import in the day around its highest peak, for each study's way of charging."""
+    cases = {"No batteries": studies[0].import_kw.before}
+    cases |= {one.charging.title(): one.import_kw.after for one in studies}
+    clock = studies[0].import_kw.index.tz_localize(None)
+    peak = clock[np.nan_to_num(list(cases.values())).max(axis=0).argmax()]
+    day = abs(clock - peak) <= pd.Timedelta(hours=14)
+    ax = _axes(ax, "", "Feeder import (kW)")
+    for (label, kw), colour in zip(cases.items(), (_GREY, _ORANGE, _GREEN, _BLUE), strict=False):
+        ax.plot(clock[day], kw[day], color=colour, linewidth=1.5, label=label)
+    return _legend(_dated(ax), columns=4)
+
+
+def feeder_map(study: Study, ax: Axes | None = None) -> Axes:
+    """The net, with each branch coloured by its highest loading and a dot for a bus's batteries."""
+    ax, branches = _axes(ax, "", ""), study.branches
+    ends = np.stack([study.buses.loc[branches[end]] for end in ("from_bus", "to_bus")], axis=1)
+    loading = branches.max_loading_percent_after.fillna(0).to_numpy()
+    bands = ListedColormap(["#aab4bd", "#e3b505", _ORANGE]).with_extremes(over="#b3162b")
+    scale: dict[str, Any] = {"cmap": bands, "norm": BoundaryNorm([0, 50, 80, 100], 3)}
+    lines = LineCollection(
+        list(ends), array=loading, linewidths=1 + np.minimum(loading, 100) / 60, **scale
+    )
+    ax.add_collection(lines)
+    trafos = branches.index.str.startswith("trafo")
+    ax.scatter(
+        ends[trafos, :, 0].mean(axis=1),
+        ends[trafos, :, 1].mean(axis=1),
+        c=loading[trafos],
+        s=70,
+        marker="s",
+        edgecolors="#222",
+        zorder=4,
+        label="Transformer",
+        **scale,
+    )
+    kwh = study.batteries.groupby("bus").capacity_kwh.sum()
+    if len(kwh):
+        area = 4 + min(60, 2500 / len(kwh)) * kwh / kwh.max()
+        label = f"Batteries, up to {kwh.max():,.0f} kWh a bus"
+        ax.scatter(
+            study.buses.x[kwh.index],
+            study.buses.y[kwh.index],
+            s=area,
+            color=_BLUE,
+            alpha=0.6,
+            linewidths=0,
+            zorder=3,
+            label=label,
+        )
+    ax.set_axis_off()
+    ax.figure.colorbar(lines, ax=ax, extend="max", label="Highest loading (%)", shrink=0.8)
+    return _legend(ax)
 
 
 def adoption(table: pd.DataFrame, ax: Axes | None = None) -> Axes:

@@ -16,7 +16,8 @@ from toustorage.errors import InputError
 from toustorage.files import replacing
 from toustorage.readers.fleets import ParquetFleet
 from toustorage.readers.meter_files import MeterSource
-from toustorage.report.sections import Drawing, Result, Section, section_for, shown
+from toustorage.report.sections import Result, sections_for
+from toustorage.report.wording import Drawing, Section, shown
 
 _MOST_NOTES = 50
 
@@ -30,10 +31,11 @@ def write_report(
     """Write a page on a `Sizing`, a `Study`, or the table of any study.
 
     The first result gives the headline. With `meters`, a sizing also shows one customer in detail.
+    Studies of one feeder with different ways of charging are compared in a table and a figure.
     """
     if not results:
         raise InputError("A report needs at least one result, such as a sizing.")
-    write_page(Path(path), [section_for(result, meters) for result in results], label)
+    write_page(Path(path), sections_for(results, meters), label)
 
 
 def write_page(path: Path, sections: list[Section], label: str = "") -> None:

@@ -1,8 +1,7 @@
 """What there is to say about each kind of result, on the page and on the command line."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
 from functools import cache, partial
 from typing import TypeAlias
 
@@ -10,76 +9,51 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from toustorage.errors import InputError
-from toustorage.grid.results import Study
+from toustorage.grid.studying.results import Study
 from toustorage.inputs.battery import Battery
 from toustorage.readers.fleets import ParquetFleet, one_customer, scan_meters
 from toustorage.readers.meter_files import MeterSource
-from toustorage.report import figures
+from toustorage.report import feeders, figures
+from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.sweeps import saving_curve
 from toustorage.tariffs.tariff import Tariff
 
 Result: TypeAlias = Sizing | Study | pd.DataFrame
-Drawing: TypeAlias = Callable[..., Axes]
 _TOP = 10
-_HEADINGS = {
-    "capacity_kwh": "Capacity (kWh)",
-    "annual_net_saving": "Net saving",
-    "holdout_net_saving": "On held-out weeks",
-    "payback_years": "Payback (years)",
-    "annual_bill_before": "Bill before",
-    "annual_bill_after": "Bill after",
-    "annual_storage_cost": "Storage cost",
-    "break_even_cost_per_kwh_day": "Break-even per kWh-day",
-    "peak_kw": "Peak import (kW)",
-    "peak_reverse_kw": "Peak reverse flow (kW)",
-    "min_vm_pu": "Lowest voltage (pu)",
-    "max_vm_pu": "Highest voltage (pu)",
-    "max_line_loading_percent": "Line loading (%)",
-    "max_trafo_loading_percent": "Transformer loading (%)",
-    "reverse_kwh": "Reverse energy (kWh)",
-    "losses_kwh": "Losses (kWh)",
-    "violation_hours": "Hours in violation",
-    "steps_not_converged": "Steps not converged",
-    "batteries": "Batteries",
-}
 
 
-@dataclass
-class Section:
-    """Figures are drawn only if a page asks for them."""
-
-    title: str
-    answer: str
-    figures: dict[str, Drawing] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    assumptions: Sequence[str] = ()
-    notes: Sequence[str] = ()
-
-
-def shown(value: object) -> str:
-    """A value for a reader: about three figures, or all of a large whole part."""
-    if not isinstance(value, float):
-        return f"{value:,}" if isinstance(value, int) else str(value)
-    if not math.isfinite(value):
-        return "\u2013" if math.isnan(value) else "never"
-    size = abs(value)
-    # Voltages near 1 pu need their third decimal.
-    decimals = 0 if size < 5e-4 else sum(size < bound for bound in (100, 10, 1.2))
-    return f"{value + 0:,.{decimals}f}"
+def sections_for(
+    results: Sequence[Result], meters: MeterSource | ParquetFleet | None = None
+) -> list[Section]:
+    """Studies of one feeder that differ in their way of charging are shown side by side."""
+    studies = [one for one in results if isinstance(one, Study)]
+    ways = {one.charging: one for one in studies}
+    if len(ways) < max(len(studies), 2) or not all(
+        one.import_kw.before.equals(studies[0].import_kw.before) for one in studies
+    ):
+        return [_section(result, meters) for result in results]
+    found = []
+    for result in results:
+        if result is studies[0]:
+            found += [feeders.study(studies[0]), feeders.ways_of_charging(studies)]
+        elif not isinstance(result, Study):
+            found.append(_section(result, meters))
+    return found
 
 
-def section_for(result: Result, meters: MeterSource | ParquetFleet | None = None) -> Section:
+def _section(result: Result, meters: MeterSource | ParquetFleet | None = None) -> Section:
     if isinstance(result, Sizing):
         return _sizing(result, meters)
     if isinstance(result, Study):
-        return _feeder(result)
+        return feeders.study(result)
     kinds = {
         "best_tariff_after": _sweep,
         "cost_per_customer": _pool,
         "cv": _randomness,
-        "batteries": _adoption,
+        "binds": feeders.hosting,
+        "batteries": feeders.adoption,
     }
     for column, make in kinds.items():
         if isinstance(result, pd.DataFrame) and column in result:
@@ -115,14 +89,10 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
     ]
 
 
-def _amount(value: float, currency: str) -> str:
-    return f"{value:,.{0 if abs(value) >= 10 else 2}f} {currency}".strip()
-
-
 def _sizing(sizing: Sizing, meters: MeterSource | ParquetFleet) -> Section:
     table = sizing.table[sizing.table.status == accounts.OK]
     owners, currency = table[table.capacity_kwh > 0], sizing.tariff.currency
-    saving = _amount(owners.annual_net_saving.sum(), currency)
+    saving = amount(owners.annual_net_saving.sum(), currency)
     if not len(owners):
         who = table.index[0] if len(table) == 1 else f"any of the {len(table):,} customers"
         answer = f"No battery pays for {who}: {table.reason.mode()[0]}."
@@ -156,9 +126,7 @@ def _sizing(sizing: Sizing, meters: MeterSource | ParquetFleet) -> Section:
     )
     if meters is not None:
         section.figures |= _one_customer(sizing, meters, ranked.index[max(len(owners) - 1, 0) // 2])
-    top = (
-        ranked.head(_TOP).filter(list(_HEADINGS)).rename(columns=_HEADINGS).rename_axis("Customer")
-    )
+    top = ranked.head(_TOP).filter(list(HEADINGS)).rename(columns=HEADINGS).rename_axis("Customer")
     caption = "The customers who save most." if len(table) > _TOP else "By customer."
     section.tables[f"{caption} Money is {f'in {currency} ' * bool(currency)}a year."] = top
     others = pd.concat(
@@ -198,73 +166,6 @@ def _one_customer(
             sizing, own(), customer, ax=ax
         )
     return drawings
-
-
-def _feeder(study: Study) -> Section:
-    before, after = study.table.loc["before"], study.table.loc["after"]
-    answer = (
-        f"With {len(study.adopters):,} batteries and {study.charging} charging, the feeder's peak "
-        f"goes from {shown(before.peak_kw)} to {shown(after.peak_kw)} kW and its lowest "
-        "voltage from "
-        f"{before.min_vm_pu:.3f} to {after.min_vm_pu:.3f} pu."
-    )
-    if study.table.violation_hours.any():
-        answer += " Hours in violation go from {:,g} to {:,g}.".format(*study.table.violation_hours)
-    if failed := study.table.steps_not_converged.sum():
-        answer += f" {failed:,} power flows did not converge, so the true extremes are worse."
-    worst = study.worst.loc["after"] if "after" in study.worst.index else study.worst.iloc[:0]
-    table = study.table.T.rename(index=_HEADINGS, columns=str.title).rename_axis(
-        index=None, columns=None
-    )
-    places = [
-        f"{row.element}, {row.time:%Y-%m-%d %H:%M}" if row.element else ""
-        for row in worst.itertuples()
-    ]
-    table["Worst, after"] = pd.Series(places, worst.index.map(_HEADINGS), object).reindex(
-        table.index, fill_value=""
-    )
-    low, high, loading = study.limits
-    return Section(
-        f"The feeder, with {study.charging} charging",
-        answer,
-        {
-            "Import in the week of the highest peak.": partial(figures.feeder_load, study),
-            "The lowest voltage in its worst week.": partial(figures.feeder_voltage, study),
-        },
-        {"Over all the readings, without and with the batteries.": table},
-        [
-            f"A step is in violation outside {low:g} to {high:g} pu or above {loading:g}% loading.",
-            "Loads keep their power factor. Batteries exchange no reactive power.",
-            f"Power flows were solved by {study.solver}: {study.solver_reason}.",
-        ],
-        study.notes,
-    )
-
-
-def _adoption(table: pd.DataFrame) -> Section:
-    ordered = table.sort_index()
-    within = ordered[(ordered.violation_hours == 0).cummin()]
-    answer = "The feeder is in violation at the lowest adoption tried."
-    if len(within):
-        answer = f"The feeder stays within its limits up to {within.batteries.iloc[-1]:,} batteries"
-        answer += (
-            ", the most tried."
-            if len(within) == len(table)
-            else f", but not with {ordered.batteries.iloc[len(within)]:,}."
-        )
-    columns = [
-        "batteries",
-        "peak_kw",
-        "min_vm_pu",
-        "max_line_loading_percent",
-        "max_trafo_loading_percent",
-        "violation_hours",
-    ]
-    rows = ordered[columns].rename(index="{:.0%}".format, columns=_HEADINGS).rename_axis("Adoption")
-    drawing = {"Peak import as more customers buy.": partial(figures.adoption, ordered)}
-    return Section(
-        "Adoption", answer, dict(drawing), {"By the share that buys, of those who gain.": rows}
-    )
 
 
 def _sweep(table: pd.DataFrame) -> Section:
@@ -307,7 +208,7 @@ def _sweep(table: pd.DataFrame) -> Section:
 
 def _pool(table: pd.DataFrame) -> Section:
     table, currency = table.sort_index(), table.attrs.get("currency", "")
-    first, last = (_amount(table.cost_per_customer.iloc[i], currency) for i in (0, -1))
+    first, last = (amount(table.cost_per_customer.iloc[i], currency) for i in (0, -1))
     rows = pd.DataFrame(
         {"Cost each, a year": table.cost_per_customer, "Cost gap (%)": 100 * table.cost_gap}
     )

@@ -1,0 +1,121 @@
+"""The command that studies a feeder."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import toustorage as ts
+from toustorage.cli import output
+from toustorage.cli.options import EnergyOnly, Offer, Out, Reading, Report, Running, Seed, numbers
+from toustorage.cli.results import deliver, prepare
+from toustorage.errors import InputError, one_of
+
+
+def grid(
+    net: Annotated[str, Option(help="A net that pandapower saved, or the name of a shipped one.")],
+    offer: Offer,
+    reading: Reading,
+    running: Running,
+    meters: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[METERS]...", help="Meter files or folders, if not the net's own profiles."
+        ),
+    ] = None,
+    tariff: Annotated[str | None, Option(help="Size the batteries under this tariff.")] = None,
+    sizing: Annotated[Path | None, Option(help="Or take them from `size --save`.")] = None,
+    loads: Annotated[Path | None, Option(help="A CSV with the columns load and customer.")] = None,
+    populate: Annotated[
+        bool, Option("--populate", help="Draw customers up to each load's rated power.")
+    ] = False,
+    homes: Annotated[int | None, Option(help="Or draw so many for each load.")] = None,
+    generators: Annotated[
+        Path | None, Option(help="A CSV with the columns sgen and load: PV behind meters.")
+    ] = None,
+    start: Annotated[str | None, Option(help="The first day to solve.")] = None,
+    end: Annotated[str | None, Option(help="The last day to solve.")] = None,
+    worst_week: Annotated[
+        bool, Option("--worst-week", help="Solve only the week of the largest flow.")
+    ] = False,
+    charging: Annotated[str, Option(help="immediate, spread or valley.")] = "immediate",
+    compare: Annotated[
+        bool | None, Option(help="Solve the other ways of charging too. On with --report.")
+    ] = None,
+    feeder_limit_kw: Annotated[
+        float | None, Option(help="Batteries keep the feeder's demand below this.")
+    ] = None,
+    power_factor: Annotated[
+        float | None, Option(help="Of the customers, if not their loads' own.")
+    ] = None,
+    adoption: Annotated[float, Option(help="The share that buys, of those who gain.")] = 1.0,
+    shares: Annotated[list[str] | None, Option(help="Also sweep these, such as 0,0.5,1.")] = None,
+    hosting_capacity: Annotated[
+        bool, Option("--hosting-capacity", help="Also find the most batteries that fit.")
+    ] = False,
+    order: Annotated[str, Option(help="Who buys first: payback or random.")] = "payback",
+    seed: Seed = 0,
+    vm_limits_pu: Annotated[
+        tuple[float, float] | None, Option(help="The voltage band, if not each bus's or 0.9 1.1.")
+    ] = None,
+    max_loading_percent: Annotated[
+        float | None, Option(help="Of lines and transformers, if not their own or 100.")
+    ] = None,
+    solver: Annotated[str | None, Option(help="pandapower, or a plugin's.")] = None,
+    out: Out = None,
+    out_net: Annotated[
+        Path | None, Option(help="Write the annotated net to this JSON file.")
+    ] = None,
+    report: Report = None,
+    energy_only: EnergyOnly = False,
+) -> None:
+    """Solve a feeder over all the readings, without and with the batteries."""
+    if (tariff is None) == (sizing is None) or (sizing and offer != Offer()):
+        raise InputError("Give either --tariff and a battery's cost, or --sizing.")
+    if loads and (populate or homes is not None):
+        raise InputError("Give either --loads, or --populate or --homes.")
+    prepare([*(meters or ()), net, tariff, sizing, loads, generators], [out], [out_net, report])
+    from toustorage.control.charging import MODES
+    from toustorage.grid import networks
+    from toustorage.grid.studying import hosting, study
+    from toustorage.grid.studying.feeder import Feeder, Options
+    from toustorage.grid.studying.limits import Bounds
+
+    one_of("charging", charging, MODES)
+    ways = list(dict.fromkeys([charging, *MODES]))
+    opened, behind = (
+        ts.read_network(net),
+        networks.read_generators(generators) if generators else None,
+    )
+    read = ts.read_meters(meters or opened, generators=behind, **reading.options())
+    if sizing:
+        sized = ts.load_sizing(sizing)
+    else:
+        prices = ts.read_tariff(str(tariff), energy_only=energy_only)
+        sized = ts.size(read, prices, offer.battery(), **running.options())
+    placed = networks.read_loads(loads) if loads else None
+    if populate or homes is not None:
+        placed = ts.populate(opened, sized, homes, seed)
+    elif placed is None and not Path(net).is_file():
+        placed = networks.in_order_unless_named(opened, sized)
+
+    options = Options(
+        placed, behind, start, end, worst_week, feeder_limit_kw, power_factor, order, seed, solver
+    )
+    feeder = Feeder(opened, sized, read, options)
+    bounds = Bounds(opened, vm_limits_pu, max_loading_percent)
+    compared = ways if (bool(report) if compare is None else compare) else ways[:1]
+    studies = study.studies(feeder, bounds, compared, adoption)
+    tables = []
+    if shares:
+        tables.append(study.sweep(feeder, bounds, charging, numbers("--shares", shares)))
+    if hosting_capacity:
+        tables.append(hosting.hosting(feeder, bounds, ways[:1] if compare is False else MODES))
+    if out_net:
+        ts.attach(
+            opened, sized, read.kwh.index, placed, charging=charging, generators=behind,
+            feeder_limit_kw=feeder_limit_kw, adoption=adoption, order=order, seed=seed,
+        )  # fmt: skip
+        networks.save(opened, out_net)
+    deliver([*studies, *tables, sized], [studies[0].table, *tables][-1], out, report)
+    output.say(f"Solved by {studies[0].solver}: {studies[0].solver_reason}.")
