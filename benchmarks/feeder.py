@@ -2,6 +2,7 @@
 
 import copy
 import importlib.util
+import resource
 
 import numpy as np
 import pandapower as pp
@@ -63,8 +64,63 @@ def controller(net, sizing, kwh, steps=192):
     )
 
 
+def limit(kwh):
+    meters, peak_kw = ts.read_meters(kwh), 2 * kwh.sum(axis=1).max()
+    for name in "two-peak", "evening-peak":
+        sizing = ts.size(meters, tariff(name), BATTERY)
+        for share in 1, 0.9, 0.8:
+            run = ts.replay(sizing, meters, feeder_limit_kw=share * peak_kw)
+            peak = 2 * (kwh + run.battery_kwh).sum(axis=1).max() / peak_kw
+            kept = run.table.annual_net_saving.sum() / sizing.table.annual_net_saving.sum()
+            print(
+                f"{name}, limit at {share} of the peak: peak x {peak:.3f}, net saving x {kept:.3f}"
+            )
+
+
+def large_net(kwh):
+    """mv_oberrhein, populated up to its rated power."""
+    meters, net = ts.read_meters(kwh), ts.read_network("mv_oberrhein")
+    sizing = ts.size(meters, tariff("two-peak"), BATTERY)
+    loads, found = ts.populate(net, sizing), []
+    [(first, warm)] = race([lambda: ts.impact(net, sizing, meters, loads=loads)], 1)
+    search = seconds(lambda: found.append(ts.hosting_capacity(net, sizing, meters, loads=loads)))
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    [(_, step)] = race([lambda: pp.runpp(net, numba=NUMBA)], 200)
+    year = step * len(kwh)
+    print(
+        f"mv_oberrhein with {sum(map(len, loads.values())):,} homes. One runpp a step: {year:.0f} "
+        f"s a case. impact, two cases: {first:.1f} s at first, then {warm:.1f} s, x "
+        f"{2 * year / warm:.0f}. hosting_capacity, three ways: {search:.0f} s. Peak memory "
+        f"{peak_gb:.1f} GB."
+    )
+    print(found[0].to_string())
+
+
+def three_phase(kwh, steps=10):
+    net = ts.read_network("ieee_european_lv_asymmetric")
+    meters = ts.read_meters(kwh.iloc[:, :55])
+    sizing, loads = ts.size(meters, tariff("two-peak"), BATTERY), dict(enumerate(meters.kwh))
+    studies = []
+
+    def solve(**options):
+        return seconds(
+            lambda: studies.append(ts.impact(net, sizing, meters, loads=loads, **options))
+        )
+
+    year = solve()
+    few = solve(end=kwh.index[steps - 1], solver="pandapower")
+    gap = (studies[0].vm_pu[:steps] - studies[1].vm_pu).abs().max(axis=None)
+    print(
+        f"Three phases with {studies[0].solver}: {year:.0f} s a year, x "
+        f"{few / steps * len(kwh) / year:.0f} against runpp_3ph, within {gap:.1e} pu."
+    )
+
+
 def main():
     kwh = london()
+    large_net(kwh)
+    three_phase(kwh)
+    limit(kwh)
     peaks(kwh)
     net = ts.read_network("create_kerber_vorstadtnetz_kabel_1")
     kwh = kwh.iloc[:, : len(net.load)].fillna(kwh.mean())
