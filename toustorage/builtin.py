@@ -45,7 +45,11 @@ def toustorage_read_network(source: str) -> pandapowerNet:
 def toustorage_controllers() -> Mapping[str, Controller]:
     from toustorage.control import reservations
 
-    return {"adaptive": reservations.adaptive, "paper": reservations.paper}
+    return {
+        "adaptive": reservations.adaptive,
+        "paper": reservations.paper,
+        "planner": reservations.planner,
+    }
 
 
 @hookimpl(trylast=True)

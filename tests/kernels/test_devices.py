@@ -22,14 +22,17 @@ def kernel_calls():
         def call(*arguments, **fixed):
             if "levels" in static:
                 arguments, fixed = arguments[:-1], {"levels": arguments[-1]}
-            calls[kernel.__name__] = partial(kernel, **fixed), arguments
+            calls[f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}"] = (
+                partial(kernel, **fixed),
+                arguments,
+            )
             return compiled(kernel, *static)(*arguments, **fixed)
 
         return call
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batch, "compiled", spy)
-        kwh = ts.synthetic_fleet(2, 200, solar_share=1)
+        kwh = ts.synthetic_fleet(2, 20) - np.array([0, 0.3])
         ts.replay(ts.size(kwh, TWO_PEAKS, REAL), kwh, feeder_limit_kw=1)
         ts.solve([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 0.1)
         ts.marginal_revenue([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 1)
@@ -39,13 +42,14 @@ def kernel_calls():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
     assert set(kernel_calls) == {
-        "solve",
-        "marginal_revenue",
-        "chain_levels",
-        "recent",
-        "gains",
-        "run",
-        "improve",
+        "paper.solve",
+        "paper.marginal_revenue",
+        "recursion.chain_levels",
+        "replay.recent",
+        "replay.gains",
+        "fleet.run",
+        "planner.run",
+        "foresight.gains",
     }
     for kernel, arguments in kernel_calls.values():
         exported = jax.export.export(jax.jit(kernel), platforms=[platform])(*arguments)

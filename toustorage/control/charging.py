@@ -9,11 +9,13 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.errors import one_of
+from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, lay_out
 
 MODES = ("immediate", "spread", "valley")
 PROFILE_MINUTES = 15
+_SPREAD_HOURS = 5
 
 
 class UsualDay(NamedTuple):
@@ -33,6 +35,19 @@ def paced(
         "valley": partial(_valley, usual, minutes),
     }
     return lay_out(tariff, times, minutes, weights.get(charging))
+
+
+def grid_share(minutes: int, charging: str = "immediate", usual: UsualDay | None = None) -> Floats:
+    """By minute of the day: the most that a step buys, over the capacity.
+
+    Prices that change every hour leave no period to spread a charge over. So there the power is
+    limited instead, and the planner finds the best hours for it.
+    """
+    if charging == "immediate" or usual is None:
+        return np.full(DAY_MINUTES, 1e6)
+    depth = np.repeat(usual.profile_kw.max() - usual.profile_kw, PROFILE_MINUTES)
+    shape = depth / depth.mean() if charging == "valley" and depth.mean() > 1e-9 else 1 + 0 * depth
+    return np.asarray(shape * minutes / 60 / _SPREAD_HOURS)
 
 
 def _valley(usual: UsualDay, minutes: int, line: Timeline) -> Floats:

@@ -1,4 +1,4 @@
-"""The shipped controllers: the paper's reservations, as they are or following recent demand."""
+"""The shipped controllers: the paper's reservations, those following recent demand, and plans."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def paper(problem: Problem) -> Rule:
 
 
 def adaptive(problem: Problem) -> Rule:
-    """Reservations that grow and shrink with recent demand, and leave room for solar surplus."""
+    """Reservations that grow and shrink with recent demand, and the planner for solar homes."""
     # The running mean swings with the time of day, so each period has a usual value of its own.
     usual_kw = np.tile(problem.mean_kw, (len(problem.price), 1))
     for period in np.unique(problem.period):
@@ -29,6 +29,13 @@ def adaptive(problem: Problem) -> Rule:
     scales = scale + per_kw[problem.period] * problem.recent_kw
     charge, discharge, soak = _levels(problem, problem.demand_kwh / scales)
     return Rule(charge, discharge, soak, scale, per_kw, tune=True)
+
+
+def planner(problem: Problem) -> Rule:
+    """Plan each day ahead, along the customer's last days. See `kernels.planner`."""
+    # These levels are not followed. They only tell `valley` in which periods the charge is bought.
+    level_kwh = np.where(problem.price == problem.cheapest_price, np.inf, 0)[:, None]
+    return Rule(level_kwh, level_kwh, plan=True)
 
 
 def _levels(problem: Problem, demand_kwh: Floats) -> Floats:

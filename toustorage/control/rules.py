@@ -1,15 +1,15 @@
 """What a controller is told, what it answers, and what is kept of its answer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError
 
-_FULL_KWH = 1e9  # stands for inf, which JSON cannot hold and which 0 cannot multiply
+FULL_KWH = 1e9  # stands for inf, which JSON cannot hold and which 0 cannot multiply
 
 
 class Problem(NamedTuple):
@@ -52,7 +52,9 @@ class Rule(NamedTuple):
     scale: ArrayLike = 1.0
     scale_per_kw: ArrayLike = 0.0
     tune: bool = False
-    """Whether replays may improve on these levels for customers with much solar surplus."""
+    """Whether customers with much solar surplus go to the planner, as levels cannot foresee it."""
+    plan: bool = False
+    """Whether all customers do."""
 
 
 Controller = Callable[[Problem], Rule]
@@ -64,8 +66,15 @@ class Policy(NamedTuple):
     base: Floats  # (periods, 4, customers)
     slope: Floats
     mean_kw: Floats  # (customers,), where the running mean starts
+    # (14 x 24, customers): the last hours seen, from a Monday, of those whom the planner runs. NaN
+    # for the others, or without rows if there are none.
+    days_kw: Floats
 
-    def take(self, customers: Any) -> "Policy":
+    @property
+    def plans(self) -> Bools:
+        return np.asarray(~np.isnan(self.days_kw).all(axis=0))
+
+    def take(self, customers: int | slice | Ints) -> "Policy":
         return Policy(*(values[..., customers] for values in self))
 
 
@@ -81,7 +90,7 @@ def from_rule(rule: Rule, problem: Problem) -> Policy:
         raise InputError(f"A controller's Rule must fit (periods, customers) = {shape}.") from None
     if np.isnan(levels).any() or not np.isfinite(scale + per_kw).all():
         raise InputError("A controller's Rule holds NaN. Use 0 for empty and inf for full.")
-    full = levels >= _FULL_KWH
+    full = levels >= FULL_KWH
     finite = np.where(full, 0, np.maximum(levels, 0))
-    values = np.where(full, _FULL_KWH, finite * scale), finite * per_kw, problem.mean_kw
-    return Policy(*(one.astype(np.float32) for one in values))
+    values = np.where(full, FULL_KWH, finite * scale), finite * per_kw, problem.mean_kw
+    return Policy(*(one.astype(np.float32) for one in (*values, np.zeros((0, shape[1])))))

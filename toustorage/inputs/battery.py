@@ -22,6 +22,11 @@ class Battery:
     max_kwh: the largest capacity allowed.
     sizes_kwh: the capacities on sale, if not any.
     life_years, discount_rate: turn daily costs into a purchase price, for `npv` and payback.
+    exports: whether it may feed the grid, and not only serve its own customer.
+    grid_charging: False if it charges from solar surplus alone.
+    reserve: the share of the capacity that is filled once and kept for backup.
+    max_kw: the largest power at the meter, whatever the capacity.
+    export_limit_kw: the battery never takes the meter's export above this.
     """
 
     cost_per_kwh_day: float
@@ -34,6 +39,11 @@ class Battery:
     sizes_kwh: Sequence[float] | None = None
     life_years: float = 10.0
     discount_rate: float = 0.05
+    exports: bool = False
+    grid_charging: bool = True
+    reserve: float = 0.0
+    max_kw: float | None = None
+    export_limit_kw: float | None = None
 
     def __post_init__(self) -> None:
         def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
@@ -46,8 +56,14 @@ class Battery:
         check("discount_rate", 1)
         if self.c_rate != math.inf:
             check("c_rate", above=True)
-        if self.max_kwh is not None:
-            check("max_kwh", above=True)
+        check("reserve", 0.99)
+        for name in "max_kwh", "max_kw", "export_limit_kw":
+            if getattr(self, name) is not None:
+                check(name, above=name != "export_limit_kw")
+        for name in "exports", "grid_charging":
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            object.__setattr__(self, name, bool(getattr(self, name)))
         if self.sizes_kwh is not None:
             given = np.atleast_1d(self.sizes_kwh).tolist()
             sizes = sorted({number("sizes_kwh", size, 0) for size in given} - {0})

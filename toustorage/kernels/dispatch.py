@@ -20,21 +20,45 @@ class Levels(NamedTuple):
     top_up: Lanes  # and up to here, but as late in the stretch as the power limit allows
     floor: Lanes  # discharge down to here
     soak: Lanes  # store solar surplus up to here
+    sell: Lanes = None  # export down to here
 
 
 class Hardware(NamedTuple):
-    """What a battery can do in one step."""
+    """What a battery can do in one step. Stored energy counts from the top of its reserve."""
 
-    capacity_kwh: Lanes
+    capacity_kwh: Lanes  # without the reserve
     in_kwh: Lanes  # the most that may pass the meter, charging
     out_kwh: Lanes
     efficiency: Lanes  # of each direction
+    reserve_kwh: Lanes
+    export_kwh: Lanes = None  # the most that the meter may export, if the battery exports at all
 
 
 def within(xp: ModuleType, levels_kwh: Lanes, capacity_kwh: Lanes) -> Levels:
     """The paper's projection of virtual reservations onto a real battery."""
     target, top_up, floor, soak = (xp.clip(level, 0, capacity_kwh) for level in levels_kwh)
     return Levels(target, xp.maximum(top_up, target), xp.maximum(floor, target), soak)
+
+
+def from_plan(xp: ModuleType, planned: Lanes, net_kwh: Lanes) -> Levels:
+    """The levels of a step, from the four that the planner gives for it."""
+    target, top_up, own, sell = planned
+    target = xp.maximum(target, 0)
+    floor = xp.maximum(xp.where(net_kwh < 0, 0, own), target)
+    return Levels(target, top_up, floor, own, xp.maximum(sell, floor))
+
+
+def either(xp: ModuleType, plans: Lanes, planned: Levels, others: Levels) -> Levels:
+    """Only a battery that plans may export, so the others have no level for that."""
+    pairs = zip(planned[:4], others[:4], strict=True)
+    return Levels._make([*(xp.where(plans, *pair) for pair in pairs), planned.sell])
+
+
+def export_room(xp: ModuleType, net_kwh: Lanes, hardware: Hardware) -> Lanes:
+    """What the battery may export beside the customer's own surplus."""
+    if hardware.export_kwh is None:
+        return 0
+    return xp.maximum(hardware.export_kwh + xp.minimum(net_kwh, 0), 0)
 
 
 def dispatch(
@@ -45,20 +69,32 @@ def dispatch(
     pace: Lanes,
     steps_left: Lanes,
     hardware: Hardware,
+    grid_kwh: Lanes = None,
 ) -> Lanes:
     """The stored energy after a step. The battery idles where `net_kwh` is NaN.
 
-    `pace` is the share of the way to the target that is bought in the step.
+    `pace` is the share of the way to the target that is bought in the step, and `grid_kwh`
+    the most that is.
     """
     efficiency = hardware.efficiency
     most = efficiency * hardware.in_kwh
     # Below this, full power for the rest of the stretch would no longer be enough.
     due = levels.top_up - most * steps_left
     from_grid = xp.maximum(stored_kwh + (levels.target - stored_kwh) * pace, due)
+    if grid_kwh is not None:
+        from_grid = xp.minimum(
+            from_grid, stored_kwh + (grid_kwh - xp.minimum(net_kwh, 0)) * efficiency
+        )
     from_sun = xp.minimum(levels.soak, stored_kwh - net_kwh * efficiency)
     charged = xp.minimum(xp.maximum(from_grid, from_sun), stored_kwh + most)
     served = stored_kwh - xp.minimum(net_kwh, hardware.out_kwh) * (1 / efficiency)
-    discharged = xp.minimum(xp.maximum(served, xp.maximum(levels.floor, due)), stored_kwh)
+    served = xp.maximum(served, levels.floor)
+    if hardware.export_kwh is not None:
+        out = xp.minimum(
+            xp.maximum(net_kwh, 0) + export_room(xp, net_kwh, hardware), hardware.out_kwh
+        )
+        served = xp.minimum(served, xp.maximum(stored_kwh - out * (1 / efficiency), levels.sell))
+    discharged = xp.minimum(xp.maximum(served, due), stored_kwh)
     after = xp.where(charged > stored_kwh, charged, discharged)
     return xp.where(net_kwh == net_kwh, after, stored_kwh)
 
@@ -74,12 +110,14 @@ def hold_feeder(
     """`after_kwh`, lowered so that the batteries together draw no more than `room_kwh`.
 
     All charging is cut in proportion. If that is not enough, each battery gives the same share of
-    what it still could, which is never more than its own customer's demand.
+    what it still could, up to its own customer's demand and what it may export.
     """
     efficiency = hardware.efficiency
     battery_kwh = at_meter(xp, after_kwh - before_kwh, efficiency)
     charging, giving = xp.maximum(battery_kwh, 0), xp.maximum(-battery_kwh, 0)
-    demand = xp.where(net_kwh > 0, net_kwh, 0)
+    demand = xp.where(
+        net_kwh == net_kwh, xp.maximum(net_kwh, 0) + export_room(xp, net_kwh, hardware), 0
+    )
     most = xp.minimum(xp.minimum(before_kwh * efficiency, hardware.out_kwh), demand)
     spare = xp.maximum(most - giving, 0)
     excess = battery_kwh.sum() - room_kwh
@@ -107,7 +145,11 @@ def saving(
     """By how much the battery lowers a step's bill."""
     # Not the difference of two bills, which would lose a small battery in rounding.
     bought = battery_kwh + xp.where(net_kwh < 0, net_kwh, 0)
-    imported = xp.where(battery_kwh > 0, xp.maximum(bought, 0), battery_kwh)
+    imported = xp.where(
+        battery_kwh > 0,
+        xp.maximum(bought, 0),
+        xp.maximum(battery_kwh, xp.where(net_kwh > 0, -net_kwh, 0)),
+    )
     return (export_price - price) * imported - export_price * battery_kwh
 
 

@@ -23,7 +23,7 @@ class Readings(NamedTuple):
 class Calendar(NamedTuple):
     """Padded. Only the first `stretches` are run."""
 
-    rows: Array  # (steps, 5): pace, steps left, price, export price, the feeder's room in kWh
+    rows: Array  # by step: pace, steps left, two prices, room, grid share, and 0 or NaN if unpriced
     edges: Array  # (stretches + 1,), the step at which each starts
     period: Array  # (stretches,)
     days_per_hour: Array  # (stretches,)
@@ -42,27 +42,38 @@ def run(
     calendar: Calendar,
     hardware: rule.Hardware,
     policy: tuple[Array, Array, Array],
+    planned: tuple[Array, Array] | None,
     groups: int | None,
     limited: bool,
 ) -> Outcome:
-    """Run from empty. Without `groups`, each battery is its own."""
+    """Run from empty. Without `groups`, each battery is its own.
+
+    `planned` holds the planner's levels by step, and each battery's lane among them or -1.
+    """
     base, slope, mean_kw = policy
     zero = jnp.zeros_like(mean_kw)
 
-    def fetch(t: Array) -> tuple[Array, Array]:
+    def fetch(t: Array) -> tuple[Array, Array, Array | None]:
         at = readings.first + t * readings.stride
-        return readings.net_kwh.at[at].get(mode="clip"), row_of(calendar.rows)(t)
+        own = planned and row_of(planned[0])(t).at[:, planned[1]].get(mode="clip")
+        return readings.net_kwh.at[at].get(mode="clip"), row_of(calendar.rows)(t), own
 
     def run_stretch(i: Array, state: Any) -> Any:
         stored_kwh, log, recent_kw, totals = state
         period = calendar.period[i]
         levels = rule.within(jnp, base[period] + slope[period] * recent_kw, hardware.capacity_kwh)
 
-        def step(state: Any, t: Array, fetched: tuple[Array, Array]) -> Any:
+        def step(state: Any, t: Array, fetched: tuple[Array, Array, Array]) -> Any:
             before, log, (net_sum, seen, saved, cycled) = state
-            net = fetched[0] * readings.scale
-            pace, left, price, export_price, room = fetched[1]
-            after = rule.dispatch(jnp, before, net, levels, pace, left, hardware)
+            pace, left, price, export_price, room, grid_share, blind = fetched[1]
+            net = fetched[0] * readings.scale + blind
+            now, grid_kwh = levels, None
+            if planned:
+                now = rule.either(
+                    jnp, planned[1] >= 0, rule.from_plan(jnp, fetched[2], net), levels
+                )
+                grid_kwh = grid_share * hardware.capacity_kwh
+            after = rule.dispatch(jnp, before, net, now, pace, left, hardware, grid_kwh)
             if limited:
                 after = rule.hold_feeder(jnp, before, after, net, hardware, room)
             battery = rule.at_meter(jnp, after - before, hardware.efficiency)
@@ -83,6 +94,6 @@ def run(
         return stored_kwh, log, recent_kw, rule.add_exactly(totals, jnp.stack(sums[2:]))
 
     log = jnp.zeros((len(calendar.rows), groups or len(zero)), zero.dtype)
-    start = zero, log, mean_kw, (jnp.stack([zero, zero]),) * 2
+    start = -hardware.reserve_kwh, log, mean_kw, (jnp.stack([zero, zero]),) * 2
     _, log, _, (totals, _) = jax.lax.fori_loop(0, calendar.stretches, run_stretch, start)
     return Outcome(log, *totals)

@@ -23,12 +23,6 @@ class Steps(NamedTuple):
     stretches: Array
 
 
-class Physics(NamedTuple):
-    efficiency: Array
-    limit_share: Array  # the most that passes the meter in a step, over the capacity
-    wear_cost: Array  # one, or one for each candidate
-
-
 def recent(net_kwh: Array, hours: Array, days_per_hour: Array, first_kw: Array) -> Any:
     """The running mean of demand before each stretch, from the stretches' totals."""
 
@@ -43,7 +37,11 @@ def row_of(rows: Array) -> Callable[[Any], Any]:
 
 
 def each(
-    fetch: Callable[[Any], Any], start: ArrayLike, stop: Array, step: Callable[..., Any], state: Any
+    fetch: Callable[[Any], Any],
+    start: ArrayLike,
+    stop: ArrayLike,
+    step: Callable[..., Any],
+    state: Any,
 ) -> Any:
     """Fold `step(state, i, fetch(i))`.
 
@@ -67,37 +65,38 @@ def levels_by_stretch(steps: Steps, base: Array, slope: Array) -> Array:
 
 
 def stretch(
-    steps: Steps, physics: Physics, i: Array, stored: Array, levels_kwh: Any, capacity: Array
+    steps: Steps,
+    hardware: rule.Hardware,
+    wear_cost: Array,
+    i: Array,
+    stored: Array,
+    levels_kwh: Any,
 ) -> Any:
     """Run stretch `i`. Returns the stored energy at its end, and its saving less the wear."""
-    levels = rule.within(jnp, levels_kwh, capacity)
+    levels = rule.within(jnp, levels_kwh, hardware.capacity_kwh)
 
     def step(state: tuple[Array, Array], _: Array, row: Array) -> tuple[Array, Array]:
         before, total = state
         net, pace, left = row[:-CALENDAR], row[-CALENDAR], row[1 - CALENDAR]
-        limit = capacity * physics.limit_share
-        hardware = rule.Hardware(capacity, limit, limit, physics.efficiency)
         after = rule.dispatch(jnp, before, net, levels, pace, left, hardware)
-        battery = rule.at_meter(jnp, after - before, physics.efficiency)
+        battery = rule.at_meter(jnp, after - before, hardware.efficiency)
         saved = rule.saving(jnp, net, battery, row[2 - CALENDAR], row[3 - CALENDAR])
-        return after, total + (saved + physics.wear_cost * jnp.minimum(after - before, 0))
+        return after, total + (saved + wear_cost * jnp.minimum(after - before, 0))
 
     return each(row_of(steps.rows), steps.edges[i], steps.edges[i + 1], step, (stored, 0 * stored))
 
 
 def gains(
-    steps: Steps, physics: Physics, base: Array, slope: Array, capacity: Array, scale: Array
+    steps: Steps, hardware: rule.Hardware, wear_cost: Array, base: Array, slope: Array
 ) -> Array:
-    """The saving less wear of each candidate `capacity`, (candidates, customers), from empty.
-
-    `scale`, of the same shape, multiplies the candidate's levels.
-    """
+    """The saving less wear of each candidate battery, (candidates, customers), from empty."""
 
     def step(state: tuple[Array, Any], i: Array, levels: Array) -> tuple[Array, Any]:
-        scaled = [level * scale for level in levels]
-        stored, gain = stretch(steps, physics, i, state[0], scaled, capacity)
+        stored, gain = stretch(steps, hardware, wear_cost, i, state[0], list(levels))
         return stored, rule.add_exactly(state[1], gain)
 
-    zero, levels = jnp.zeros_like(capacity), row_of(levels_by_stretch(steps, base, slope))
-    total: Array = each(levels, 0, steps.stretches, step, (zero, (zero, zero)))[1][0]
+    zero, levels = 0 * hardware.capacity_kwh, row_of(levels_by_stretch(steps, base, slope))
+    total: Array = each(levels, 0, steps.stretches, step, (-hardware.reserve_kwh, (zero, zero)))[1][
+        0
+    ]
     return total

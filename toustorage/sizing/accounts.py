@@ -14,12 +14,14 @@ from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
+UNPRICED = "no days observed: the tariff has no price for any of the readings"
 YEAR_HOURS = 365 * 24
 
 
 def statuses(meters: Meters, tariff: Tariff) -> Texts:
     """For each customer "ok", or why the readings cannot be used under this tariff."""
     shortest = round(schedule(tariff).hours.min() * 60)
+    shortest = min(shortest, 60) if tariff.series else shortest
     kwh = meters.kwh.to_numpy()
     status = np.full(kwh.shape[1], OK, object)
     for position in np.flatnonzero(meters.coarsest_minutes > shortest):
@@ -35,9 +37,16 @@ def statuses(meters: Meters, tariff: Tariff) -> Texts:
     return status
 
 
-def usable_kwh(meters: Meters, status: Texts) -> Floats:
+def usable_kwh(meters: Meters, status: Texts, line: Timeline) -> Floats:
     kwh: Floats = meters.kwh.to_numpy()
-    return kwh if (status == OK).all() else np.where(status == OK, kwh, np.nan)
+    if (status == OK).all() and line.priced.all():
+        return kwh
+    return np.where((status == OK) & line.priced[:, None], kwh, np.nan)
+
+
+def per_year(hours: Floats) -> Floats:
+    """What makes a sum over the observed `hours` an annual figure."""
+    return YEAR_HOURS / np.where(hours > 0, hours, np.nan)
 
 
 def purchase_per_day(battery: Battery, capacity_kwh: Floats) -> Floats:
@@ -62,17 +71,18 @@ def accounts(
     totals: Totals, tariff: Tariff, battery: Battery, capacity_kwh: Floats
 ) -> pd.DataFrame:
     """A row for each customer. Without an observed hour, its money is NaN."""
-    per_year = YEAR_HOURS / np.where(totals.hours > 0, totals.hours, np.nan)
-    before = totals.energy_bill * per_year + 365 * tariff.fixed_charge_per_day
-    saving, cycled_kwh = totals.saving * per_year, totals.cycled_kwh * per_year
+    annual = per_year(totals.hours)
+    before = totals.energy_bill * annual + 365 * tariff.fixed_charge_per_day
+    saving, cycled_kwh = totals.saving * annual, totals.cycled_kwh * annual
     purchase = 365 * purchase_per_day(battery, capacity_kwh)
     wear = battery.wear_cost_per_kwh * cycled_kwh
     owned, income = capacity_kwh > 0, saving - wear
     with np.errstate(all="ignore"):
+        power_kw = np.minimum(battery.c_rate * capacity_kwh, battery.max_kw or np.inf)
         payback = np.where(income <= 0, np.inf, purchase * annuity_years(battery) / income)
         return pd.DataFrame({
             "capacity_kwh": capacity_kwh,
-            "power_kw": np.where(owned, battery.c_rate * capacity_kwh, 0),
+            "power_kw": np.where(owned, power_kw, 0),
             "annual_bill_before": before,
             "annual_bill_after": before - saving,
             "annual_storage_cost": purchase + wear,

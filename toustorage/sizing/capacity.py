@@ -1,23 +1,47 @@
 """Choosing a capacity: eq. 5, with the revenue that replays measure in place of the model's."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from toustorage.arrays import Bools, Floats
-from toustorage.control.rules import Policy, Problem
 from toustorage.inputs.battery import Battery
-from toustorage.kernels.dispatch import FLOOR, SOAK, TARGET, TOP_UP
-from toustorage.sizing.simulator import Simulator
 
 _CANDIDATES = 8
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 _FIRST_ROUND = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
-_REFINEMENTS = 3
-# Below this share of a customer's import, surplus is not worth a search.
-_MUCH_SURPLUS = 0.02
+# Of the capacity that foresight would buy. A controller wants a little less.
+_NEARBY = np.array([0.3, 0.5, 0.62, 0.74, 0.83, 0.91, 1, 1.1])[:, None]
+
+Gains = Callable[[Floats], Floats]
+"""The saving less wear of (candidates, customers) capacities, over a whole replay."""
+
+
+class Market(NamedTuple):
+    """What is on offer to some customers."""
+
+    battery: Battery
+    given_kwh: float | None
+    days: Floats  # observed
+    daily_kwh: Floats  # about what a battery could move in a day
+
+    @property
+    def sizes_kwh(self) -> list[float]:
+        if self.given_kwh is not None:
+            return [self.given_kwh]
+        largest_kwh = self.battery.max_kwh or np.inf
+        return [kwh for kwh in self.battery.sizes_kwh or () if kwh <= largest_kwh]
+
+    def net(self, kwh: Floats, gain: Floats) -> Floats:
+        return np.asarray(gain - self.battery.cost_per_kwh_day * self.days * kwh)
+
+
+class Curve(NamedTuple):
+    """Capacities that were tried and their gains, each (points, customers)."""
+
+    kwh: Floats
+    gain: Floats
 
 
 class Choice(NamedTuple):
@@ -29,99 +53,61 @@ class Choice(NamedTuple):
     any_gain: Bools  # whether some capacity lowers the bill at all
 
 
-def choose(
-    simulator: Simulator,
-    problem: Problem,
-    policy: Policy,
-    battery: Battery,
-    given_kwh: float | None,
-    tune: bool,
-) -> tuple[Choice, Policy]:
-    """Each customer's capacity, and the policy that goes with it."""
-    gains = partial(simulator.gains, battery, policy, scale=1)
-    choice = _best(gains, simulator, battery, given_kwh)
-    # Surplus that earns the import price is no cheaper to store than energy from the grid.
-    underpaid = simulator.line.export_price < simulator.line.price
-    surplus_kwh = underpaid.astype(float) @ simulator.export_kwh
-    solar = np.flatnonzero(surplus_kwh > _MUCH_SURPLUS * simulator.stretch_import_kwh.sum(axis=0))
-    if not tune or not len(solar) or given_kwh == 0:
-        return choice, policy
-
-    if len(solar) < simulator.customers:
-        simulator = Simulator(simulator.net_kwh[:, solar], simulator.line, simulator.minutes)
-    plain = Choice._make(values[solar] for values in choice)
-    shares = _search(simulator, problem, policy.take(solar), plain, battery, given_kwh)
-    tuned = _best(
-        lambda kwh: simulator.gains(battery, shares, kwh, kwh), simulator, battery, given_kwh
-    )
-    better = tuned.net_saving > plain.net_saving
-    won = solar[better]
-    choice.capacity_kwh[won] = tuned.capacity_kwh[better]
-    choice.net_saving[won] = tuned.net_saving[better]
-    choice.break_even[solar] = np.maximum(plain.break_even, tuned.break_even)
-    choice.any_gain[solar] |= tuned.any_gain
-    base, slope = policy.base.copy(), policy.slope.copy()
-    base[..., won] = (shares.base * tuned.capacity_kwh)[..., better]
-    slope[..., won] = (shares.slope * tuned.capacity_kwh)[..., better]
-    return choice, Policy(base, slope, policy.mean_kw)
-
-
-def _search(
-    simulator: Simulator,
-    problem: Problem,
-    policy: Policy,
-    plain: Choice,
-    battery: Battery,
-    given_kwh: float | None,
-) -> Policy:
-    """Start half way between the recursion's levels and none, where every level has a gradient."""
-    sizes = _on_offer(battery, given_kwh) or (1e-6, battery.max_kwh or 1e12)
-    bounds_kwh = sizes[0], sizes[-1]
-    start_kwh = np.clip(np.maximum(plain.capacity_kwh, _daily_kwh(simulator) / 4), *bounds_kwh)
-    shares = np.clip((policy.base + policy.slope * policy.mean_kw) / start_kwh, 0, 1)
-    shares[:, [TARGET, TOP_UP, FLOOR]] /= 2
-    shares[problem.price > problem.cheapest_price, TARGET] = 0
-    shares[problem.export_price <= problem.cheapest_price, SOAK] = 1
-    return simulator.improve(battery, shares, start_kwh, bounds_kwh)
-
-
-def _on_offer(battery: Battery, given_kwh: float | None) -> list[float]:
-    if given_kwh is not None:
-        return [given_kwh]
-    return [kwh for kwh in battery.sizes_kwh or () if kwh <= (battery.max_kwh or np.inf)]
-
-
-def _daily_kwh(simulator: Simulator) -> Floats:
-    return np.asarray(
-        simulator.stretch_import_kwh.sum(axis=0) * 24 / np.maximum(simulator.hours, 1e-9)
-    )
-
-
-def _best(
-    gains: Callable[[Floats], Floats],
-    simulator: Simulator,
-    battery: Battery,
-    given_kwh: float | None,
-) -> Choice:
-    days = np.maximum(simulator.hours, 1e-9) / 24
-    cost = battery.cost_per_kwh_day * days
-    sizes = _on_offer(battery, given_kwh)
-    if sizes:
+def search(gains: Gains, market: Market, refinements: int = 3) -> Curve:
+    """Try the sizes on sale, or else rounds of capacities that close in on the best."""
+    if sizes := market.sizes_kwh:
         sizes += sizes[-1:] * (-len(sizes) % _CANDIDATES)
-        tried = np.outer(sizes, np.ones_like(days))
+        tried = np.outer(sizes, np.ones_like(market.days))
         rounds = np.split(tried, len(sizes) // _CANDIDATES)
-        gain = np.concatenate([gains(candidates) for candidates in rounds])
-    else:
-        tried = gain = np.zeros((1, len(days)))
-        candidates = _FIRST_ROUND * _daily_kwh(simulator)
-        for _ in range(1 + _REFINEMENTS):
-            candidates = np.minimum(candidates, battery.max_kwh or np.inf)
-            tried, gain = np.vstack([tried, candidates]), np.vstack([gain, gains(candidates)])
-            candidates = _closer(tried, gain - cost * tried)
-    capacity_kwh, net_saving = _top(tried, gain - cost * tried)
-    earned = gain / days - battery.fixed_cost_per_day
-    break_even = np.divide(earned, tried, out=np.zeros_like(tried), where=tried > 0).max(axis=0)
-    return Choice(capacity_kwh, net_saving, np.maximum(break_even, 0), gain.max(axis=0) > 0)
+        return Curve(tried, np.concatenate([gains(candidates) for candidates in rounds]))
+    tried = gain = np.zeros((1, len(market.days)))
+    candidates = _FIRST_ROUND * market.daily_kwh
+    for _ in range(1 + refinements):
+        candidates = np.minimum(candidates, market.battery.max_kwh or np.inf)
+        tried, gain = np.vstack([tried, candidates]), np.vstack([gain, gains(candidates)])
+        candidates = _closer(tried, market.net(tried, gain))
+    return Curve(tried, gain)
+
+
+def best(curve: Curve, market: Market) -> Choice:
+    capacity_kwh, net_saving = _top(curve.kwh, market.net(*curve))
+    break_even = np.maximum(_break_even(curve, market).max(axis=0), 0)
+    return Choice(capacity_kwh, net_saving, break_even, curve.gain.max(axis=0) > 0)
+
+
+def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -> Curve:
+    """Three replays of a slow controller, guided by the curve of perfect foresight.
+
+    Two show what share of foresight's gain the controller earns, and how that falls with the size.
+    The third is where that share of the whole curve is best.
+    """
+    customers, wanted = np.arange(len(market.days)), best(bound, market).capacity_kwh
+    pays = wanted > 0
+    if not market.sizes_kwh:
+        # Where nothing pays, one replay measures the cost at which something would.
+        nearest = bound.kwh[_break_even(bound, market).argmax(axis=0), customers]
+        wanted = np.where(pays, wanted, nearest)
+        kwh = np.minimum(_NEARBY * wanted, market.battery.max_kwh or np.inf)
+        bound = Curve(kwh, foresight(kwh))
+    tried, gain, share = (np.zeros((4, len(wanted))) for _ in range(3))
+    for turn in range(1, 1 + min(3, len(market.sizes_kwh) or 3)):
+        if turn < 3:
+            merit = -np.abs(bound.kwh - wanted * (1, 0.74)[turn - 1])
+        else:
+            slope = (share[1] - share[2]) / np.where(tried[1] == tried[2], 1, tried[1] - tried[2])
+            merit = market.net(bound.kwh, bound.gain * (share[1] + slope * (bound.kwh - tried[1])))
+        row = np.where((bound.kwh[:, None] == tried[1:turn]).any(axis=1), -np.inf, merit).argmax(
+            axis=0
+        )
+        tried[turn] = np.where(pays | (turn == 1), bound.kwh[row, customers], 0)
+        gain[turn] = replay(tried[turn])
+        share[turn] = gain[turn] / np.maximum(bound.gain[row, customers], 1e-12)
+    return Curve(tried, gain) if market.given_kwh is None else Curve(tried[1:2], gain[1:2])
+
+
+def _break_even(curve: Curve, market: Market) -> Floats:
+    earned = curve.gain / market.days - market.battery.fixed_cost_per_day
+    return np.where(curve.kwh > 0, earned / np.maximum(curve.kwh, 1e-30), -np.inf)
 
 
 def _top(kwh: Floats, net: Floats) -> tuple[Floats, Floats]:

@@ -6,14 +6,14 @@ import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.rules import Policy
-from toustorage.errors import number
-from toustorage.inputs.battery import Battery
+from toustorage.errors import InputError, number
 from toustorage.kernels import batch, fleet
-from toustorage.kernels.dispatch import Hardware
+from toustorage.sizing.course import PLANNED_LANES, Course, hardware, padded
 from toustorage.tariffs.timeline import Timeline, openings
 
 # A limit is held this much short, so that rounding never passes it.
 _LIMIT_SHARE = 1 - 1e-5
+_MOST_LEVELS_BYTES = 2**32
 
 
 class Seats(NamedTuple):
@@ -34,23 +34,16 @@ class Outcome(NamedTuple):
     cycled_kwh: Floats
 
 
-def hardware(battery: Battery, capacity_kwh: Floats, minutes: int) -> Hardware:
-    efficiency = battery.round_trip**0.5
-    limit_kwh = capacity_kwh * min(battery.c_rate * minutes / 60, 1 / efficiency)
-    return Hardware(capacity_kwh, limit_kwh, limit_kwh, efficiency)
-
-
 def allowed_kwh(feeder_limit_kw: float, minutes: int) -> float:
     """What may flow into the feeder in a step."""
     return number("feeder_limit_kw", feeder_limit_kw, 0) * _LIMIT_SHARE * minutes / 60
 
 
 def run_fleet(
-    hardware: Hardware,
+    course: Course,
+    capacity_kwh: Floats,
     policy: Policy,
     net_kwh: Floats,
-    line: Timeline,
-    minutes: int,
     seats: Seats | None = None,
     room_kwh: Floats | None = None,
 ) -> Outcome:
@@ -58,9 +51,10 @@ def run_fleet(
 
     room_kwh: by step, the most that the batteries may draw together. Below zero they must give.
     """
+    line, minutes = course.line, course.minutes
+    owned = hardware(course.battery, capacity_kwh, minutes)
     steps, count = len(line.price), len(policy.mean_kw)
-    # Doubling would waste too much on a fleet that has to run in one piece.
-    lanes = (batch.lanes(count) if count < 4096 else -(-count // 4096) * 4096,)
+    lanes = (_lanes(count),)
     groups = None if seats is None else int(seats.group.max(initial=0)) + 1
     rows, columns = batch.bucket(len(net_kwh), batch.STEPS), batch.lanes(net_kwh.shape[1])
     if seats is None:
@@ -78,13 +72,31 @@ def run_fleet(
         batch.pad(seats.group, lanes, 0, np.int32),
     ])  # fmt: skip
     periods = batch.bucket(len(policy.base), 8)
+    planned = None
+    if len(own := np.flatnonzero(policy.plans & (capacity_kwh > 0))):
+        if room_kwh is not None and len(own) * steps * 16 > _MOST_LEVELS_BYTES:
+            raise InputError(
+                f"{len(own):,} batteries that plan ahead do not fit in memory under one limit for "
+                f"{steps:,} steps. Give fewer readings or fewer customers."
+            )
+        levels = np.empty((batch.bucket(steps, batch.STEPS), 4, _lanes(len(own))), np.float32)
+        for start in range(0, len(own), PLANNED_LANES):
+            part = own[start : start + PLANNED_LANES]
+            seen = table.ravel()[first[part] + stride * np.arange(steps)[:, None]]
+            seen = seen * seats.scale[part] + _blind(line)[:, None]
+            found = course.planned_levels(capacity_kwh[part], policy.days_kw[:, part], seen)
+            levels[:steps, :, start : start + PLANNED_LANES] = np.asarray(found)[:steps]
+        lane = np.full(lanes, -1, np.int32)
+        lane[own] = np.arange(len(own))
+        planned = levels, lane
+    elif owned.export_kwh is not None:
+        owned = owned._replace(export_kwh=None)
     found = batch.compiled(fleet.run, "groups", "limited")(
         readings,
-        _calendar(line, minutes, np.zeros(steps) if room_kwh is None else room_kwh),
-        Hardware._make(
-            batch.pad(one, lanes) if np.ndim(one) else np.float32(one) for one in hardware
-        ),
-        tuple(batch.pad(one, (periods, 4, *lanes)[-one.ndim :]) for one in policy),
+        _calendar(course, np.zeros(steps) if room_kwh is None else room_kwh),
+        padded(owned, *lanes),
+        tuple(batch.pad(one, (periods, 4, *lanes)[-one.ndim :]) for one in policy[:3]),
+        planned,
         groups=groups and batch.lanes(groups),
         limited=room_kwh is not None,
     )
@@ -94,12 +106,34 @@ def run_fleet(
     )
 
 
-def _calendar(line: Timeline, minutes: int, room_kwh: Floats) -> fleet.Calendar:
+def _lanes(count: int) -> int:
+    """Doubling would waste too much on a fleet that has to run in one piece."""
+    return batch.lanes(count) if count < 4096 else -(-count // 4096) * 4096
+
+
+def _blind(line: Timeline) -> Floats:
+    """Added to readings, this makes those that have no price missing."""
+    return np.where(line.priced, 0, np.nan)
+
+
+def _calendar(course: Course, room_kwh: Floats) -> fleet.Calendar:
+    line, minutes = course.line, course.minutes
+    grid_share = course.grid_share[line.minute]
     starts, steps = np.flatnonzero(openings(line)), len(line.price)
     length = batch.bucket(len(starts), batch.STRETCHES)
-    rows = np.transpose([line.pace, line.steps_left, line.price, line.export_price, room_kwh])
+    rows = np.transpose(
+        [
+            line.pace,
+            line.steps_left,
+            line.price,
+            line.export_price,
+            room_kwh,
+            grid_share,
+            _blind(line),
+        ]
+    )
     return fleet.Calendar._make([
-        batch.pad(rows, (batch.bucket(steps, batch.STEPS), 5)),
+        batch.pad(rows, (batch.bucket(steps, batch.STEPS), 7)),
         batch.pad(starts, (length + 1,), steps, np.int32),
         batch.pad(line.period[starts], (length,), 0, np.int32),
         batch.pad(line.days_per_hour[starts], (length,)),

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Texts
-from toustorage.control.rules import Policy
-from toustorage.inputs.battery import Battery
 from toustorage.kernels.dispatch import saving
 from toustorage.sizing.accounts import YEAR_HOURS, purchase_per_day
-from toustorage.sizing.fleet import hardware, run_fleet
+from toustorage.sizing.course import Course
+from toustorage.sizing.decision import Decision
+from toustorage.sizing.fleet import run_fleet
 from toustorage.sizing.simulator import Simulator
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.periods import Schedule
@@ -32,27 +32,25 @@ def missed_seasons(simulator: Simulator, periods: Schedule) -> Texts:
 
 def holdout(
     simulator: Simulator,
-    times: pd.DatetimeIndex,
-    battery: Battery,
-    decide: Callable[[Simulator], tuple[Floats, Policy]],
+    course: Course,
+    decide: Callable[[Simulator], Decision],
 ) -> dict[str, Floats]:
     """The annual net saving on weeks that the sizing has not seen, with a 90% interval.
 
     Even weeks are replayed with the battery sized on odd ones, and the other way round.
     """
-    line, minutes = simulator.line, simulator.minutes
+    line, minutes, times, battery = course.line, course.minutes, course.times, course.battery
     week = np.asarray((times.tz_localize(None) - pd.Timestamp("1900-01-01")).days // 7)
     starts = np.flatnonzero(np.diff(week, prepend=-1))
     hours = np.add.reduceat(~np.isnan(simulator.net_kwh), starts, dtype=float) * minutes / 60
     net = np.zeros_like(hours)
     for parity in 0, 1:
         held = (week % 2 == parity)[:, None]
-        capacity_kwh, policy = decide(
+        capacity_kwh, policy, *_ = decide(
             Simulator(np.where(held, np.nan, simulator.net_kwh), line, minutes)
         )
         unseen_kwh = np.where(held, simulator.net_kwh, np.nan)
-        owned = hardware(battery, capacity_kwh, minutes)
-        battery_kwh = run_fleet(owned, policy, unseen_kwh, line, minutes).battery_kwh
+        battery_kwh = run_fleet(course, capacity_kwh, policy, unseen_kwh).battery_kwh
         gain = saving(np, unseen_kwh, battery_kwh, line.price[:, None], line.export_price[:, None])
         gain += battery.wear_cost_per_kwh * np.minimum(battery_kwh, 0) / battery.round_trip**0.5
         cost = purchase_per_day(battery, capacity_kwh) * hours * held[starts] / 24

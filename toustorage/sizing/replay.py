@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
 from toustorage.inputs.meters import positions, select
 from toustorage.kernels import batch
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing import accounts
-from toustorage.sizing.fleet import allowed_kwh, hardware, run_fleet
-from toustorage.sizing.group import calendar_notes
+from toustorage.sizing.course import Course
+from toustorage.sizing.fleet import allowed_kwh, run_fleet
 from toustorage.sizing.simulator import BYTES_PER_STEP
 from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.tariffs.timeline import calendar_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,16 +67,20 @@ def replay(
     accounts.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
     known = rows >= 0
     usual = usual_day(sizing, rows[known], np.ones(known.sum()), capacity_kwh[known])
-    line = paced(sizing.tariff, times, minutes, charging, usual)
-    notes += [one for one in calendar_notes(sizing.tariff, meters, line) if one not in sizing.notes]
+    course = Course.charged(charging, usual, sizing.tariff, sizing.battery, times, minutes)
+    line = course.line
+    notes += [
+        one
+        for one in calendar_notes(sizing.tariff, times, minutes, line)
+        if one not in sizing.notes
+    ]
     battery_kwh = np.empty(meters.kwh.shape)
 
     def work(chunk: slice, room_kwh: Floats | None = None) -> pd.DataFrame:
-        net_kwh = accounts.usable_kwh(select(meters, chunk), status[chunk])
-        owned = hardware(sizing.battery, capacity_kwh[chunk], minutes)
+        net_kwh = accounts.usable_kwh(select(meters, chunk), status[chunk], line)
         policy = sizing.policy.take(rows[chunk])
         battery_kwh[:, chunk], *earned = run_fleet(
-            owned, policy, net_kwh, line, minutes, room_kwh=room_kwh
+            course, capacity_kwh[chunk], policy, net_kwh, room_kwh=room_kwh
         )
         totals = accounts.Totals(
             (net_kwh == net_kwh).sum(axis=0) * minutes / 60,
@@ -95,7 +99,8 @@ def replay(
         drawn_kw = pd.Series((demand_kwh + battery_kwh.sum(axis=1)) * 60 / minutes, times)
         notes += limit_notes(drawn_kw, feeder_limit_kw, minutes)
     warn(notes)
-    table = accounts.with_status(table, status)
+    unpriced = (status == accounts.OK) & (table.days_observed == 0)
+    table = accounts.with_status(table, np.where(unpriced, accounts.UNPRICED, status))
     return Run(
         table.set_axis(pd.Index(meters.kwh.columns, name="customer")),
         pd.DataFrame(battery_kwh, times, meters.kwh.columns),

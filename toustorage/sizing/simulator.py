@@ -10,8 +10,8 @@ from scipy import sparse
 from toustorage.arrays import Floats, Lanes
 from toustorage.control.rules import Policy, Problem
 from toustorage.inputs.battery import Battery
-from toustorage.kernels import batch, replay, search
-from toustorage.sizing.fleet import hardware
+from toustorage.kernels import batch, replay
+from toustorage.sizing.course import hardware, padded
 from toustorage.tariffs.periods import Schedule
 from toustorage.tariffs.timeline import Timeline, openings
 
@@ -87,18 +87,15 @@ class Simulator:
         battery: Battery,
         policy: Policy,
         capacity_kwh: Floats,
-        scale: ArrayLike,
         wear_cost: ArrayLike | None = None,
     ) -> Floats:
-        """The saving less wear of (candidates, customers) capacities. `scale` multiplies levels."""
-        physics = self._physics(battery)
-        wear_cost = physics.wear_cost if wear_cost is None else wear_cost
+        """The saving less wear of (candidates, customers) capacities, run by their levels."""
+        wear_cost = battery.wear_cost_per_kwh if wear_cost is None else wear_cost
         found = batch.compiled(replay.gains)(
             self._steps,
-            physics._replace(wear_cost=np.full((len(capacity_kwh), 1), wear_cost, np.float32)),
+            padded(hardware(battery, capacity_kwh, self.minutes), self._lanes),
+            np.full((len(capacity_kwh), 1), wear_cost, np.float32),
             *self._levels(policy),
-            self._pad(capacity_kwh),
-            self._pad(np.broadcast_to(scale, capacity_kwh.shape)),
         )
         return self._trim(found)
 
@@ -108,40 +105,9 @@ class Simulator:
         """The saving, and the kWh taken from store: what a wear cost would take off that saving."""
         wear_cost = np.abs(self.line.price).max() or 1
         saving, worn = self.gains(
-            battery, policy, np.tile(capacity_kwh, (2, 1)), 1, [[0], [wear_cost]]
+            battery, policy, np.tile(capacity_kwh, (2, 1)), [[0], [wear_cost]]
         )
         return saving, (saving - worn) / wear_cost
-
-    def improve(
-        self,
-        battery: Battery,
-        shares: Floats,
-        capacity_kwh: Floats,
-        bounds_kwh: tuple[float, float],
-    ) -> Policy:
-        """A policy whose levels are shares of the capacity, searched from these `shares`."""
-        weight = self.line.days_per_hour[self.starts, None] * self.stretch_hours
-        offset_kw = self.recent_kw - self.mean_kw
-        variance = (weight * offset_kw**2).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-9)
-        # A running mean that hardly moves carries only rounding.
-        moves = variance > 1e-6 * self.mean_kw**2
-        per_kw = np.where(moves, 1 / np.sqrt(np.where(moves, variance, 1)), 0)
-        standard = self._pad(offset_kw * per_kw, len(self._steps.period))
-        levels = self._levels(Policy(shares, 0 * shares, self.mean_kw))
-        found = batch.compiled(search.improve)(
-            self._steps._replace(recent_kw=standard),
-            self._physics(battery),
-            search.Point(self._pad(np.log(capacity_kwh)), *levels),
-            self._pad(battery.cost_per_kwh_day * self.hours / 24),
-            np.log(np.array(bounds_kwh, np.float32)),
-        )
-        base, slope = (self._trim(one)[: len(shares)] for one in found[1:])
-        return Policy(base - slope * per_kw * self.mean_kw, slope * per_kw, self.mean_kw)
-
-    def _physics(self, battery: Battery) -> Any:
-        one_kwh = hardware(battery, np.ones(()), self.minutes)
-        values = one_kwh.efficiency, one_kwh.in_kwh, battery.wear_cost_per_kwh
-        return replay.Physics(*np.array(values, np.float32))
 
     def _levels(self, policy: Policy) -> list[Lanes]:
         rows = batch.bucket(len(policy.base), 8)

@@ -18,7 +18,8 @@ from toustorage.readers.meter_files import MeterSource
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.sizing import accounts
 from toustorage.sizing import checkpoint as checkpoints
-from toustorage.sizing.group import Job, fit
+from toustorage.sizing.decision import needs_planning
+from toustorage.sizing.group import Job, Offer, fit
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.timeline import lay_out
 
@@ -31,9 +32,10 @@ def size(
     tariff: TariffSource,
     battery: Battery,
     *,
-    controller: str = "adaptive",
+    controller: str | None = None,
     capacity_kwh: float | None = None,
     holdout: bool = False,
+    foresight: bool = False,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -45,9 +47,11 @@ def size(
 
     meters: from `read_meters` or `scan_meters`, or anything that they take.
     tariff: a `Tariff`, or anything that `read_tariff` takes.
-    controller: "adaptive", "paper", or one that a plugin registered.
+    controller: "adaptive", "planner", "paper", or one that a plugin registered. Without it,
+        "adaptive", or "planner" if the tariff or the battery needs that.
     capacity_kwh: evaluate this capacity for everyone, whether or not it pays.
     holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
+    foresight: add the capacity and the net saving of a battery that knows the future.
     engine, scheduler: what runs the groups of customers, and the address of its cluster.
     device: "cpu", "gpu" or "tpu". All local devices of that kind are used.
     chunk_size: customers per kernel call, if not from the device's memory.
@@ -56,15 +60,29 @@ def size(
     """
     if capacity_kwh is not None:
         capacity_kwh = number("capacity_kwh", capacity_kwh, 0)
-    job = replace(plan(tariff, [battery], controller), capacity_kwh=capacity_kwh, holdout=holdout)
+    job = replace(
+        plan(tariff, [battery], controller),
+        capacity_kwh=capacity_kwh,
+        holdout=holdout,
+        foresight=foresight,
+    )
     folder = None if checkpoint is None else Path(checkpoint)
     return run_job(job, meters, engine, scheduler, device, chunk_size, folder, progress)[0]
 
 
-def plan(tariff: TariffSource, batteries: Sequence[Battery], controller: str) -> Job:
+def plan(
+    tariff: TariffSource,
+    batteries: Sequence[Battery],
+    controller: str | None,
+    usual: str = "adaptive",
+) -> Job:
     if not batteries or not all(isinstance(battery, Battery) for battery in batteries):
         raise InputError("Give the battery as toustorage.Battery(cost_per_kwh_day=...).")
-    return Job(read_tariff(tariff), batteries, controller, registry.named("controller", controller))
+    prices, offers = read_tariff(tariff), []
+    for battery in batteries:
+        name = controller or ("planner" if needs_planning(prices, battery) else usual)
+        offers.append(Offer(battery, name, registry.named("controller", name)))
+    return Job(prices, offers)
 
 
 def run_job(

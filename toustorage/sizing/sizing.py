@@ -14,12 +14,13 @@ import pyarrow.parquet as pq
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.charging import UsualDay
-from toustorage.control.rules import Policy
-from toustorage.errors import InputError, existing
+from toustorage.control.rules import FULL_KWH, Policy
+from toustorage.errors import InputError, existing, option, some
 from toustorage.files import replacing
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import flaw_notes
 from toustorage.kernels.dispatch import TARGET
+from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.sizing.habits import Habits
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
@@ -53,6 +54,24 @@ class Sizing:
         owners = (self.table.capacity_kwh > 0).sum()
         return f"Sizing({len(self.table):,} customers, {owners:,} batteries, {self.tariff.name!r})"
 
+    def with_tariff(self, tariff: TariffSource) -> "Sizing":
+        """The same batteries under other prices, for `replay`, `impact` or `attach`.
+
+        `table` still holds what they earned at sizing. Only batteries that plan can follow.
+        """
+        prices = read_tariff(tariff)
+        if len(fixed := self.table.index[~self.policy.plans & (self.table.capacity_kwh > 0)]):
+            raise InputError(
+                f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
+                f"Size them again, with {option('controller', 'planner')} to change it later."
+            )
+        periods = schedule(prices)
+        full = np.where(periods.price == periods.cheapest_price, FULL_KWH, 0)[:, None, None]
+        base = np.broadcast_to(full.astype(np.float32), (len(full), *self.policy.base.shape[1:]))
+        note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
+        policy = self.policy._replace(base=base, slope=0 * base)
+        return replace(self, tariff=prices, policy=policy, assumptions=(*self.assumptions, note))
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a Parquet file that `load_sizing` opens, and that pandas reads as a table."""
         about = {
@@ -70,6 +89,8 @@ class Sizing:
         arrays = {f"policy_{name}": values for name, values in self.policy._asdict().items()}
         arrays |= {f"habits_{name}": values for name, values in self.habits._asdict().items()}
         for name, values in arrays.items():
+            if not values.size:
+                continue
             rows = np.moveaxis(values, -1, 0).reshape(len(index), -1)
             column = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
             table = table.append_column(name, column)
@@ -93,7 +114,8 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             for name in names
         }
         shape = len(schedule(tariff).price), 4, len(table)
-        base, slope, mean_kw = (arrays[f"policy_{name}"] for name in Policy._fields)
+        base, slope, mean_kw = (arrays[f"policy_{name}"] for name in Policy._fields[:3])
+        days_kw = arrays.get("policy_days_kw", np.zeros((0, len(table)), np.float32))
         if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
             share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
             habits = Habits(share_kw, np.tile(np.maximum(mean_kw, 0), (12, 1)))
@@ -104,7 +126,7 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             tariff,
             Battery(**about["battery"]),
             about["controller"],
-            Policy(base.reshape(shape), slope.reshape(shape), mean_kw[0]),
+            Policy(base.reshape(shape), slope.reshape(shape), mean_kw[0], days_kw),
             habits,
             tuple(about["assumptions"]),
             about["flaws"],
@@ -120,13 +142,19 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
 def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
 
+    hours = max(len(part.policy.days_kw) for part in parts)
+
+    def with_days(part: Sizing) -> Policy:
+        lacking = np.full((hours - len(part.policy.days_kw), len(part.table)), np.nan, np.float32)
+        return part.policy._replace(days_kw=np.vstack([part.policy.days_kw, lacking]))
+
     def side_by_side(fields: Iterable[Iterable[Floats]]) -> list[Floats]:
         return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
 
     return replace(
         parts[0],
         table=pd.concat([part.table for part in parts]),
-        policy=Policy(*side_by_side(part.policy for part in parts)),
+        policy=Policy(*side_by_side(map(with_days, parts))),
         habits=Habits(*side_by_side(part.habits for part in parts)),
         assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
         flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),

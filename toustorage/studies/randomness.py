@@ -12,15 +12,15 @@ from toustorage.inputs.meters import Meters, filled, filled_note, with_values
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing import accounts
-from toustorage.sizing.group import Job, calendar_notes, fit
+from toustorage.sizing.group import Job, fit
 from toustorage.sizing.size import plan
-from toustorage.tariffs.timeline import Timeline, lay_out
+from toustorage.tariffs.timeline import Timeline, calendar_notes, lay_out
 
 _COMPLETE = 0.9  # of the most readings that any customer has
 
 
 def randomness(
-    meters: MeterSource, tariff: TariffSource, battery: Battery, *, controller: str = "paper"
+    meters: MeterSource, tariff: TariffSource, battery: Battery, *, controller: str | None = None
 ) -> pd.DataFrame:
     """Each customer's `cv` and `cost_gap`, with the `status` of their sizing.
 
@@ -28,7 +28,7 @@ def randomness(
     cost_gap: the optimal bill plus storage cost, over the same with the demand of every period held
         at its mean, less 1.
     """
-    meters, job = read_meters(meters), plan(tariff, [battery], controller)
+    meters, job = read_meters(meters), plan(tariff, [battery], controller, "paper")
     line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
     table, cost, steady_cost = _costs(job, meters, line)
     accounts.refuse_if_none(table)
@@ -52,7 +52,7 @@ def pool(
     seed: int = 0,
     *,
     draws: int = 400,
-    controller: str = "paper",
+    controller: str | None = None,
 ) -> pd.DataFrame:
     """By size of group: the annual `cost_per_customer` and the `cost_gap` of sharing one battery.
 
@@ -62,12 +62,12 @@ def pool(
 
     sizes: without them, 1, 2, 5, 10, 20 and 50 as far as the fleet allows.
     """
-    meters, job = read_meters(meters), plan(tariff, [battery], controller)
+    meters, job = read_meters(meters), plan(tariff, [battery], controller, "paper")
     status, count = accounts.statuses(meters, job.tariff), meters.kwh.count().to_numpy()
     accounts.refuse_if_none(pd.DataFrame({"status": status}, meters.kwh.columns))
     usable = (status == accounts.OK) & (count >= _COMPLETE * count[status == accounts.OK].max())
     line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
-    notes = calendar_notes(job.tariff, meters, line)
+    notes = calendar_notes(job.tariff, meters.kwh.index, meters.interval_minutes, line)
     if not usable.all():
         notes += (
             "Left out of the groups, for missing many readings: "
@@ -113,7 +113,12 @@ def _runs(kwh: Floats, size: int) -> Floats:
 def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Floats, Floats]:
     """The sizing's table, the annual cost that it reaches, and the same for steady demand."""
     # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
-    steady = meters.kwh.groupby([line.period, line.price]).transform("mean").to_numpy()
+    # Where prices change daily, each time of day is a period.
+    steady = (
+        meters.kwh.groupby([line.period, line.minute if job.tariff.series else line.price])
+        .transform("mean")
+        .to_numpy()
+    )
     steady = with_values(meters, np.where(meters.kwh.isna(), np.nan, steady))
     tables = [fit(job, one, line)[0].table for one in (meters, steady)]
     cost, steady_cost = (

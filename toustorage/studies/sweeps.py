@@ -22,7 +22,7 @@ def sweep(
     tariffs: TariffSource | Iterable[TariffSource],
     batteries: Battery | Sequence[Battery],
     *,
-    controller: str = "adaptive",
+    controller: str | None = None,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -78,7 +78,7 @@ def saving_curve(
     battery: Battery,
     capacities_kwh: Sequence[float] | None = None,
     *,
-    controller: str = "adaptive",
+    controller: str | None = None,
 ) -> pd.DataFrame:
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 

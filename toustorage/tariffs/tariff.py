@@ -1,7 +1,7 @@
 """A time-of-use tariff: a price for every minute of every kind of day."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import date
 from functools import lru_cache
 from itertools import combinations
@@ -10,11 +10,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from toustorage.arrays import Floats
 from toustorage.errors import InputError, number, one_of
 from toustorage.tariffs import calendars
+from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS, MONTHS
+from toustorage.tariffs.series import PriceSeries
 
-FORMAT = 1
+FORMAT = 2
+_SINCE_FORMAT_2 = ("series", "export_table")
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ class Tariff:
 
     `price` and `export_price` hold outside every window. Under `net_metering` exports earn the
     import price. `holidays` are priced like Sundays. `left_out` names the parts of the real tariff
-    that this one lacks.
+    that this one lacks. `series` adds prices that change from day to day. `export_table` gives
+    export prices for kinds of days, such as "mon-fri", as 12 months of 24 hours.
     """
 
     price: float
@@ -59,6 +64,8 @@ class Tariff:
     net_metering: bool = False
     fixed_charge_per_day: float = 0.0
     left_out: Sequence[str] = ()
+    series: PriceSeries | None = None
+    export_table: Mapping[str, Sequence[Sequence[float]]] | Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         for name in "price", "export_price", "fixed_charge_per_day":
@@ -74,7 +81,17 @@ class Tariff:
         object.__setattr__(self, "holidays", _holidays(self.holidays))
         if self.timezone is not None:
             calendars.zone(self.timezone)
-        exports = self.export_price or any(one.export_price is not None for one in self.windows)
+        if not isinstance(self.series, PriceSeries | None):
+            raise InputError(
+                "series must be a PriceSeries, such as PriceSeries(read_prices(path))."
+            )
+        object.__setattr__(self, "export_table", _export_table(self.export_table))
+        exports = bool(self.export_price) or any(
+            one.export_price is not None for one in self.windows
+        )
+        if exports and self.export_table:
+            raise InputError("export_table gives every export price. Remove it, or export_price.")
+        exports |= bool(self.export_table or (self.series and "export_price" in self.series.parts))
         if self.net_metering and exports:
             raise InputError("net_metering pays the import price. Remove it, or export_price.")
         _refuse_overlaps(self.windows)
@@ -83,13 +100,15 @@ class Tariff:
     def from_dict(cls, keys: Mapping[str, Any]) -> Self:
         """The tariff that the keys of a tariff file describe."""
         given = _lower_case(keys)
-        if (version := given.pop("format", FORMAT)) != FORMAT:
+        if (version := given.pop("format", FORMAT)) not in range(1, FORMAT + 1):
             raise InputError(f"format = {version!r} needs a newer toustorage. Upgrade it.")
         tables = given.pop("window", [])
         if not isinstance(tables, list) or not all(isinstance(one, Mapping) for one in tables):
             raise InputError("Start each window with [[window]], in double brackets.")
         known = [field.name.replace("windows", "window") for field in fields(cls)]
         _check_keys(given, known, ["price"])
+        if isinstance(given.get("series"), Mapping):
+            given["series"] = price_series.from_keys(given["series"])
         windows = []
         for position, table in enumerate(map(_lower_case, tables), 1):
             try:
@@ -101,8 +120,15 @@ class Tariff:
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a tariff file, as plain values."""
-        keys = {"format": FORMAT, **asdict(self)}
+        keys = {"format": 1, **asdict(replace(self, series=None))}
         keys["window"] = list(keys.pop("windows"))
+        keys["series"] = self.series and price_series.to_keys(self.series)
+        keys["export_table"] = dict(self.export_table)
+        for name in _SINCE_FORMAT_2:  # a tariff without these still opens in older releases
+            if keys[name]:
+                keys["format"] = FORMAT
+            else:
+                del keys[name]
         if not isinstance(self.holidays, str):
             keys["holidays"] = [day.isoformat() for day in self.holidays]
         return keys
@@ -120,6 +146,50 @@ def price_table(tariff: Tariff) -> NDArray[np.float64]:
         table[..., 1] = table[..., 0]
     table.flags.writeable = False
     return table
+
+
+def added_prices(tariff: Tariff) -> list[str]:
+    """Sentences on the prices that the windows do not show."""
+    found = []
+    if series := tariff.series:
+        means = " and ".join(
+            f"{one.mean():.3g} for {'imports' if name == 'price' else 'exports'}"
+            for name, one in series.parts.items()
+        )
+        known = (
+            "only as they start"
+            if series.published_minute is None
+            else f"from {series.published} the day before"
+        )
+        found.append(
+            f"Prices from {price_series.span(series)} are added, on average {means}. They are "
+            f"known {known}."
+        )
+    if tariff.export_table:
+        hours = export_hours(tariff)
+        found.append(f"Export prices come from a table, from {hours.min():g} to {hours.max():g}.")
+    return found
+
+
+def export_hours(tariff: Tariff) -> Floats:
+    """The tariff's `export_table` by (month, weekday, hour)."""
+    table = np.empty((12, 7, 24))
+    for days, months in dict(tariff.export_table).items():
+        table[:, calendars.members("days", days, DAYS)] = np.array(months)[:, None]
+    return table
+
+
+def _export_table(given: Any) -> tuple[tuple[str, tuple[tuple[float, ...], ...]], ...]:
+    try:
+        kinds = {days: np.array(months, float) for days, months in dict(given).items()}
+    except (TypeError, ValueError):
+        kinds = {"": np.zeros(0)}
+    if any(prices.shape != (12, 24) or not np.isfinite(prices).all() for prices in kinds.values()):
+        raise InputError("export_table needs 12 rows of 24 prices for each kind of day.")
+    covered = sorted(day for days in kinds for day in calendars.members("export_table", days, DAYS))
+    if kinds and covered != list(range(7)):
+        raise InputError('export_table must name each day once, as "mon-fri" and "sat-sun" do.')
+    return tuple((days, tuple(map(tuple, prices.tolist()))) for days, prices in kinds.items())
 
 
 def _cells(window: Window) -> tuple[list[int], list[int], list[int]]:

@@ -11,14 +11,15 @@ from toustorage.arrays import Floats
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff, price_table
+from toustorage.tariffs.series import at_steps, series_notes
+from toustorage.tariffs.tariff import Tariff, export_hours, price_table
 
 _NEVER = 1e6
 _LOOKAHEAD_DAYS = 9
 
 
 class Timeline(NamedTuple):
-    """Arrays by time step. They depend on the calendar alone, never on readings."""
+    """Arrays by time step. They depend on the tariff alone, never on readings."""
 
     price: NDArray[np.float64]  # the mean over the step
     export_price: NDArray[np.float64]
@@ -30,6 +31,8 @@ class Timeline(NamedTuple):
     steps_left: NDArray[np.float64]  # whole steps in the stretch after this one
     days_per_hour: NDArray[np.float64]  # how much an hour counts in the running mean of demand
     pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
+    series: Floats  # (steps, 2), the part of the two prices that changes daily
+    priced: NDArray[np.bool_]  # False where the series lacks a price, which then counts as 0
 
 
 def lay_out(
@@ -48,15 +51,34 @@ def lay_out(
     margin = -(-_LOOKAHEAD_DAYS * DAY_MINUTES // minutes) * step
     instants = times.tz_convert("UTC") if times.tz else times
     grid = pd.date_range(instants.min() - margin, instants.max() + margin, freq=step)
-    clock = grid.tz_convert(tariff.timezone or times.tz).tz_localize(None) if times.tz else grid
-    line = _on_clock(tariff, clock, minutes)
+    local = grid.tz_convert(times.tz) if times.tz else grid
+    line = _on_clock(tariff, on_tariff_clock(tariff, local), minutes)
     if weights is not None:
         weight = weights(line) * line.whole
         remaining = _rest_of_stretch(weight, line.stretch)
         pace = np.divide(weight, remaining, out=line.pace.copy(), where=remaining > 1e-9)
         line = line._replace(pace=np.minimum(pace, 1))
     position = np.asarray((instants - grid[0]) // step)
-    return Timeline(*(values[position] for values in line))
+    line = Timeline(*(values[position] for values in line))
+    if tariff.series is None:
+        return line
+    added = at_steps(tariff.series, times, minutes, tariff.timezone)
+    added[:, 1] = added[:, int(not tariff.net_metering)]
+    priced = ~np.isnan(added.sum(axis=1))
+    added[~priced] = 0
+    return line._replace(
+        price=line.price + added[:, 0],
+        export_price=line.export_price + added[:, 1],
+        # No price is taken to last beyond its step.
+        steps_left=np.where(line.whole, 0, _NEVER),
+        pace=line.whole.astype(float),
+        series=added,
+        priced=priced,
+    )
+
+
+def on_tariff_clock(tariff: Tariff, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return times.tz_convert(tariff.timezone or times.tz).tz_localize(None) if times.tz else times
 
 
 def openings(line: Timeline) -> NDArray[np.bool_]:
@@ -88,6 +110,9 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
     within = price_table(tariff)[months[its_day], weekday[its_day], its_minute]
     whole = np.asarray((within == within[:, :1]).all(axis=(1, 2)))
     prices = np.where(whole[:, None], within[:, 0], within.mean(axis=1))[same]
+    if tariff.export_table:
+        hourly = export_hours(tariff)[months[its_day], weekday[its_day], its_minute // 60]
+        prices[:, 1] = hourly.mean(axis=1)[same]
     opening, whole = within[same, 0], whole[same]
 
     new = (opening[1:] != opening[:-1]).any(axis=1) | ~whole[:-1]
@@ -110,6 +135,8 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
         days_per_hour=days_per_hour,
         # A step that is partly dear is no time to buy.
         pace=whole.astype(float),
+        series=np.zeros((len(whole), 2)),
+        priced=np.ones(len(whole), bool),
     )
 
 
@@ -117,3 +144,25 @@ def _rest_of_stretch(values: NDArray[Any], stretch: NDArray[np.intp]) -> NDArray
     """The sum of `values` from each step to the end of its stretch."""
     backwards = pd.Series(values[::-1], dtype=float).groupby(stretch[::-1]).cumsum()
     return np.asarray(backwards)[::-1]
+
+
+def calendar_notes(
+    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, line: Timeline
+) -> tuple[str, ...]:
+    """Where the tariff does not quite fit these steps. To price none of them is an error."""
+    notes = []
+    if tariff.left_out:
+        notes.append(f"Left out of the tariff, and so of every bill: {', '.join(tariff.left_out)}.")
+    if not line.whole.all():
+        notes.append(
+            "Prices change in the middle of some readings. Those are billed at the mean price, "
+            "and the battery does not charge from the grid in them."
+        )
+    if str(times.tz) == "UTC" and tariff.timezone is None:
+        notes.append(
+            "The readings are in UTC and the tariff names no zone, so its hours are taken as UTC. "
+            "If they are local hours, give the tariff or the readings a timezone."
+        )
+    if tariff.series:
+        notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)
+    return tuple(notes)

@@ -1,0 +1,78 @@
+"""Each customer's battery if every reading and price were known: what an optimiser would say."""
+
+import jax
+import numpy as np
+
+from toustorage.arrays import Floats
+from toustorage.control.outlook import nearest, possible, quantiles, worths
+from toustorage.errors import InputError, option
+from toustorage.kernels import batch, foresight
+from toustorage.sizing import capacity
+from toustorage.sizing.capacity import Curve, Market
+from toustorage.sizing.course import Course, hardware, padded
+
+# Cells of worth for a year of hours. Shorter readings can afford more.
+_ROUGH, _FINE, _MOST = 24, 384, 768
+
+
+class Foresight:
+    def __init__(self, course: Course, net_kwh: Floats) -> None:
+        self._course, (steps, self._customers) = course, net_kwh.shape
+        shape = batch.bucket(steps, batch.STEPS), batch.lanes(self._customers)
+        self._net_kwh = jax.device_put(batch.pad(net_kwh, shape, np.nan))
+        self._worth = worths(course.line.price, course.line.export_price, course.battery)
+        self._more = 1 if steps > 2200 else 8
+        self.exact = len(self._values(_ROUGH + 1)) <= _ROUGH + 1
+
+    def _values(self, count: int) -> Floats:
+        """Most by rank, where prices crowd, and a third evenly spaced, so that no cell is wide."""
+        worth = np.append(self._worth[:, possible(self._course.battery)], 0)
+        if len(every := quantiles(worth, count + 2)) <= count + 1:
+            return every
+        low, high = np.quantile(worth, [0.002, 0.998])
+        even = np.linspace(low, high, count // 3)
+        return np.union1d(np.append(even, 0), quantiles(worth, count - count // 3))
+
+    def gains(self, capacity_kwh: Floats, fine: bool = False) -> Floats:
+        """Fine gains are a shade too high. Rough ones are exact for slightly rounded prices."""
+        course = self._course
+        values = self._values(min((_FINE if fine else _ROUGH) * self._more, _MOST))
+        worth = self._worth if fine else nearest(values, self._worth)
+        found = batch.compiled(foresight.gains)(
+            self._net_kwh,
+            batch.pad(worth, (len(self._net_kwh), 4)),
+            np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge").astype(
+                np.float32
+            ),
+            padded(hardware(course.battery, capacity_kwh, course.minutes), self._net_kwh.shape[1]),
+            np.float32(course.grid_share[0]),
+            np.int32(len(worth)),
+        )
+        return np.asarray(found, float)[:, : self._customers]
+
+    def curve(self, market: Market) -> Curve:
+        return capacity.search(self.gains, market, 3 if self.exact else 2)
+
+    def best(self, curve: Curve, market: Market) -> tuple[Floats, Floats]:
+        """The capacity, and its net saving over the whole readings."""
+        kwh = capacity.best(curve, market).capacity_kwh
+        net = market.net(kwh, self.gains(kwh[None], fine=True)[0])
+        net -= market.battery.fixed_cost_per_day * market.days * (kwh > 0)
+        bought = (net > 0) | (market.given_kwh is not None)
+        return np.where(bought, kwh, 0), np.where(bought, net, 0)
+
+
+def refuse_endless(course: Course, given_kwh: float | None) -> None:
+    """A battery that pays by trading alone pays at any size."""
+    battery = course.battery
+    bounds = given_kwh, battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
+    if battery.exports and all(bound is None for bound in bounds):
+        idle = Foresight(course, np.where(course.line.priced, 0, np.nan)[:, None])
+        days = course.line.priced.sum() * course.minutes / 1440
+        earned = idle.gains(np.ones((1, 1)), fine=True)[0, 0] / days
+        if earned > battery.cost_per_kwh_day + 1e-6:
+            raise InputError(
+                "No largest size exists: by trading alone, each kWh of capacity can earn "
+                f"{earned:.3g} a day and costs {battery.cost_per_kwh_day:.3g}. Set "
+                f"{option('max_kwh')} or {option('export_limit_kw')}."
+            )
