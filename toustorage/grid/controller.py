@@ -15,7 +15,7 @@ from pandapower.powerflow import LoadflowNotConverged
 from toustorage.arrays import Bools
 from toustorage.errors import InputError, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import batteries, plans
+from toustorage.grid.attached import batteries, planning, plans
 from toustorage.readers.nets import power_columns
 
 FORMAT = 2
@@ -24,9 +24,10 @@ FORMAT = 2
 class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
-    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply"]
+    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply", "_curves"]
     _plan: plans.Plan | None = None
     _supply: tuple[bytes, Bools] | None = None
+    _curves: planning.Curves | None = None
     three_phase = passed_limit = False
 
     def __init__(self, net: pandapowerNet, token: str, steps: int) -> None:
@@ -132,9 +133,16 @@ class FleetController(Controller):  # type: ignore[misc]
         if self._supply is None or self._supply[0] != switching:
             self._supply = switching, supply.supplied(net)
         self._clear_stand_ins(net)  # of a step that did not converge
+        self._curves = self._curves or planning.Curves()
         first = self.last_step == self.first_step
         over_kw = batteries.step(
-            net, self._loaded(net), self._links(net), self._supply[1], self.last_step, first
+            net,
+            self._loaded(net),
+            self._links(net),
+            self._supply[1],
+            self.last_step,
+            first,
+            self._curves,
         )
         was_over, self.passed_limit = self.passed_limit and not first, over_kw > 1e-2
         if self.passed_limit and not was_over:

@@ -1,6 +1,7 @@
 """Putting sized batteries into a pandapower net, and taking them out again."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,26 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
 from toustorage.grid import placement, supply
-from toustorage.grid.attached import plans
+from toustorage.grid.attached import planning, plans
 from toustorage.grid.attached.batteries import KEY, STAND_IN, STATE
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
 from toustorage.readers.nets import SIGNS, Label
-from toustorage.sizing.fleet import allowed_kwh, hardware
+from toustorage.sizing.course import Course, hardware
+from toustorage.sizing.fleet import allowed_kwh
 from toustorage.sizing.sizing import Sizing, usual_day
-from toustorage.tariffs.timeline import openings
+from toustorage.tariffs.timeline import calendar_notes, openings
 
 _SUMS = ("capacity_kwh", "power_kw", "annual_net_saving")
-_COLUMNS = (KEY, STAND_IN, *STATE, *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)))
+_COLUMNS = (
+    KEY,
+    STAND_IN,
+    planning.MEMORY,
+    *STATE,
+    *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)),
+)
 
 
 class Attachment(NamedTuple):
@@ -68,24 +75,38 @@ def attach(
     live = supply.is_live(net, placed.loads, supply.supplied(net))[members.site]
     scale = np.where(members.listed, 1, placed.loads.scaling.to_numpy(float)[members.site]) * live
     usual = usual_day(sizing, rows, scale, np.where(bought & live, members.capacity_kwh, 0))
-    line = paced(sizing.tariff, times, minutes, charging, usual)
+    course = Course.charged(charging, usual, sizing.tariff, sizing.battery, times, minutes)
+    line, policy, battery = course.line, sizing.policy.take(rows[bought]), sizing.battery
     phases, notes = placement.phase_shares(net, placed.loads)
     types = np.array([net[one.table].type[one.row] for one in placed.loads.itertuples()], str)
-    one_kwh = hardware(sizing.battery, np.ones(()), minutes)
+    one_kwh = hardware(replace(battery, max_kw=None), np.ones(()), minutes)
     plan = {
-        **sizing.policy.take(rows[bought])._asdict(),
-        **{name: getattr(line, name) for name in ("period", "pace", "steps_left", "days_per_hour")},
+        **{name: getattr(policy, name) for name in ("base", "slope", "mean_kw", "plans")},
+        **{
+            name: getattr(line, name)
+            for name in ("period", "pace", "steps_left", "days_per_hour", "priced")
+        },
         "opens": openings(line),
         "clock_minutes": times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(int),
         "hours": minutes / 60,
         "efficiency": one_kwh.efficiency,
         "limit_share": one_kwh.in_kwh,
+        "max_kwh": (battery.max_kw or np.inf) * minutes / 60,
+        "reserve": battery.reserve,
         "allowed_kwh": np.inf if feeder_limit_kw is None else allowed_kwh(feeder_limit_kw, minutes),
         "site": owners.site.to_numpy(),
         "share": _shares(sizing, members)[bought],
         "phases": phases[owners.site],
         "delta": types[owners.site] == "delta",
     }
+    if policy.plans.any():
+        plan |= planning.to_plan(course, np.nan_to_num(policy.days_kw))
+        plan |= {"export_kwh": one_kwh.export_kwh} if battery.exports else {}
+    notes += [
+        one
+        for one in calendar_notes(sizing.tariff, times, minutes, line)
+        if one not in sizing.notes
+    ]
     lone_loads, lone_customers = placement.unmatched(net, sizing, placed)
     if lone_loads:
         notes.append(f"Loads without a customer, left as they are: {some(lone_loads)}.")

@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.grid import supply
+from toustorage.grid.attached import planning
 from toustorage.grid.attached.plans import Plan
 from toustorage.kernels import dispatch as rule
 from toustorage.readers import nets
@@ -59,7 +60,15 @@ def link(net: pandapowerNet, plan: Plan, token: str) -> Links:
     return Links(storage, own, meter, {table: at for table, at in meter_of.items() if len(at)})
 
 
-def step(net: pandapowerNet, plan: Plan, links: Links, buses: Bools, t: int, first: bool) -> float:
+def step(
+    net: pandapowerNet,
+    plan: Plan,
+    links: Links,
+    buses: Bools,
+    t: int,
+    first: bool,
+    curves: planning.Curves,
+) -> float:
     """Run step `t`. Returns by how many kW the feeder's limit is passed, if it is."""
     storage, own, hours = net.storage, links.own, float(plan["hours"])
 
@@ -79,23 +88,37 @@ def step(net: pandapowerNet, plan: Plan, links: Links, buses: Bools, t: int, fir
     if first or plan["opens"][t]:
         stretch_kwh, stretch_hours = 0 * stretch_kwh, 0 * stretch_hours
 
-    live = supply.is_live(net, storage, buses)[links.storage] & (scaling > 0)
+    live = supply.is_live(net, storage, buses)[links.storage] & (scaling > 0) & plan["priced"][t]
     net_kwh = np.where(
         live, 1e3 * hours * _metered_mw(net, links, buses) * plan["share"][own], np.nan
     )
-    kept_kwh = 1e3 * np.clip(column("min_e_mwh", 0), 0, max_e_mwh)
-    limit_kwh = 1e3 * plan["limit_share"] * max_e_mwh
+    kept_kwh = 1e3 * np.clip(column("min_e_mwh", 0), plan["reserve"] * max_e_mwh, max_e_mwh)
+    limit_kwh = np.minimum(1e3 * plan["limit_share"] * max_e_mwh, plan["max_kwh"])
     hardware = rule.Hardware(
         1e3 * max_e_mwh - kept_kwh,
         scaling * np.clip(1e3 * hours * column("max_p_mw", np.inf), 0, limit_kwh),
         scaling * np.clip(-1e3 * hours * column("min_p_mw", -np.inf), 0, limit_kwh),
         plan["efficiency"],
+        kept_kwh,
+        plan.get("export_kwh"),
     )
     period, before = plan["period"][t], stored_kwh - kept_kwh
     levels_kwh = plan["base"][period][:, own] + plan["slope"][period][:, own] * recent_kw
     levels = rule.within(np, levels_kwh, hardware.capacity_kwh)
+    grid_kwh = None
+    if "days_kwh" in plan:
+        texts = storage.get(planning.MEMORY, pd.Series(None, storage.index)).to_numpy(
+            object, copy=True
+        )
+        memory = [None] * len(own) if first else texts[links.storage].tolist()
+        planned, texts[links.storage] = planning.step(
+            plan, own, memory, net_kwh, hardware, t, curves
+        )
+        storage[planning.MEMORY] = texts
+        levels = rule.either(np, plan["plans"][own], rule.from_plan(np, planned, net_kwh), levels)
+        grid_kwh = plan["grid_share"][t] * hardware.capacity_kwh
     after = rule.dispatch(
-        np, before, net_kwh, levels, plan["pace"][t], plan["steps_left"][t], hardware
+        np, before, net_kwh, levels, plan["pace"][t], plan["steps_left"][t], hardware, grid_kwh
     )
     room_kwh = np.inf
     if np.isfinite(plan["allowed_kwh"]):

@@ -50,5 +50,8 @@ def from_format_1(plan: Mapping[str, ArrayLike], batteries: int) -> Plan:
         "share": np.ones(batteries),
         "phases": np.full((batteries, 3), 1 / 3),
         "delta": np.zeros(batteries, bool),
+        "max_kwh": np.inf,
+        "reserve": 0.0,
+        "priced": np.ones(len(np.asarray(plan["period"])), bool),
         "allowed_kwh": np.inf,
     }

@@ -11,7 +11,6 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.charging import paced
 from toustorage.errors import InputError, some, warn
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.attachment import detach
@@ -25,10 +24,11 @@ from toustorage.readers import nets
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.readers.nets import Label, Profile
 from toustorage.sizing import accounts
-from toustorage.sizing.fleet import Outcome, allowed_kwh, hardware, run_fleet
-from toustorage.sizing.group import calendar_notes
+from toustorage.sizing.course import Course
+from toustorage.sizing.fleet import Outcome, allowed_kwh, run_fleet
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.calendars import moment
+from toustorage.tariffs.timeline import calendar_notes
 
 _CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
 
@@ -131,11 +131,13 @@ class Feeder:
         usual = usual_day(
             sizing, self.members.row.to_numpy(), self.members.scale.to_numpy(), capacity_kwh
         )
-        line = paced(sizing.tariff, self.times, self.minutes, charging, usual)
+        course = Course.charged(
+            charging, usual, sizing.tariff, sizing.battery, self.times, self.minutes
+        )
         self.note(
             [
                 one
-                for one in calendar_notes(sizing.tariff, self._meters, line)
+                for one in calendar_notes(sizing.tariff, self.times, self.minutes, course.line)
                 if one not in sizing.notes
             ]
         )
@@ -150,22 +152,23 @@ class Feeder:
             seats = self._demand.seats.take(own[chunk])
             sites, group = np.unique(seats.group, return_inverse=True)
             return sites, run_fleet(
-                hardware(sizing.battery, capacity_kwh[own[chunk]], self.minutes),
+                course,
+                capacity_kwh[own[chunk]],
                 sizing.policy.take(members.row.to_numpy()[chunk]),
                 self._demand.net_kwh,
-                line,
-                self.minutes,
                 seats._replace(group=group),
                 room_kwh,
             )
 
+        # A plan's levels are kept for every step, so far fewer of those batteries fit.
+        most = _CHUNK // 16 if len(sizing.policy.days_kw) else _CHUNK
         gains = []
         for sites, found in batch.in_chunks(
-            work, count, 1, None, _CHUNK if room_kwh is None else count
+            work, count, 1, None, most if room_kwh is None else count
         ):
             load_kwh[sites] += found.battery_kwh.T
             gains.append(found.saving - sizing.battery.wear_cost_per_kwh * found.cycled_kwh)
-        hours = self._meters.kwh.count().to_numpy()[members.column] * self.hours
+        hours = self._meters.kwh[course.line.priced].count().to_numpy()[members.column] * self.hours
         purchase = 365 * accounts.purchase_per_day(sizing.battery, capacity_kwh[own])
         return Batteries(
             members.sort_index(),
