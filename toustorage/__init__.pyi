@@ -25,6 +25,7 @@ from .paper.solver import marginal_revenue as marginal_revenue
 from .paper.solver import solve as solve
 from .readers.fleets import scan_meters as scan_meters
 from .readers.meter_files import read_meters as read_meters
+from .readers.prices import read_prices as read_prices
 from .readers.readings import ReadOptions as ReadOptions
 from .readers.tariff_files import read_tariff as read_tariff
 from .registry import plugin_manager as plugin_manager
@@ -39,5 +40,6 @@ from .studies.randomness import pool as pool
 from .studies.randomness import randomness as randomness
 from .studies.sweeps import saving_curve as saving_curve
 from .studies.sweeps import sweep as sweep
+from .tariffs.series import PriceSeries as PriceSeries
 from .tariffs.tariff import Tariff as Tariff
 from .tariffs.tariff import Window as Window

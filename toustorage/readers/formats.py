@@ -1,6 +1,7 @@
 """Telling the shipped formats apart, by content rather than by name."""
 
 from pathlib import Path
+from typing import Any
 
 import pyarrow.parquet as pq
 
@@ -12,32 +13,19 @@ from toustorage.readers.tables.channels import read_tables
 
 
 def is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+    return _head(path).startswith(b"PAR1")
 
 
 def is_saved_net(path: Path) -> bool:
-    with path.open("rb") as file:
-        return b'"pandapowerNet"' in file.read(256)
+    return b'"pandapowerNet"' in _head(path)
 
 
 def read(path: Path, options: ReadOptions) -> Readings:
-    with path.open("rb") as file:
-        head = file.read(512)
-    if is_parquet(path):
-        return frames.read_arrow(pq.ParquetFile(path).read(), options)
-    if head.startswith(b"PK\x03\x04"):
-        sheets = cells.from_workbook(path)
-        sizes = {name: int(layout.dated_rows(sheet).sum()) for name, sheet in sheets.items()}
-        sheet = sheets[cells.chosen_sheet(sizes, options.sheet)]
-        return read_tables(layout.tables(sheet), options, sheet.facts)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or protected Excel file. Save it as xlsx or CSV.")
-    if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<"):
+    if _head(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<"):
         return greenbutton.read(path, options)
-    text, encoding = cells.decode(path.read_bytes(), options.encoding)
-    if not text.strip():
-        raise InputError("it is empty, so no days are observed. Download it again.")
+    if found := _binary_tables(path, options):
+        return read_tables(found[0], options, found[1])
+    text, encoding = _text(path, options)
     if nem12.is_nem(text):
         return nem12.read(text, options)
     table = cells.from_text(text, options)
@@ -48,3 +36,36 @@ def read(path: Path, options: ReadOptions) -> Readings:
             f"The text was read as {encoding}. If names look wrong, set {option('encoding')}."
         )
     return readings
+
+
+def tables(path: Path, options: ReadOptions) -> list[layout.Table]:
+    """Those of a file that follows no standard."""
+    found = _binary_tables(path, options)
+    return found[0] if found else layout.tables(cells.from_text(_text(path, options)[0], options))
+
+
+def _binary_tables(
+    path: Path, options: ReadOptions
+) -> tuple[list[layout.Table], dict[str, Any]] | None:
+    if is_parquet(path):
+        return [frames.arrow_table(pq.ParquetFile(path).read(), options)], {"format": "Parquet"}
+    if _head(path).startswith(b"PK\x03\x04"):
+        sheets = cells.from_workbook(path)
+        sizes = {name: int(layout.dated_rows(sheet).sum()) for name, sheet in sheets.items()}
+        sheet = sheets[cells.chosen_sheet(sizes, options.sheet)]
+        return layout.tables(sheet), sheet.facts
+    if _head(path).startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old or protected Excel file. Save it as xlsx or CSV.")
+    return None
+
+
+def _text(path: Path, options: ReadOptions) -> tuple[str, str]:
+    text, encoding = cells.decode(path.read_bytes(), options.encoding)
+    if not text.strip():
+        raise InputError("it is empty, so no days are observed. Download it again.")
+    return text, encoding
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(512)

@@ -9,14 +9,31 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from toustorage.errors import InputError
+import numpy as np
+import pyarrow as pa
+
+from toustorage.arrays import Floats
+from toustorage.errors import InputError, existing, number, one_of
 from toustorage.readers import urdb
-from toustorage.readers.readings import naming
-from toustorage.readers.tables import cells
+from toustorage.readers.prices import read_prices
+from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.tables import cells, quantities
 from toustorage.registry import plugin_manager
+from toustorage.tariffs.calendars import MONTHS, members
+from toustorage.tariffs.series import PriceSeries
 from toustorage.tariffs.tariff import Tariff
 
 TariffSource: TypeAlias = Tariff | str | PathLike[str] | Mapping[str, Any]
+_SERIES_KEYS = (
+    "file",
+    "column",
+    "factor",
+    "export_column",
+    "export_factor",
+    "published",
+    "any_year",
+)
+_READING_KEYS = ("unit", "timezone", "stamps", "date_order", "decimal")
 _FOLDER = files("toustorage") / "tariffs"
 
 
@@ -63,10 +80,66 @@ def read(source: str, energy_only: bool) -> Tariff | None:
         raise InputError(
             f"it is not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}"
         ) from None
-    tariff = from_keys(keys, energy_only)
+    tariff = from_keys(keys, energy_only, Path(source).parent)
     return replace(tariff, name=Path(source).stem) if tariff.name == Tariff.name else tariff
 
 
-def from_keys(keys: Mapping[str, Any], energy_only: bool) -> Tariff:
+def from_keys(keys: Mapping[str, Any], energy_only: bool, folder: Path = Path()) -> Tariff:
+    """Other files that the keys name are looked for in `folder`."""
     is_urdb = {"items", "energyratestructure", "label", "utility"} & set(keys)
-    return urdb.read(keys, energy_only) if is_urdb else Tariff.from_dict(keys)
+    if is_urdb:
+        return urdb.read(keys, energy_only)
+    keys = dict(keys)
+    if isinstance(series := keys.get("series"), Mapping) and "file" in series:
+        keys["series"] = _series(dict(series), folder)
+    if isinstance(name := keys.get("export_table"), str):
+        with naming(folder / name):
+            keys["export_table"] = _export_table(existing(folder / name))
+    return Tariff.from_dict(keys)
+
+
+def _series(keys: dict[str, Any], folder: Path) -> PriceSeries:
+    for key in keys:
+        one_of("key of [series]", key, (*_SERIES_KEYS, *_READING_KEYS))
+    paths = [folder / str(name) for name in np.atleast_1d(keys["file"])]
+    options = {key: keys[key] for key in _READING_KEYS if key in keys}
+    prices = exported = read_prices(paths, keys.get("column"), **options)
+    if "export_column" in keys:
+        exported = read_prices(paths, keys["export_column"], **options)
+    factor = number("factor", keys.get("factor", 1))
+    export_factor = number("export_factor", keys.get("export_factor", int("export_column" in keys)))
+    return PriceSeries(
+        factor * prices if factor else None,
+        export_factor * exported if export_factor else None,
+        str(keys.get("published", PriceSeries.published)),
+        any_year=keys.get("any_year", False),
+    )
+
+
+def _export_table(path: Path) -> dict[str, Floats]:
+    """Rows of months, days and 24 prices."""
+    table = cells.from_text(cells.decode(path.read_bytes())[0], ReadOptions())
+    rows = [
+        [cell for cell in row if cell]
+        for row in zip(*(column.to_pylist() for column in table.columns), strict=True)
+    ]
+    heads = [
+        i for i, row in enumerate(rows) if [cell.lower()[:3] for cell in row[:2]] == ["mon", "day"]
+    ]
+    rows = [row for row in rows[heads[0] + 1 :] if row] if heads else []
+    if not rows or any(len(row) != 26 for row in rows):
+        raise InputError(
+            "it needs the columns month and days, and then a price for each of 24 hours."
+        )
+    texts = pa.array([cell for row in rows for cell in row[2:]])
+    prices, garbled = quantities.read_numbers(texts, None, table.facts["separator"] == ",", False)
+    if len(garbled):
+        raise InputError(f"{texts[garbled[0]].as_py()!r} is not a price. Correct it.")
+    found: dict[str, Floats] = {}
+    for (months, days, *_), hours in zip(rows, prices.reshape(-1, 24), strict=True):
+        named = MONTHS[int(months) - 1] if months in map(str, range(1, 13)) else months
+        own, at = found.setdefault(days, np.full((12, 24), np.nan)), members("month", named, MONTHS)
+        if not np.isnan(own[at]).all():
+            raise InputError(f"{months} stands twice for {days}. Remove one row.")
+        own[at] = hours
+    return found
