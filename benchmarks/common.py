@@ -36,6 +36,26 @@ def fontana():
     return ts.read_meters(data("fleets/fontana_citylearn_2016_17.parquet")).kwh
 
 
+def first_twenty(name):
+    """By name, of the customers with 98% of their readings, with gaps as zero."""
+    kwh = ts.read_meters(data(f"fleets/{name}.parquet")).kwh
+    return kwh.loc[:, kwh.notna().mean() >= 0.98].sort_index(axis=1).iloc[:, :20].fillna(0)
+
+
+def day_ahead():
+    prices = pd.read_parquet(data("prices/de_2023_2024.parquet"))
+    prices = (
+        prices.set_index(prices.columns[0]).iloc[:, 0] if prices.shape[1] > 1 else prices.iloc[:, 0]
+    )
+    return ts.Tariff(name="day-ahead", price=0.19, series=ts.PriceSeries(1.19 * prices, prices))
+
+
+def in_berlin(kwh, weeks):
+    """The readings, moved forward by whole weeks onto Berlin's clock."""
+    first, step = kwh.index[0] + pd.Timedelta(weeks=weeks), kwh.index[1] - kwh.index[0]
+    return kwh.set_axis(pd.date_range(first, periods=len(kwh), freq=step, tz="Europe/Berlin"))
+
+
 def lookalikes(kwh, count, seed=0):
     """A synthetic fleet: real homes, each scaled and shifted by whole weeks."""
     random = np.random.default_rng(seed)

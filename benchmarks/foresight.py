@@ -17,29 +17,30 @@ def _inputs(kwh, tariff):
     return kwh.to_numpy()[seen], line.price[seen], line.export_price[seen], minutes / 60
 
 
-def highs(kwh, tariff, battery):
-    """The annual net saving with perfect foresight. The battery starts empty and never exports."""
+def highs(kwh, tariff, battery, capacity_kwh=None):
+    """The annual net saving with perfect foresight. The battery starts empty."""
     net, price, export_price, hours = _inputs(kwh, tariff)
     steps, efficiency, days = len(net), battery.round_trip**0.5, len(net) * hours / 24
     eye, ones = sparse.eye(steps), np.ones((steps, 1))
     limit = battery.c_rate * hours * ones
-    # Variables: charge from the grid, charge from surplus, discharge, stored energy, capacity.
-    change = eye - sparse.eye(steps, k=-1)
-    balance = sparse.hstack(
-        [-efficiency * eye, -efficiency * eye, eye / efficiency, change, 0 * ones]
-    )
+    # Variables: charge from the grid and from surplus, discharge to the load and to the grid,
+    # stored energy, capacity.
+    change, into, out = eye - sparse.eye(steps, k=-1), -efficiency * eye, eye / efficiency
+    balance = sparse.hstack([into, into, out, out, change, 0 * ones])
     within = sparse.bmat([
-        [eye, eye, None, None, -limit],
-        [None, None, eye, None, -limit],
-        [None, None, None, eye, -ones],
+        [eye, eye, None, None, None, -limit],
+        [None, None, eye, eye, None, -limit],
+        [None, None, None, None, eye, -ones],
     ])  # fmt: skip
     free = np.full(steps, np.inf)
-    upper = np.concatenate([free, np.maximum(-net, 0), np.maximum(net, 0), free, [np.inf]])
-    cost = np.concatenate([price, export_price, -price, 0 * net, [battery.cost_per_kwh_day * days]])
-    found = linprog(
-        cost, within, np.zeros(3 * steps), balance, 0 * net, np.c_[np.zeros(len(upper)), upper]
-    )
-    return -found.fun * 365 / days
+    sold = free if battery.exports else 0 * net
+    upper = np.concatenate([free, np.maximum(-net, 0), np.maximum(net, 0), sold, free, [np.inf]])
+    bounds = np.c_[np.zeros(len(upper)), upper]
+    if capacity_kwh is not None:
+        bounds[-1] = capacity_kwh
+    storage = [battery.cost_per_kwh_day * days]
+    cost = np.concatenate([price, export_price, -price, -export_price, 0 * net, storage])
+    return -linprog(cost, within, np.zeros(3 * steps), balance, 0 * net, bounds).fun * 365 / days
 
 
 def pypsa(kwh, tariff, battery):

@@ -10,17 +10,24 @@ import foresight
 import jax
 import numba_peer
 import numpy as np
-from common import BATTERY, fontana, london, lookalikes, race, seconds, tariff
+from common import BATTERY, day_ahead, fontana, in_berlin, london, lookalikes, race, seconds, tariff
 
 import toustorage as ts
 from toustorage.control import reservations
+from toustorage.kernels import batch
+from toustorage.sizing import decision
+from toustorage.sizing.capacity import Market
+from toustorage.sizing.course import Course
+from toustorage.sizing.foresight import Foresight
 from toustorage.sizing.simulator import Simulator
+from toustorage.tariffs.timeline import lay_out
 
 STAGES = {
     "totals and upload": (Simulator, "__init__"),
     "reservations": (reservations, "_levels"),
     "replays": (Simulator, "gains"),
-    "solar search": (Simulator, "improve"),
+    "foresight": (Foresight, "gains"),
+    "planned replays": (decision, "run_fleet"),
 }
 
 
@@ -62,23 +69,47 @@ def by_stage(call):
     return ", ".join(f"{stage} {part / spent.total():.0%}" for stage, part in spent.items())
 
 
-def size(name, homes, peers):
-    kwh, prices = lookalikes(homes, 1000), tariff("evening-peak")
-    call = partial(ts.size, ts.read_meters(kwh), prices, BATTERY)
-    [(first, warm)] = race([call], 5)
+def size(name, homes, peers, prices, battery=BATTERY):
+    kwh = lookalikes(homes, 1000)
+    call = partial(ts.size, ts.read_meters(kwh), prices, battery)
+    [(first, warm)] = race([call], 3)
     print(f"size, 1,000 {name}: first {first:.1f} s, warm {warm:.2f} s ({by_stage(call)})")
     for peer in peers:
         each = np.mean(
-            [seconds(partial(peer, kwh[one], prices, BATTERY)) for one in kwh.columns[:3]]
+            [seconds(partial(peer, kwh[one], prices, battery)) for one in kwh.columns[:3]]
         )
         print(
             f"  {peer.__name__}: {each:.1f} s a customer; on two cores x "
             f"{each / 2 / (warm / 1000):,.0f}"
         )
+    if prices.series:
+        [(_, warm)] = race([partial(foresight_alone, kwh, prices, battery)], 3)
+        print(f"  foresight sizing alone: {warm:.2f} s, x {each / 2 / (warm / 1000):,.0f}")
+
+
+def foresight_alone(kwh, prices, battery):
+    course = Course(prices, battery, kwh.index, 60, lay_out(prices, kwh.index, 60))
+    net_kwh = kwh.to_numpy()
+
+    def work(chunk):
+        own = net_kwh[:, chunk]
+        days = np.full(own.shape[1], len(own) / 24)
+        market = Market(battery, None, days, np.maximum(own, 0).sum(axis=0) / days)
+        seer = Foresight(course, own)
+        return seer.best(seer.curve(market), market)
+
+    return batch.in_chunks(work, kwh.shape[1], 1, chunk_size=128)
 
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.local_devices()}")
     solve()
-    size("London-like homes", london(), [foresight.highs, foresight.pypsa])
-    size("solar homes", fontana(), [foresight.highs])
+    size("London-like homes", london(), [foresight.highs, foresight.pypsa], tariff("evening-peak"))
+    size("solar homes", fontana(), [foresight.highs], tariff("evening-peak"))
+    size(
+        "solar homes, day-ahead",
+        in_berlin(fontana(), 365),
+        [foresight.highs],
+        day_ahead(),
+        ts.Battery(0.08),
+    )

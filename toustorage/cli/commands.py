@@ -74,6 +74,9 @@ def size(
         float | None, Option(help="Evaluate this capacity for everyone.")
     ] = None,
     holdout: Annotated[bool, Option("--holdout", help="Add the saving on held-out weeks.")] = False,
+    foresight: Annotated[
+        bool, Option("--foresight", help="Add what knowing the future would earn.")
+    ] = False,
     energy_only: EnergyOnly = False,
 ) -> None:
     """Find the battery that pays best for each customer. An interrupted run resumes."""
@@ -91,6 +94,7 @@ def size(
             battery,
             capacity_kwh=capacity_kwh,
             holdout=holdout,
+            foresight=foresight,
             checkpoint=chunks,
             progress=progress,
             **running.options(),
@@ -166,7 +170,7 @@ def pool(
     sizes: Annotated[list[str] | None, Option(help="Sizes of group, such as 1,10,20.")] = None,
     draws: Annotated[int, Option(help="The fewest random groups of each size.")] = 400,
     seed: Seed = 0,
-    controller: Controller = "paper",
+    controller: Controller = None,
     out: Out = None,
     report: Report = None,
     energy_only: EnergyOnly = False,

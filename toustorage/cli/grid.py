@@ -24,7 +24,10 @@ def grid(
         ),
     ] = None,
     tariff: Annotated[str | None, Option(help="Size the batteries under this tariff.")] = None,
-    sizing: Annotated[Path | None, Option(help="Or take them from `size --save`.")] = None,
+    sizing: Annotated[
+        Path | None,
+        Option(help="Or take them from `size --save`, to run under their tariff or --tariff."),
+    ] = None,
     loads: Annotated[Path | None, Option(help="A CSV with the columns load and customer.")] = None,
     populate: Annotated[
         bool, Option("--populate", help="Draw customers up to each load's rated power.")
@@ -70,7 +73,7 @@ def grid(
     energy_only: EnergyOnly = False,
 ) -> None:
     """Solve a feeder over all the readings, without and with the batteries."""
-    if (tariff is None) == (sizing is None) or (sizing and offer != Offer()):
+    if not (tariff or sizing) or (sizing and offer != Offer()):
         raise InputError("Give either --tariff and a battery's cost, or --sizing.")
     if loads and (populate or homes is not None):
         raise InputError("Give either --loads, or --populate or --homes.")
@@ -90,6 +93,9 @@ def grid(
     read = ts.read_meters(meters or opened, generators=behind, **reading.options())
     if sizing:
         sized = ts.load_sizing(sizing)
+        sized = (
+            sized.with_tariff(ts.read_tariff(tariff, energy_only=energy_only)) if tariff else sized
+        )
     else:
         prices = ts.read_tariff(str(tariff), energy_only=energy_only)
         sized = ts.size(read, prices, offer.battery(), **running.options())

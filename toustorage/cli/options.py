@@ -36,7 +36,7 @@ EnergyOnly = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(help="Write the table to this .csv, .parquet or .xlsx.")]
 Report = Annotated[Path | None, typer.Option(help="Write an HTML report to this file.")]
-Controller = Annotated[str, typer.Option(help="adaptive, paper, or a plugin's.")]
+Controller = Annotated[str | None, typer.Option(help="paper, adaptive, planner, or a plugin's.")]
 Seed = Annotated[int, typer.Option(help="For the random draws.")]
 
 
@@ -111,6 +111,11 @@ class Offer:
     sizes_kwh: Annotated[
         list[str] | None, _battery("The capacities on sale, such as 5,10,13.5.")
     ] = None
+    exports: Annotated[bool | None, _battery("Whether it may feed the grid.")] = None
+    grid_charging: Annotated[bool | None, _battery("Whether it may charge from the grid.")] = None
+    reserve: Annotated[float | None, _battery("The share of the capacity kept for backup.")] = None
+    max_kw: Annotated[float | None, _battery("The largest power, whatever the size.")] = None
+    export_limit_kw: Annotated[float | None, _battery("The most that the meter may export.")] = None
 
     def batteries(self) -> list["ts.Battery"]:
         given = _given(self)
@@ -147,9 +152,7 @@ class Offer:
 
 @dataclass
 class Running:
-    controller: Annotated[str | None, _running("adaptive (the default), paper, or a plugin's.")] = (
-        None
-    )
+    controller: Annotated[str | None, _running("adaptive, planner, paper, or a plugin's.")] = None
     engine: Annotated[str | None, _running("local (the default), or a plugin's such as dask.")] = (
         None
     )

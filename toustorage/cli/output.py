@@ -96,6 +96,8 @@ def tariff(shown: Tariff) -> None:
             else f"{shown.export_price if price is None else price:g}"
         )
 
+    from toustorage.tariffs.tariff import added_prices
+
     say(shown.name)
     rows = [
         [
@@ -112,5 +114,7 @@ def tariff(shown: Tariff) -> None:
     holidays = shown.holidays if isinstance(shown.holidays, str) else some(shown.holidays)
     say(f"Zone: {shown.timezone or 'that of the readings'}. Holidays: {holidays or 'none'}.")
     say(f"Fixed charge: {shown.fixed_charge_per_day:.4g} a day.")
+    for text in added_prices(shown):
+        say(text)
     if shown.left_out:
         say(f"Left out: {', '.join(shown.left_out)}.")

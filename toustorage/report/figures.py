@@ -1,7 +1,7 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns them."""
 
 from collections.abc import Hashable, Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,15 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from toustorage.arrays import Bools
+from toustorage.control.outlook import kept_days_kwh
 from toustorage.errors import InputError, one_of
 from toustorage.grid.studying.results import Study
 from toustorage.inputs.meters import positions, select
 from toustorage.kernels.dispatch import TARGET, TOP_UP
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing.accounts import purchase_per_day
+from toustorage.sizing.course import Course
+from toustorage.sizing.fleet import run_fleet
 from toustorage.sizing.replay import replay
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
@@ -34,19 +37,40 @@ _MOST_POINTS = 1500
 def reservations(
     sizing: Sizing, customer: Hashable, day: str | date = "2025-01-15", ax: Axes | None = None
 ) -> Axes:
-    """A day's prices, and the energy to hold by each period's end when demand is as usual."""
-    row = _row(sizing.table.index, customer)
-    line = lay_out(
-        sizing.tariff, pd.date_range(pd.Timestamp(day).date(), periods=288, freq="5min"), 5
+    """A day's prices, and the energy to hold by each period's end when demand is as usual.
+
+    For a battery that plans, this is what it holds on a day like its customer's last ones.
+    """
+    row, when = _row(sizing.table.index, customer), pd.Timestamp(day).date()
+    policy, capacity_kwh = (
+        sizing.policy.take(slice(row, row + 1)),
+        sizing.table.capacity_kwh.to_numpy()[[row]],
     )
-    policy, capacity_kwh = sizing.policy.take(row), sizing.table.capacity_kwh.iloc[row]
-    levels_kwh = (policy.base + policy.slope * policy.mean_kw)[:, [TARGET, TOP_UP]].max(axis=1)
-    hours = np.linspace(0, 24, 289)
+    # From two days before, since a battery starts empty.
+    times = pd.date_range(
+        when - timedelta(days=2), periods=3 * 96, freq="15min", tz=sizing.tariff.timezone
+    )
+    line = lay_out(sizing.tariff, times, 15)
+    if not line.priced[-96:].any():
+        raise InputError(f"The tariff has no prices on {when}. Choose another day.")
+    if policy.plans[0]:
+        course = Course(sizing.tariff, sizing.battery, times, 15, line)
+        kwh = kept_days_kwh(policy.days_kw, times[0], 15)[course.schedule.own_row]
+        flow, e = (
+            run_fleet(course, capacity_kwh, policy, kwh).battery_kwh[:, 0],
+            sizing.battery.round_trip**0.5,
+        )
+        held = np.cumsum(flow * np.where(flow > 0, e, 1 / e))
+    else:
+        levels_kwh = (policy.base + policy.slope * policy.mean_kw)[:, [TARGET, TOP_UP], 0].max(
+            axis=1
+        )
+        held = np.clip(levels_kwh[line.period], 0, capacity_kwh)
+    hours, price, held = np.linspace(0, 24, 97), line.price[-96:], held[-96:]
     ax = _axes(ax, "Hour of the day", f"Price ({_money(sizing)} per kWh)")
-    ax.stairs(line.price, hours, baseline=None, color=_ORANGE, linewidth=2, label="Price")
-    ax.set(xlim=(0, 24), xticks=range(0, 25, 3), ylim=(min(line.price.min() * 1.1, 0), None))
+    ax.stairs(price, hours, baseline=None, color=_ORANGE, linewidth=2, label="Price")
+    ax.set(xlim=(0, 24), xticks=range(0, 25, 3), ylim=(min(price.min() * 1.1, 0), None))
     twin = ax.twinx()
-    held = np.clip(levels_kwh[line.period], 0, capacity_kwh)
     area = twin.stairs(held, hours, fill=True, color=_BLUE, alpha=0.25, label="Reservation")
     twin.set(ylabel="Reservation (kWh)", ylim=(0, None))
     twin.spines["top"].set_visible(False)

@@ -18,7 +18,8 @@ from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.sweeps import saving_curve
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, added_prices
+from toustorage.tariffs.timeline import lay_out
 
 Result: TypeAlias = Sizing | Study | pd.DataFrame
 _TOP = 10
@@ -78,10 +79,17 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         f", and {battery.wear_cost_per_kwh:g} per kWh cycled": battery.wear_cost_per_kwh,
         f". It is at most {battery.max_kwh} kWh": battery.max_kwh,
         f". It is sold in sizes of {battery.sizes_kwh} kWh": battery.sizes_kwh,
+        f". Its power is at most {battery.max_kw} kW": battery.max_kw,
+        f". It keeps {battery.reserve:.0%} for backup": battery.reserve,
+        ". It charges only from solar": not battery.grid_charging,
+        ". It may export" if battery.exports else ". It never exports": True,
+        f", up to {battery.export_limit_kw} kW": battery.exports
+        and battery.export_limit_kw is not None,
     }
     return [
         f"Tariff: {tariff.name}. In {unit}: {windows}{tariff.price:g} at all other times. "
         f"Exports earn {exports}. The fixed charge is {tariff.fixed_charge_per_day:.3g} a day.",
+        *added_prices(tariff),
         f"Battery: {battery.round_trip:.0%} round trip and {power}. It costs "
         f"{battery.cost_per_kwh_day:.3g} per kWh of capacity per day"
         f"{''.join(text for text, given in extras.items() if given)}. "
@@ -112,13 +120,19 @@ def _sizing(sizing: Sizing, meters: MeterSource | ParquetFleet) -> Section:
             f"battery: {shown(owners.capacity_kwh.sum())} kWh in all, for a net saving of "
             f"{saving} a year."
         )
+    if "foresight_net_saving" in table and (bound := table.foresight_net_saving.sum()) > 0:
+        share = table.annual_net_saving.sum() / bound
+        answer += f" That is {share:.0%} of perfect foresight's {amount(bound, currency)}."
     section = Section("Batteries", answer, notes=sizing.notes)
-    section.assumptions = [
+    assumptions = [
         *describe(sizing.tariff, sizing.battery),
         f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
-        "readings that it was sized on, without seeing a later one. The battery never exports.",
+        "readings that it was sized on, without seeing a later one.",
         "An annual figure is the mean over the observed time, times 365 days.",
     ]
+    if sizing.controller != "planner" and (planned := sizing.policy.plans.sum()):
+        assumptions.append(f"It hands customers with solar surplus to the planner: {planned:,}.")
+    section.assumptions = assumptions
     if len(table) > 1 and len(owners):
         section.figures["The capacities that customers buy."] = partial(figures.sizes, sizing)
     ranked = table.sort_values(
@@ -147,7 +161,9 @@ def _one_customer(
     )
 
     def reservations(ax: Axes) -> Axes:
-        read = own().kwh.dropna().index
+        times = own().kwh.index
+        priced = lay_out(sizing.tariff, times, own().interval_minutes).priced
+        read = own().kwh[priced].dropna().index
         weekdays = read[read.weekday < 5] if (read.weekday < 5).any() else read
         return figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
 

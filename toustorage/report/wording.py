@@ -13,6 +13,8 @@ HEADINGS = {
     "capacity_kwh": "Capacity (kWh)",
     "annual_net_saving": "Net saving",
     "holdout_net_saving": "On held-out weeks",
+    "foresight_net_saving": "With foresight",
+    "foresight_capacity_kwh": "Its capacity (kWh)",
     "payback_years": "Payback (years)",
     "annual_bill_before": "Bill before",
     "annual_bill_after": "Bill after",
