@@ -10,7 +10,7 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import toustorage as ts
 
@@ -75,6 +75,7 @@ def solve(net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> ts.Fl
         results = model.calculate_power_flow(
             symmetric=not three_phase,
             update_data={kind: {"id": ids, "p_specified": p_w, "q_specified": q_var}},
+            error_tolerance=1e-7,  # across a closed switch it gets no closer
             threading=0,
             output_component_types={name: wanted[name] for name in wanted if name in data},
             continue_on_batch_error=True,
@@ -85,6 +86,20 @@ def solve(net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> ts.Fl
         for values in part if model.batch_error else ():
             values[model.batch_error.failed_scenarios] = np.nan
     _check_against_pandapower(net, p_mw, q_mvar, flows)
+    # If pandapower solves the lightest step that failed here, the others deserve its try too.
+    failed = np.flatnonzero(np.isnan(flows.import_kw))
+    lightest = failed[np.argsort(np.abs(p_mw.iloc[failed]).sum(axis=1).to_numpy())[:1]]
+    if len(failed) and not np.isnan(_by_pandapower(net, p_mw, q_mvar, lightest).import_kw[0]):
+        for values, again in zip(flows, _by_pandapower(net, p_mw, q_mvar, failed), strict=True):
+            values[failed] = again
+    return flows
+
+
+def _by_pandapower(
+    net: pandapowerNet, p_mw: pd.DataFrame, q_mvar: pd.DataFrame, rows: ArrayLike
+) -> ts.Flows:
+    solve = ChainMap(*ts.plugin_manager().hook.toustorage_power_flows())["pandapower"]
+    flows: ts.Flows = solve(net, p_mw.iloc[rows], q_mvar.iloc[rows])
     return flows
 
 
@@ -231,8 +246,7 @@ def _check_against_pandapower(
     # Near voltage collapse any two solvers differ, and no planner needs the last digits.
     row = [np.nanargmin(np.where(lowest > _COLLAPSING_PU, lowest, 2 - lowest))]
     three_phase = flows.vm_pu.ndim == 3
-    solvers = ChainMap(*ts.plugin_manager().hook.toustorage_power_flows())
-    expected = solvers["pandapower"](net, p_mw.iloc[row], q_mvar.iloc[row])
+    expected = _by_pandapower(net, p_mw, q_mvar, row)
     if np.isnan(expected.import_kw).all():
         raise ts.Unsuitable("it solves a step that pandapower does not")
     own_pu, their_pu, atol = (

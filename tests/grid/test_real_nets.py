@@ -20,6 +20,7 @@ from helpers import (
     profile,
     run_steps,
 )
+from pandapower.control.controller.DERController import DERController, QModelCosphiP
 from pytest import approx
 
 import toustorage as ts
@@ -227,7 +228,8 @@ def test_a_window_is_that_part_of_the_whole_run(net, sizing):
         ts.impact(net, sizing, KWH, start="2030")
 
 
-def test_customers_without_supply(net, sizing):
+def test_customers_without_supply(net):
+    sizing = ts.size(YEAR, TWO_PEAKS, REAL, controller="paper")
     pp.create_switch(net, 2, 1, "l", closed=False)
     study = ts.impact(net, sizing, YEAR[:3])
     assert noted(study, "no supply: 3")
@@ -376,3 +378,57 @@ def test_limits_on_single_elements_count(net, sizing):
     net.line["max_loading_percent"] = 120.0
     assert ts.impact(net, sizing, KWH, max_loading_percent=1e-3).table.violation_hours.before == 4
     assert ts.impact(net, sizing, KWH).table.violation_hours.before == 0
+
+
+def test_a_controller_without_data_runs(net, sizing):
+    pp.create_sgen(net, 5, 0.02, sn_mva=0.03)
+    DERController(net, 0, q_model=QModelCosphiP(-0.9))
+    solved = plain_flows(net, load__p_mw=MW[:1], load__q_mvar=MW.clip(lower=0) / 4)
+    without = next(solved).res_bus.vm_pu[5]
+    assert ts.impact(net, sizing, KWH[:2]).vm_pu_before[5].iloc[0] < without - 1e-3
+
+
+def test_a_generator_on_another_bus_stays_there(net, sizing):
+    pp.create_sgen(net, 5, 0.003)
+    study = ts.impact(net, sizing, KWH, generators={0: 0})
+    gross = MW + np.array([0.003, 0, 0, 0])
+    assert_voltages(study, net, load__p_mw=gross, load__q_mvar=MW.clip(lower=0) / 4)
+
+
+@pytest.mark.parametrize("form", ["saved", "text"])
+def test_a_profiles_times_count_in_any_form(net, sizing, form):
+    pp.create_sgen(net, 1, 0.0)
+    july = pd.date_range("2025-07-01", periods=8, freq="30min")
+    profile(net, "sgen", "p_mw", pd.Series(0.01, july.astype(str) if form == "text" else july))
+    with pytest.raises(ts.InputError, match="no value for 2025-06-05"):
+        ts.impact(pp.from_json_string(pp.to_json(net)), sizing, KWH)
+
+
+def test_a_nets_own_scaling_reaches_its_reactive_power():
+    net, kw = feeder(["a"]), hourly([1, 2, 3])
+    profile(net, "load", "p_mw", kw / 1e3)
+    profile(net, "load", "scaling", 4 * kw)
+    study = ts.impact(net, ts.size(net, DAILY, IDEAL), net)
+    assert_voltages(study, net, load__p_mw=kw / 1e3, load__scaling=4 * kw)
+
+
+def test_a_slack_at_its_own_limit_and_a_closed_switch_are_no_violation(net, sizing):
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = [1, *[0.9] * 5], [1, *[1.1] * 5]
+    net.load.loc[3, "bus"] = pp.create_bus(net, 0.4)
+    pp.create_switch(net, 5, 6, "b")
+    assert not ts.impact(net, sizing, YEAR[:96]).table.violation_hours.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"loads": NAMES}, "loads must be a mapping"),
+        ({"generators": {7: 0}}, "net.sgen does not have: 7"),
+        ({"vm_limits_pu": 0.9}, "a pair"),
+        ({"adoption": 0.5}, "Unknown keyword"),
+        ({"start": "1 May"}, "not a time"),
+    ],
+)
+def test_bad_options(net, sizing, options, message):
+    with pytest.raises(ts.InputError, match=message):
+        ts.hosting_capacity(net, sizing, KWH, **options)

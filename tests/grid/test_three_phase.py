@@ -97,3 +97,11 @@ def test_a_balanced_net_counts_its_batteries_once_in_either_power_flow(sizing):
         drawn_kw.append(1e3 * sum(log.output[f"{table}.{column}"][0] for column in columns))
     expected = 2 * (kwh + ts.replay(sizing, kwh).battery_kwh).sum(axis=1)
     assert pd.concat(drawn_kw).tolist() == approx(expected.tolist(), rel=0.02)
+
+
+def test_what_three_phases_would_ignore_is_refused(sizing):
+    net = feeder(KWH.columns[:2])
+    pp.create_asymmetric_load(net, 2, 0.001)
+    pp.create_ward(net, 2, 0.02, 0, 0, 0)
+    with pytest.raises(ts.InputError, match=r"ignores net\.ward"):
+        ts.impact(net, sizing, KWH)

@@ -39,7 +39,7 @@ def place(
     generators: Mapping[Label, Label] | None,
 ) -> Placement:
     every = _loads(net)
-    given = _by_name(every, sizing) if loads is None else dict(loads)
+    given = _by_name(every, sizing) if loads is None else nets.as_mapping("loads", loads)
     if strangers := [label for label in given if label not in every.index]:
         raise InputError(f"loads names rows that net.load does not have: {some(strangers)}.")
     listed = {label: pd.api.types.is_list_like(who) for label, who in given.items()}
@@ -62,6 +62,8 @@ def place(
         )
     if len(unknown := members["name"][members.listed & (members.row < 0)]):
         raise InputError(f"loads names customers that the sizing does not have: {some(unknown)}.")
+    if loads is not None and len(unknown := members["name"][members.row < 0]):
+        warn([f"loads names customers that the sizing does not have: {some(unknown)}."])
     members = members[members.row >= 0].reset_index(drop=True)
     members["site"], labels = pd.factorize(members.load)
     # A customer who stands alone at a load keeps their own readings, so these come first.
@@ -87,8 +89,12 @@ def _loads(net: pandapowerNet) -> pd.DataFrame:
 
 def _by_name(loads: pd.DataFrame, sizing: Sizing) -> dict[Label, Hashable]:
     """Each load's name, or else the name that it has among the net's own readings."""
-    known = positions(sizing.table.index, loads["name"]) >= 0
-    return dict(loads["name"].where(known, nets.customer_names(loads)))
+    # One missing name turns a column of numbers into floats.
+    names = [
+        int(one) if isinstance(one, float) and one.is_integer() else one for one in loads["name"]
+    ]
+    known = positions(sizing.table.index, names) >= 0
+    return dict(pd.Series(names, loads.index, object).where(known, nets.customer_names(loads)))
 
 
 def unmatched(
@@ -132,7 +138,17 @@ def phase_shares(net: pandapowerNet, loads: pd.DataFrame) -> tuple[Floats, list[
         f"Loads {some(loads.index[unknown])} have no power in the table that shows their phases, "
         "so they were taken as balanced. Set p_a_mw, p_b_mw or p_c_mw."
     )
-    return weights / weights.sum(axis=1, keepdims=True), [note] * bool(unknown.any())
+    notes = [note] * bool(unknown.any())
+    if len(
+        split := loads.index[
+            ((weights > 0).sum(axis=1) > 1) & asymmetric & nets.driven(given, loads, "p_")
+        ]
+    ):
+        notes.append(
+            f"The readings and batteries of loads {some(split)} are split among the phases as "
+            "their profiles are on average, and not step by step."
+        )
+    return weights / weights.sum(axis=1, keepdims=True), notes
 
 
 def generator_notes(net: pandapowerNet, placed: Placement, otherwise: str) -> list[str]:
@@ -178,7 +194,11 @@ def populate(
     if homes is None:
         counts = _enough(net, loads, _peak_kw(sizing, pool))
     else:
-        given = homes if isinstance(homes, Mapping) else dict.fromkeys(loads.index, homes)
+        given = (
+            dict(homes)
+            if isinstance(homes, Mapping | pd.Series)
+            else dict.fromkeys(loads.index, homes)
+        )
         if strangers := [label for label in given if label not in loads.index]:
             raise InputError(f"homes names no load in service: {some(strangers)}.")
         counts = pd.Series(

@@ -55,3 +55,14 @@ def rarer_mw(net: pandapowerNet, buses: Bools) -> float:
             if len(net[table])
         )
     )
+
+
+def ignored_in_three_phases(net: pandapowerNet, handled_storage: pd.Index) -> list[str]:
+    """The tables that have rows in service whose power `runpp_3ph` does not see."""
+    tables = {name: net[name] for name in ("gen", "motor", "ward", "xward", "dcline")}
+    tables["storage"] = net.storage.drop(handled_storage)
+    return [f"net.{name}" for name, rows in tables.items() if rows.in_service.any()]
+
+
+def is_three_phase(net: pandapowerNet) -> bool:
+    return any(table.in_service.any() for table in (net.asymmetric_load, net.asymmetric_sgen))

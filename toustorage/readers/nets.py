@@ -5,8 +5,9 @@ A net is read as the mapping of tables that it is, so nothing here imports panda
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -66,9 +67,33 @@ def customer_names(loads: pd.DataFrame) -> pd.Series:
     return names.where(usable, loads.table + " " + loads.row.astype(str))
 
 
+def as_mapping(name: str, given: object) -> dict[Label, Any]:
+    if not isinstance(given, Mapping | pd.Series):
+        raise InputError(
+            f"{name} must be a mapping from indices of the net's table, not a "
+            f"{type(given).__name__}."
+        )
+    return dict(given)
+
+
+def steered(net: pandapowerNet, sgens: pd.DataFrame) -> pd.Series:
+    """Whether a controller other than a plain profile sets each generator's power."""
+    own = {
+        (getattr(one, "element", None), row)
+        for one in net.controller.object[net.controller.in_service.astype(bool)]
+        if type(one).__name__ != "ConstControl"
+        for row in np.atleast_1d(getattr(one, "element_index", []))
+    }
+    return pd.Series(
+        [pair in own for pair in zip(sgens.table, sgens.row, strict=True)], sgens.index, bool
+    )
+
+
 def behind_meters(net: pandapowerNet, generators: Mapping[Label, Label] | None) -> pd.DataFrame:
     """The generators named, each with the `load` whose meter it is behind."""
-    given = pd.Series(dict(generators or {}), dtype=object)
+    given = pd.Series(
+        as_mapping("generators", {} if generators is None else generators), dtype=object
+    )
     sgens = elements(net, "sgen")
     for kind, wanted, known in ("sgen", given.index, sgens), ("load", given, elements(net, "load")):
         if strangers := [label for label in wanted if label not in known.index]:
@@ -83,6 +108,7 @@ def profiles(net: pandapowerNet) -> list[Profile]:
     """Those of SimBench and of ConstControls in service. A later one overrules an earlier one."""
     found = list(_simbench(net)) if isinstance(net.get("profiles"), Mapping) else []
     table = net.controller[net.controller.in_service.astype(bool)]
+    table = table.sort_values("order", kind="stable")
     for index, control in table["object"].items():
         source = getattr(control, "data_source", None)
         if type(control).__name__ != "ConstControl" or not hasattr(source, "df"):
@@ -91,12 +117,16 @@ def profiles(net: pandapowerNet) -> list[Profile]:
         try:
             names = np.broadcast_to(np.array(control.profile_name, object), len(rows))
             values = in_order(control.data_source.df)[list(names)].set_axis(rows, axis=1)
+        except InputError:
+            raise
         except (KeyError, ValueError, TypeError):
             raise InputError(
                 f"Controller {index} has no column of data for each of its rows of "
                 f"net.{control.element}. Mend its profile_name, or take it out of service."
             ) from None
         if not all(map(pd.api.types.is_bool_dtype, values.dtypes)):
+            if any(values.dtypes.map(pd.api.types.is_object_dtype)):
+                values = values.apply(pd.to_numeric, errors="coerce")
             values = values * control.scale_factor
         found.append(Profile(control.element, control.variable, values, index))
     return found
@@ -104,10 +134,31 @@ def profiles(net: pandapowerNet) -> list[Profile]:
 
 def in_order(data: pd.DataFrame) -> pd.DataFrame:
     """A controller's data in the order of its steps, with its times as the index if it has any."""
-    times = data.select_dtypes(["datetime", "datetimetz"])
-    if isinstance(data.index, pd.DatetimeIndex):
-        return data
-    return data.sort_index() if times.empty else data.set_axis(pd.DatetimeIndex(times.iloc[:, 0]))
+    for values in (
+        data.index,
+        *(column for _, column in data.select_dtypes(exclude=["number", "bool"]).items()),
+    ):
+        if (times := _as_times(pd.Index(values))) is not None:
+            return data.set_axis(times)
+    return data.sort_index()
+
+
+def _as_times(values: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(values, pd.PeriodIndex):
+        return values.to_timestamp()
+    if pd.api.types.is_integer_dtype(values):  # to_json turns an index of times into milliseconds
+        return pd.to_datetime(values, unit="ms") if len(values) and values.min() > 10**11 else None
+    if isinstance(values, pd.DatetimeIndex):
+        return values
+    if not len(values) or not re.match(r"\d+[-./]\d+[-./]\d+", first := str(values[0])):
+        return None
+    try:
+        return pd.to_datetime(values, format="ISO8601", utc=bool(pd.Timestamp(first).tz))
+    except ValueError:
+        raise InputError(
+            f"A profile has times such as {first!r}. Give its data a DatetimeIndex, with "
+            "pandas.to_datetime."
+        ) from None
 
 
 def _simbench(net: pandapowerNet) -> Iterator[Profile]:

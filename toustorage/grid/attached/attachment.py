@@ -16,6 +16,7 @@ from toustorage.grid.attached import planning, plans
 from toustorage.grid.attached.batteries import KEY, STAND_IN, STATE
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
+from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, Label
 from toustorage.sizing.course import Course, hardware
 from toustorage.sizing.fleet import allowed_kwh
@@ -116,6 +117,11 @@ def attach(
         notes.append(
             f"The power of loads {some(shared)} is shared among their customers in proportion to "
             "their mean import. `impact` gives each battery its own customer's readings."
+        )
+    if len(late := placed.generators.index[nets.steered(net, placed.generators)]):
+        notes.append(
+            f"A controller sets generators {some(late)} after the batteries have acted, so those "
+            "answer the step before. Drive their p_mw with a ConstControl."
         )
     notes += placement.scaling_notes(placed.loads)
     warn(notes + placement.generator_notes(net, placed, "the battery does not see them"))

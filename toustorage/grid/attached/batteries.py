@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
+from toustorage.errors import some, warn
 from toustorage.grid import supply
 from toustorage.grid.attached import planning
 from toustorage.grid.attached.plans import Plan
@@ -178,6 +179,8 @@ def stand_in(net: pandapowerNet, plan: Plan, links: Links, token: str) -> None:
             for bus, name, is_delta in zip(buses, batteries["name"], delta, strict=True)
         ])  # fmt: skip
         net.asymmetric_sgen.loc[rows, STAND_IN] = token
+        if ignored := supply.ignored_in_three_phases(net, net.storage.index[links.storage]):
+            warn([f"runpp_3ph ignores the net's own rows of {some(ignored)}. Make them loads."])
         net._ppc0 = net._ppc1 = net._ppc2 = None  # what a time series recycles lacks the new rows
     drawn_mw = (batteries.p_mw * batteries.scaling * batteries.in_service).to_numpy(float)
     phases = nets.power_columns("asymmetric_sgen")

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import option, some
-from toustorage.grid import placement
+from toustorage.grid import placement, supply
 from toustorage.grid.attached.batteries import KEY
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
@@ -44,6 +45,8 @@ def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -
         notes.append(
             f"Loads {some(soft)} depend on the voltage. Their readings and batteries hold at 1 pu."
         )
+    if supply.is_three_phase(net) and net.load.filter(like="const_").fillna(0).any(axis=None):
+        notes.append("A three-phase power flow takes all loads as constant powers.")
     if KEY in net.storage:
         notes.append(
             "The batteries that are attached to the net were set aside, with any changes to their "
@@ -61,11 +64,12 @@ def on_others(
         kw = 1e3 * nets.drawn(net, table, rows, [])[0].sum(axis=-1)
         counts = net[table].in_service[rows].to_numpy(bool) if "load" in table else kw != 0
         fixed = counts & ~nets.driven(given, pd.DataFrame({"table": table, "row": rows})).to_numpy()
+        labels = rows if table == "load" else np.array([f"{table} {row}" for row in rows])
         power = f"stand at their fixed power, {abs(kw[fixed].sum()):,.1f} kW in all"
         if fixed.any() and "load" in table:
             notes.append(
-                f"{fixed.sum():,} loads without a customer {power}: {some(rows[fixed])}. To cover "
-                "them with a sample of customers, use populate (--populate)."
+                f"{fixed.sum():,} loads without a customer {power}: {some(labels[fixed])}. To "
+                "cover them with a sample of customers, use populate (--populate)."
             )
         elif fixed.any():
             notes.append(
@@ -74,6 +78,8 @@ def on_others(
             )
     if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
         notes.append(
-            f"Controllers {some(active)} run at every step. The batteries do not see what they do."
+            f"Controllers {some(active)} run at every step. The batteries, their saving, the "
+            "feeder's limit and the count of customers without supply go by the net's tables, and "
+            "miss what those controllers switch or set."
         )
     return notes

@@ -2,16 +2,16 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import InputError, some, warn
+from toustorage.errors import InputError, one_of, some, warn
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.attachment import detach
 from toustorage.grid.flows import Flows
@@ -48,6 +48,12 @@ class Options:
     seed: int = 0
     solver: str | None = None
 
+    @classmethod
+    def named(cls, **given: Any) -> "Options":
+        for name in given:
+            one_of("keyword", name, [one.name for one in fields(cls)])
+        return cls(**given)
+
 
 class Batteries(NamedTuple):
     """What some of the customers' batteries do."""
@@ -77,15 +83,13 @@ class Feeder:
 
         placed = self._with_readings(placed, read)
         self.loads, self.members = placed.loads, placed.members
-        given, notes = own_profiles.take_over(
-            self.net,
-            self.loads,
-            placed.generators,
-            own_profiles.Steps(self.times, self.minutes, self.window),
-        )
+        steps = own_profiles.Steps(self.times, self.minutes, self.window, sizing.tariff.timezone)
+        absorbed, apart = self._generators(placed.generators)
+        given, notes = own_profiles.take_over(self.net, self.loads, absorbed, steps)
         self.note(notes)
         self._buses = supply.supplied(self.net)
-        self._overrule(net, placed, read)
+        from_net = any(file.get("format") == nets.FORMAT for file in read.facts.get("files", ()))
+        self._overrule(net, absorbed, from_net)
         self.note(placement.generator_notes(net, placed, "are counted on top of the readings"))
         columns, self.members["column"] = np.unique(self.members.column, return_inverse=True)
         self._meters = select(read, columns)
@@ -96,7 +100,14 @@ class Feeder:
         )
 
         p_mw = self._demand.by_load_kwh / self.hours / 1e3
-        q_mvar, notes = reactive.reactive_mvar(net, self.loads, p_mw, given, options.power_factor)
+        scaling = (
+            own_profiles.activity(net, self.loads, steps)
+            if from_net
+            else self.loads.scaling.to_numpy(float)[None]
+        )
+        q_mvar, notes = reactive.reactive_mvar(
+            net, self.loads, p_mw, given, options.power_factor, scaling
+        )
         self._others = {}  # by table: the rows that have supply and follow no readings
         for table in nets.SIGNS:
             rows = self.net[table].index[
@@ -105,6 +116,11 @@ class Feeder:
             self._others[table] = np.setdiff1d(rows, self.loads.row[self.loads.table == table])
         self.note(notes + caveats.on_others(self.net, self._others, given))
         self.note(caveats.on_readings(net, placed, p_mw))
+        for one in apart.itertuples():  # these stay in the net, so their load draws that much more
+            if self._buses[net.bus.index.get_loc(one.bus)]:
+                p_mw[:, self.loads.index.get_loc(one.load)] -= nets.drawn(
+                    self.net, one.table, np.array([one.row]), given
+                ).sum(axis=(1, 2))
         self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + self._others_mw(given))
         self.solvers = Solvers(
             self.net,
@@ -181,6 +197,9 @@ class Feeder:
         if self.options.worst_week and not self._in_worst_week:
             self._in_worst_week = True
             flows_kw = [np.abs(self.drawn_kw + 1e3 * one.load_mw.sum(axis=1)) for one in runs]
+            # Under a limit many steps tie. The worst of them is where the batteries have most to
+            # do.
+            flows_kw = [flow + 1e-3 * np.abs(self.drawn_kw) for flow in flows_kw]
             days = self.times[self.steps].tz_localize(None).normalize()
             worst, day = days[np.max(flows_kw, axis=0)[self.steps].argmax()], pd.Timedelta(days=1)
             first = max(min(worst - 3 * day, days[-1] - 6 * day), days[0])
@@ -224,7 +243,22 @@ class Feeder:
         generators = placed.generators[placed.generators.load.isin(loads.index)]
         return placement.Placement(loads, members, generators)
 
-    def _overrule(self, original: pandapowerNet, placed: placement.Placement, read: Meters) -> None:
+    def _generators(self, generators: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Those that the readings stand for, and those on another bus or phase than their load."""
+        steered = nets.steered(self.net, generators)
+        for table, own in generators[steered].groupby("table"):
+            self.net[table].loc[own.row, "in_service"] = False
+            self.note([
+                f"Generators {some(own.index)} were left out with their controllers' effect, "
+                "because the readings hold their output."
+            ])  # fmt: skip
+        elsewhere = generators.bus.to_numpy() != self.loads.bus[generators.load].to_numpy()
+        apart = (elsewhere | supply.is_three_phase(self.net)) & ~steered
+        return generators[~apart], generators[apart]
+
+    def _overrule(
+        self, original: pandapowerNet, generators: pd.DataFrame, scaled_already: bool
+    ) -> None:
         """Find what multiplies each customer's readings, and clear the net of what they hold."""
         loads, net, given = self.loads, self.net, nets.profiles(original)
         # What a profile drives holds the last step of an earlier run, and says nothing.
@@ -235,8 +269,6 @@ class Feeder:
         if len(unknown := loads.index[~(loads.scaling >= 0)]):
             raise InputError(f"Loads {some(unknown)} have no scaling of 0 or more. Set it to 1.")
         live = supply.is_live(net, loads, self._buses)
-        files = read.facts.get("files", ())
-        scaled_already = any(file["format"] == nets.FORMAT for file in files if "format" in file)
         scaling = np.where(loads.listed | scaled_already, loads.scaling > 0, loads.scaling)
         self.members["scale"] = (scaling * live)[self.members.site]
         self.without_supply = int((loads.in_service & ~live).to_numpy()[self.members.site].sum())
@@ -244,7 +276,7 @@ class Feeder:
         for table, own in loads.groupby("table"):
             net[table].loc[own.row, "scaling"] = 1.0
             net[table].loc[own.row, "in_service"] = own.in_service.to_numpy()
-        for table, own in placed.generators.groupby("table"):
+        for table, own in generators.groupby("table"):
             net[table].loc[own.row, nets.power_columns(table)] = 0.0
 
     def _observed_steps(self) -> Ints:
@@ -265,8 +297,11 @@ class Feeder:
         mw = np.full(len(self.times), supply.rarer_mw(self.net, self._buses))
         for table, rows in self._others.items():
             by_row = nets.drawn(self.net, table, rows, given).sum(axis=-1)
-            if len(lacking := rows[np.isnan(by_row).any(axis=0)]):
-                raise InputError(f"Rows {some(lacking)} of net.{table} have no power. Fill it in.")
+            unknown = np.isnan(by_row + nets.drawn(self.net, table, rows, given, "q").sum(axis=-1))
+            if len(lacking := rows[unknown.any(axis=0)]):
+                raise InputError(
+                    f"Rows {some(lacking)} of net.{table} lack a power or a scaling. Fill it in."
+                )
             mw += by_row.sum(axis=1)
         return mw
 

@@ -17,6 +17,7 @@ from toustorage.readers.meter_files import MeterSource
 from toustorage.sizing.sizing import Sizing
 
 _WATCHED = 200  # steps
+_PRECISION = 0.005
 
 
 def hosting_capacity(
@@ -35,14 +36,15 @@ def hosting_capacity(
     `element`, `figure`, `value`, `limit` and `time` describe the limit that one more battery
     passes. If all batteries fit, `binds` is False and they describe the nearest limit.
 
-    The keywords are those of `impact`.
+    Above 200 batteries the count is found to within 0.5%, from below. The keywords are those of
+    `impact`, but for `adoption`.
     """
     ways = [charging] if isinstance(charging, str) else list(charging)
     if not ways:
         raise InputError("charging is empty. Give at least one way.")
     for way in ways:
         one_of("charging", way, MODES)
-    feeder = Feeder(net, sizing, meters, Options(**options))
+    feeder = Feeder(net, sizing, meters, Options.named(**options))
     return hosting(feeder, Bounds(net, vm_limits_pu, max_loading_percent), ways)
 
 
@@ -102,10 +104,11 @@ def _search(
         beyond = Flows._make(values[watched] for values in flows), steps
         fits, fails = (0, bounds.excess(without)[watched].max()), (count, excess.max())
         halve = False
-        while (gap := fails[0] - fits[0]) > 1:
+        while (gap := fails[0] - fits[0]) > max(1, _PRECISION * fits[0]):
             # The excess grows almost in a straight line. Where that guess gains little, halve.
             share = 0.5 if halve or np.isinf(fails[1]) else fits[1] / (fits[1] - fails[1])
-            count = fits[0] + int(np.clip(round(share * gap), 1, gap - 1))
+            least = min(max(int(_PRECISION * fits[0]), 1), gap // 2)
+            count = fits[0] + int(np.clip(round(share * gap), least, gap - least))
             flows = feeder.solvers.solve(feeder.batteries(count, way).load_mw, steps)
             if (worst := bounds.excess(flows).max()) > 0:
                 fails, beyond = (count, worst), (flows, steps)

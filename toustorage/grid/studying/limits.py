@@ -7,11 +7,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Floats
-from toustorage.errors import number
+from toustorage.errors import InputError, number
 from toustorage.grid.flows import Flows
 
 # A hundredth of a pu weighs as much as ten points of loading.
 _PER_PU, _PER_PERCENT = 10, 0.01
+_ROUNDING = 1e-6  # a slack bus often has its own voltage as both of its limits
 
 
 class Limits(NamedTuple):
@@ -41,7 +42,11 @@ class Bounds:
         max_loading_percent: float | None,
     ) -> None:
         self.limits, self.elements, self.notes = Limits(), names(net), list[str]()
+        if count := net.switch.reindex(columns=["in_ka"]).in_ka.count():
+            self.notes.append(f"The rated current of {count:,} switches is not checked.")
         if vm_limits_pu is not None:
+            if np.shape(vm_limits_pu) != (2,):
+                raise InputError("vm_limits_pu must be a pair, such as (0.95, 1.05).")
             low = number("The lower voltage limit", vm_limits_pu[0], 0)
             high = number("The upper voltage limit", vm_limits_pu[1], low)
             self.limits = Limits(low, high)
@@ -97,7 +102,7 @@ class Bounds:
 
     def _beyond(self, figure: str, values: Floats) -> Floats:
         weight = {"min_vm_pu": -_PER_PU, "max_vm_pu": _PER_PU}.get(figure, _PER_PERCENT)
-        return np.asarray(weight * (values - self._bounds[figure]))
+        return np.asarray(weight * (values - self._bounds[figure]) - _ROUNDING)
 
 
 def figures(flows: Flows) -> dict[str, Floats]:

@@ -8,6 +8,7 @@ from pandapower import pandapowerNet
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
+from toustorage.arrays import Floats
 from toustorage.errors import InputError, option, some
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
@@ -17,12 +18,15 @@ class Steps(NamedTuple):
     times: pd.DatetimeIndex  # of all the readings
     minutes: int
     window: slice  # those that are solved
+    zone: str | None  # the tariff's, for times that have none
 
 
 def on_steps(what: str, values: pd.DataFrame, steps: Steps, mean: bool = True) -> pd.DataFrame:
     """A row for each reading, numbered from 0. Those outside the window may be NaN."""
     numbers = np.arange(len(steps.times))
     if isinstance(values.index, pd.DatetimeIndex):
+        if values.index.tz and not steps.times.tz and steps.zone:
+            values = values.tz_convert(steps.zone)
         found = nets.at_times(values, steps.times, steps.minutes, mean)
     elif len(values) in (len(numbers), len(numbers[steps.window])):
         own = numbers if len(values) == len(numbers) else numbers[steps.window]
@@ -67,6 +71,7 @@ def take_over(
             raise InputError(f"The net's {profile} names rows that are gone. Mend its controller.")
         try:
             if values.shape[1]:
+                notes += _clock_notes(profile, steps)
                 values = on_steps(str(profile), values, steps)
                 kept.append(profile._replace(values=values.fillna(values.mean())))
         except InputError:
@@ -83,9 +88,37 @@ def take_over(
             control.data_source = DFData(data[steps.window].infer_objects())
         elif source is not None:
             notes.append(f"Controller {index} is asked for its data by the readings' row numbers.")
-        elif isinstance(control, ConstControl):  # without data it does nothing
+        elif type(control) is ConstControl:  # without data it does nothing
             net.controller = net.controller.drop(index)
     return kept, notes
+
+
+def _clock_notes(profile: Profile, steps: Steps) -> list[str]:
+    index = profile.values.index
+    if not isinstance(index, pd.DatetimeIndex) or bool(index.tz) == bool(steps.times.tz):
+        return []
+    if index.tz and steps.zone:
+        return []
+    return [
+        f"Only one of the net's {profile} and the readings has a zone, so both were taken to be on "
+        f"the clock of {index.tz or steps.times.tz}. If not, give each its zone."
+    ]
+
+
+def activity(net: pandapowerNet, loads: pd.DataFrame, steps: Steps) -> Floats:
+    """(steps or 1, loads): each load's `scaling` while it is in service, by its own profiles."""
+    given = [
+        one._replace(values=on_steps(str(one), one.values.astype(float), steps))
+        for one in nets.profiles(net)
+        if one.column in ("scaling", "in_service") and nets.driven([one], loads).any()
+    ]
+    factors = np.ones((len(steps.times) if given else 1, len(loads)))
+    for table, own in loads.groupby("table"):
+        for column in "scaling", "in_service":
+            factors[:, loads.index.get_indexer(own.index)] *= nets.column_values(
+                net, table, column, own.row, given
+            )
+    return factors
 
 
 def hand_back(net: pandapowerNet, given: list[Profile]) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Floats
-from toustorage.errors import number, option, some
+from toustorage.errors import InputError, number, option, some
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
 
@@ -22,19 +22,26 @@ def reactive_mvar(
     p_mw: Floats,
     given: Sequence[Profile],
     power_factor: float | None,
+    scaling: Floats,
 ) -> tuple[Floats, list[str]]:
     """(steps, loads), from the first there is of: the net's profile, `power_factor`, the table.
 
     A power factor holds while a load imports. One that exports injects no reactive power.
+    `scaling`, (steps or 1, loads), multiplies the net's own values.
     """
     notes, fixed_mvar = [], np.zeros(len(loads))
     profiled = nets.driven(given, loads, "q_").to_numpy()
     if power_factor is None:
+        if len(lacking := loads.index[loads.q_mvar.isna() & ~profiled]):
+            raise InputError(
+                f"Loads {some(lacking)} have no q_mvar. Fill it in, or set "
+                f"{option('power_factor')}."
+            )
         rated_mw = _rated_mw(net, loads)
         factor = rated_mw / np.hypot(rated_mw, loads.q_mvar)
         keeps_factor = (factor >= _LEAST_POWER_FACTOR) | (loads.q_mvar == 0)
         ratio = (loads.q_mvar / rated_mw).where(keeps_factor).fillna(0).to_numpy()
-        fixed_mvar = (loads.q_mvar * loads.scaling).where(~keeps_factor).fillna(0).to_numpy()
+        fixed_mvar = loads.q_mvar.where(~keeps_factor).fillna(0).to_numpy()
         if len(steady := loads.index[~keeps_factor & ~profiled]):
             notes.append(
                 f"Loads {some(steady)} keep their q_mvar at every step, as in run_timeseries. "
@@ -48,11 +55,12 @@ def reactive_mvar(
                 f"Loads {some(loads.index[profiled])} follow the net's profile of reactive power, "
                 "and not power_factor."
             )
-    q_mvar = np.maximum(p_mw, 0) * ratio + fixed_mvar
+    q_mvar = np.maximum(p_mw, 0) * ratio + fixed_mvar * scaling
     for table, own in loads[profiled].groupby("table"):
         columns = nets.power_columns(table, "q")
         values = sum(nets.column_values(net, table, name, own.row, given) for name in columns)
-        q_mvar[:, loads.index.get_indexer(own.index)] = values * own.scaling.to_numpy(float)
+        at = loads.index.get_indexer(own.index)
+        q_mvar[:, at] = values * scaling[:, at]
     return q_mvar, notes
 
 

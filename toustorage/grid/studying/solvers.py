@@ -10,7 +10,8 @@ from pandapower import pandapowerNet
 
 from toustorage import registry
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, one_of
+from toustorage.errors import InputError, one_of, some
+from toustorage.grid import supply
 from toustorage.grid.flows import PHASES, Flows, Unsuitable
 from toustorage.grid.studying import own_profiles
 from toustorage.readers import nets
@@ -34,8 +35,13 @@ class Solvers:
         name: str | None,
     ) -> None:
         self.net, self.name = net, ""
-        asymmetric = net.asymmetric_load, net.asymmetric_sgen
-        self.three_phase = any(table.in_service.any() for table in asymmetric)
+        self.three_phase = supply.is_three_phase(net)
+        if self.three_phase and (ignored := supply.ignored_in_three_phases(net, net.storage.index)):
+            raise InputError(
+                "The net has asymmetric elements, and a three-phase power flow ignores "
+                f"{some(ignored)}. Make those rows loads or static generators, or take them out of "
+                "service."
+            )
         self._candidates = registry.offered(
             "three_phase_flows" if self.three_phase else "power_flows"
         )
@@ -56,6 +62,14 @@ class Solvers:
                 )
         self._rows = [self._as_load(one.table, one.row) for one in loads.itertuples()]
         powers = [(p_mw[..., None] * self._shares, q_mvar[..., None] * self._shares)]
+        by_phase = nets.driven(given, loads, "q_") & (loads.table == "asymmetric_load")
+        if self.three_phase and by_phase.any():  # these keep each phase's own reactive power
+            own = nets.drawn(net, "asymmetric_load", loads.row[by_phase], given, "q")
+            total = own.sum(axis=-1, keepdims=True)
+            factor = np.divide(
+                q_mvar[:, by_phase, None], total, out=np.ones_like(total), where=total != 0
+            )
+            powers[0][1][:, by_phase] = own * factor
         # Other controllers may look at a generator, and pandapower blends the loads of a bus.
         if net.controller.in_service.any() or net.load.filter(like="const_").fillna(0).any(
             axis=None

@@ -81,11 +81,11 @@ def adoption_sweep(
     solver: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """The figures of `impact` for each share of adoption. The other keywords are `impact`'s.
+    """The figures of `impact` for each share of adoption. Other keywords are as in `impact`.
 
     Those who buy at one share also buy at every larger one.
     """
-    chosen = Options(loads, order=order, seed=seed, solver=solver, **options)
+    chosen = Options.named(loads=loads, order=order, seed=seed, solver=solver, **options)
     feeder = Feeder(net, sizing, meters, chosen)
     return sweep(feeder, Bounds(net, vm_limits_pu, max_loading_percent), charging, shares)
 
