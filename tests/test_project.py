@@ -123,13 +123,15 @@ PAGES = [
 def test_code_in_the_docs(page, scratch):
     """Python runs in one namespace a page, TOML must be a tariff, and console commands succeed."""
     ts.synthetic_fleet(4, 35).to_csv("meters.csv")
+    days = pd.date_range("2025-01-06", periods=24 * 35, freq="h", name="start")
+    pd.DataFrame({"spot (EUR/MWh)": 10.0 * days.hour}, days).to_csv("prices.csv")
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(code, names)
         elif language == "toml":
             (scratch / "tariff.toml").write_text(code, "utf-8")
-            assert ts.read_tariff("tariff.toml").windows
+            assert ts.read_tariff("tariff.toml").name
         else:
             for line in code.replace("\\\n", "").splitlines():
                 with pytest.raises(SystemExit, match=r"^0$"):

@@ -153,7 +153,7 @@ def test_inspect(run):
 def test_tariffs_and_plugins(run):
     assert "ontario-ulo-2025" in run("tariffs")
     assert re.search(r"16:00-21:00 +mon-fri +all +0.391", run("tariffs ontario-ulo-2025"))
-    assert "controllers: adaptive, paper" in run("plugins")
+    assert "controllers: adaptive, paper, planner" in run("plugins")
 
 
 @pytest.mark.parametrize(
@@ -235,3 +235,20 @@ def test_grid_draws_customers_holds_a_limit_and_compares_ways_of_charging(run, t
     profile(net, "load", "p_mw", KWH.iloc[:96, :2] / 500)
     pp.to_json(net, "net.json")
     assert "With 2 batteries" in run("grid --net net.json --tariff mine.toml --storage-cost 0.12")
+
+
+def test_a_price_series_and_the_batterys_options(run, tmp_path):
+    prices = pd.Series(0.1 + 0.4 * (KWH.index.hour == 18), KWH.index, name="EUR/kWh")
+    prices.to_csv("spot.csv")
+    (tmp_path / "spot.toml").write_text('price = 0\n[series]\nfile = "spot.csv"\nexport_factor = 1')
+    assert "known from 13:00 the day before" in run("tariffs spot.toml")
+    out = run(
+        "size fleet.csv --tariff spot.toml --storage-cost 0.1 --exports --export-limit-kw 3 "
+        "--reserve 0.1 --max-kw 4 --grid-charging --foresight --out sizes.parquet"
+    )
+    assert "of perfect foresight's" in out
+    battery = ts.Battery(0.1, exports=True, export_limit_kw=3, reserve=0.1, max_kw=4)
+    expected = ts.size(KWH, ts.Tariff(price=0, series=ts.PriceSeries(prices, prices)), battery)
+    assert pd.read_parquet("sizes.parquet").capacity_kwh.tolist() == approx(
+        expected.table.capacity_kwh.tolist()
+    )
