@@ -31,6 +31,7 @@ from .readers.tariff_files import read_tariff as read_tariff
 from .registry import plugin_manager as plugin_manager
 from .report import figures as figures
 from .report.pages import write_report as write_report
+from .sizing.bill import bill as bill
 from .sizing.replay import Run as Run
 from .sizing.replay import replay as replay
 from .sizing.size import size as size
@@ -40,6 +41,7 @@ from .studies.randomness import pool as pool
 from .studies.randomness import randomness as randomness
 from .studies.sweeps import saving_curve as saving_curve
 from .studies.sweeps import sweep as sweep
+from .tariffs.demand import Demand as Demand
 from .tariffs.series import PriceSeries as PriceSeries
 from .tariffs.tariff import Tariff as Tariff
 from .tariffs.tariff import Window as Window

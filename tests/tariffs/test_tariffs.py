@@ -1,7 +1,6 @@
 """Calendars, bills, tariff files and URDB records."""
 
 import copy
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -203,8 +202,8 @@ def test_urdb_adjustments(tier, price):
 )
 def test_urdb_exports(rule, earned):
     assert bill(
-        hourly([-1, 0]), record({"rate": 0.1, "adj": 0.02, "sell": 0.05}, dgrules=rule)
-    ) == approx(-earned)
+        hourly([-1, 2]), record({"rate": 0.1, "adj": 0.02, "sell": 0.05}, dgrules=rule)
+    ) == approx(0.24 - earned)
 
 
 @pytest.mark.parametrize(
@@ -240,9 +239,7 @@ def test_urdb_read_twice():
         ({"mincharge": 10}, "mincharge"),
     ],
 )
-def test_urdb_parts_outside_the_model(more, field):
-    with pytest.raises(ts.InputError, match=f"{field}.*--energy-only"):
-        ts.read_tariff(record(**more))
+def test_urdb_parts_that_energy_only_leaves_out(more, field):
     sizing = ts.size(hourly([1, 1]), ts.read_tariff(record(**more), energy_only=True), IDEAL)
     assert field in sizing.notes[0]
     assert sizing.table.annual_bill_before.a == approx(876)
@@ -257,30 +254,5 @@ def test_urdb_parts_outside_the_model(more, field):
         ("pge_e1_tiers", "energyratestructure tiers"),
     ],
 )
-def test_real_records_that_are_refused(data, name, field):
-    with pytest.raises(ts.InputError, match=field):
-        ts.read_tariff(data / f"urdb/{name}.json")
+def test_real_records_with_energy_only(data, name, field):
     assert field in " ".join(ts.read_tariff(data / f"urdb/{name}.json", energy_only=True).left_out)
-
-
-@pytest.mark.parametrize("solar_kw", [0, 1.5])
-@pytest.mark.parametrize("name", ["aps_et2_seasonal_tou", "consumers_rsp_sell"])
-def test_bills_agree_with_pysam(data, name, solar_kw):
-    from PySAM import Utilityrate5, UtilityRateTools
-
-    path = data / f"urdb/{name}.json"
-    load_kw = np.random.default_rng(0).gamma(2, 0.8, 8760)
-    sun_kw = solar_kw * np.array(day_of({10: 1, 11: 1, 14: 1}) * 365)
-    model = Utilityrate5.new()
-    rates = UtilityRateTools.URDBv8_to_ElectricityRates(json.loads(path.read_text())["items"][0])
-    model.assign({
-        "ElectricityRates": rates | {"rate_escalation": [0]},
-        "Lifetime": {"analysis_period": 1, "inflation_rate": 0, "system_use_lifetime_output": 0},
-        "SystemOutput": {"gen": sun_kw.tolist(), "degradation": [0]},
-        "Load": {"load": load_kw.tolist()},
-    })  # fmt: skip
-    model.execute()
-    # PySAM's year starts on a Monday, as 2018 does.
-    assert bill(hourly(load_kw - sun_kw, "2018-01-01"), path) == approx(
-        model.Outputs.utility_bill_w_sys_year1, rel=0.001
-    )

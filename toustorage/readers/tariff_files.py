@@ -1,6 +1,7 @@
 """Tariffs from TOML files, URDB JSON files and the built-in names."""
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -40,8 +41,8 @@ _FOLDER = files("toustorage") / "tariffs"
 def read_tariff(source: TariffSource, *, energy_only: bool = False) -> Tariff:
     """A built-in tariff by name, a TOML file, a URDB JSON file, or a mapping of either's keys.
 
-    energy_only: leave out a URDB record's tiers, demand charges and minimum bills, rather than
-        refuse it. The tariff's `left_out` then names them.
+    energy_only: leave out a URDB record's tiers, demand charges and minimum bills. The tariff's
+        `left_out` then names them.
     """
     if isinstance(source, Tariff):
         return source
@@ -72,7 +73,7 @@ def read(source: str, energy_only: bool) -> Tariff | None:
     else:
         return None
     text = cells.decode(data)[0].replace("\r\n", "\n").replace("\r", "\n")
-    is_json = text.lstrip().startswith("{")
+    is_json = bool(re.match(r"\s*(\[\s*)?\{", text))
     try:
         keys = json.loads(text) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -86,8 +87,7 @@ def read(source: str, energy_only: bool) -> Tariff | None:
 
 def from_keys(keys: Mapping[str, Any], energy_only: bool, folder: Path = Path()) -> Tariff:
     """Other files that the keys name are looked for in `folder`."""
-    is_urdb = {"items", "energyratestructure", "label", "utility"} & set(keys)
-    if is_urdb:
+    if urdb.is_record(keys):
         return urdb.read(keys, energy_only)
     keys = dict(keys)
     if isinstance(series := keys.get("series"), Mapping) and "file" in series:

@@ -74,6 +74,16 @@ def members(field: str, text: object, names: tuple[str, ...]) -> list[int]:
     return sorted(covered)
 
 
+def cells(hours: object, days: object, months: object) -> tuple[list[int], list[int], list[int]]:
+    """The months, weekdays and minutes of the day that some texts cover."""
+    return members("months", months, MONTHS), members("days", days, DAYS), minutes(hours)
+
+
+def as_text(given: object) -> object:
+    """A list of days or months, as the text that says the same."""
+    return ", ".join(map(str, given)) if isinstance(given, list | tuple) else given
+
+
 def clock(minute: int) -> str:
     return f"{minute // 60:02}:{minute % 60:02}"
 

@@ -1,40 +1,52 @@
 """A time-of-use tariff: a price for every minute of every kind of day."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from datetime import date
 from functools import lru_cache
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, number, one_of
 from toustorage.tariffs import calendars
 from toustorage.tariffs import series as price_series
-from toustorage.tariffs.calendars import DAY_MINUTES, DAYS, MONTHS
+from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
+from toustorage.tariffs.demand import Demand, Pairs, rising_pairs
 from toustorage.tariffs.series import PriceSeries
 
-FORMAT = 2
-_SINCE_FORMAT_2 = ("series", "export_table")
+FORMAT = 1
+TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
+# Keys that are written only if set, so that a tariff without them opens in every release.
+_OPTIONAL = (
+    *("series", "export_table", "demand", "tiers", "tier_unit", "period", "netting"),
+    *("fixed_by_month", "minimum_per_month", "minimum_per_year"),
+)
 
 
 @dataclass(frozen=True)
 class Window:
-    """Hours with a price of their own. `days` and `months` are those of each minute's own date."""
+    """Hours with a price of their own. `days` and `months` are those of each minute's own date.
+
+    `tiers` are as in `Tariff`. Under `netting`, windows of the same `period` are netted together;
+    without a name, those of the same prices are.
+    """
 
     hours: str
     price: float
     days: str | None = None
     months: str | None = None
     export_price: float | None = None
+    tiers: Pairs = ()
+    period: str | None = None
 
     def __post_init__(self) -> None:
         for name in "days", "months":
-            if isinstance(given := getattr(self, name), list | tuple):
-                object.__setattr__(self, name, ", ".join(map(str, given)))
+            object.__setattr__(self, name, calendars.as_text(getattr(self, name)))
+        object.__setattr__(self, "tiers", rising_pairs("tiers", self.tiers))
         _cells(self)
         object.__setattr__(self, "price", number("price", self.price))
         if self.export_price is not None:
@@ -42,6 +54,9 @@ class Window:
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.hours, self.days, self.months)))
+
+
+Part = TypeVar("Part", Window, Demand)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +67,10 @@ class Tariff:
     import price. `holidays` are priced like Sundays. `left_out` names the parts of the real tariff
     that this one lacks. `series` adds prices that change from day to day. `export_table` gives
     export prices for kinds of days, such as "mon-fri", as 12 months of 24 hours.
+
+    `tiers` lists [size, price] for what lies above so much of the month's total, in `tier_unit`.
+    `netting` sets each period's exports against its imports by month, and carries the rest on.
+    With `fixed_by_month`, every month bears a twelfth of the year's fixed charge.
     """
 
     price: float
@@ -66,11 +85,25 @@ class Tariff:
     left_out: Sequence[str] = ()
     series: PriceSeries | None = None
     export_table: Mapping[str, Sequence[Sequence[float]]] | Sequence[Any] = ()
+    demand: Sequence[Demand] = ()
+    tiers: Pairs = ()
+    tier_unit: str = "kWh"
+    netting: bool = False
+    fixed_by_month: bool = False
+    minimum_per_month: float = 0.0
+    minimum_per_year: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in "price", "export_price", "fixed_charge_per_day":
+        for name in (
+            "price",
+            "export_price",
+            "fixed_charge_per_day",
+            "minimum_per_month",
+            "minimum_per_year",
+        ):
             object.__setattr__(self, name, number(name, getattr(self, name)))
-        for name, kind in ("name", str), ("currency", str), ("net_metering", bool):
+        flags = dict.fromkeys(["net_metering", "netting", "fixed_by_month"], bool)
+        for name, kind in {"name": str, "currency": str, **flags}.items():
             if not isinstance(getattr(self, name), kind):
                 wanted = "text in quotes" if kind is str else "true or false"
                 raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
@@ -94,41 +127,44 @@ class Tariff:
         exports |= bool(self.export_table or (self.series and "export_price" in self.series.parts))
         if self.net_metering and exports:
             raise InputError("net_metering pays the import price. Remove it, or export_price.")
+        if self.netting and (exports or self.series):
+            raise InputError(
+                "netting pays exports in kWh. Remove it, or the export prices or series."
+            )
         _refuse_overlaps(self.windows)
+        one_of("tier_unit", self.tier_unit, TIER_UNITS)
+        object.__setattr__(self, "tiers", rising_pairs("tiers", self.tiers))
+        if not isinstance(self.demand, list | tuple) or not all(
+            isinstance(one, Demand) for one in self.demand
+        ):
+            raise InputError("demand must be a list of Demand, such as [Demand(15)].")
+        object.__setattr__(self, "demand", tuple(self.demand))
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> Self:
         """The tariff that the keys of a tariff file describe."""
         given = _lower_case(keys)
-        if (version := given.pop("format", FORMAT)) not in range(1, FORMAT + 1):
+        if (version := given.pop("format", FORMAT)) != FORMAT:
             raise InputError(f"format = {version!r} needs a newer toustorage. Upgrade it.")
-        tables = given.pop("window", [])
-        if not isinstance(tables, list) or not all(isinstance(one, Mapping) for one in tables):
-            raise InputError("Start each window with [[window]], in double brackets.")
+        windows, demand = _tables(given, "window", Window), _tables(given, "demand", Demand)
+        if "fixed_charge_per_month" in given:
+            if given.keys() & {"fixed_charge_per_day", "fixed_by_month"}:
+                raise InputError("Give the fixed charge either per day or per month.")
+            monthly = number("fixed_charge_per_month", given.pop("fixed_charge_per_month"))
+            given |= {"fixed_charge_per_day": monthly * 12 / 365, "fixed_by_month": True}
         known = [field.name.replace("windows", "window") for field in fields(cls)]
-        _check_keys(given, known, ["price"])
+        _check_keys(given, [*known, "fixed_charge_per_month"], ["price"])
         if isinstance(given.get("series"), Mapping):
             given["series"] = price_series.from_keys(given["series"])
-        windows = []
-        for position, table in enumerate(map(_lower_case, tables), 1):
-            try:
-                _check_keys(table, [field.name for field in fields(Window)], ["hours", "price"])
-                windows.append(Window(**table))
-            except InputError as error:
-                raise InputError(f"window {position}: {error}") from None
-        return cls(**given, windows=windows)
+        return cls(**given, windows=windows, demand=demand)
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of a tariff file, as plain values."""
-        keys = {"format": 1, **asdict(replace(self, series=None))}
+        keys = {"format": FORMAT, **asdict(replace(self, series=None))}
         keys["window"] = list(keys.pop("windows"))
         keys["series"] = self.series and price_series.to_keys(self.series)
         keys["export_table"] = dict(self.export_table)
-        for name in _SINCE_FORMAT_2:  # a tariff without these still opens in older releases
-            if keys[name]:
-                keys["format"] = FORMAT
-            else:
-                del keys[name]
+        keys = _without_unset(keys) | {"window": list(map(_without_unset, keys["window"]))}
         if not isinstance(self.holidays, str):
             keys["holidays"] = [day.isoformat() for day in self.holidays]
         return keys
@@ -142,14 +178,42 @@ def price_table(tariff: Tariff) -> NDArray[np.float64]:
     for window in tariff.windows:
         export = tariff.export_price if window.export_price is None else window.export_price
         table[np.ix_(*_cells(window))] = window.price, export
-    if tariff.net_metering:
+    if tariff.net_metering or tariff.netting:
         table[..., 1] = table[..., 0]
     table.flags.writeable = False
     return table
 
 
+class BillingPeriods(NamedTuple):
+    period: Ints  # by (month, weekday, minute of the day)
+    tiers: list[list[tuple[float, float]]]  # of each period: above this size, so much more a kWh
+    tiered: bool
+
+
+@lru_cache(maxsize=32)
+def billing_periods(tariff: Tariff) -> BillingPeriods:
+    def rises(own: Tariff | Window) -> tuple[tuple[float, float], ...]:
+        prices = [own.price, *(price for _, price in own.tiers)]
+        return tuple(
+            (size, round(price - before, 12))
+            for (size, price), before in zip(own.tiers, prices, strict=False)
+        )
+
+    period, known = np.zeros((12, 7, DAY_MINUTES), np.intp), {(tariff.price, rises(tariff)): 0}
+    for window in tariff.windows:
+        key: Any = window.period or window.price, rises(window)
+        period[np.ix_(*_cells(window))] = known.setdefault(key, len(known))
+    return BillingPeriods(period, [list(own) for _, own in known], any(own for _, own in known))
+
+
+def ties_steps(tariff: Tariff) -> bool:
+    """Whether the bill is more than each step's energy at its price, and a fixed charge."""
+    minimum = tariff.minimum_per_month or tariff.minimum_per_year
+    return bool(tariff.demand or tariff.netting or minimum or billing_periods(tariff).tiered)
+
+
 def added_prices(tariff: Tariff) -> list[str]:
-    """Sentences on the prices that the windows do not show."""
+    """Sentences on what the windows' prices do not show."""
     found = []
     if series := tariff.series:
         means = " and ".join(
@@ -168,6 +232,17 @@ def added_prices(tariff: Tariff) -> list[str]:
     if tariff.export_table:
         hours = export_hours(tariff)
         found.append(f"Export prices come from a table, from {hours.min():g} to {hours.max():g}.")
+    priced: list[Tariff | Window] = [tariff, *tariff.windows]
+    found += [f"Demand charge: {charge}." for charge in tariff.demand]
+    for own in dict.fromkeys((one.price, one.tiers) for one in priced if one.tiers):
+        rises = ", ".join(f"{price:g} above {size:g} {tariff.tier_unit}" for size, price in own[1])
+        found.append(f"The price of {own[0]:g} becomes {rises}, by the month's total.")
+    if tariff.netting:
+        found.append(
+            "Each period's exports offset its imports, in that month and later ones of the year."
+        )
+    for amount, span in (tariff.minimum_per_month, "month"), (tariff.minimum_per_year, "year"):
+        found += [f"The bill is at least {amount:g} a {span}."] * bool(amount)
     return found
 
 
@@ -193,11 +268,7 @@ def _export_table(given: Any) -> tuple[tuple[str, tuple[tuple[float, ...], ...]]
 
 
 def _cells(window: Window) -> tuple[list[int], list[int], list[int]]:
-    return (
-        calendars.members("months", window.months, MONTHS),
-        calendars.members("days", window.days, DAYS),
-        calendars.minutes(window.hours),
-    )
+    return calendars.cells(window.hours, window.days, window.months)
 
 
 def _refuse_overlaps(windows: Sequence[Window]) -> None:
@@ -221,6 +292,29 @@ def _holidays(given: Any) -> str | tuple[date, ...]:
             f'holidays = {given!r} is neither a region such as "US" nor a list of dates '
             "such as [2025-12-25]."
         ) from None
+
+
+def _tables(given: dict[str, Any], key: str, kind: type[Part]) -> list[Part]:
+    """Take the tables called `key` out of a tariff's keys."""
+    tables, found = given.pop(key, []), []
+    if not isinstance(tables, list | tuple) or not all(isinstance(one, Mapping) for one in tables):
+        raise InputError(f"Start each {key} with [[{key}]], in double brackets.")
+    needed = [field.name for field in fields(kind) if field.default is MISSING]
+    for position, table in enumerate(map(_lower_case, tables), 1):
+        try:
+            _check_keys(table, [field.name for field in fields(kind)], needed)
+            found.append(kind(**table))
+        except InputError as error:
+            raise InputError(f"{key} {position}: {error}") from None
+    return found
+
+
+def _without_unset(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in keys.items()
+        if name not in _OPTIONAL or (value and value != "kWh")
+    }
 
 
 def _lower_case(keys: Mapping[str, Any]) -> dict[str, Any]:

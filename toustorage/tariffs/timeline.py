@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Bools, Floats
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import at_steps, series_notes
 from toustorage.tariffs.tariff import Tariff, export_hours, price_table
@@ -26,6 +27,7 @@ class Timeline(NamedTuple):
     period: NDArray[np.intp]  # at the step's start
     stretch: NDArray[np.intp]  # numbers the stretches of unchanged prices
     month: NDArray[np.intp]  # from 0
+    weekday: NDArray[np.intp]  # from Monday; a holiday is a Sunday
     minute: NDArray[np.intp]  # of the day, on the tariff's clock
     whole: NDArray[np.bool_]  # False where the prices change within the step
     steps_left: NDArray[np.float64]  # whole steps in the stretch after this one
@@ -81,6 +83,16 @@ def on_tariff_clock(tariff: Tariff, times: pd.DatetimeIndex) -> pd.DatetimeIndex
     return times.tz_convert(tariff.timezone or times.tz).tz_localize(None) if times.tz else times
 
 
+def in_hours(charge: Demand, line: Timeline, minutes: int) -> Bools:
+    """By step: whether its import counts for the charge. One that lies half in its hours does."""
+    middles = (
+        np.minimum(line.minute + half, DAY_MINUTES - 1)
+        for half in ((minutes - 1) // 2, minutes // 2)
+    )
+    first, second = (counted(charge)[line.month, line.weekday, minute] for minute in middles)
+    return np.asarray(first | second)
+
+
 def openings(line: Timeline) -> NDArray[np.bool_]:
     """The steps at which a battery sets its levels anew."""
     return np.concatenate([[True], (np.diff(line.stretch) != 0) | (np.diff(line.period) != 0)])
@@ -129,6 +141,7 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
         period=period,
         stretch=stretch,
         month=months[day],
+        weekday=weekday[day],
         minute=minute,
         whole=whole,
         steps_left=np.where(whole, _rest_of_stretch(whole, stretch) - 1, _NEVER),
@@ -162,6 +175,16 @@ def calendar_notes(
         notes.append(
             "The readings are in UTC and the tariff names no zone, so its hours are taken as UTC. "
             "If they are local hours, give the tariff or the readings a timezone."
+        )
+    if finer := [one.minutes for one in tariff.demand if one.minutes and one.minutes < minutes]:
+        notes.append(
+            f"Demand is billed over {min(finer)} minutes, but the readings are of {minutes}. So "
+            "peaks are understated, and so is what it takes to shave them."
+        )
+    elif minutes >= 60 and any(one.minutes is None for one in tariff.demand):
+        notes.append(
+            f"Demand is taken over each reading of {minutes} minutes. If it is billed over fewer, "
+            "peaks are understated."
         )
     if tariff.series:
         notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)
