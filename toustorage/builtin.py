@@ -49,6 +49,7 @@ def toustorage_controllers() -> Mapping[str, Controller]:
         "adaptive": reservations.adaptive,
         "paper": reservations.paper,
         "planner": reservations.planner,
+        "peak-shaver": reservations.peak_shaver,
     }
 
 

@@ -1,4 +1,4 @@
-"""The shipped controllers: the paper's reservations, those following recent demand, and plans."""
+"""The shipped controllers: the paper's reservations, those following recent demand, and more."""
 
 import numpy as np
 
@@ -29,6 +29,11 @@ def adaptive(problem: Problem) -> Rule:
     scales = scale + per_kw[problem.period] * problem.recent_kw
     charge, discharge, soak = _levels(problem, problem.demand_kwh / scales)
     return Rule(charge, discharge, soak, scale, per_kw, tune=True)
+
+
+def peak_shaver(problem: Problem) -> Rule:
+    """Hold import below the billed peaks, and trade with the rest. See `kernels.shaving`."""
+    return adaptive(problem)._replace(shave=True)
 
 
 def planner(problem: Problem) -> Rule:

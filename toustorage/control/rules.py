@@ -55,6 +55,8 @@ class Rule(NamedTuple):
     """Whether customers with much solar surplus go to the planner, as levels cannot foresee it."""
     plan: bool = False
     """Whether all customers do."""
+    shave: bool = False
+    """Whether the peak shaver overrules the levels, which demand charges need."""
 
 
 Controller = Callable[[Problem], Rule]
@@ -66,16 +68,15 @@ class Policy(NamedTuple):
     base: Floats  # (periods, 4, customers)
     slope: Floats
     mean_kw: Floats  # (customers,), where the running mean starts
-    # (14 x 24, customers): the last hours seen, from a Monday, of those whom the planner runs. NaN
-    # for the others, or without rows if there are none.
+    # (14 x 24, customers): the last hours seen, from a Monday. Without rows if nobody needs them.
     days_kw: Floats
-
-    @property
-    def plans(self) -> Bools:
-        return np.asarray(~np.isnan(self.days_kw).all(axis=0))
+    shaving: (
+        Floats  # (4, customers) as in `control.peaks`; without rows if there is no demand charge
+    )
+    plans: Bools
 
     def take(self, customers: int | slice | Ints) -> "Policy":
-        return Policy(*(values[..., customers] for values in self))
+        return Policy._make(values[..., customers] for values in self)
 
 
 def from_rule(rule: Rule, problem: Problem) -> Policy:
@@ -93,4 +94,6 @@ def from_rule(rule: Rule, problem: Problem) -> Policy:
     full = levels >= FULL_KWH
     finite = np.where(full, 0, np.maximum(levels, 0))
     values = np.where(full, FULL_KWH, finite * scale), finite * per_kw, problem.mean_kw
-    return Policy(*(one.astype(np.float32) for one in (*values, np.zeros((0, shape[1])))))
+    base, slope, mean_kw = (one.astype(np.float32) for one in values)
+    nothing = np.zeros((0, shape[1]), np.float32)
+    return Policy(base, slope, mean_kw, nothing, nothing, np.zeros(shape[1], bool))

@@ -51,7 +51,9 @@ def from_plan(xp: ModuleType, planned: Lanes, net_kwh: Lanes) -> Levels:
 def either(xp: ModuleType, plans: Lanes, planned: Levels, others: Levels) -> Levels:
     """Only a battery that plans may export, so the others have no level for that."""
     pairs = zip(planned[:4], others[:4], strict=True)
-    return Levels._make([*(xp.where(plans, *pair) for pair in pairs), planned.sell])
+    return Levels._make(
+        [*(xp.where(plans, *pair) for pair in pairs), xp.where(plans, planned.sell, xp.inf)]
+    )
 
 
 def export_room(xp: ModuleType, net_kwh: Lanes, hardware: Hardware) -> Lanes:

@@ -5,6 +5,8 @@ of worth at a time. A cell earns its width on all the energy that the battery ca
 worth, less what does not fit in store. So one backward pass gives the gain, with no dispatch.
 """
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +14,7 @@ from toustorage.kernels.dispatch import Hardware
 from toustorage.kernels.planner import BUY, SELL, SOAK, USE, moves, shares
 
 BLOCK = 8  # steps in one pass over the lanes
-_STRETCH = 32  # blocks whose energy is summed before it is added to the total
+Fetched: TypeAlias = tuple[list[Array], Array]
 
 
 def gains(
@@ -25,20 +27,23 @@ def gains(
     """
     capacity_kwh = hardware.capacity_kwh
 
-    def fetch(block: Array) -> tuple[Array, Array]:
+    def fetch(block: Array) -> Fetched:
         own_kwh, own_worth = (
             lax.dynamic_slice_in_dim(one, block * BLOCK, BLOCK) for one in (net_kwh, worth)
         )
-        own_kwh = own_kwh[:, None]
-        kwh = jnp.stack(moves(jnp, own_kwh, hardware, grid_share * capacity_kwh))
-        return jnp.where(own_kwh == own_kwh, kwh, 0), shares(jnp, own_worth, values)
+        # A step without a reading allows no move.
+        able = hardware._replace(
+            in_kwh=hardware.in_kwh * (own_kwh == own_kwh)[:, None],
+            out_kwh=hardware.out_kwh * (own_kwh == own_kwh)[:, None],
+        )
+        return moves(jnp, own_kwh[:, None], able, grid_share * capacity_kwh), shares(
+            jnp, own_worth, values
+        )
 
-    def back(
-        i: Array, state: tuple[Array, Array, tuple[Array, Array]]
-    ) -> tuple[Array, Array, tuple[Array, Array]]:
+    def back(i: Array, state: tuple[Array, Array, Fetched]) -> tuple[Array, Array, Fetched]:
         curve, given, (kwh, share) = state
         for t in reversed(range(BLOCK)):
-            by_move = [kwh[move, t] * share[t, move, :, None, None] for move in range(len(kwh))]
+            by_move = [kwh[move][t] * share[t, move, :, None, None] for move in range(len(kwh))]
             out = by_move[USE] + by_move[SELL] if len(kwh) > SELL else by_move[USE]
             kept = curve + by_move[BUY] + by_move[SOAK]
             fitting = jnp.minimum(kept + out, capacity_kwh)

@@ -110,26 +110,34 @@ def level(
     def kwh_at(mark: Lanes) -> Lanes:
         return capacity_kwh * xp.clip((mark - 1) / marks, 1e-4, 1 - 1e-4)
 
-    def halve(i: Lanes, passed: Lanes) -> Lanes:
-        mark = passed + 2.0 ** (_HALVINGS - 1 - i)
-        kwh = kwh_at(mark)
+    def worth_at(mark: Lanes) -> Lanes:
         # A sum of slices compiles to one loop, many times faster than a reduction.
-        found = sum(
-            weight[:, k] * sum(xp.where(curve[:, k, m] > kwh, widths[m], 0) for m in cells)
-            for k in paths
+        kwh = kwh_at(mark)[:, None]
+        return weight * sum(xp.where(curve[:, :, m] > kwh, widths[m], 0) for m in cells)
+
+    def halve(i: Lanes, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        # Each turn judges the mark that the last one tried. XLA fuses no loops across turns, and a
+        # loop over both paths and cells would be too long for it to vectorise.
+        mark = judged(*state, 2.0 ** (_HALVINGS - i)) + 2.0 ** (_HALVINGS - 1 - i)
+        return mark, worth_at(mark)
+
+    def judged(mark: Lanes, by_path: Lanes, stride: Lanes) -> Lanes:
+        return xp.where(
+            sum(by_path[:, k] for k in paths) > needed, mark, xp.maximum(mark - stride, 0)
         )
-        return xp.where(found > needed, mark, passed)
 
-    def snap(_: Lanes, passed: Lanes) -> Lanes:
+    def snap(_: Lanes, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         # Worth changes only at a curve's points. If the next is the only one in reach, it is exact.
-        kwh = kwh_at(passed)
-        points = (curve[:, k, m] for k in paths for m in cells)
-        nearest = reduce(xp.minimum, (xp.where(one > kwh, one, capacity_kwh) for one in points))
-        return xp.where(passed > 0, nearest, 0)
+        passed = judged(*state, 1)
+        kwh, points = kwh_at(passed)[:, None], (curve[:, :, m] for m in cells)
+        return passed, reduce(
+            xp.minimum, (xp.where(one > kwh, one, capacity_kwh) for one in points)
+        )
 
-    passed = _repeat(xp, _HALVINGS, halve, xp.zeros_like(weight[:, 0]))
-    # XLA cannot see that this loop runs once. That keeps it from fusing the work into a slow copy.
-    return _repeat(xp, 1 + xp.isnan(values[0]), snap, passed)
+    state = _repeat(xp, _HALVINGS, halve, (xp.zeros_like(weight[:, 0]), xp.zeros_like(weight)))
+    # XLA cannot see that this loop runs once.
+    passed, nearest = _repeat(xp, 1 + xp.isnan(values[0]), snap, state)
+    return xp.where(passed > 0, reduce(xp.minimum, (nearest[:, k] for k in paths)), 0)
 
 
 def _repeat(
