@@ -9,6 +9,8 @@ import numpy as np
 
 from toustorage.errors import InputError, number
 
+_FASTEST_C_RATE = 4.0
+
 
 @dataclass(frozen=True)
 class Battery:
@@ -27,6 +29,11 @@ class Battery:
     reserve: the share of the capacity that is filled once and kept for backup.
     max_kw: the largest power at the meter, whatever the capacity.
     export_limit_kw: the battery never takes the meter's export above this.
+    fade_per_year, fade_per_cycle: the share of its capacity that it loses, compounded.
+    price_growth: of all prices in the tariff, per year.
+    subsidy: the share of the purchase that someone else pays.
+    cost_per_kw_day: the part of `cost_per_kwh_day` that is for power, per kW. With it, a battery
+        under demand charges may have another power than `c_rate` gives, up to `max_c_rate`.
     """
 
     cost_per_kwh_day: float
@@ -44,6 +51,12 @@ class Battery:
     reserve: float = 0.0
     max_kw: float | None = None
     export_limit_kw: float | None = None
+    fade_per_year: float = 0.0
+    fade_per_cycle: float = 0.0
+    price_growth: float = 0.0
+    subsidy: float = 0.0
+    cost_per_kw_day: float = 0.0
+    max_c_rate: float | None = None
 
     def __post_init__(self) -> None:
         def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
@@ -56,8 +69,11 @@ class Battery:
         check("discount_rate", 1)
         if self.c_rate != math.inf:
             check("c_rate", above=True)
-        check("reserve", 0.99)
-        for name in "max_kwh", "max_kw", "export_limit_kw":
+        for name in "reserve", "fade_per_year", "fade_per_cycle", "subsidy":
+            check(name, 0.99)
+        object.__setattr__(self, "price_growth", number("price_growth", self.price_growth, -0.5, 1))
+        check("cost_per_kw_day")
+        for name in "max_kwh", "max_kw", "export_limit_kw", "max_c_rate":
             if getattr(self, name) is not None:
                 check(name, above=name != "export_limit_kw")
         for name in "exports", "grid_charging":
@@ -80,17 +96,27 @@ class Battery:
     def from_quote(
         cls, price_per_kwh: float, price_per_kw: float = 0, fixed_price: float = 0, **options: Any
     ) -> Self:
-        """An installer's prices, paid off as an annuity over `life_years` at `discount_rate`."""
+        """An installer's prices, paid off as an annuity over `life_years` at `discount_rate`.
+
+        With a price per kW, demand charges size the power too: up to `c_rate` if that is given.
+        """
         free = cls(0, **options)
         price = number("price_per_kwh", price_per_kwh, 0)
         if number("price_per_kw", price_per_kw, 0):
             price += price_per_kw * number("c_rate, with a price per kW,", free.c_rate)
         days = 365 * annuity_years(free)
         fixed = number("fixed_price", fixed_price, 0)
-        return replace(free, cost_per_kwh_day=price / days, fixed_cost_per_day=fixed / days)
+        if price_per_kw and not options.keys() & {"c_rate", "max_c_rate"}:
+            free = replace(free, max_c_rate=_FASTEST_C_RATE)
+        return replace(
+            free,
+            cost_per_kwh_day=price / days,
+            fixed_cost_per_day=fixed / days,
+            cost_per_kw_day=price_per_kw / days,
+        )
 
 
-def annuity_years(battery: Battery) -> float:
-    """The present value of 1 paid at the end of each year of the battery's life."""
-    rate = battery.discount_rate
-    return float((1 - (1 + rate) ** -battery.life_years) / rate) if rate else battery.life_years
+def annuity_years(battery: Battery, years: float | None = None) -> float:
+    """The present value of 1 at the end of each year of the battery's life, or `years`."""
+    rate, years = battery.discount_rate, battery.life_years if years is None else years
+    return float((1 - (1 + rate) ** -years) / rate) if rate else years

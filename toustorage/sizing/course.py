@@ -8,15 +8,19 @@ import pandas as pd
 
 from toustorage.arrays import Floats, Ints, Lanes
 from toustorage.control import charging as ways
+from toustorage.control import peaks
 from toustorage.control.charging import UsualDay
 from toustorage.control.outlook import Schedule, kept_days_kwh, plan_ahead
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch, planner
 from toustorage.kernels.dispatch import Hardware
+from toustorage.kernels.shaving import Moment
+from toustorage.tariffs.billing import Biller
+from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
 
-PLANNED_LANES = 32  # at a time, so that a plan's curves stay in cache
+PLANNED_LANES = 128  # at a time, so that a plan's curves stay in cache
 _NO_LIMIT_KW = 1e12
 
 
@@ -57,6 +61,22 @@ class Course:
         return plan_ahead(self.tariff, self.battery, self.times, self.minutes, self.grid_share)
 
     @cached_property
+    def biller(self) -> Biller:
+        return Biller(self.tariff, self.times, self.minutes, self.line)
+
+    @cached_property
+    def moments(self) -> Moment:
+        return peaks.moments(self.tariff, self.times, self.minutes)
+
+    @cached_property
+    def cheap(self) -> Floats:
+        """By step: how much of the way to full a shaving battery goes, where energy is cheapest."""
+        periods = schedule(self.tariff)
+        return np.asarray(
+            (periods.price == periods.cheapest_price)[self.line.period] * self.line.pace
+        )
+
+    @cached_property
     def _plans(self) -> planner.Plans:
         outlooks, edges, own_row, fading = self.schedule
         length = batch.bucket(len(edges), 384)
@@ -74,21 +94,26 @@ class Course:
             np.int32(len(edges) - 1),
         ])  # fmt: skip
 
-    def planned_levels(self, capacity_kwh: Floats, days_kw: Floats, net_kwh: Floats) -> Lanes:
+    def planned_levels(self, owned: Hardware, days_kw: Floats, net_kwh: Floats) -> Lanes:
         """(steps, 4, lanes), padded, for at most `PLANNED_LANES` batteries."""
+        lanes = batch.lanes(net_kwh.shape[1])
         days_kwh = kept_days_kwh(days_kw, self.times[0], self.minutes)
         return batch.compiled(planner.run, "paced")(
-            batch.pad(net_kwh, (len(self._plans.own_row), PLANNED_LANES)),
-            batch.pad(days_kwh, (len(days_kwh), PLANNED_LANES)),
+            batch.pad(net_kwh, (len(self._plans.own_row), lanes)),
+            batch.pad(days_kwh, (len(days_kwh), lanes)),
             self._plans,
-            padded(hardware(self.battery, capacity_kwh, self.minutes), PLANNED_LANES),
+            padded(owned, lanes),
             paced=self.tariff.series is None,
         )
 
 
-def hardware(battery: Battery, capacity_kwh: Floats, minutes: int) -> Hardware:
+def hardware(
+    battery: Battery, capacity_kwh: Floats, minutes: int, c_rate: Floats | None = None
+) -> Hardware:
     efficiency, hours = battery.round_trip**0.5, minutes / 60
-    limit_kwh = capacity_kwh * min(battery.c_rate * hours, 1 / efficiency)
+    limit_kwh = capacity_kwh * np.minimum(
+        (battery.c_rate if c_rate is None else c_rate) * hours, 1 / efficiency
+    )
     limit_kwh = np.minimum(limit_kwh, (battery.max_kw or np.inf) * hours)
     reserve_kwh = battery.reserve * capacity_kwh
     export_kw = _NO_LIMIT_KW if battery.export_limit_kw is None else battery.export_limit_kw

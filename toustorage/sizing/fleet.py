@@ -2,18 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats, Ints, Lanes
+from toustorage.control import peaks
 from toustorage.control.rules import Policy
-from toustorage.errors import InputError, number
+from toustorage.errors import number
+from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch, fleet
 from toustorage.sizing.course import PLANNED_LANES, Course, hardware, padded
 from toustorage.tariffs.timeline import Timeline, openings
 
 # A limit is held this much short, so that rounding never passes it.
 _LIMIT_SHARE = 1 - 1e-5
-_MOST_LEVELS_BYTES = 2**32
 
 
 class Seats(NamedTuple):
@@ -52,7 +54,7 @@ def run_fleet(
     room_kwh: by step, the most that the batteries may draw together. Below zero they must give.
     """
     line, minutes = course.line, course.minutes
-    owned = hardware(course.battery, capacity_kwh, minutes)
+    owned = hardware(course.battery, capacity_kwh, minutes, c_rates(course.battery, policy))
     steps, count = len(line.price), len(policy.mean_kw)
     lanes = (_lanes(count),)
     groups = None if seats is None else int(seats.group.max(initial=0)) + 1
@@ -74,18 +76,25 @@ def run_fleet(
     periods = batch.bucket(len(policy.base), 8)
     planned = None
     if len(own := np.flatnonzero(policy.plans & (capacity_kwh > 0))):
-        if room_kwh is not None and len(own) * steps * 16 > _MOST_LEVELS_BYTES:
-            raise InputError(
-                f"{len(own):,} batteries that plan ahead do not fit in memory under one limit for "
-                f"{steps:,} steps. Give fewer readings or fewer customers."
-            )
-        levels = np.empty((batch.bucket(steps, batch.STEPS), 4, _lanes(len(own))), np.float32)
+        levels = np.zeros((batch.bucket(steps, batch.STEPS), 4, _lanes(len(own))), np.float32)
         for start in range(0, len(own), PLANNED_LANES):
             part = own[start : start + PLANNED_LANES]
-            seen = table.ravel()[first[part] + stride * np.arange(steps)[:, None]]
-            seen = seen * seats.scale[part] + _blind(line)[:, None]
-            found = course.planned_levels(capacity_kwh[part], policy.days_kw[:, part], seen)
-            levels[:steps, :, start : start + PLANNED_LANES] = np.asarray(found)[:steps]
+            if groups:
+                seen = table.ravel()[first[part] + np.arange(steps)[:, None]] * seats.scale[part]
+            else:
+                seen = table[:steps, part]
+            seen[~line.priced] = np.nan
+            found = course.planned_levels(
+                hardware(
+                    course.battery,
+                    capacity_kwh[part],
+                    minutes,
+                    c_rates(course.battery, policy)[part],
+                ),
+                policy.days_kw[:, part],
+                seen,
+            )
+            levels[:steps, :, start : start + len(part)] = np.asarray(found)[:steps, :, : len(part)]
         lane = np.full(lanes, -1, np.int32)
         lane[own] = np.arange(len(own))
         planned = levels, lane
@@ -97,12 +106,46 @@ def run_fleet(
         padded(owned, *lanes),
         tuple(batch.pad(one, (periods, 4, *lanes)[-one.ndim :]) for one in policy[:3]),
         planned,
+        _shaver(course, policy, *lanes) if len(policy.shaving) else None,
         groups=groups and batch.lanes(groups),
         limited=room_kwh is not None,
     )
     return Outcome(
         np.asarray(found.battery_kwh)[:steps, : groups or count],
         *(np.asarray(values, float)[:count] for values in found[1:]),
+    )
+
+
+def c_rates(battery: Battery, policy: Policy) -> Floats:
+    """Each battery's kW per kWh. Under demand charges that may have been sized too."""
+    return (
+        policy.shaving[peaks.C_RATE]
+        if len(policy.shaving)
+        else np.full(len(policy.mean_kw), battery.c_rate)
+    )
+
+
+def _shaver(course: Course, policy: Policy, lanes: int) -> fleet.Shaver:
+    tariff, steps = course.tariff, batch.bucket(len(course.times), batch.STEPS)
+
+    def by_step(values: Floats) -> Lanes:
+        return batch.pad(
+            values,
+            (steps, *values.shape[1:]),
+            1,
+            np.int32 if values.dtype.kind == "i" else np.float32,
+        )
+
+    def by_lane(values: Floats) -> Lanes:
+        return batch.pad(values, (*values.shape[:-1], lanes))
+
+    return fleet.Shaver(
+        jax.tree.map(by_step, course.moments),
+        jax.tree.map(np.float32, peaks.charges(tariff, course.minutes)),
+        jax.tree.map(by_lane, peaks.tuning(tariff, policy.shaving)),
+        jax.tree.map(by_lane, peaks.first_memory(tariff, policy.days_kw)),
+        by_step(course.cheap),
+        by_lane(1.0 - policy.plans),
     )
 
 

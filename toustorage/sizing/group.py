@@ -11,15 +11,16 @@ from toustorage.control.rules import Controller
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, select
 from toustorage.kernels import batch
-from toustorage.sizing import accounts, holdout
+from toustorage.sizing import accounts
+from toustorage.sizing.choosing import holdout
+from toustorage.sizing.choosing.decision import Decider, Decision, reasons
+from toustorage.sizing.choosing.foresight import refuse_endless
+from toustorage.sizing.choosing.simulator import BYTES_PER_STEP, Simulator
 from toustorage.sizing.course import Course
-from toustorage.sizing.decision import Decider, Decision, reasons
-from toustorage.sizing.foresight import refuse_endless
 from toustorage.sizing.habits import habits_of
-from toustorage.sizing.simulator import BYTES_PER_STEP, Simulator
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, ties_steps
 from toustorage.tariffs.timeline import Timeline, calendar_notes
 
 
@@ -57,6 +58,11 @@ def fit(
         Course(job.tariff, offer.battery, meters.kwh.index, meters.interval_minutes, line)
         for offer in job.offers
     ]
+    if job.foresight and ties_steps(job.tariff):
+        notes += (
+            "The foresight figures are for the energy prices alone, without demand charges, "
+            "tiers, netting or minimums.",
+        )
     for course in courses:
         refuse_endless(course, job.capacity_kwh)
     chunks = batch.in_chunks(
@@ -76,34 +82,40 @@ def _fit_chunk(
     simulator = Simulator(accounts.usable_kwh(meters, status, line), line, meters.interval_minutes)
     status = np.where((status == accounts.OK) & (simulator.hours == 0), accounts.UNPRICED, status)
     habits, ok = habits_of(simulator), status == accounts.OK
-    bill = accounts.energy_bill(line, simulator.import_kwh, simulator.export_kwh)
     missed = holdout.missed_seasons(simulator, schedule(job.tariff))
     decider, sizings = Decider(simulator, job.capacity_kwh), []
     for offer, course in zip(job.offers, courses, strict=True):
-        found = decider.decide(course, offer.controller_name, offer.controller, job.foresight)
-        totals = accounts.Totals(simulator.hours, bill, found.saving, found.cycled_kwh)
-        table = accounts.accounts(totals, job.tariff, offer.battery, found.capacity_kwh)
+        ledger = accounts.Ledger(course, simulator.net_kwh)
+        found = decider.decide(ledger, offer.controller_name, offer.controller)
+        table = ledger.table(found.capacity_kwh, found.policy, found.earned)
         table["break_even_cost_per_kwh_day"] = found.choice.break_even
-        if found.foresight is not None:
-            table["foresight_capacity_kwh"] = found.foresight[0]
-            table["foresight_net_saving"] = found.foresight[1] * accounts.per_year(simulator.hours)
+        if job.foresight:
+            table["foresight_capacity_kwh"], net_saving = decider.foresight(course)
+            table["foresight_net_saving"] = net_saving * accounts.per_year(simulator.hours)
         if job.holdout:
             decide = partial(_decide_anew, job, offer, course)
-            table = table.assign(**holdout.holdout(simulator, course, decide))
+            table = table.assign(**holdout.holdout(simulator, ledger, decide))
         table = accounts.with_status(table, status)
-        why = reasons(simulator, course, found.choice, job.capacity_kwh)
+        why = reasons(simulator, ledger, found.choice, job.capacity_kwh)
         table["reason"] = np.where(ok & (found.capacity_kwh == 0), why, "")
         table["missed_seasons"] = np.where(ok, missed, "")
         table.index = pd.Index(meters.kwh.columns, name="customer")
         sizings.append(
             Sizing(
-                table, job.tariff, offer.battery, offer.controller_name, found.policy, habits, notes
+                table,
+                job.tariff,
+                offer.battery,
+                offer.controller_name,
+                found.policy,
+                habits,
+                (*notes, *course.biller.notes(ledger.month_hours)),
             )
         )
     return sizings
 
 
 def _decide_anew(job: Job, offer: Offer, course: Course, simulator: Simulator) -> Decision:
+    ledger = accounts.Ledger(course, simulator.net_kwh)
     return Decider(simulator, job.capacity_kwh).decide(
-        course, offer.controller_name, offer.controller
+        ledger, offer.controller_name, offer.controller
     )

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from toustorage.arrays import Floats
 from toustorage.control.charging import PROFILE_MINUTES
-from toustorage.sizing.simulator import Simulator
+from toustorage.sizing.choosing.simulator import Simulator
 from toustorage.tariffs.calendars import DAY_MINUTES
 
 SLOTS = DAY_MINUTES // PROFILE_MINUTES

@@ -12,9 +12,9 @@ from toustorage.inputs.meters import positions, select
 from toustorage.kernels import batch
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing import accounts
+from toustorage.sizing.choosing.simulator import BYTES_PER_STEP
 from toustorage.sizing.course import Course
 from toustorage.sizing.fleet import allowed_kwh, run_fleet
-from toustorage.sizing.simulator import BYTES_PER_STEP
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.timeline import calendar_notes
 
@@ -79,15 +79,11 @@ def replay(
     def work(chunk: slice, room_kwh: Floats | None = None) -> pd.DataFrame:
         net_kwh = accounts.usable_kwh(select(meters, chunk), status[chunk], line)
         policy = sizing.policy.take(rows[chunk])
-        battery_kwh[:, chunk], *earned = run_fleet(
-            course, capacity_kwh[chunk], policy, net_kwh, room_kwh=room_kwh
-        )
-        totals = accounts.Totals(
-            (net_kwh == net_kwh).sum(axis=0) * minutes / 60,
-            accounts.energy_bill(line, np.fmax(net_kwh, 0), -np.fmin(net_kwh, 0)),
-            *earned,
-        )
-        return accounts.accounts(totals, sizing.tariff, sizing.battery, capacity_kwh[chunk])
+        ledger = accounts.Ledger(course, net_kwh)
+        outcome = run_fleet(course, capacity_kwh[chunk], policy, net_kwh, room_kwh=room_kwh)
+        battery_kwh[:, chunk] = outcome.battery_kwh
+        notes.extend(one for one in course.biller.notes(ledger.month_hours) if one not in notes)
+        return ledger.table(capacity_kwh[chunk], policy, ledger.earned(outcome), room_kwh)
 
     tables = batch.in_chunks(work, len(rows), len(times) * BYTES_PER_STEP, device, chunk_size)
     table = pd.concat(tables, ignore_index=True)

@@ -18,7 +18,7 @@ from toustorage.readers.meter_files import MeterSource
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.sizing import accounts
 from toustorage.sizing import checkpoint as checkpoints
-from toustorage.sizing.decision import needs_planning
+from toustorage.sizing.choosing.decision import fitting_controller
 from toustorage.sizing.group import Job, Offer, fit
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.timeline import lay_out
@@ -34,7 +34,7 @@ def size(
     *,
     controller: str | None = None,
     capacity_kwh: float | None = None,
-    holdout: bool = False,
+    holdout: bool | None = None,
     foresight: bool = False,
     engine: str = "local",
     scheduler: str | None = None,
@@ -47,10 +47,11 @@ def size(
 
     meters: from `read_meters` or `scan_meters`, or anything that they take.
     tariff: a `Tariff`, or anything that `read_tariff` takes.
-    controller: "adaptive", "planner", "paper", or one that a plugin registered. Without it,
-        "adaptive", or "planner" if the tariff or the battery needs that.
+    controller: "adaptive", "planner", "peak-shaver", "paper", or one that a plugin registered.
+        Without it, the first of these that can handle the tariff and the battery.
     capacity_kwh: evaluate this capacity for everyone, whether or not it pays.
     holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
+        Under demand charges it holds out months, and is on unless False.
     foresight: add the capacity and the net saving of a battery that knows the future.
     engine, scheduler: what runs the groups of customers, and the address of its cluster.
     device: "cpu", "gpu" or "tpu". All local devices of that kind are used.
@@ -60,12 +61,9 @@ def size(
     """
     if capacity_kwh is not None:
         capacity_kwh = number("capacity_kwh", capacity_kwh, 0)
-    job = replace(
-        plan(tariff, [battery], controller),
-        capacity_kwh=capacity_kwh,
-        holdout=holdout,
-        foresight=foresight,
-    )
+    job = plan(tariff, [battery], controller)
+    holdout = bool(job.tariff.demand) if holdout is None else holdout
+    job = replace(job, capacity_kwh=capacity_kwh, holdout=holdout, foresight=foresight)
     folder = None if checkpoint is None else Path(checkpoint)
     return run_job(job, meters, engine, scheduler, device, chunk_size, folder, progress)[0]
 
@@ -80,7 +78,7 @@ def plan(
         raise InputError("Give the battery as toustorage.Battery(cost_per_kwh_day=...).")
     prices, offers = read_tariff(tariff), []
     for battery in batteries:
-        name = controller or ("planner" if needs_planning(prices, battery) else usual)
+        name = controller or fitting_controller(prices, battery, usual)
         offers.append(Offer(battery, name, registry.named("controller", name)))
     return Job(prices, offers)
 

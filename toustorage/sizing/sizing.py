@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats, Ints, Lanes
 from toustorage.control.charging import UsualDay
 from toustorage.control.rules import FULL_KWH, Policy
 from toustorage.errors import InputError, existing, option, some
@@ -65,6 +65,8 @@ class Sizing:
                 f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
                 f"Size them again, with {option('controller', 'planner')} to change it later."
             )
+        if prices.demand != self.tariff.demand:
+            raise InputError("The batteries were fitted to other demand charges. Size them again.")
         periods = schedule(prices)
         full = np.where(periods.price == periods.cheapest_price, FULL_KWH, 0)[:, None, None]
         base = np.broadcast_to(full.astype(np.float32), (len(full), *self.policy.base.shape[1:]))
@@ -110,12 +112,20 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
         tariff = Tariff.from_dict(about["tariff"])
         names = [name for name in table.column_names if name.startswith(("policy_", "habits_"))]
         arrays = {
-            name: table[name].combine_chunks().flatten().to_numpy().reshape(len(table), -1).T
+            name: table[name]
+            .combine_chunks()
+            .flatten()
+            .to_numpy(zero_copy_only=False)
+            .reshape(len(table), -1)
+            .T
             for name in names
         }
         shape = len(schedule(tariff).price), 4, len(table)
+        # Arrays without rows are not stored.
         base, slope, mean_kw = (arrays[f"policy_{name}"] for name in Policy._fields[:3])
-        days_kw = arrays.get("policy_days_kw", np.zeros((0, len(table)), np.float32))
+        days_kw, shaving, plans = (
+            arrays.get(f"policy_{name}", base[:0]) for name in Policy._fields[3:]
+        )
         if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
             share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
             habits = Habits(share_kw, np.tile(np.maximum(mean_kw, 0), (12, 1)))
@@ -126,7 +136,14 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             tariff,
             Battery(**about["battery"]),
             about["controller"],
-            Policy(base.reshape(shape), slope.reshape(shape), mean_kw[0], days_kw),
+            Policy(
+                base.reshape(shape),
+                slope.reshape(shape),
+                mean_kw[0],
+                days_kw,
+                shaving,
+                np.asarray(plans.any(axis=0)),
+            ),
             habits,
             tuple(about["assumptions"]),
             about["flaws"],
@@ -145,10 +162,10 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
     hours = max(len(part.policy.days_kw) for part in parts)
 
     def with_days(part: Sizing) -> Policy:
-        lacking = np.full((hours - len(part.policy.days_kw), len(part.table)), np.nan, np.float32)
+        lacking = np.full((hours - len(part.policy.days_kw), len(part.table)), 0, np.float32)
         return part.policy._replace(days_kw=np.vstack([part.policy.days_kw, lacking]))
 
-    def side_by_side(fields: Iterable[Iterable[Floats]]) -> list[Floats]:
+    def side_by_side(fields: Iterable[Iterable[Lanes]]) -> list[Lanes]:
         return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
 
     return replace(

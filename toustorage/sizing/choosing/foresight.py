@@ -7,12 +7,12 @@ from toustorage.arrays import Floats
 from toustorage.control.outlook import nearest, possible, quantiles, worths
 from toustorage.errors import InputError, option
 from toustorage.kernels import batch, foresight
-from toustorage.sizing import capacity
-from toustorage.sizing.capacity import Curve, Market
+from toustorage.sizing.choosing import capacity
+from toustorage.sizing.choosing.capacity import Curve, Market
 from toustorage.sizing.course import Course, hardware, padded
 
 # Cells of worth for a year of hours. Shorter readings can afford more.
-_ROUGH, _FINE, _MOST = 24, 384, 768
+_ROUGH, _FINE, _MOST = 16, 384, 768
 
 
 class Foresight:
@@ -21,8 +21,7 @@ class Foresight:
         shape = batch.bucket(steps, batch.STEPS), batch.lanes(self._customers)
         self._net_kwh = jax.device_put(batch.pad(net_kwh, shape, np.nan))
         self._worth = worths(course.line.price, course.line.export_price, course.battery)
-        self._more = 1 if steps > 2200 else 8
-        self.exact = len(self._values(_ROUGH + 1)) <= _ROUGH + 1
+        self._more = 1 if steps > 2200 else 12
 
     def _values(self, count: int) -> Floats:
         """Most by rank, where prices crowd, and a third evenly spaced, so that no cell is wide."""
@@ -49,9 +48,6 @@ class Foresight:
             np.int32(len(worth)),
         )
         return np.asarray(found, float)[:, : self._customers]
-
-    def curve(self, market: Market) -> Curve:
-        return capacity.search(self.gains, market, 3 if self.exact else 2)
 
     def best(self, curve: Curve, market: Market) -> tuple[Floats, Floats]:
         """The capacity, and its net saving over the whole readings."""

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from toustorage.arrays import Bools, Floats
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.inputs.battery import Battery
 
 _CANDIDATES = 8
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 _FIRST_ROUND = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
 # Of the capacity that foresight would buy. A controller wants a little less.
-_NEARBY = np.array([0.3, 0.5, 0.62, 0.74, 0.83, 0.91, 1, 1.1])[:, None]
+_NEARBY = np.array([0.25, 0.45, 0.6, 0.72, 0.81, 0.88, 0.94, 1])[:, None]
 
+_MISSED_POWER = 0.25  # the share that a controller misses grows like this power of the size
 Gains = Callable[[Floats], Floats]
 """The saving less wear of (candidates, customers) capacities, over a whole replay."""
 
@@ -32,6 +33,15 @@ class Market(NamedTuple):
             return [self.given_kwh]
         largest_kwh = self.battery.max_kwh or np.inf
         return [kwh for kwh in self.battery.sizes_kwh or () if kwh <= largest_kwh]
+
+    def on_offer(self, kwh: Floats) -> Floats:
+        """The nearest capacities that can be had."""
+        if sizes := self.sizes_kwh:
+            return np.asarray(np.take(sizes, np.abs(kwh[..., None] - sizes).argmin(axis=-1)))
+        return np.minimum(kwh, self.battery.max_kwh or np.inf)
+
+    def take(self, customers: Ints) -> "Market":
+        return self._replace(days=self.days[customers], daily_kwh=self.daily_kwh[customers])
 
     def net(self, kwh: Floats, gain: Floats) -> Floats:
         return np.asarray(gain - self.battery.cost_per_kwh_day * self.days * kwh)
@@ -53,7 +63,9 @@ class Choice(NamedTuple):
     any_gain: Bools  # whether some capacity lowers the bill at all
 
 
-def search(gains: Gains, market: Market, refinements: int = 3) -> Curve:
+def search(
+    gains: Gains, market: Market, refinements: int = 3, first_kwh: Floats | None = None
+) -> Curve:
     """Try the sizes on sale, or else rounds of capacities that close in on the best."""
     if sizes := market.sizes_kwh:
         sizes += sizes[-1:] * (-len(sizes) % _CANDIDATES)
@@ -61,7 +73,7 @@ def search(gains: Gains, market: Market, refinements: int = 3) -> Curve:
         rounds = np.split(tried, len(sizes) // _CANDIDATES)
         return Curve(tried, np.concatenate([gains(candidates) for candidates in rounds]))
     tried = gain = np.zeros((1, len(market.days)))
-    candidates = _FIRST_ROUND * market.daily_kwh
+    candidates = _FIRST_ROUND * market.daily_kwh if first_kwh is None else first_kwh
     for _ in range(1 + refinements):
         candidates = np.minimum(candidates, market.battery.max_kwh or np.inf)
         tried, gain = np.vstack([tried, candidates]), np.vstack([gain, gains(candidates)])
@@ -76,33 +88,34 @@ def best(curve: Curve, market: Market) -> Choice:
 
 
 def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -> Curve:
-    """Three replays of a slow controller, guided by the curve of perfect foresight.
+    """Two replays of a slow controller, guided by the curve of perfect foresight.
 
-    Two show what share of foresight's gain the controller earns, and how that falls with the size.
-    The third is where that share of the whole curve is best.
+    The first shows what share of foresight's gain the controller misses at foresight's capacity.
+    That share is taken to grow slowly with the size, and the second tries the best size by that.
     """
-    customers, wanted = np.arange(len(market.days)), best(bound, market).capacity_kwh
-    pays = wanted > 0
+    customers, pays = np.arange(len(market.days)), best(bound, market).capacity_kwh > 0
+    wanted = most_promising(bound, market)
     if not market.sizes_kwh:
-        # Where nothing pays, one replay measures the cost at which something would.
-        nearest = bound.kwh[_break_even(bound, market).argmax(axis=0), customers]
-        wanted = np.where(pays, wanted, nearest)
         kwh = np.minimum(_NEARBY * wanted, market.battery.max_kwh or np.inf)
         bound = Curve(kwh, foresight(kwh))
-    tried, gain, share = (np.zeros((4, len(wanted))) for _ in range(3))
-    for turn in range(1, 1 + min(3, len(market.sizes_kwh) or 3)):
-        if turn < 3:
-            merit = -np.abs(bound.kwh - wanted * (1, 0.74)[turn - 1])
-        else:
-            slope = (share[1] - share[2]) / np.where(tried[1] == tried[2], 1, tried[1] - tried[2])
-            merit = market.net(bound.kwh, bound.gain * (share[1] + slope * (bound.kwh - tried[1])))
-        row = np.where((bound.kwh[:, None] == tried[1:turn]).any(axis=1), -np.inf, merit).argmax(
-            axis=0
-        )
-        tried[turn] = np.where(pays | (turn == 1), bound.kwh[row, customers], 0)
-        gain[turn] = replay(tried[turn])
-        share[turn] = gain[turn] / np.maximum(bound.gain[row, customers], 1e-12)
+    tried, gain = np.zeros((2, 3, len(wanted)))
+    first = np.abs(bound.kwh - wanted).argmin(axis=0), customers
+    tried[1] = bound.kwh[first]
+    gain[1] = replay(tried[1])
+    if len(market.sizes_kwh) != 1:
+        missed = 1 - gain[1] / np.maximum(bound.gain[first], 1e-12)
+        kept = 1 - missed * (bound.kwh / np.maximum(tried[1], 1e-12)) ** _MISSED_POWER
+        merit = np.where(bound.kwh == tried[1], -np.inf, market.net(bound.kwh, bound.gain * kept))
+        tried[2] = bound.kwh[merit.argmax(axis=0), customers] * pays
+        gain[2] = replay(tried[2])
     return Curve(tried, gain) if market.given_kwh is None else Curve(tried[1:2], gain[1:2])
+
+
+def most_promising(curve: Curve, market: Market) -> Floats:
+    """The best capacity or, where none pays, the one that comes nearest to paying."""
+    nearest = curve.kwh[_break_even(curve, market).argmax(axis=0), np.arange(len(market.days))]
+    wanted = best(curve, market).capacity_kwh
+    return np.where(wanted > 0, wanted, nearest)
 
 
 def _break_even(curve: Curve, market: Market) -> Floats:

@@ -1,0 +1,1 @@
+"""Choosing each customer's capacity and policy, by replays of the candidates."""

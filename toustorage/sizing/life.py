@@ -1,0 +1,55 @@
+"""A battery's years: capacity that fades, and prices that grow.
+
+What a faded battery earns comes from replays of a smaller one, for a few years and straight lines
+between them. The first year has the whole capacity and today's prices.
+"""
+
+import copy
+import math
+
+import numpy as np
+
+from toustorage.arrays import Floats, Ints
+from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.sizing.choosing.capacity import Gains
+
+_REPLAYED_YEARS = 4
+
+
+class Life:
+    def __init__(self, battery: Battery, cycles_per_year: Floats) -> None:
+        self._battery, year = battery, np.arange(math.ceil(battery.life_years))
+        ends = np.minimum(np.arange(len(year) + 1), battery.life_years)
+        self._worth = np.diff([annuity_years(battery, end) for end in ends])  # of 1 in each year
+        self._growth = (1 + battery.price_growth) ** year
+        fades = battery.fade_per_year or battery.fade_per_cycle
+        replayed = np.unique(np.linspace(0, year[-1], _REPLAYED_YEARS if fades else 1).round())
+        self._between = np.transpose(
+            [np.interp(year, replayed, row) for row in np.eye(len(replayed))]
+        )
+        kept = (1 - battery.fade_per_year) * (1 - battery.fade_per_cycle) ** cycles_per_year
+        self.capacity_shares: Floats = kept ** replayed[:, None]
+        """(replayed years, customers)"""
+
+    def take(self, customers: Ints) -> "Life":
+        part = copy.copy(self)
+        part.capacity_shares = self.capacity_shares[:, customers]
+        return part
+
+    def levelled(self, gains: Gains) -> Gains:
+        """The steady gain that is worth all years' gains, to set against the cost in full."""
+        weights = (self._worth * self._growth) @ self._between / self._worth.sum()
+        weights /= 1 - self._battery.subsidy
+        pairs = list(zip(weights, self.capacity_shares, strict=True))
+        return lambda kwh: np.sum([weight * gains(kwh * share) for weight, share in pairs], axis=0)
+
+    def appraised(self, saving: Floats, wear: Floats, price: Floats) -> tuple[Floats, Floats]:
+        """The net present value and the payback in years, from each replayed year's figures."""
+        income = self._growth[:, None] * (self._between @ saving) - self._between @ wear
+        owed = price - (np.cumsum(income, axis=0) - income)  # when each year begins
+        paid = income >= owed
+        paid[-1] = True  # beyond its life, the last year's income is taken to go on
+        year = paid.argmax(axis=0), np.arange(len(price))
+        with np.errstate(all="ignore"):
+            payback = np.where(income[year] <= 0, np.inf, year[0] + owed[year] / income[year])
+        return self._worth @ income - price, payback
