@@ -12,14 +12,14 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError, some, warn
 from toustorage.grid import placement, supply
-from toustorage.grid.attached import planning, plans
+from toustorage.grid.attached import planning, plans, shaving
 from toustorage.grid.attached.batteries import KEY, STAND_IN, STATE
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
 from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, Label
 from toustorage.sizing.course import Course, hardware
-from toustorage.sizing.fleet import allowed_kwh
+from toustorage.sizing.fleet import allowed_kwh, c_rates
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.timeline import calendar_notes, openings
 
@@ -28,6 +28,7 @@ _COLUMNS = (
     KEY,
     STAND_IN,
     planning.MEMORY,
+    shaving.MEMORY,
     *STATE,
     *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)),
 )
@@ -80,7 +81,9 @@ def attach(
     line, policy, battery = course.line, sizing.policy.take(rows[bought]), sizing.battery
     phases, notes = placement.phase_shares(net, placed.loads)
     types = np.array([net[one.table].type[one.row] for one in placed.loads.itertuples()], str)
-    one_kwh = hardware(replace(battery, max_kw=None), np.ones(()), minutes)
+    one_kwh = hardware(
+        replace(battery, max_kw=None), np.ones(len(owners)), minutes, c_rates(battery, policy)
+    )
     plan = {
         **{name: getattr(policy, name) for name in ("base", "slope", "mean_kw", "plans")},
         **{
@@ -93,6 +96,7 @@ def attach(
         "efficiency": one_kwh.efficiency,
         "limit_share": one_kwh.in_kwh,
         "max_kwh": (battery.max_kw or np.inf) * minutes / 60,
+        "grid_share": course.grid_share[line.minute],
         "reserve": battery.reserve,
         "allowed_kwh": np.inf if feeder_limit_kw is None else allowed_kwh(feeder_limit_kw, minutes),
         "site": owners.site.to_numpy(),
@@ -100,8 +104,10 @@ def attach(
         "phases": phases[owners.site],
         "delta": types[owners.site] == "delta",
     }
+    if len(policy.shaving) and len(owners):
+        plan |= shaving.to_plan(course, policy)
     if policy.plans.any():
-        plan |= planning.to_plan(course, np.nan_to_num(policy.days_kw))
+        plan |= planning.to_plan(course, policy.days_kw)
         plan |= {"export_kwh": one_kwh.export_kwh} if battery.exports else {}
     notes += [
         one

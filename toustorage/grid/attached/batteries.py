@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import some, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import planning
+from toustorage.grid.attached import planning, shaving
 from toustorage.grid.attached.plans import Plan
 from toustorage.kernels import dispatch as rule
 from toustorage.readers import nets
@@ -94,7 +94,7 @@ def step(
         live, 1e3 * hours * _metered_mw(net, links, buses) * plan["share"][own], np.nan
     )
     kept_kwh = 1e3 * np.clip(column("min_e_mwh", 0), plan["reserve"] * max_e_mwh, max_e_mwh)
-    limit_kwh = np.minimum(1e3 * plan["limit_share"] * max_e_mwh, plan["max_kwh"])
+    limit_kwh = np.minimum(1e3 * plan["limit_share"][own] * max_e_mwh, plan["max_kwh"])
     hardware = rule.Hardware(
         1e3 * max_e_mwh - kept_kwh,
         scaling * np.clip(1e3 * hours * column("max_p_mw", np.inf), 0, limit_kwh),
@@ -106,21 +106,27 @@ def step(
     period, before = plan["period"][t], stored_kwh - kept_kwh
     levels_kwh = plan["base"][period][:, own] + plan["slope"][period][:, own] * recent_kw
     levels = rule.within(np, levels_kwh, hardware.capacity_kwh)
-    grid_kwh = None
+    grid_kwh = plan["grid_share"][t] * hardware.capacity_kwh
+
+    def memory(name: str) -> list[object]:
+        return (
+            [None] * len(own)
+            if first or name not in storage
+            else storage[name].to_numpy()[links.storage].tolist()
+        )
+
+    written: dict[str, Floats | list[str]] = {}
     if "days_kwh" in plan:
-        texts = storage.get(planning.MEMORY, pd.Series(None, storage.index)).to_numpy(
-            object, copy=True
+        planned, written[planning.MEMORY] = planning.step(
+            plan, own, memory(planning.MEMORY), net_kwh, hardware, t, curves
         )
-        memory = [None] * len(own) if first else texts[links.storage].tolist()
-        planned, texts[links.storage] = planning.step(
-            plan, own, memory, net_kwh, hardware, t, curves
-        )
-        storage[planning.MEMORY] = texts
         levels = rule.either(np, plan["plans"][own], rule.from_plan(np, planned, net_kwh), levels)
-        grid_kwh = plan["grid_share"][t] * hardware.capacity_kwh
     after = rule.dispatch(
         np, before, net_kwh, levels, plan["pace"][t], plan["steps_left"][t], hardware, grid_kwh
     )
+    shaver = shaving.Step(plan, own, memory(shaving.MEMORY), t) if "cheap" in plan else None
+    if shaver:
+        after = shaver.shave(before, after, net_kwh, hardware, grid_kwh)
     room_kwh = np.inf
     if np.isfinite(plan["allowed_kwh"]):
         room_kwh = plan["allowed_kwh"] - 1e3 * hours * _others_mw(net, links, buses)
@@ -132,17 +138,16 @@ def step(
         stretch_hours + hours * ~np.isnan(net_kwh),
         max_e_mwh,
     )
-    written = {
+    if shaver:
+        written[shaving.MEMORY] = shaver.observe(net_kwh, battery_kwh)
+    written |= {
         "p_mw": battery_kwh / hours / 1e3 / np.where(scaling > 0, scaling, 1),
         "soc_percent": (after + kept_kwh) / np.maximum(10 * max_e_mwh, 1e-12),
         **dict(zip(STATE, state, strict=True)),
     }
     for name, values in written.items():
-        whole = (
-            storage[name].to_numpy(float, copy=True)
-            if name in storage
-            else np.full(len(storage), np.nan)
-        )
+        kind = object if isinstance(values, list) else float
+        whole = np.array(storage[name] if name in storage else np.full(len(storage), np.nan), kind)
         whole[links.storage] = values
         storage[name] = whole
     return float(battery_kwh.sum() - room_kwh) / hours

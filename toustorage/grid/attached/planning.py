@@ -1,12 +1,10 @@
 """The planner's levels for one step of the attached batteries, from the same code as a replay's."""
 
-import base64
-
 import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.outlook import PATHS, kept_days_kwh
-from toustorage.grid.attached.plans import Plan
+from toustorage.grid.attached.plans import Plan, packed, unpacked
 from toustorage.kernels import planner
 from toustorage.kernels.dispatch import Hardware
 from toustorage.kernels.planner import Outlook
@@ -23,7 +21,6 @@ def to_plan(course: Course, days_kw: Floats) -> Plan:
         "own_row": own_row,
         "fading": fading,
         "days_kwh": kept_days_kwh(days_kw, course.times[0], course.minutes),
-        "grid_share": course.grid_share[course.line.minute],
     }
 
 
@@ -47,11 +44,8 @@ def step(
     number = int(np.searchsorted(plan["edges"], t, side="right")) - 1
     outlook = Outlook._make(_single(plan[f"outlook_{name}"][number]) for name in Outlook._fields)
     hardware = Hardware._make(one if one is None else _single(one) for one in hardware)
-    state = np.vstack([plan["days_kwh"][:, own], np.zeros((PATHS, len(own)))], dtype=np.float32)
-    for column, text in enumerate(memory):
-        if isinstance(text, str):
-            state[:, column] = np.frombuffer(base64.b64decode(text), "<f4")
-    days_kwh, drift_kwh, net_kwh = state[:-PATHS], state[-PATHS:], _single(net_kwh)
+    first = [plan["days_kwh"][:, own], np.zeros((PATHS, len(own)))]
+    (days_kwh, drift_kwh), net_kwh = unpacked(memory, first), _single(net_kwh)
 
     j = t - plan["edges"][number]
     paths_kwh = days_kwh[outlook.rows]
@@ -70,8 +64,7 @@ def step(
         hardware,
     )
     days_kwh[plan["own_row"][t]] = planner.to_keep(np, days_kwh, plan["own_row"][t], net_kwh)
-    texts = [base64.b64encode(one.astype("<f4").tobytes()).decode() for one in state.T]
-    return np.concatenate(levels), texts
+    return np.concatenate(levels), packed([days_kwh, drift_kwh])
 
 
 def _single(values: Floats) -> Floats:

@@ -25,12 +25,14 @@ from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.readers.nets import Label, Profile
 from toustorage.sizing import accounts
 from toustorage.sizing.course import Course
-from toustorage.sizing.fleet import Outcome, allowed_kwh, run_fleet
+from toustorage.sizing.fleet import allowed_kwh, c_rates, run_fleet
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.calendars import moment
+from toustorage.tariffs.tariff import ties_steps
 from toustorage.tariffs.timeline import calendar_notes
 
 _CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
+_MOST_KEPT = 2**27  # batteries x steps
 
 
 @dataclass(frozen=True)
@@ -164,33 +166,44 @@ class Feeder:
         if limited and limit_kw is not None:
             room_kwh = allowed_kwh(limit_kw, self.minutes) - self.drawn_kw * self.hours
 
-        def work(chunk: slice) -> tuple[Ints, Outcome]:
-            seats = self._demand.seats.take(own[chunk])
-            sites, group = np.unique(seats.group, return_inverse=True)
-            return sites, run_fleet(
-                course,
-                capacity_kwh[own[chunk]],
-                sizing.policy.take(members.row.to_numpy()[chunk]),
-                self._demand.net_kwh,
-                seats._replace(group=group),
-                room_kwh,
-            )
+        policy, battery = sizing.policy.take(members.row.to_numpy()), sizing.battery
+        by_bill = ties_steps(sizing.tariff)  # if so, each battery's own flows are needed
 
-        # A plan's levels are kept for every step, so far fewer of those batteries fit.
-        most = _CHUNK // 16 if len(sizing.policy.days_kw) else _CHUNK
+        def work(chunk: slice) -> tuple[Ints, Floats, Floats]:
+            seats, kwh = self._demand.seats.take(own[chunk]), capacity_kwh[own[chunk]]
+            sites, group = np.unique(seats.group, return_inverse=True)
+            seats = seats._replace(group=np.arange(len(kwh)) if by_bill else group)
+            found = run_fleet(
+                course, kwh, policy.take(chunk), self._demand.net_kwh, seats, room_kwh
+            )
+            by_site_kwh, saving = found.battery_kwh.T, found.saving
+            if by_bill:
+                rows = seats.row + np.arange(len(self.times))[:, None]
+                net_kwh = self._demand.net_kwh[rows, seats.column] * seats.scale
+                net_kwh[~course.line.priced] = np.nan
+                saving = accounts.Ledger(course, net_kwh).earned(found).saving
+                by_site_kwh = pd.DataFrame(by_site_kwh).groupby(group).sum().to_numpy()
+            return sites, by_site_kwh, saving - battery.wear_cost_per_kwh * found.cycled_kwh
+
+        # Where each battery's plans or flows are kept for every step, far fewer fit.
+        most = _CHUNK // 16 if by_bill or policy.plans.any() else _CHUNK
+        if room_kwh is not None and most < _CHUNK and count * len(self.times) > _MOST_KEPT:
+            raise InputError(
+                f"{count:,} such batteries do not fit in memory under one limit for "
+                f"{len(self.times):,} steps. Give fewer readings or fewer customers."
+            )
         gains = []
-        for sites, found in batch.in_chunks(
+        for sites, kwh, gain in batch.in_chunks(
             work, count, 1, None, most if room_kwh is None else count
         ):
-            load_kwh[sites] += found.battery_kwh.T
-            gains.append(found.saving - sizing.battery.wear_cost_per_kwh * found.cycled_kwh)
+            load_kwh[sites] += kwh
+            gains.append(gain)
         hours = self._meters.kwh[course.line.priced].count().to_numpy()[members.column] * self.hours
-        purchase = 365 * accounts.purchase_per_day(sizing.battery, capacity_kwh[own])
-        return Batteries(
-            members.sort_index(),
-            load_kwh.T / self.hours / 1e3,
-            float((np.concatenate(gains) * accounts.YEAR_HOURS / hours - purchase).sum()),
+        purchase = 365 * accounts.purchase_per_day(
+            battery, capacity_kwh[own], c_rates(battery, policy)
         )
+        net_saving = np.nansum(np.concatenate(gains) * accounts.per_year(hours) - purchase)
+        return Batteries(members.sort_index(), load_kwh.T / self.hours / 1e3, float(net_saving))
 
     def keep_to_worst_week(self, runs: Sequence[Batteries]) -> None:
         """If asked to: solve only the seven days around the largest flow, in or out."""
