@@ -42,6 +42,12 @@ def first_twenty(name):
     return kwh.loc[:, kwh.notna().mean() >= 0.98].sort_index(axis=1).iloc[:, :20].fillna(0)
 
 
+def cambridge():
+    """Each building scaled to a mean of 10 kW."""
+    kwh = first_twenty("cambridge_2019")
+    return 10 * kwh / kwh.mean()
+
+
 def day_ahead():
     prices = pd.read_parquet(data("prices/de_2023_2024.parquet"))
     prices = (

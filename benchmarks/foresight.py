@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-from toustorage.tariffs.timeline import lay_out
+from toustorage.tariffs.timeline import in_hours, lay_out
 
 
 def _inputs(kwh, tariff):
@@ -40,7 +40,33 @@ def highs(kwh, tariff, battery, capacity_kwh=None):
         bounds[-1] = capacity_kwh
     storage = [battery.cost_per_kwh_day * days]
     cost = np.concatenate([price, export_price, -price, -export_price, 0 * net, storage])
-    return -linprog(cost, within, np.zeros(3 * steps), balance, 0 * net, bounds).fun * 365 / days
+    # A further variable for each month's peak under each demand charge: how much lower it is.
+    peaks, room, rows = _peaks(kwh, tariff, net, hours)
+    drawn = sparse.hstack([eye, 0 * eye, -eye, 0 * eye, 0 * eye, 0 * ones]).tocsr()[rows]
+    within = sparse.bmat([[within, None], [drawn, peaks[0]]]) if len(rows) else within
+    balance = sparse.hstack([balance, sparse.csr_array((steps, len(peaks[1])))])
+    bounds = np.vstack([bounds, np.tile([-np.inf, np.inf], (len(peaks[1]), 1))])
+    found = linprog(
+        [*cost, *-peaks[1]], within, [*np.zeros(3 * steps), *room], balance, 0 * net, bounds
+    )
+    return -found.fun * 365 / days
+
+
+def _peaks(kwh, tariff, net, hours):
+    """For plain charges: (rows x peaks, prices), each row's room below its peak, and its step."""
+    seen, minutes = kwh.notna().to_numpy(), round(60 * hours)
+    line, months = lay_out(tariff, kwh.index, minutes), kwh.index.month[seen]
+    groups = [
+        (np.flatnonzero(in_hours(charge, line, minutes)[seen] & (months == month)), charge)
+        for charge in tariff.demand
+        for month in months.unique()
+    ]
+    if not groups:
+        return (None, np.zeros(0)), [], []
+    lowering = sparse.block_diag([np.full((len(own), 1), hours) for own, _ in groups])
+    room = np.concatenate([net[own].max() - np.maximum(net[own], 0) for own, _ in groups])
+    prices = np.array([charge.price_per_kw for _, charge in groups])
+    return (lowering, prices), room, np.concatenate([own for own, _ in groups])
 
 
 def pypsa(kwh, tariff, battery):

@@ -10,16 +10,28 @@ import foresight
 import jax
 import numba_peer
 import numpy as np
-from common import BATTERY, day_ahead, fontana, in_berlin, london, lookalikes, race, seconds, tariff
+from common import (
+    BATTERY,
+    cambridge,
+    day_ahead,
+    fontana,
+    in_berlin,
+    london,
+    lookalikes,
+    race,
+    seconds,
+    tariff,
+)
 
 import toustorage as ts
 from toustorage.control import reservations
 from toustorage.kernels import batch
-from toustorage.sizing import decision
-from toustorage.sizing.capacity import Market
+from toustorage.sizing import accounts
+from toustorage.sizing.choosing import capacity
+from toustorage.sizing.choosing.capacity import Market
+from toustorage.sizing.choosing.foresight import Foresight
+from toustorage.sizing.choosing.simulator import Simulator
 from toustorage.sizing.course import Course
-from toustorage.sizing.foresight import Foresight
-from toustorage.sizing.simulator import Simulator
 from toustorage.tariffs.timeline import lay_out
 
 STAGES = {
@@ -27,7 +39,7 @@ STAGES = {
     "reservations": (reservations, "_levels"),
     "replays": (Simulator, "gains"),
     "foresight": (Foresight, "gains"),
-    "planned replays": (decision, "run_fleet"),
+    "whole replays": (accounts, "run_fleet"),
 }
 
 
@@ -69,22 +81,22 @@ def by_stage(call):
     return ", ".join(f"{stage} {part / spent.total():.0%}" for stage, part in spent.items())
 
 
-def size(name, homes, peers, prices, battery=BATTERY):
-    kwh = lookalikes(homes, 1000)
+def size(name, homes, peers, prices, battery=BATTERY, count=1000):
+    kwh = lookalikes(homes, count)
     call = partial(ts.size, ts.read_meters(kwh), prices, battery)
     [(first, warm)] = race([call], 3)
-    print(f"size, 1,000 {name}: first {first:.1f} s, warm {warm:.2f} s ({by_stage(call)})")
+    print(f"size, {count:,} {name}: first {first:.1f} s, warm {warm:.2f} s ({by_stage(call)})")
     for peer in peers:
         each = np.mean(
             [seconds(partial(peer, kwh[one], prices, battery)) for one in kwh.columns[:3]]
         )
         print(
             f"  {peer.__name__}: {each:.1f} s a customer; on two cores x "
-            f"{each / 2 / (warm / 1000):,.0f}"
+            f"{each / 2 / (warm / count):,.0f}"
         )
     if prices.series:
         [(_, warm)] = race([partial(foresight_alone, kwh, prices, battery)], 3)
-        print(f"  foresight sizing alone: {warm:.2f} s, x {each / 2 / (warm / 1000):,.0f}")
+        print(f"  foresight sizing alone: {warm:.2f} s, x {each / 2 / (warm / count):,.0f}")
 
 
 def foresight_alone(kwh, prices, battery):
@@ -96,7 +108,7 @@ def foresight_alone(kwh, prices, battery):
         days = np.full(own.shape[1], len(own) / 24)
         market = Market(battery, None, days, np.maximum(own, 0).sum(axis=0) / days)
         seer = Foresight(course, own)
-        return seer.best(seer.curve(market), market)
+        return seer.best(capacity.search(seer.gains, market, 2), market)
 
     return batch.in_chunks(work, kwh.shape[1], 1, chunk_size=128)
 
@@ -112,4 +124,12 @@ if __name__ == "__main__":
         [foresight.highs],
         day_ahead(),
         ts.Battery(0.08),
+    )
+    size(
+        "buildings with demand charges",
+        cambridge(),
+        [foresight.highs],
+        tariff("business"),
+        ts.Battery(0.15),
+        500,
     )

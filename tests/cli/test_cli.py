@@ -252,3 +252,22 @@ def test_a_price_series_and_the_batterys_options(run, tmp_path):
     assert pd.read_parquet("sizes.parquet").capacity_kwh.tolist() == approx(
         expected.table.capacity_kwh.tolist()
     )
+
+
+def test_bills_and_demand_charges(run, tmp_path):
+    (tmp_path / "peaks.toml").write_text(
+        "price = 0.1\nfixed_charge_per_month = 31\n[[demand]]\nprice_per_kw = 31"
+    )
+    assert "Demand charge: 31 per kW a month" in run("tariffs peaks.toml")
+    assert "4 customers pay" in run("bill fleet.csv --tariff peaks.toml --out bills.xlsx")
+    table = pd.read_excel("bills.xlsx")
+    assert table.month.tolist() == ["2025-01"] * 4
+    assert table.total.tolist() == approx((0.1 * KWH.sum() + 14 * (1 + 2 * KWH.max())).tolist())
+    run(
+        "size fleet.csv --tariff peaks.toml --storage-cost 0.1 --subsidy 0.3 --no-holdout "
+        "--report r.html"
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert all(
+        text in page for text in ("bill by month", "day of the highest peak", "Demand saving")
+    )

@@ -1,6 +1,7 @@
 """Lowering for accelerators, emulated devices, and running out of memory."""
 
 import os
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -34,6 +35,7 @@ def kernel_calls():
         patch.setattr(batch, "compiled", spy)
         kwh = ts.synthetic_fleet(2, 20) - np.array([0, 0.3])
         ts.replay(ts.size(kwh, TWO_PEAKS, REAL), kwh, feeder_limit_kw=1)
+        ts.size(kwh, replace(TWO_PEAKS, demand=[ts.Demand(5)]), REAL, capacity_kwh=1, holdout=False)
         ts.solve([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 0.1)
         ts.marginal_revenue([0.2, 0.4, 0.1], np.ones((1, 2, 3)), 1)
     return calls

@@ -73,7 +73,9 @@ def size(
     capacity_kwh: Annotated[
         float | None, Option(help="Evaluate this capacity for everyone.")
     ] = None,
-    holdout: Annotated[bool, Option("--holdout", help="Add the saving on held-out weeks.")] = False,
+    holdout: Annotated[
+        bool | None, Option(help="Add the held-out saving. On under demand charges.")
+    ] = None,
     foresight: Annotated[
         bool, Option("--foresight", help="Add what knowing the future would earn.")
     ] = False,
@@ -111,6 +113,23 @@ def size(
     deliver([sizing], sizing.table, out, report, meters=fleet)
     if chunks:
         checkpoint.clear(chunks)
+
+
+@app.command()
+@with_groups
+def bill(
+    meters: Paths,
+    tariff: TariffName,
+    reading: Reading,
+    out: Out = None,
+    report: Report = None,
+    energy_only: EnergyOnly = False,
+) -> None:
+    """Show each customer's bill by month and part."""
+    prices = ts.read_tariff(tariff, energy_only=energy_only)
+    prepare([*meters, tariff], [out], [report])
+    table = ts.bill(ts.read_meters(meters, **reading.options()), prices)
+    deliver([table], table.rename(str, level="month"), out, report)
 
 
 @app.command()

@@ -116,6 +116,10 @@ class Offer:
     reserve: Annotated[float | None, _battery("The share of the capacity kept for backup.")] = None
     max_kw: Annotated[float | None, _battery("The largest power, whatever the size.")] = None
     export_limit_kw: Annotated[float | None, _battery("The most that the meter may export.")] = None
+    fade_per_year: Annotated[float | None, _battery("The share of capacity lost each year.")] = None
+    fade_per_cycle: Annotated[float | None, _battery("The same for each full cycle.")] = None
+    price_growth: Annotated[float | None, _battery("Of the tariff's prices, per year.")] = None
+    subsidy: Annotated[float | None, _battery("The share of the purchase that others pay.")] = None
 
     def batteries(self) -> list["ts.Battery"]:
         given = _given(self)
@@ -152,7 +156,9 @@ class Offer:
 
 @dataclass
 class Running:
-    controller: Annotated[str | None, _running("adaptive, planner, paper, or a plugin's.")] = None
+    controller: Annotated[
+        str | None, _running("adaptive, planner, peak-shaver, paper, or a plugin's.")
+    ] = None
     engine: Annotated[str | None, _running("local (the default), or a plugin's such as dask.")] = (
         None
     )

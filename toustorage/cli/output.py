@@ -48,7 +48,7 @@ def sections(found: Iterable[Section]) -> None:
     for section in found:
         say(section.answer)
         for frame in section.tables.values():
-            frame = frame.iloc[:, : max(_OUT.width // 16 - 1, 3)]  # the page and --out have all
+            frame = frame.iloc[:, : max(_OUT.width // 14, 3)]  # the page and --out have all
             rows = ([str(name), *map(shown, values)] for name, *values in frame.itertuples())
             table([frame.index.name or "", *frame.columns], rows, numbers=True)
 
@@ -92,7 +92,7 @@ def tariff(shown: Tariff) -> None:
     def export(price: float | None) -> str:
         return (
             "as import"
-            if shown.net_metering
+            if shown.net_metering or shown.netting
             else f"{shown.export_price if price is None else price:g}"
         )
 

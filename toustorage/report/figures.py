@@ -1,6 +1,7 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns them."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -11,14 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
-from toustorage.arrays import Bools
+from toustorage.arrays import Bools, Floats
 from toustorage.control.outlook import kept_days_kwh
 from toustorage.errors import InputError, one_of
 from toustorage.grid.studying.results import Study
-from toustorage.inputs.meters import positions, select
+from toustorage.inputs.meters import Meters, positions, select
 from toustorage.kernels.dispatch import TARGET, TOP_UP
 from toustorage.readers.meter_files import MeterSource, read_meters
 from toustorage.sizing.accounts import purchase_per_day
+from toustorage.sizing.bill import bill
 from toustorage.sizing.course import Course
 from toustorage.sizing.fleet import run_fleet
 from toustorage.sizing.replay import replay
@@ -26,8 +28,17 @@ from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
 
 __all__ = [
-    *("adoption", "charging", "dispatch", "feeder_load", "feeder_map", "feeder_voltage"),
-    *("marginal_revenue", "pool", "randomness", "reservations", "saving", "sizes", "sweep"),
+    *("adoption", "bills", "charging", "dispatch", "feeder_load", "feeder_map", "feeder_voltage"),
+    *(
+        "marginal_revenue",
+        "peak_day",
+        "pool",
+        "randomness",
+        "reservations",
+        "saving",
+        "sizes",
+        "sweep",
+    ),
 ]
 
 _BLUE, _ORANGE, _GREEN, _GREY = "#1f6fb2", "#d9731a", "#2e9b6b", "#707880"
@@ -108,11 +119,10 @@ def dispatch(
     ax: Axes | None = None,
 ) -> Axes:
     """A week of one customer's demand and battery power: from `start`, or amid their readings."""
-    meters = read_meters(meters)
-    own = select(meters, [_row(meters.kwh.columns, customer)])
+    own, battery_kwh = _replayed(sizing, meters, customer, charging)
     per_hour, clock = 60 / own.interval_minutes, own.kwh.index.tz_localize(None)
     demand_kw = own.kwh.iloc[:, 0].to_numpy() * per_hour
-    battery_kw = replay(sizing, own, charging).battery_kwh.iloc[:, 0].to_numpy() * per_hour
+    battery_kw = battery_kwh * per_hour
     read = clock[~np.isnan(demand_kw)]
     week = _week(
         clock, max(read[len(read) // 2] - pd.Timedelta(days=3), read[0]) if start is None else start
@@ -126,6 +136,51 @@ def dispatch(
     ax.step(
         clock[week], demand_kw[week], where="post", color="#222", linewidth=0.8, label="Net demand"
     )
+    return _legend(_dated(ax))
+
+
+def bills(sizing: Sizing, meters: MeterSource, customer: Hashable, ax: Axes | None = None) -> Axes:
+    """One customer's bill by month and part, without and with the battery."""
+    own, battery_kwh = _replayed(sizing, meters, customer)
+    ax = _axes(ax, "", f"Bill ({_money(sizing)})")
+    for side, kwh, alpha in (-0.2, own.kwh, 0.45), (0.2, own.kwh + battery_kwh[:, None], 1):
+        table = bill(replace(own, kwh=kwh), sizing.tariff)
+        x, label = np.arange(len(table)) + side, "With the battery" if side > 0 else "Without"
+        ax.bar(x, table.total - table.demand, 0.38, color=_BLUE, alpha=alpha, label=label)
+        if sizing.tariff.demand:
+            label = "Demand charges" if side > 0 else ""
+            ax.bar(
+                x,
+                table.demand,
+                0.38,
+                (table.total - table.demand).clip(lower=0),
+                color=_ORANGE,
+                alpha=alpha,
+                label=label,
+            )
+    months, every = table.index.get_level_values("month"), len(table) // 13 + 1
+    ax.set_xticks(
+        range(0, len(table), every),
+        months.strftime("%b" if every == 1 else "%b\n%Y")[::every],
+        fontsize=8,
+    )
+    return _legend(ax)
+
+
+def peak_day(
+    sizing: Sizing, meters: MeterSource, customer: Hashable, ax: Axes | None = None
+) -> Axes:
+    """One customer's import on the day of their highest peak, without and with the battery."""
+    own, battery_kwh = _replayed(sizing, meters, customer)
+    per_hour, clock = 60 / own.interval_minutes, own.kwh.index.tz_localize(None)
+    demand_kw = own.kwh.iloc[:, 0].to_numpy() * per_hour
+    day = clock.normalize() == clock[np.nanargmax(demand_kw)].normalize()
+    ax = _axes(ax, "", "Import (kW)")
+    for kw, colour, label in (
+        (demand_kw, _GREY, "Without"),
+        (demand_kw + battery_kwh * per_hour, _BLUE, "With the battery"),
+    ):
+        ax.step(clock[day], kw[day], where="post", color=colour, linewidth=1.5, label=label)
     return _legend(_dated(ax))
 
 
@@ -265,6 +320,14 @@ def pool(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     return _legend(ax)
+
+
+def _replayed(
+    sizing: Sizing, meters: MeterSource, customer: Hashable, charging: str = "immediate"
+) -> tuple[Meters, Floats]:
+    meters = read_meters(meters)
+    own = select(meters, [_row(meters.kwh.columns, customer)])
+    return own, replay(sizing, own, charging).battery_kwh.iloc[:, 0].to_numpy()
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

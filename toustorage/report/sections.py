@@ -18,7 +18,7 @@ from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.sweeps import saving_curve
-from toustorage.tariffs.tariff import Tariff, added_prices
+from toustorage.tariffs.tariff import Tariff, added_prices, ties_steps
 from toustorage.tariffs.timeline import lay_out
 
 Result: TypeAlias = Sizing | Study | pd.DataFrame
@@ -53,6 +53,7 @@ def _section(result: Result, meters: MeterSource | ParquetFleet | None = None) -
         "best_tariff_after": _sweep,
         "cost_per_customer": _pool,
         "cv": _randomness,
+        "minimum": _bill,
         "binds": feeders.hosting,
         "batteries": feeders.adoption,
     }
@@ -72,7 +73,11 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
     own = " unless a window says otherwise" * any(
         one.export_price is not None for one in tariff.windows
     )
-    exports = "the import price" if tariff.net_metering else f"{tariff.export_price:g}{own}"
+    exports = (
+        "the import price"
+        if tariff.net_metering or tariff.netting
+        else f"{tariff.export_price:g}{own}"
+    )
     power = "no power limit" if math.isinf(battery.c_rate) else f"{battery.c_rate:g} kW per kWh"
     extras = {
         f", {battery.fixed_cost_per_day:.3g} a day whatever its size": battery.fixed_cost_per_day,
@@ -81,6 +86,10 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         f". It is sold in sizes of {battery.sizes_kwh} kWh": battery.sizes_kwh,
         f". Its power is at most {battery.max_kw} kW": battery.max_kw,
         f". It keeps {battery.reserve:.0%} for backup": battery.reserve,
+        f". It loses {battery.fade_per_year:.1%} of its capacity a year": battery.fade_per_year,
+        f". It loses {100 * battery.fade_per_cycle:.3g}% a cycle": battery.fade_per_cycle,
+        f". A subsidy pays {battery.subsidy:.0%} of it": battery.subsidy,
+        f". Prices change by {battery.price_growth:+.1%} a year": battery.price_growth,
         ". It charges only from solar": not battery.grid_charging,
         ". It may export" if battery.exports else ". It never exports": True,
         f", up to {battery.export_limit_kw} kW": battery.exports
@@ -120,7 +129,19 @@ def _sizing(sizing: Sizing, meters: MeterSource | ParquetFleet) -> Section:
             f"battery: {shown(owners.capacity_kwh.sum())} kWh in all, for a net saving of "
             f"{saving} a year."
         )
-    if "foresight_net_saving" in table and (bound := table.foresight_net_saving.sum()) > 0:
+    if sizing.tariff.demand and len(owners) and "holdout_net_saving" in table:
+        held = table.holdout_net_saving.sum(min_count=1)
+        answer += (
+            " Peaks are few, and these months are too few to check that on others."
+            if math.isnan(held)
+            else f" On months held out of the sizing it is {amount(held, currency)}, the figure to "
+            "trust."
+        )
+    if (
+        "foresight_net_saving" in table
+        and not ties_steps(sizing.tariff)
+        and (bound := table.foresight_net_saving.sum()) > 0
+    ):
         share = table.annual_net_saving.sum() / bound
         answer += f" That is {share:.0%} of perfect foresight's {amount(bound, currency)}."
     section = Section("Batteries", answer, notes=sizing.notes)
@@ -177,11 +198,33 @@ def _one_customer(
         ),
         "A day's prices, and the energy to hold by the end of each period.": reservations,
     }
+    if sizing.tariff.demand:  # the thresholds, not these levels, decide what it holds
+        drawings.popitem()
     if sizing.table.capacity_kwh[customer] > 0:
+        drawings["The bill by month, without and with the battery."] = lambda ax: figures.bills(
+            sizing, own(), customer, ax
+        )
+        drawings["The day of the highest peak."] = lambda ax: figures.peak_day(
+            sizing, own(), customer, ax
+        )
         drawings["A week of the battery at work, charging at once."] = lambda ax: figures.dispatch(
             sizing, own(), customer, ax=ax
         )
     return drawings
+
+
+def _bill(table: pd.DataFrame) -> Section:
+    currency, customers = table.attrs.get("currency", ""), table.index.unique("customer")
+    parts = table[["total", "energy", "demand", "fixed", "minimum"]]
+    by_month = parts.loc[:, parts.any() | (parts.columns == "total")].groupby("month").sum()
+    who = f"{customers[0]} pays" if len(customers) == 1 else f"{len(customers):,} customers pay"
+    rows = by_month.rename(index=str, columns=str.title).rename_axis("Month").map("{:,.2f}".format)
+    return Section(
+        "The bill",
+        f"{who} {amount(table.total.sum(), currency)} from {rows.index[0]} to {rows.index[-1]}.",
+        tables={"By month and part, for all customers together.": rows},
+        notes=table.attrs.get("notes", ()),
+    )
 
 
 def _sweep(table: pd.DataFrame) -> Section:

@@ -12,9 +12,11 @@ Drawing: TypeAlias = Callable[..., Axes]
 HEADINGS = {
     "capacity_kwh": "Capacity (kWh)",
     "annual_net_saving": "Net saving",
-    "holdout_net_saving": "On held-out weeks",
+    "holdout_net_saving": "Held out",
     "foresight_net_saving": "With foresight",
     "foresight_capacity_kwh": "Its capacity (kWh)",
+    "annual_demand_saving": "Demand saving",
+    "annual_energy_saving": "Energy saving",
     "payback_years": "Payback (years)",
     "annual_bill_before": "Bill before",
     "annual_bill_after": "Bill after",
