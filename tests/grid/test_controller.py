@@ -78,6 +78,9 @@ def test_scaled_loads(net, sizing):
     ("table", "row", "idle"), [("load", 1, [1]), ("storage", 2, [2]), ("bus", 3, [2, 3])]
 )
 def test_out_of_service(net, table, row, idle):
+    ts.attach(
+        net, ts.size(YEAR, TWO_PEAKS, REAL, controller="paper"), KWH.index
+    )  # all charge at night
     net[table].loc[row, "in_service"] = False
     run_steps(net, range(3))
     assert np.flatnonzero(net.storage.soc_percent == 0).tolist() == idle

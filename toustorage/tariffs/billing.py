@@ -19,7 +19,7 @@ from toustorage.tariffs.tariff import Tariff, billing_periods
 from toustorage.tariffs.timeline import Timeline, in_hours, on_tariff_clock
 
 # Surplus passes from a month's period to the one that the next month has at the same time of a
-# weekday. These are the times at which SAM looks.
+# weekday. As in SAM, a period that holds at none of these times passes nothing on.
 _CARRIED_AT_MINUTES = [0, 5 * 60, 11 * 60, 17 * 60]
 
 

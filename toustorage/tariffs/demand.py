@@ -99,7 +99,7 @@ class Demand:
             f" in {'; '.join(' '.join(filter(None, one)) for one in times)}": any(times[0]),
             f", over {self.minutes} minutes": self.minutes,
             f", at least {self.min_kw:g} kW": self.min_kw,
-            f", with a ratchet of {self.ratchet:.0%} over {self.ratchet_months} months": self.ratchet,
+            f", ratchet {self.ratchet:.0%} over {self.ratchet_months} months": self.ratchet,
         }
         return "".join(text for text, holds in parts.items() if holds)
 
