@@ -108,7 +108,7 @@ def foresight_alone(kwh, prices, battery):
         days = np.full(own.shape[1], len(own) / 24)
         market = Market(battery, None, days, np.maximum(own, 0).sum(axis=0) / days)
         seer = Foresight(course, own)
-        return seer.best(capacity.search(seer.gains, market, 2), market)
+        return seer.best(capacity.search(seer.gains, market, seer.refinements), market)
 
     return batch.in_chunks(work, kwh.shape[1], 1, chunk_size=128)
 

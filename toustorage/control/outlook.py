@@ -19,7 +19,7 @@ PATHS = 14
 KEPT_DAYS = 21
 """Three weeks, so that no reading of today takes the place of one that today's plan is made of."""
 _HORIZON_HOURS = 36
-_VALUES, _EXPORT_VALUES = 24, 3
+_VALUES = 24
 _AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
 _OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a weekday, and the other way round
 
@@ -41,11 +41,17 @@ def possible(battery: Battery) -> list[int]:
     return [*[BUY] * battery.grid_charging, USE, SOAK, *[SELL] * battery.exports]
 
 
-def quantiles(worth: Floats, count: int) -> Floats:
-    """At most `count` of the different values, evenly spaced by rank."""
+def spread_among(worth: Floats, count: int) -> Floats:
+    """At most `count` of the different values, such that the others are close to one of them.
+
+    Spacing them by the cube root of the gaps lies between even steps and even ranks.
+    """
     distinct = np.unique(worth.round(9))
-    ranks = np.linspace(0, len(distinct) - 1, min(count, len(distinct)))
-    return np.asarray(distinct[ranks.round().astype(int)])
+    if len(distinct) <= count:
+        return distinct
+    way = np.append(0, np.cumsum(np.cbrt(np.diff(distinct))))
+    ranks = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))
+    return np.asarray(distinct[np.unique(ranks.round().astype(int))])
 
 
 def nearest(values: Floats, worth: Floats) -> Floats:
@@ -81,8 +87,12 @@ def plan_ahead(
     expected, actual = (
         worths(one[..., 0], one.min(axis=-1), battery) for one in (expected.round(9), prices[own])
     )
-    edges = [_values(one, battery) for one in expected]
-    size = _VALUES if tariff.series else max(-(-(max(map(len, edges)) - 1) // 8) * 8, 8)
+    edges = [cell_edges(one, battery, _VALUES) for one in expected]
+    size = (
+        _VALUES
+        if tariff.series
+        else next(one for one in (4, 6, 8, 12, 16, _VALUES) if one >= max(map(len, edges)) - 1)
+    )
     values = np.array([np.pad(one, (0, size + 1 - len(one)), "edge") for one in edges])
     expected = np.array([nearest(*pair) for pair in zip(edges, expected, strict=True)])
 
@@ -106,14 +116,17 @@ def plan_ahead(
     return Schedule(outlooks, np.append(starts, count), own_row, fading)
 
 
-def _values(worth: Floats, battery: Battery) -> Floats:
+def cell_edges(worth: Floats, battery: Battery, cells: int) -> Floats:
     """Every worth at which a move starts to pay, or else most of them where import prices lie."""
-    every = quantiles(worth[:, possible(battery)], _VALUES + 2)
-    if len(every) <= _VALUES + 1:
+    every = spread_among(worth[:, possible(battery)], cells + 2)
+    if len(every) <= cells + 1:
         return every
-    for_export = 3 * _EXPORT_VALUES if battery.exports else _EXPORT_VALUES
-    exports = quantiles(worth[:, [SOAK, *[SELL] * battery.exports]], for_export)
-    return np.union1d(exports, quantiles(worth[:, [BUY, USE]], _VALUES + 1 - len(exports)))
+    for_export = max(cells * (3 if battery.exports else 1) // 8, 3)
+    exports = np.sort(worth[:, [SOAK, *[SELL] * battery.exports]], axis=None)
+    means = np.unique(
+        [part.mean().round(9) for part in np.array_split(exports, min(for_export, len(exports)))]
+    )
+    return np.union1d(means, spread_among(worth[:, [BUY, USE]], cells + 1 - len(means)))
 
 
 def _repeated(line: Timeline, ahead: Ints, known: Bools, per_day: int) -> Floats:

@@ -86,7 +86,7 @@ class Decider:
             Foresight(course, self._simulator.net_kwh),
             self._market(replace(course.battery, **costs)),
         )
-        return seer.best(capacity.search(seer.gains, market, 2), market)
+        return seer.best(capacity.search(seer.gains, market, seer.refinements), market)
 
     def _policy(self, course: Course, name: str, controller: Controller) -> Policy:
         simulator, tariff, battery = self._simulator, course.tariff, course.battery
@@ -178,8 +178,9 @@ def _plan(ledger: Ledger, policy: Policy, market: Market, life: Life) -> tuple[C
         replays.append((capacity_kwh.copy(), ledger.replay(capacity_kwh, policy)))
         return ledger.less_wear(replays[-1][1])
 
-    foresight = life.levelled(Foresight(ledger.course, ledger.net_kwh).gains)
-    bound = capacity.search(foresight, market, 2)
+    seer = Foresight(ledger.course, ledger.net_kwh)
+    foresight = life.levelled(seer.gains)
+    bound = capacity.search(foresight, market, seer.refinements)
     choice = capacity.best(
         capacity.search_near(life.levelled(replay), foresight, bound, market), market
     )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from toustorage.arrays import Floats
-from toustorage.control.outlook import nearest, possible, quantiles, worths
+from toustorage.control.outlook import cell_edges, nearest, possible, spread_among, worths
 from toustorage.errors import InputError, option
 from toustorage.kernels import batch, foresight
 from toustorage.sizing.choosing import capacity
@@ -22,21 +22,19 @@ class Foresight:
         self._net_kwh = jax.device_put(batch.pad(net_kwh, shape, np.nan))
         self._worth = worths(course.line.price, course.line.export_price, course.battery)
         self._more = 1 if steps > 2200 else 12
-
-    def _values(self, count: int) -> Floats:
-        """Most by rank, where prices crowd, and a third evenly spaced, so that no cell is wide."""
-        worth = np.append(self._worth[:, possible(self._course.battery)], 0)
-        if len(every := quantiles(worth, count + 2)) <= count + 1:
-            return every
-        low, high = np.quantile(worth, [0.002, 0.998])
-        even = np.linspace(low, high, count // 3)
-        return np.union1d(np.append(even, 0), quantiles(worth, count - count // 3))
+        exact = len(np.unique(self._worth[:, possible(course.battery)])) <= _ROUGH
+        self.refinements = 2 if exact or self._more > 1 else 1
+        """A long series of prices gives a smooth curve, whose top is found sooner."""
 
     def gains(self, capacity_kwh: Floats, fine: bool = False) -> Floats:
         """Fine gains are a shade too high. Rough ones are exact for slightly rounded prices."""
-        course = self._course
-        values = self._values(min((_FINE if fine else _ROUGH) * self._more, _MOST))
-        worth = self._worth if fine else nearest(values, self._worth)
+        course, worth, battery = self._course, self._worth, self._course.battery
+        if fine:
+            values = spread_among(worth[:, possible(battery)], min(_FINE * self._more, _MOST))
+        else:
+            values = cell_edges(worth, battery, _ROUGH * self._more - 1)
+        values = np.union1d(values, 0)
+        worth = worth if fine else nearest(values, worth)
         found = batch.compiled(foresight.gains)(
             self._net_kwh,
             batch.pad(worth, (len(self._net_kwh), 4)),
