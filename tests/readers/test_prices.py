@@ -100,6 +100,14 @@ def test_bad_downloads(prices, text, message):
         prices(text)
 
 
+@pytest.mark.parametrize(
+    "header", ["Prix (c€/kWh)", "price_cents_per_kwh", "EURc/kWh", "GBp/kWh", "øre/kWh"]
+)
+def test_hundredths(prices, header):
+    found = prices(f"HourUTC,{header} | 2024-01-01 00:00,12.5 | 2024-01-01 01:00,20")
+    assert (found.tolist(), str(found.index.tz)) == (approx([0.125, 0.2]), "UTC")
+
+
 def test_smard(data):
     found = ts.read_prices(data / "prices/smard_october_2024.csv", column="Deutschland")
     assert (len(found), len(found["2024-10-27"]), found.mean()) == (

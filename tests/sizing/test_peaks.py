@@ -47,6 +47,26 @@ def test_charging_makes_no_dearer_peak():
     ).all()
 
 
+def test_a_small_demand_charge_does_not_stop_trading():
+    free, charged = (
+        ts.size(hourly([10] * 24 * 60), replace(DAILY, demand=demand), REAL, holdout=False).table
+        for demand in ([], [ts.Demand(0.01)])
+    )
+    assert charged.annual_net_saving.a == approx(free.annual_net_saving.a, rel=0.03)
+
+
+def test_a_battery_far_too_large_still_shaves():
+    sizing = ts.size(SPIKY, FLAT, ts.Battery(0, 0.9, 1), capacity_kwh=60, holdout=False)
+    assert ts.bill(SPIKY + ts.replay(sizing, SPIKY).battery_kwh, FLAT).peak_kw.max() < 11
+
+
+def test_a_missed_season_of_a_demand_charge_is_named():
+    tariff = ts.Tariff(price=0.1, demand=[ts.Demand(20, months="jun-sep")])
+    assert (
+        ts.size(SPIKY, tariff, REAL, holdout=False).table.missed_seasons.a == "jun, jul, aug, sep"
+    )
+
+
 def test_a_quote_for_power_sizes_it_too():
     """A quarter hour of 8 kW more needs 2 kWh, or 16 kWh at the usual 0.5 kW per kWh."""
     kwh = pd.DataFrame(

@@ -53,6 +53,19 @@ def test_no_action_changes_before_prices_are_published(published, first_change):
     assert (before[:72] != after[:72]).any() == (published != "live")
 
 
+def test_an_auction_ends_at_the_markets_midnight():
+    kwh = hourly([1] * 144, tz="Europe/Lisbon")
+    usual = hourly(day_of({14: 0.2, 18: 0.21}, 0.205) * 7, tz="Europe/Berlin").a
+    tariffs = [
+        ts.Tariff(price=0, series=ts.PriceSeries(one))
+        for one in (usual, usual.mask(usual.index.day > 3, 0.9))
+    ]
+    sizing = ts.size(kwh, tariffs[0], REAL, capacity_kwh=8)
+    before, after = (ts.replay(sizing.with_tariff(one), kwh).battery_kwh.a for one in tariffs)
+    assert before[:60].tolist() == after[:60].tolist()
+    assert before[:71].tolist() != after[:71].tolist()
+
+
 @settings(max_examples=15)
 @given(
     st.builds(

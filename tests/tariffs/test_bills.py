@@ -59,6 +59,13 @@ NORWAY = {"2024-01-01 08:00": 6, "2024-01-01 09:00": 5.9, "2024-01-02": 5, "2024
             {"price_per_kw": 120, "over": "year"},
             [2000] * 12,
         ),
+        (months(kw=20, step="10min"), {"price_per_kw": 10, "minutes": 15}, [200]),
+        (
+            months(kw=20, step="15min"),
+            {"price_per_kw": 10, "hours": "16:30-17:30", "minutes": 60},
+            [200],
+        ),
+        (TWO_MONTHS, {"price_per_kw": 120, "months": "nov-feb", "over": "year"}, [3000, 3000]),
         (months("2024-04", kw=4), {"price_per_kw": 0.35, "per": "day"}, [42]),
     ],
 )

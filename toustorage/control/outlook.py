@@ -12,6 +12,7 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.inputs.battery import Battery
 from toustorage.kernels.planner import BUY, SELL, SOAK, USE, Outlook
 from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.series import market_zone
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, lay_out, on_tariff_clock
 
@@ -66,12 +67,13 @@ def plan_ahead(
     steps = per_day + -(-60 // minutes)  # a day may have 25 hours
     horizon = max(_HORIZON_HOURS * 60 // minutes, steps + 2)
     later = pd.date_range(times[-1], periods=horizon + 1, freq=pd.Timedelta(minutes=minutes))[1:]
-    times = pd.DatetimeIndex(times).append(later)
+    times = pd.DatetimeIndex(times).append(later).as_unit("ns")
     clock = on_tariff_clock(tariff, times).to_numpy().astype("datetime64[m]").astype(np.int64)
     day, minute = np.divmod(clock, DAY_MINUTES)
     published = tariff.series.published_minute if tariff.series else 0
     # The last day whose prices are out. It changes once a day, and then a plan is made.
-    known_day = np.maximum.accumulate(day + (minute >= (published or 0)))
+    market_day, market_minute = np.divmod(_market_clock(tariff, times, clock), DAY_MINUTES)
+    known_day = np.maximum.accumulate(market_day + (market_minute >= (published or 0)))
     starts = np.flatnonzero(np.diff(known_day[:count], prepend=-1))
     ahead = starts[:, None] + np.arange(horizon)
     own = ahead[:, :steps]
@@ -80,7 +82,7 @@ def plan_ahead(
     prices = np.stack([line.price, line.export_price], -1)
     expected = prices[ahead]
     if tariff.series:
-        known = day[ahead] <= known_day[starts, None]
+        known = market_day[ahead] <= known_day[starts, None]
         known = ahead == starts[:, None] if published is None else known
         expected = expected - line.series[ahead] + _repeated(line, ahead, known, per_day)
     # The recursion takes it that exporting never beats serving one's own demand.
@@ -114,6 +116,18 @@ def plan_ahead(
     own_row = (day % KEPT_DAYS * per_day + slot)[:count]
     fading = 0.5 ** (minutes / 60 / _DRIFT_HALF_LIFE_HOURS)
     return Schedule(outlooks, np.append(starts, count), own_row, fading)
+
+
+def _market_clock(tariff: Tariff, times: pd.DatetimeIndex, clock: Ints) -> Ints:
+    """In minutes. An auction covers a day on the market's clock, which need not be the tariff's."""
+    zone = tariff.series and market_zone(tariff.series)
+    if not zone or not (times.tz or tariff.timezone):
+        return clock
+    if not times.tz:
+        times = times.tz_localize(
+            tariff.timezone, ambiguous=~times.duplicated(), nonexistent="shift_forward"
+        )
+    return np.asarray(times.tz_convert(zone).tz_localize(None).asi8 // 60_000_000_000)
 
 
 def cell_edges(worth: Floats, battery: Battery, cells: int) -> Floats:

@@ -67,7 +67,17 @@ def first_memory(tariff: Tariff, days_kw: Floats) -> Memory:
     # It does not guess a month's peak from another season: the first day sets it.
     zeros = np.zeros((len(tariff.demand), days_kw.shape[1]))
     billed = np.array([zeros] * max(one.peaks for one in tariff.demand))
-    return Memory(profile, 0 * error, error, zeros, zeros, zeros, np.array([zeros] * 2), billed)
+    return Memory(
+        profile,
+        0 * error,
+        error,
+        days_kw.mean(axis=0),
+        zeros,
+        zeros,
+        zeros,
+        np.array([zeros] * 2),
+        billed,
+    )
 
 
 def _is_narrow(charge: Demand) -> bool:

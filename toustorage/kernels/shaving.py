@@ -21,12 +21,13 @@ from toustorage.arrays import Lanes
 from toustorage.kernels.dispatch import Hardware
 
 HOURS_AHEAD = 8
-_RISES = (0, 0.15, 0.4, 0.9, 2)  # of the thresholds, over the battery's power
+_RISES = (0, 0.15, 0.4, 0.9, 2)  # of the thresholds, over how far the battery can lower them
 _PERSISTENCE = 0.85  # of today's departure from the profile, for each hour ahead
 _SMOOTHING = 0.75  # what is left of that departure after an hour of readings
 _LEARNING = 0.15  # of the profile, per day
 _UP, _DOWN = 0.3, 0.2  # how far the recent peak moves to a higher day's, and to a lower one's
 _RECHARGE = 0.5  # the share of the room below a threshold that is counted on
+_REACH = 0.9  # of the way from the peak down to the mean
 _NEVER_KW = 1e9
 
 
@@ -54,7 +55,7 @@ class Moment(NamedTuple):
 class Tuning(NamedTuple):
     """What is fitted to each customer."""
 
-    depth: Lanes  # (charges, lanes) of each target below the recent peak, over the battery's power
+    depth: Lanes  # (charges, lanes) of each target below the recent peak, over how far it could lie
     margin: Lanes  # added to the forecast, in its usual errors
 
 
@@ -64,6 +65,7 @@ class Memory(NamedTuple):
     profile: Lanes  # (48, lanes) usual demand by the hour of a working day, and of any other
     departure: Lanes  # of the last hour or two from the profile
     error: Lanes  # the usual size of a surprise
+    mean: Lanes  # of the last days' demand
     recent: Lanes  # (charges, lanes) the peak of demand on a high day
     demand_today: Lanes  # (charges, lanes) its peak so far
     import_today: Lanes  # (charges, lanes) the same with the battery
@@ -126,12 +128,19 @@ def shave(
     )
     coming_kw = xp.maximum(coming_kw, memory.demand_today)
     # Below today's highest hour less the battery's power, a threshold would only waste energy.
-    target_kw = xp.maximum(memory.recent - tuning.depth * out_kw, coming_kw - out_kw)
+    # One on all hours cannot lie near the mean either, since the battery has to charge below it.
+    highest_kw = xp.maximum(memory.recent, coming_kw)
+    lowest_kw = (charges.give[:, None] == 1) * memory.mean
+    reach_kw = xp.clip(_REACH * (highest_kw - lowest_kw), 0, out_kw)
+    # A depth below 0 makes room for charging, where trading earns more than a higher peak costs.
+    shaved_kw = xp.maximum(memory.recent - tuning.depth * reach_kw, coming_kw - reach_kw)
+    target_kw = xp.where(tuning.depth < 0, highest_kw - tuning.depth * in_kw, shaved_kw)
 
     def thresholds(rise: Lanes) -> Lanes:
         """(charges, ...)"""
         found = xp.maximum(
-            free_kw[:, None], target_kw[:, None] + charges.give[:, None, None] * rise * out_kw
+            free_kw[:, None],
+            target_kw[:, None] + charges.give[:, None, None] * rise * reach_kw[:, None],
         )
         for k in reversed(
             range(charges.tops_kw.shape[1])
@@ -169,6 +178,7 @@ def shave(
     # It buys what the thresholds need at any price, and fills up where energy is cheapest. It
     # trades as late as the price allows, since until then the energy insures against a surprise.
     held_kwh = xp.minimum(steps_left * xp.clip(net_kwh, 0, hardware.out_kwh) / e, before_kwh)
+    held_kwh *= tuning.depth.max(axis=0) > 0
     filled_kwh = before_kwh + (hardware.capacity_kwh - before_kwh) * cheap
     keep_kwh = xp.maximum(xp.maximum(needs[0], held_kwh), xp.where(cheap > 0, filled_kwh, 0))
     most_kwh = xp.minimum(hardware.in_kwh, grid_kwh - xp.minimum(net_kwh, 0)) * e
@@ -218,6 +228,7 @@ def observe(
     memory = memory._replace(
         departure=_departure(memory, surprise, hours),
         error=error,
+        mean=memory.mean + xp.where(seen, net_kwh / hours - memory.mean, 0) * hours / 96,
         demand_today=xp.maximum(memory.demand_today, means[0]),
         import_today=xp.maximum(memory.import_today, means[1]),
         block_sum=block_sum,

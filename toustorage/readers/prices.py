@@ -19,7 +19,6 @@ from toustorage.readers.tables import columns, quantities, stamps, times, vocabu
 from toustorage.readers.tables.layout import Table
 
 _WORDS = vocabulary.DATA["prices"]
-_UNIT = re.compile(r"(?i)(\S*?)\s*(?:/|_|\bper |\bpro |\bje |^)\s*([km])wh\b")
 _ROUGHLY_PER_KWH = 5  # no currency's usual price per MWh is lower
 
 
@@ -64,6 +63,10 @@ def read_prices(
         )
     prices = found.kwh.iloc[:, 0].rename("price") * (60 / found.interval_minutes)
     gaps = [f"Intervals without a price: {prices.isna().sum():,}."] * bool(prices.isna().any())
+    if unit is None and (median := prices.abs().median()) > _ROUGHLY_PER_KWH:
+        gaps.append(
+            f"The usual price is {median:.3g} per kWh. If that is in cents, set unit='ct/kWh'."
+        )
     warn([*found.assumptions, *gaps])
     return prices
 
@@ -71,7 +74,8 @@ def read_prices(
 def _read(
     table: Table, wanted: str | None, unit: str | None, options: ReadOptions, file: Readings
 ) -> None:
-    table = _tidied(table)
+    table, ranged = _tidied(table)
+    options = replace(options, stamps=options.stamps or "start") if ranged else options
     names = [str(name) for name in table.names]
     position = _price_column(table, wanted)
     roles = columns.identify(table, {names[position]: "net"})
@@ -91,7 +95,9 @@ def _read(
         )
     if np.isnan(values).all():
         raise InputError(f"the column {names[position]!r} is empty. Choose another with column=.")
-    factor = _per_kwh(unit or names[position]) or _per_kwh(" ".join(map(" ".join, table.title)))
+    factor = _per_kwh(str(unit or names[position])) or _per_kwh(
+        " ".join(map(" ".join, table.title))
+    )
     if (
         factor is None
         and table.conventional
@@ -123,8 +129,11 @@ def _read(
     file.channels.append(channel)
 
 
-def _tidied(table: Table) -> Table:
-    """With a header of two rows joined, a range of times cut to its start, and one auction."""
+def _tidied(table: Table) -> tuple[Table, bool]:
+    """With a header of two rows joined, one auction, and ranges of times cut to their start.
+
+    Also whether there were such ranges.
+    """
     if table.title and not table.names[0]:
         names = [
             " ".join(pair).strip()
@@ -138,10 +147,17 @@ def _tidied(table: Table) -> Table:
                 column, r"(:\d\d)( \(\w+\))? - \d+[./-]\d+[./-]\d+ .*", r"\1"
             )
             keep &= ~stamps.matches(column, _WORDS["later_auction"])
+    ranged = any(
+        not one.equals(other)
+        for one, other in zip(cells, table.columns, strict=True)
+        if pa.types.is_string(one.type)
+    )
+    if any(set(columns.sample(column)) == {"UTC"} for column in cells):  # a column names the zone
+        table = replace(table, names=[f"{table.names[0]} UTC", *table.names[1:]])
     lines = None if table.lines is None else table.lines[keep]
     return replace(
         table, columns=[column.filter(keep) for column in cells], lines=lines, wide=False
-    )
+    ), ranged
 
 
 def _price_column(table: Table, wanted: str | None) -> int:
@@ -174,11 +190,14 @@ def _price_column(table: Table, wanted: str | None) -> int:
 
 def _per_kwh(text: str) -> float | None:
     """What makes a price in the unit that `text` names one in whole money per kWh."""
-    unit = _UNIT.search(_WORDS["units"].get(text.lower(), text))
+    words = vocabulary.plain(
+        _WORDS["units"].get(text.lower(), text).replace("GBp", "pence").replace("¢", "ct")
+    )
+    unit = re.search(r"((?:\S+ ){0,3})\b([km]) ?wh\b", words)
     if unit is None:
         return None
-    is_small = re.search(rf"(?i)(^|[\W_])({'|'.join(_WORDS['hundredths'])})\.?$", unit[1])
-    return (0.01 if is_small else 1) / (1000 if unit[2].lower() == "m" else 1)
+    is_small = re.search(rf"\b({'|'.join(_WORDS['hundredths'])})\b", unit[1])
+    return (0.01 if is_small and unit[2] == "k" else 1) / (1000 if unit[2] == "m" else 1)
 
 
 def _in_a_row(

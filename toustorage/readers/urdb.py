@@ -69,6 +69,8 @@ def read(keys: Record | list[Record], energy_only: bool) -> Tariff:
         rest: dict[str, Any] = {"net_metering": rule == _RULES[0]}
     else:
         rest = {"netting": rule == _RULES[0], **_monthly_parts(record, rates, left_out)}
+    if rule == _RULES[2] and not energy_only:
+        left_out.append("dgrules (netting within the hour, if readings are shorter than that)")
     if rule == _RULES[3]:
         left_out.append("dgrules (Buy All Sell All, billed as net billing, since readings are net)")
 
@@ -152,7 +154,7 @@ def _monthly_parts(record: Record, rates: list[_Rate], left_out: list[str]) -> d
         refused.append(f"energyratestructure tiers in {' and '.join(sorted(units))}")
     if any(one.price or one.tiers for one in _rates(record, "coincidentratestructure")):
         refused.append("coincidentratestructure, which depends on the utility's own peak")
-    if len({one for one in record.get("demandratchetpercentage", ()) if one}) > 1:
+    if len({one for one in _by_month(record, "demandratchetpercentage") if one}) > 1:
         refused.append("demandratchetpercentage that differs by month")
     for name in "energyratestructure", *_MONTHLY[:2]:
         sizes = [[size for size, _ in rate.tiers] for rate in _rates(record, name)]
@@ -226,10 +228,17 @@ def _demand(record: Record, left_out: list[str], refused: list[str]) -> Iterator
                 )
 
 
+def _by_month(record: Record, name: str) -> list[float]:
+    values = record.get(name, [])
+    if not isinstance(values, list) or len(values) not in (0, 12):
+        raise InputError(f"{name} must have a value for each of 12 months.")
+    return [number(name, int(one) if isinstance(one, bool) else one or 0) for one in values]
+
+
 def _ratchet(record: Record) -> dict[str, Any]:
-    older = record.get("demandratchetpercentage", ())
+    older = _by_month(record, "demandratchetpercentage")
     share = number("lookbackpercent", record.get("lookbackpercent", 0), 0) or max(older, default=0)
-    flags = record.get("lookbackmonths") or older
+    flags = _by_month(record, "lookbackmonths") or older
     named = [month for month, flag in zip(_MONTHS, flags, strict=False) if flag]
     return {
         "ratchet": share / 100 if share > 1 else share,

@@ -127,8 +127,8 @@ def hosting(table: pd.DataFrame) -> Section:
         for one in table.itertuples()
     )
     limits = [
-        f"{one.element}: {HEADINGS[one.figure].lower()} of {shown(one.value)} against "
-        f"{one.limit:g}, {one.time:%Y-%m-%d %H:%M}"
+        f"{one.element} at {one.limit:g}{' pu' if 'pu' in one.figure else '%'}, "
+        f"{one.time:%Y-%m-%d %H:%M}"
         if one.element
         else f"{one.figure}, {one.time:%Y-%m-%d %H:%M}"
         for one in table.itertuples()

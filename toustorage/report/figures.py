@@ -46,12 +46,15 @@ _MOST_POINTS = 1500
 
 
 def reservations(
-    sizing: Sizing, customer: Hashable, day: str | date = "2025-01-15", ax: Axes | None = None
+    sizing: Sizing, customer: Hashable, day: str | date | None = None, ax: Axes | None = None
 ) -> Axes:
     """A day's prices, and the energy to hold by each period's end when demand is as usual.
 
     For a battery that plans, this is what it holds on a day like its customer's last ones.
     """
+    if day is None:  # a weekday in winter, or one that a series has prices for
+        prices = list(sizing.tariff.series.parts.values()) if sizing.tariff.series else []
+        day = prices[0].index[len(prices[0]) // 2] if prices else "2025-01-15"
     row, when = _row(sizing.table.index, customer), pd.Timestamp(day).date()
     policy, capacity_kwh = (
         sizing.policy.take(slice(row, row + 1)),
@@ -158,7 +161,7 @@ def bills(sizing: Sizing, meters: MeterSource, customer: Hashable, ax: Axes | No
                 alpha=alpha,
                 label=label,
             )
-    months, every = table.index.get_level_values("month"), len(table) // 13 + 1
+    months, every = table.index.get_level_values("month"), len(table) // 14 + 1
     ax.set_xticks(
         range(0, len(table), every),
         months.strftime("%b" if every == 1 else "%b\n%Y")[::every],

@@ -97,7 +97,8 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
     }
     return [
         f"Tariff: {tariff.name}. In {unit}: {windows}{tariff.price:g} at all other times. "
-        f"Exports earn {exports}. The fixed charge is {tariff.fixed_charge_per_day:.3g} a day.",
+        f"Exports earn {exports}{', but for what follows' * bool(added_prices(tariff))}. The fixed "
+        f"charge is {tariff.fixed_charge_per_day:.3g} a day.",
         *added_prices(tariff),
         f"Battery: {battery.round_trip:.0%} round trip and {power}. It costs "
         f"{battery.cost_per_kwh_day:.3g} per kWh of capacity per day"

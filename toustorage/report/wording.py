@@ -14,7 +14,7 @@ HEADINGS = {
     "annual_net_saving": "Net saving",
     "holdout_net_saving": "Held out",
     "foresight_net_saving": "With foresight",
-    "foresight_capacity_kwh": "Its capacity (kWh)",
+    "foresight_capacity_kwh": "Foresight's kWh",
     "annual_demand_saving": "Demand saving",
     "annual_energy_saving": "Energy saving",
     "payback_years": "Payback (years)",

@@ -19,7 +19,6 @@ from toustorage.sizing.choosing.simulator import BYTES_PER_STEP, Simulator
 from toustorage.sizing.course import Course
 from toustorage.sizing.habits import habits_of
 from toustorage.sizing.sizing import Sizing, joined
-from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff, ties_steps
 from toustorage.tariffs.timeline import Timeline, calendar_notes
 
@@ -82,7 +81,7 @@ def _fit_chunk(
     simulator = Simulator(accounts.usable_kwh(meters, status, line), line, meters.interval_minutes)
     status = np.where((status == accounts.OK) & (simulator.hours == 0), accounts.UNPRICED, status)
     habits, ok = habits_of(simulator), status == accounts.OK
-    missed = holdout.missed_seasons(simulator, schedule(job.tariff))
+    missed = holdout.missed_seasons(simulator, job.tariff)
     decider, sizings = Decider(simulator, job.capacity_kwh), []
     for offer, course in zip(job.offers, courses, strict=True):
         ledger = accounts.Ledger(course, simulator.net_kwh)

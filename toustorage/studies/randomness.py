@@ -14,6 +14,7 @@ from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing import accounts
 from toustorage.sizing.group import Job, fit
 from toustorage.sizing.size import plan
+from toustorage.tariffs.tariff import billing_periods
 from toustorage.tariffs.timeline import Timeline, calendar_notes, lay_out
 
 _COMPLETE = 0.9  # of the most readings that any customer has
@@ -68,6 +69,18 @@ def pool(
     usable = (status == accounts.OK) & (count >= _COMPLETE * count[status == accounts.OK].max())
     line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
     notes = calendar_notes(job.tariff, meters.kwh.index, meters.interval_minutes, line)
+    if (
+        battery.max_kwh
+        or battery.max_kw
+        or battery.sizes_kwh
+        or battery.export_limit_kw
+        or job.tariff.demand
+        or billing_periods(job.tariff).tiered
+    ):
+        notes += (
+            "The battery's limits and the tariff's tiers and peaks hold for a whole group, as for "
+            "one customer.",
+        )
     if not usable.all():
         notes += (
             "Left out of the groups, for missing many readings: "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import InputError, number, some
+from toustorage.errors import InputError, number, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.readers.fleets import ParquetFleet, scan_meters
 from toustorage.readers.meter_files import MeterSource
@@ -62,6 +62,15 @@ def sweep(
         "best_tariff_before": table.annual_bill_before,
         "best_tariff_after": table.annual_bill_after + table.annual_storage_cost,
     }
+    days = table.days_observed.to_numpy().reshape(len(jobs), -1)
+    if (unlike := np.ptp(days, axis=0) > 0.02 * days.max(axis=0)).any() and any(
+        job.tariff.series for job in jobs
+    ):
+        notes.append(
+            "The tariffs price different days of some readings, so those have no best tariff."
+        )
+        warn(notes[-1:])
+        costs = {name: cost.mask(np.tile(unlike, len(jobs))) for name, cost in costs.items()}
     for column, cost in costs.items():
         by_tariff = cost.fillna(np.inf).to_numpy().reshape(len(jobs), -1)
         best = np.where(

@@ -80,12 +80,19 @@ class Biller:
     def notes(self, hours: Floats) -> list[str]:
         tariff, shares = self.tariff, self.shares(hours)
         monthly = tariff.demand or tariff.minimum_per_month or billing_periods(tariff).tiered
-        if not (monthly and ((shares > 0) & (shares < 0.99)).any()):
-            return []
-        return [
-            "A month that was observed in part counts for that share of its demand charges, tiers "
-            "and minimum. Its true peak may be higher."
-        ]
+        notes = []
+        if monthly and ((shares > 0) & (shares < 0.99)).any():
+            notes.append(
+                "A month that was observed in part counts for that share of its demand charges, "
+                "tiers and minimum. Its true peak may be higher."
+            )
+        whole_years = self.months[0].month == 1 and self.months[-1].month == 12
+        if any(one.ratchet or (one.over == "year" and not whole_years) for one in tariff.demand):
+            notes.append(
+                "A ratchet or a year's peak looks at months outside the readings. Peaks there are "
+                "unknown, and may raise the bill."
+            )
+        return notes
 
     def by_month(self, values: Floats) -> Floats:
         return np.asarray(self._sums(np.ones(len(values)), self.month, len(self.months)) @ values)
@@ -185,7 +192,7 @@ class Biller:
         minute, month = self._clock[rows].astype(np.int64), self.month[rows]
         if not len(rows):
             return bought[:0], month
-        kwh, length = bought if len(rows) == len(bought) else bought[rows], self.minutes
+        kwh, length = bought if len(rows) == len(bought) else bought[rows], np.array(self.minutes)
         if charge.minutes and charge.minutes > self.minutes:
             # In the order of passing, so that an hour which repeats makes blocks of its own.
             block = (
@@ -201,9 +208,9 @@ class Biller:
                 minute[first],
                 month[first],
             )
-            length = charge.minutes
+            length = self.minutes * np.bincount(block)[:, None]
         days, first, day = np.unique(minute // DAY_MINUTES, return_index=True, return_inverse=True)
-        return _highest(kwh, day, len(days)) * 60 / length, month[first]
+        return _highest(kwh * (60 / length), day, len(days)), month[first]
 
     def _peaks(self, charge: Demand, bought: Floats) -> Floats:
         daily_kw, month = self._daily_peaks(charge, bought)
@@ -216,7 +223,9 @@ class Biller:
 
     def _charge(self, charge: Demand, bought: Floats, share: Floats) -> Floats:
         applies = np.asarray(counted(charge).any(axis=(1, 2)))[self.months.month - 1, None]
-        per = {"day": self._days, "month": 1, "year": 1 / 12}[charge.per or charge.over]
+        # A year's peak in a season is paid for in that season's months.
+        seasonal = np.sum(counted(charge).any(axis=(1, 2))) if charge.over == "year" else 12
+        per = {"day": self._days, "month": 1, "year": 1 / seasonal}[charge.per or charge.over]
         if charge.over == "day":  # a day without import has no charge
             daily_kw, month = self._daily_peaks(charge, bought)
             fees = self._sums(np.ones(len(month)), month, len(self.months)) @ (

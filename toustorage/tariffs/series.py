@@ -24,8 +24,8 @@ class PriceSeries:
     """Prices per kWh that add to a tariff's calendar, each indexed by the start of its interval.
 
     price, export_price: either may be None. Without a zone, times are on the tariff's clock.
-    published: when the next day's prices become known, on the tariff's clock. "live" if a price is
-        known only when it starts.
+    published: when the next day's prices become known, on their own clock, or on the tariff's if
+        they have none or UTC. "live" if a price is known only when it starts.
     any_year: lay these prices on readings of another year, moved by whole weeks.
     """
 
@@ -41,6 +41,12 @@ class PriceSeries:
                 object.__setattr__(self, name, _checked(name, getattr(self, name)))
         if not self.parts:
             raise InputError("A PriceSeries needs prices for import, for export or for both.")
+        if max(one.index.min().date() for one in self.parts.values()) > min(
+            one.index.max().date() for one in self.parts.values()
+        ):
+            raise InputError(
+                "The prices for import and for export share no day. Give both for the same days."
+            )
         if not isinstance(self.any_year, bool):
             raise InputError(f"any_year must be true or false, not {self.any_year!r}.")
         _ = self.published_minute
@@ -84,6 +90,12 @@ def span(series: PriceSeries) -> str:
     return (
         f"{max(one.min() for one in indexes).date()} to {min(one.max() for one in indexes).date()}"
     )
+
+
+def market_zone(series: PriceSeries) -> str | None:
+    """The zone by whose days the prices are published, if they have one."""
+    zone = _zone_name(next(iter(series.parts.values())).index)
+    return None if zone == "UTC" else zone
 
 
 def to_keys(series: PriceSeries) -> dict[str, Any]:
@@ -177,6 +189,7 @@ def lengths_minutes(times: pd.DatetimeIndex) -> Ints:
     steps = np.diff(starts)
     before, after = np.append(steps[0], steps), np.append(steps, steps[-1])
     lasts = (after == np.append(after[1:], 0)) & (after <= 60) & (60 % after == 0)
+    lasts |= (after > 60) & (np.abs(after / np.median(steps) - 1) < 0.15)  # days and months vary
     usual = np.where(before > 60, np.median(steps).astype(int), before)
     return np.asarray(np.where(lasts, after, np.minimum(after, usual))[which])
 

@@ -13,7 +13,7 @@ from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import at_steps, series_notes
-from toustorage.tariffs.tariff import Tariff, export_hours, price_table
+from toustorage.tariffs.tariff import Tariff, billing_periods, export_hours, price_table
 
 _NEVER = 1e6
 _LOOKAHEAD_DAYS = 9
@@ -185,6 +185,20 @@ def calendar_notes(
         notes.append(
             f"Demand is taken over each reading of {minutes} minutes. If it is billed over fewer, "
             "peaks are understated."
+        )
+    if uneven := [
+        one.minutes
+        for one in tariff.demand
+        if (one.minutes or 0) > minutes and (one.minutes or 0) % minutes
+    ]:
+        notes.append(
+            f"Demand is billed over {uneven[0]} minutes, which readings of {minutes} do not "
+            "divide. It is the mean of the readings that start within them."
+        )
+    if "/kW" in tariff.tier_unit and billing_periods(tariff).tiered:
+        notes.append(
+            "Tiers per kW make a month's peak cost money. The bill counts that, but batteries do "
+            "not shave or avoid peaks for it."
         )
     if tariff.series:
         notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)

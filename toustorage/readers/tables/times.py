@@ -130,7 +130,10 @@ def _stamps(table: Table, position: int, options: ReadOptions) -> tuple[Any, Clo
 
 def _named_zone(name: str) -> tzinfo | None:
     """The zone in a header such as "Time (UTC)" or "Start (GMT+1)"."""
-    found = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?", name)
+    found = re.search(
+        r"(?:(?i:(?<![a-z])(?:utc|gmt))|(?<=[a-z])UTC)(?![A-Za-z])\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?",
+        name,
+    )
     if found is None:
         return None
     minutes = (int(found[2] or 0) % 24 * 60 + int(found[3] or 0) % 60) * (

@@ -20,7 +20,7 @@ from toustorage.sizing.choosing.simulator import Simulator
 from toustorage.sizing.course import Course
 from toustorage.sizing.life import Life
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, billing_periods
 from toustorage.tariffs.timeline import on_tariff_clock
 
 # Below this share of a customer's import, surplus is not worth planning for.
@@ -205,6 +205,8 @@ def reasons(simulator: Simulator, ledger: Ledger, choice: Choice, given_kwh: flo
         "there is no demand to serve": serves_only & ~simulator.stretch_import_kwh.any(axis=0),
         "no battery lowers the peaks, or trades without raising them": gainless
         & bool(tariff.demand),
+        "trading at the first tier's prices earns nothing": gainless
+        & billing_periods(tariff).tiered,
         "the price is flat: there is no spread to earn": gainless & ~dear.any(),
         "there is no demand outside the cheapest hours": gainless
         & serves_only

@@ -12,19 +12,22 @@ from toustorage.sizing.choosing.decision import Decision
 from toustorage.sizing.choosing.simulator import Simulator
 from toustorage.sizing.fleet import c_rates, run_fleet
 from toustorage.tariffs.calendars import MONTHS
-from toustorage.tariffs.periods import Schedule
-from toustorage.tariffs.tariff import ties_steps
+from toustorage.tariffs.demand import counted
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff, ties_steps
 
 _RESAMPLES = 1000
 _FEWEST = 2  # weeks or months in each half
 
 
-def missed_seasons(simulator: Simulator, periods: Schedule) -> Texts:
+def missed_seasons(simulator: Simulator, tariff: Tariff) -> Texts:
     """The months of each season of which a customer has less than a day of readings."""
     missed = np.full(simulator.customers, "", object)
-    season_of = periods.season[simulator.line.month[simulator.starts]]
-    for season in np.unique(periods.season) if periods.season.any() else ():
-        months = ", ".join(MONTHS[month][:3] for month in np.flatnonzero(periods.season == season))
+    charged = [np.asarray(counted(one).any(axis=(1, 2))) for one in tariff.demand]
+    seasons = np.unique([schedule(tariff).season, *charged], axis=1, return_inverse=True)[1]
+    season_of = seasons[simulator.line.month[simulator.starts]]
+    for season in pd.unique(seasons) if seasons.any() else ():
+        months = ", ".join(MONTHS[month][:3] for month in np.flatnonzero(seasons == season))
         unseen = simulator.stretch_hours[season_of == season].sum(axis=0) < 24
         missed[unseen] = [f"{before}; {months}" if before else months for before in missed[unseen]]
     return missed

@@ -18,6 +18,8 @@ _FIRST_ROUND = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, N
 _NEARBY = np.array([0.05, 0.4, 0.65, 0.85, 1, 1.2, 1.5, 2.2])[:, None]
 # The depths under wide and narrow charges, and the margin. Peaks are few, so few are tried.
 _TUNINGS = np.array([[0.75, 1, 0], [1, 1, 0], [0.45, 1, 0], [0.2, 0.6, 1], [0.75, 1, 1.5]])
+# These let charging raise the peak, which pays where the spread is wide and the charge is low.
+_TRADING = np.array([[-0.15, 1, 0], [-0.4, -0.4, 0], [-1, -1, 0]])
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 
 
@@ -55,17 +57,18 @@ def fit(ledger: Ledger, policy: Policy, market: Market, life: Life) -> tuple[Cho
     variants = [tuned(c_rate, tuning) for tuning in _TUNINGS]
     for factor in (0.75, 1.35) if battery.cost_per_kw_day else ():
         variants += [tuned(np.minimum(factor * c_rate, fastest), tuning) for tuning in _TUNINGS[:2]]
-    tried = np.stack(variants, axis=1)
-    shaving = tried[
-        :, gains(by_levels, tried, np.tile(kwh, (len(variants), 1))).argmax(axis=0), customers
-    ]
+    seer = life.levelled(Foresight(ledger.course, ledger.net_kwh).gains)
+    trading_kwh = 0.9 * capacity.best(capacity.search(seer, market, 1), market).capacity_kwh
+    large_kwh = np.where(trading_kwh > 0, market.on_offer(trading_kwh), kwh)
+    sizes = np.array([kwh] * len(variants) + [large_kwh] * len(_TRADING))
+    tried = np.stack(variants + [tuned(c_rate, tuning) for tuning in _TRADING], axis=1)
+    best = market.net(sizes, gains(by_levels, tried, sizes)).argmax(axis=0)
+    shaving, kwh = tried[:, best, customers], sizes[best, customers]
     curve = capacity.search(partial(gains, by_levels, shaving), market, 1, _NEARBY * kwh)
     choice, plans = capacity.best(curve, market), policy.plans
     if (
         plans.any()
     ):  # the planner may trade better with the rest of the battery, or want a larger one
-        seer = life.levelled(Foresight(ledger.course, ledger.net_kwh).gains)
-        trading_kwh = 0.9 * capacity.best(capacity.search(seer, market, 1), market).capacity_kwh
         wanted = np.array([choice.capacity_kwh, trading_kwh, choice.capacity_kwh / 2 + trading_kwh])
         kwh = market.on_offer(wanted) * plans
         planned = capacity.best(Curve(kwh, gains(policy, shaving, kwh)), market)
