@@ -130,8 +130,8 @@ def shave(
     # Below today's highest hour less the battery's power, a threshold would only waste energy.
     # One on all hours cannot lie near the mean either, since the battery has to charge below it.
     highest_kw = xp.maximum(memory.recent, coming_kw)
-    lowest_kw = (charges.give[:, None] == 1) * memory.mean
-    reach_kw = xp.clip(_REACH * (highest_kw - lowest_kw), 0, out_kw)
+    wide_kw = _REACH * (highest_kw - memory.mean)
+    reach_kw = xp.clip(xp.where(charges.give[:, None] == 1, wide_kw, highest_kw), 0, out_kw)
     # A depth below 0 makes room for charging, where trading earns more than a higher peak costs.
     shaved_kw = xp.maximum(memory.recent - tuning.depth * reach_kw, coming_kw - reach_kw)
     target_kw = xp.where(tuning.depth < 0, highest_kw - tuning.depth * in_kw, shaved_kw)
