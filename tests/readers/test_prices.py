@@ -170,3 +170,14 @@ def test_a_table_of_export_prices(tmp_path):
     read = ts.read_tariff(tmp_path / "t.toml")
     assert bill(hourly([-1, -1], "2024-05-31 23:00"), read) == approx(-0.0523 - 0.56)
     assert ts.Tariff.from_dict(read.to_dict()) == read
+
+
+def test_a_bad_first_cell_does_not_hand_the_choice_to_another_column(prices):
+    rows = "2024-01-01 00:00,#DIV/0!,0.5 | 2024-01-01 01:00,80,0.6 | 2024-01-01 02:00,90,0.7"
+    with pytest.raises(ts.InputError, match="line 2: '#DIV/0!' is not a price"):
+        prices(f"time,price [EUR/MWh],share | {rows}")
+
+
+def test_a_file_without_numbers_says_so(prices):
+    with pytest.raises(ts.InputError, match="no column holds numbers"):
+        prices("time,price [EUR/MWh] | 2024-01-01 00:00,€80 | 2024-01-01 01:00,€90")

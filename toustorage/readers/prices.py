@@ -165,7 +165,7 @@ def _price_column(table: Table, wanted: str | None) -> int:
     numeric = {
         i: name
         for i, name in names.items()
-        if (cells := columns.sample(table.columns[i])) and quantities.is_number(str(cells[0]))
+        if any(quantities.is_number(str(cell)) for cell in columns.sample(table.columns[i]))
     }
     if wanted is None:
         tests = [_per_kwh, lambda name: re.search(_WORDS["names"], vocabulary.plain(name)), bool]
@@ -177,6 +177,10 @@ def _price_column(table: Table, wanted: str | None) -> int:
             for test in (str.__eq__, str.startswith, str.__contains__)
         )
     matching = next(filter(None, found), [])
+    if not matching and not numeric:
+        raise InputError(
+            "no column holds numbers. Give it one of prices, with no unit in its cells."
+        )
     if len(matching) != 1:
         offered = [names[i] for i in matching] or list(numeric.values())
         trouble = (
