@@ -72,9 +72,12 @@ def from_text(text: str, options: ReadOptions) -> Cells:
     separator = options.separator or _separator(text)
     facts = {"format": "text table", "separator": separator}
     width = len(next(csv.reader(io.StringIO(text[: 2**17], None), delimiter=separator), []))
+    # Arrow's threads can abort Python at its exit if they still hold memory of Python's.
+    own = pa.BufferOutputStream()
+    own.write(text.encode())
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(own.getvalue()),
             pyarrow.csv.ReadOptions(autogenerate_column_names=True, block_size=2**24),
             pyarrow.csv.ParseOptions(
                 delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
