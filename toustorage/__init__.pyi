@@ -1,6 +1,10 @@
-from .control.rules import Controller as Controller
-from .control.rules import Problem as Problem
-from .control.rules import Rule as Rule
+from .control.catalog import Controller as Controller
+from .control.history import History as History
+from .control.levels.rules import Problem as Problem
+from .control.levels.rules import Rule as Rule
+from .control.policy import Observation as Observation
+from .control.policy import Policy as Policy
+from .control.policy import Site as Site
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .grid.attached.attachment import Attachment as Attachment
@@ -31,6 +35,10 @@ from .readers.tariff_files import read_tariff as read_tariff
 from .registry import plugin_manager as plugin_manager
 from .report import figures as figures
 from .report.pages import write_report as write_report
+from .simulation.rates import Rates as Rates
+from .simulation.simulate import Simulation as Simulation
+from .simulation.simulate import rates as rates
+from .simulation.simulate import simulate as simulate
 from .sizing.bill import bill as bill
 from .sizing.replay import Run as Run
 from .sizing.replay import replay as replay

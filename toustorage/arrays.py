@@ -10,5 +10,5 @@ Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Texts: TypeAlias = NDArray[np.object_ | np.str_]
 
-Lanes: TypeAlias = Any
-"""A value for each battery, or one for all: a NumPy array, a JAX array or a number."""
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a number, where the same code takes each."""

@@ -43,14 +43,9 @@ def toustorage_read_network(source: str) -> pandapowerNet:
 
 @hookimpl(trylast=True)
 def toustorage_controllers() -> Mapping[str, Controller]:
-    from toustorage.control import reservations
+    from toustorage.control import ruled, self_consumption
 
-    return {
-        "adaptive": reservations.adaptive,
-        "paper": reservations.paper,
-        "planner": reservations.planner,
-        "peak-shaver": reservations.peak_shaver,
-    }
+    return {**ruled.shipped(), "self-consumption": self_consumption.SELF_CONSUMPTION}
 
 
 @hookimpl(trylast=True)

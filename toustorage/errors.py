@@ -28,6 +28,8 @@ def number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float from `low` (or above it) to `high`."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # of NumPy or JAX
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     result = float(value)

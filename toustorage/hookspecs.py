@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-    from toustorage.control.rules import Controller
+    from toustorage.control.catalog import Controller
     from toustorage.grid.flows import PowerFlow
     from toustorage.readers.readings import ReadOptions
     from toustorage.tariffs.tariff import Tariff

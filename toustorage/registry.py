@@ -42,6 +42,14 @@ def named(kind: str, name: str) -> Any:
     return found[name]
 
 
+def owner(kind: str, name: str) -> str:
+    """The installed plugin that offers this, if one does."""
+    hook = getattr(plugin_manager().hook, f"toustorage_{kind}s")
+    owners = (one for one in reversed(hook.get_hookimpls()) if name in (one.function() or ()))
+    # One that was registered without a name has only its id.
+    return next((one.plugin_name for one in owners if not one.plugin_name.isdigit()), "")
+
+
 def inventory() -> dict[str, list[str]]:
     """What each plugin adds, in words."""
     manager, found = plugin_manager(), {}

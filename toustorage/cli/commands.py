@@ -107,7 +107,7 @@ def size(
         sizing.save(save)
     if curve:
         sizes_kwh = usual_capacities(sizing)
-        found = ts.saving_curve(fleet, prices, battery, sizes_kwh, controller=sizing.controller)
+        found = ts.saving_curve(fleet, prices, battery, sizes_kwh, controller=sizing.policy)
         write_table(found.T.stack().to_frame("annual_net_saving"), curve)
     deliver([sizing], sizing.table, out, report, meters=fleet)
     if chunks:

@@ -87,11 +87,11 @@ def grid(
     if loads and (populate or homes is not None):
         raise InputError("Give either --loads, or --populate or --homes.")
     prepare([*(meters or ()), net, tariff, sizing, loads, generators], [out], [out_net, report])
-    from toustorage.control.charging import MODES
     from toustorage.grid import networks
     from toustorage.grid.studying import hosting, study
     from toustorage.grid.studying.feeder import Feeder, Options
     from toustorage.grid.studying.limits import Bounds
+    from toustorage.simulation.charging import MODES
 
     one_of("charging", charging, MODES)
     ways = list(dict.fromkeys([charging, *MODES]))

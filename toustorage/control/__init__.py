@@ -1,1 +1,1 @@
-"""What a controller is, the shipped ones, and the ways of charging."""
+"""What a policy is, and a module or folder for each shipped controller."""

@@ -13,29 +13,34 @@ from pandapower.control.basic_controller import Controller
 from pandapower.powerflow import LoadflowNotConverged
 
 from toustorage.arrays import Bools
+from toustorage.control.policy import Policy
 from toustorage.errors import InputError, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import batteries, planning, plans
+from toustorage.grid.attached import batteries, older, plans
+from toustorage.grid.attached.stepping import Stepper
 from toustorage.readers.nets import power_columns
+from toustorage.simulation.guards import undecided_note
 
-FORMAT = 2
+FORMAT = 3
 
 
 class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
-    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply", "_curves"]
+    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply", "_stepper", "_policy"]
     _plan: plans.Plan | None = None
     _supply: tuple[bytes, Bools] | None = None
-    _curves: planning.Curves | None = None
-    three_phase = passed_limit = False
+    _stepper: Stepper | None = None
+    _policy: Policy | None = None  # no file holds it, so one that is opened finds it by its name
+    three_phase = passed_limit = undecided = False
 
-    def __init__(self, net: pandapowerNet, token: str, steps: int) -> None:
+    def __init__(self, net: pandapowerNet, token: str, steps: int, policy: Policy) -> None:
         self.adds_name_column = "name" not in net.controller
         # Ahead of all other levels and without a run of its own: one power flow a step.
         recycle = {"bus_pq": True, "trafo": False, "gen": False}
         super().__init__(net, "toustorage", level=-1, order=1, initial_run=False, recycle=recycle)
         self.format, self.token, self.steps = FORMAT, token, steps
+        self._policy = policy
         self.first_step = self.last_step = self.pending_step = -1
         self.applied = self.solved = False
 
@@ -50,11 +55,15 @@ class FleetController(Controller):  # type: ignore[misc]
         self.__dict__.update(attributes)
         if self.format == 1:  # it holds its plan itself
             self.token, self.steps = self.plan["token"], len(self.plan["period"])
-            self._plan = plans.from_format_1(self.plan, len(self.plan["mean_kw"]))
+            self._plan = older.from_format_2(older.from_format_1(self.plan))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.from_dict(self.__getstate__() | {"_policy": self._policy})
 
     def _loaded(self, net: pandapowerNet) -> plans.Plan:
         if self._plan is None:
             self._plan = plans.load(net, self.token)
+            self._plan = older.from_format_2(self._plan) if self.format == 2 else self._plan
         return self._plan
 
     @property
@@ -133,17 +142,13 @@ class FleetController(Controller):  # type: ignore[misc]
         if self._supply is None or self._supply[0] != switching:
             self._supply = switching, supply.supplied(net)
         self._clear_stand_ins(net)  # of a step that did not converge
-        self._curves = self._curves or planning.Curves()
-        first = self.last_step == self.first_step
-        over_kw = batteries.step(
-            net,
-            self._loaded(net),
-            self._links(net),
-            self._supply[1],
-            self.last_step,
-            first,
-            self._curves,
-        )
+        plan, links, t = self._loaded(net), self._links(net), self.last_step
+        stepper = self._stepper = self._stepper or Stepper(plan, self._policy)
+        first = t == self.first_step
+        over_kw, undecided = batteries.step(net, plan, stepper, links, self._supply[1], t, first)
+        if first or not self.undecided:
+            warn(undecided_note(stepper.policy, undecided))
+            self.undecided = bool(undecided.any())
         was_over, self.passed_limit = self.passed_limit and not first, over_kw > 1e-2
         if self.passed_limit and not was_over:
             warn([f"From {self._now(net)} the batteries cannot hold the feeder's limit."])

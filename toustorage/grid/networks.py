@@ -9,15 +9,13 @@ import pandapower as pp
 import pandapower.networks
 from pandapower import pandapowerNet
 
-from toustorage.errors import InputError, existing, one_of, warn
+from toustorage.errors import InputError, one_of, warn
 from toustorage.files import replacing
 from toustorage.grid.placement import Loads
 from toustorage.inputs.meters import positions
 from toustorage.readers import nets
-from toustorage.readers.encodings import decode
+from toustorage.readers.lists import read_columns
 from toustorage.readers.nets import Label
-from toustorage.readers.readings import ReadOptions, naming
-from toustorage.readers.tables import cells
 from toustorage.registry import plugin_manager
 from toustorage.sizing.accounts import OK
 from toustorage.sizing.sizing import Sizing
@@ -82,7 +80,7 @@ def save(net: pandapowerNet, path: Path) -> None:
 def read_loads(path: Path) -> Loads:
     """From a table with the columns load and customer. A load may stand in several rows."""
     found: dict[Label, list[str]] = {}
-    for load, customer in _pairs(path, "load", "customer"):
+    for load, customer in read_columns(path, "load", "customer"):
         found.setdefault(_label(path, load), []).append(customer)
     alone = {load: own[0] for load, own in found.items() if len(own) == 1}
     return {**found, **alone}
@@ -91,30 +89,12 @@ def read_loads(path: Path) -> Loads:
 def read_generators(path: Path) -> dict[Label, Label]:
     """From a table with the columns sgen and load."""
     pairs = [
-        (_label(path, sgen), _label(path, load)) for sgen, load in _pairs(path, "sgen", "load")
+        (_label(path, sgen), _label(path, load))
+        for sgen, load in read_columns(path, "sgen", "load")
     ]
     if len(dict(pairs)) < len(set(pairs)):
         raise InputError(f"{path}: an sgen stands behind two loads. Give each sgen one.")
     return dict(pairs)
-
-
-def _pairs(path: Path, *names: str) -> list[tuple[str, ...]]:
-    with naming(path):
-        text, _ = decode(existing(path).read_bytes())
-        columns = [one.to_pylist() for one in cells.from_text(text, ReadOptions()).columns]
-        rows = list(zip(*columns, strict=True))
-        for top, row in enumerate(rows):
-            header = [cell.lower() for cell in row]
-            if set(names) <= set(header):
-                pairs = [
-                    tuple(one[header.index(name)] for name in names) for one in rows[top + 1 :]
-                ]
-                if lacking := [pair for pair in pairs if any(pair) and not all(pair)]:
-                    raise InputError(
-                        f"the row with {''.join(lacking[0])!r} lacks a cell. Fill it in."
-                    )
-                return [pair for pair in pairs if all(pair)]
-        raise InputError(f"it needs a header with the columns {' and '.join(names)}.")
 
 
 def _label(path: Path, text: str) -> Label:

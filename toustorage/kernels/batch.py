@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import cycle, pairwise
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -17,26 +18,65 @@ Result = TypeVar("Result")
 
 _INSTALL = {"cpu": "", "gpu": 'pip install ".[cuda]"', "tpu": 'pip install ".[tpu]"'}
 # The smallest padded lengths. Doubled as needed, they fit a year of readings closely.
-STEPS, STRETCHES = 9216, 1536
+STEPS, STRETCHES, DAYS = 9216, 1536, 384
 _NARROWEST = 32
 # A CPU chunk should stay in cache; an accelerator needs many lanes to be busy.
 _WIDEST_ON_CPU, _WIDEST = 256, 16384
 _CPU_BUDGET_BYTES = 2**29
 # Each chunk has a thread of its own. XLA's splitting of single loops over cores would only add
 # hand-overs, which take up to half of the time.
-# No kernel relies on min or max to pass NaN on.
+# No kernel relies on min or max to pass NaN on. Barriers stay, to keep XLA from repeating work; a
+# loop that holds one cannot be compiled as a single function.
 _XLA = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
 }
 
 
-@cache
 def compiled(kernel: Callable[..., Any], *static: str) -> Callable[..., Any]:
     """`kernel`, compiled for one chunk's thread. It cannot be called under another `jit`."""
-    return jax.jit(kernel, static_argnames=static, compiler_options=_XLA)
+    return _compiled(kernel, static, on_cpu())
+
+
+@cache
+def _compiled(kernel: Callable[..., Any], static: tuple[str, ...], cpu: bool) -> Callable[..., Any]:
+    return jax.jit(kernel, static_argnames=static, compiler_options=_XLA if cpu else None)
+
+
+def _device() -> Any:
+    """The one that this thread works on."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if hasattr(chosen, "platform") else devices(chosen)[0]
+
+
+def on_cpu() -> bool:
+    return bool(_device().platform == "cpu")
+
+
+def widest(bytes_per_lane: int, in_cache: int) -> int:
+    """How many lanes to run at a time: a number that suits the CPU's cache, or else all that fit."""
+    return in_cache if on_cpu() else _fitting(_device(), bytes_per_lane)
+
+
+def _fitting(device: Any, bytes_each: int) -> int:
+    memory = (device.memory_stats() or {}).get("bytes_limit", 4 * _CPU_BUDGET_BYTES)
+    return int(1 << max(memory // 4 // bytes_each, _NARROWEST).bit_length() - 1)
+
+
+def if_needed(needed: Any, work: Callable[..., Any], *given: Any) -> Any:
+    """`work(*given)`, or zeros in its place: padding then costs next to nothing."""
+    work = jax.jit(work)  # so that it is traced once
+    like = work.eval_shape(*given)
+    zeros = partial(jax.tree.map, lambda one: jnp.zeros(one.shape, one.dtype), like)
+    return jax.lax.cond(needed, lambda: work(*given), zeros)
+
+
+def single(tree: Any) -> Any:
+    """In the types that kernels work in."""
+    kinds = {"f": np.float32, "i": np.int32}
+    return jax.tree.map(lambda one: np.asarray(one, kinds.get(np.asarray(one).dtype.kind)), tree)
 
 
 def bucket(size: int, smallest: int) -> int:
@@ -68,9 +108,15 @@ def devices(device: str | None) -> list[Any]:
         one_of("device", device, _INSTALL)
     try:
         return list(jax.local_devices(backend=device))
-    except RuntimeError:
+    except (RuntimeError, AssertionError) as error:
+        reason = " ".join(str(error).split()) or "it has no such back end"
+        if asked := jax.config.jax_platforms:  # type: ignore[attr-defined]
+            raise InputError(
+                f"JAX cannot use {device or asked} with JAX_PLATFORMS={asked}: {reason} Unset "
+                "JAX_PLATFORMS, or install JAX for that device."
+            ) from None
         raise InputError(
-            f"JAX finds no {str(device).upper()}. In the toustorage folder run "
+            f"JAX finds no {(device or 'device').upper()}: {reason} In the toustorage folder run "
             f"`{_INSTALL[device or 'gpu']}`, or set {option('device', 'cpu')}."
         ) from None
 
@@ -88,12 +134,11 @@ def in_chunks(
 ) -> list[Result]:
     """`work` on consecutive slices of the customers, dealt out over all cores and devices."""
     targets = devices(device)
-    on_cpu = targets[0].platform == "cpu"
-    threads = 2 * max(cores() if on_cpu else 1, len(targets))  # one prepares while one computes
+    cpu = targets[0].platform == "cpu"
+    threads = 2 * max(cores() if cpu else 1, len(targets))  # one prepares while one computes
     if chunk_size is None:
-        memory = (targets[0].memory_stats() or {}).get("bytes_limit", 4 * _CPU_BUDGET_BYTES)
-        fits = max(memory // 4 // bytes_per_customer, _NARROWEST)
-        chunk_size = min(1 << fits.bit_length() - 1, _WIDEST_ON_CPU if on_cpu else _WIDEST)
+        fits = _fitting(targets[0], bytes_per_customer)
+        chunk_size = min(fits, _WIDEST_ON_CPU if cpu else _WIDEST)
         chunk_size = min(chunk_size, lanes(-(-customers // len(targets))))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * i // count for i in range(count + 1)]  # even chunks share one shape
@@ -118,3 +163,34 @@ def in_chunks(
     with ThreadPoolExecutor(threads) as pool:
         done = pool.map(attempt, (slice(*edge) for edge in pairwise(edges)), cycle(targets))
         return [result for results in done for result in results]
+
+
+def floats(name: str, value: Any) -> Any:
+    """A JAX array if any part of `value` is one, and else a NumPy array."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+
+
+def outermost() -> bool:
+    """Whether no `jit` or loop is tracing this call."""
+    return not isinstance(jnp.add(0, 0), jax.core.Tracer)
+
+
+def however_sharded(
+    kernel: Callable[..., Any], main: Any, axis: int, layout: Callable[[Any], Any]
+) -> Any:
+    """On a mesh with explicit axes, JAX's default, let the compiler shard the kernel's own arrays.
+
+    `layout` gives the specs of the results, from that of the customers on `axis` of `main`.
+    """
+    sharding = jax.typeof(main).sharding
+    if not sharding.mesh.explicit_axes:
+        return kernel
+    mesh = sharding.mesh if isinstance(main, jax.core.Tracer) else main.sharding.mesh
+    results = jax.tree.map(partial(jax.NamedSharding, mesh), layout(sharding.spec[axis]))
+    return jax.jit(jax.sharding.auto_axes(kernel, out_sharding=results))

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,7 +66,7 @@ def marginal_revenue(
     number, and (customers, points) otherwise. The other arguments are those of `solve`.
     """
     prices, demand, round_trip = _checked(prices, demand, round_trip, levels)
-    capacity = _array("capacity_kwh", capacity_kwh)
+    capacity = batch.floats("capacity_kwh", capacity_kwh)
     if capacity.ndim > 2 or (capacity.ndim == 2 and len(capacity) != len(demand)):
         raise InputError("capacity_kwh must be a number, (points,) or (customers, points).")
     if isinstance(capacity, np.ndarray) and not (np.isfinite(capacity) & (capacity >= 0)).all():
@@ -103,10 +104,12 @@ def _run(
     customers, days, periods = demand.shape
     dtype = jnp.result_type(float)
     if any(isinstance(one, jax.Array) for one in (prices, demand, given, round_trip)):
-        by_period = jnp.asarray(demand, dtype).transpose(2, 0, 1)
+        demand = jnp.asarray(demand, dtype)
         if device is not None:
-            by_period = jax.device_put(by_period, batch.devices(device)[0])
-        return jax.jit(kernel, static_argnums=4)(prices, by_period, given, round_trip, levels)
+            demand = jax.device_put(demand, batch.devices(device)[0])
+        run = partial(_on_device, kernel=kernel, levels=levels)
+        run = batch.however_sharded(run, demand, 0, lambda own: jax.P(own))
+        return run(prices, demand, given, round_trip)
 
     rooms: dict[tuple[int, int], NDArray[Any]] = {}
 
@@ -132,18 +135,15 @@ def _run(
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 
-def _array(name: str, value: Any) -> Any:
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value, float)
-    try:
-        array = np.asarray(value)
-        return array if array.dtype.kind == "f" else array.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+@partial(jax.jit, static_argnames=("kernel", "levels"))
+def _on_device(
+    prices: Any, demand: Any, *others: Any, kernel: Callable[..., Any], levels: int
+) -> Any:
+    return kernel(prices, demand.transpose(2, 0, 1), *others, levels)
 
 
 def _scalar(name: str, value: Any, low: float, high: float = np.inf, *, above: bool = False) -> Any:
-    array = _array(name, value)
+    array = batch.floats(name, value)
     if array.ndim:
         raise InputError(f"{name} must be one number. Use jax.vmap for several.")
     if isinstance(array, jax.core.Tracer):
@@ -152,7 +152,7 @@ def _scalar(name: str, value: Any, low: float, high: float = np.inf, *, above: b
 
 
 def _checked(prices: Any, demand: Any, round_trip: Any, levels: int) -> tuple[Any, Any, Any]:
-    prices, demand = _array("prices", prices), _array("demand", demand)
+    prices, demand = batch.floats("prices", prices), batch.floats("demand", demand)
     if number("levels", levels, BLOCK) % BLOCK:
         raise InputError(f"levels must be a multiple of {BLOCK}, not {levels}.")
     if prices.ndim != 1 or not len(prices):

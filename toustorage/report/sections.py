@@ -8,6 +8,7 @@ from typing import TypeAlias
 import pandas as pd
 from matplotlib.axes import Axes
 
+from toustorage.control import ruled
 from toustorage.errors import InputError
 from toustorage.grid.studying.results import Study
 from toustorage.inputs.battery import Battery
@@ -151,9 +152,8 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
         f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
         "readings that it was sized on, without seeing a later one.",
         "An annual figure is the mean over the observed time, times 365 days.",
+        *ruled.handed_over(sizing.policy),
     ]
-    if sizing.controller != "planner" and (planned := sizing.policy.plans.sum()):
-        assumptions.append(f"It hands customers with solar surplus to the planner: {planned:,}.")
     section.assumptions = assumptions
     if len(table) > 1 and len(owners):
         section.figures["The capacities that customers buy."] = partial(figures.sizes, sizing)
@@ -205,7 +205,7 @@ def _counted(reasons: pd.Series) -> pd.DataFrame:
 def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> dict[str, Drawing]:
     own = cache(lambda: one_customer(scan_meters(meters), customer))
     curve = cache(
-        lambda: saving_curve(own(), sizing.tariff, sizing.battery, controller=sizing.controller)
+        lambda: saving_curve(own(), sizing.tariff, sizing.battery, controller=sizing.policy)
     )
 
     def reservations(ax: Axes) -> Axes:

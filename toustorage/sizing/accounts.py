@@ -1,29 +1,24 @@
 """From a replay's totals to the columns of a table."""
 
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Texts
-from toustorage.control.rules import Policy
+from toustorage.control.policy import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.inputs.meters import Meters
-from toustorage.sizing.course import Course
-from toustorage.sizing.fleet import Outcome, c_rates, run_fleet
+from toustorage.simulation.bill import total
+from toustorage.simulation.fleet import Batteries, Earned, Fleet
+from toustorage.simulation.physics import c_rates
 from toustorage.sizing.life import Life
-from toustorage.tariffs.billing import Bills
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff, ties_steps
+from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
 UNPRICED = "no days observed: the tariff has no price for any of the readings"
 YEAR_HOURS = 365 * 24
-_LANES = 512
 
 
 def statuses(meters: Meters, tariff: Tariff) -> Texts:
@@ -73,84 +68,35 @@ def power_premium(battery: Battery, c_rate: Floats | None) -> Floats | float:
     return battery.cost_per_kw_day * (c_rate - battery.c_rate)
 
 
-class Earned(NamedTuple):
-    """By customer, over a whole replay."""
+class Accounts:
+    """Some customers' bills without batteries, and what any batteries make of them."""
 
-    saving: Floats
-    cycled_kwh: Floats  # taken from store
-    demand_saving: Floats
-
-
-class Ledger:
-    """Some customers' readings under a tariff, and what any batteries take off their bills."""
-
-    def __init__(self, course: Course, net_kwh: Floats) -> None:
-        self.course, self.given_kwh = course, net_kwh
-        self.month_hours = course.biller.observed_hours(net_kwh)
+    def __init__(self, fleet: Fleet) -> None:
+        self.fleet, pricing = fleet, fleet.pricing
+        self.before, self.month_hours = pricing.bills(fleet.net_kwh)
         self.hours: Floats = self.month_hours.sum(axis=0)
-        self.before = course.biller.bills(net_kwh, self.month_hours)
-        # Netting ties steps together only where something is exported.
-        nets = course.tariff.netting and (course.battery.exports or bool((net_kwh < 0).any()))
-        self.ties_steps = nets or ties_steps(replace(course.tariff, netting=False))
-
-    @cached_property
-    def net_kwh(self) -> Floats:
-        """Step by step in memory, as replays read them."""
-        return np.ascontiguousarray(self.given_kwh)
-
-    def after(self, battery_kwh: Floats) -> Bills:
-        return self.course.biller.bills(self.net_kwh + battery_kwh, self.month_hours)
-
-    def earned(self, outcome: Outcome) -> Earned:
-        """Where no step bears on another's price, the kernel has added the saving up already."""
-        if not self.ties_steps:
-            return Earned(outcome.saving, outcome.cycled_kwh, 0 * outcome.saving)
-        after = self.after(outcome.battery_kwh)
-        saved = self.before.total - after.total, self.before.demand - after.demand
-        return Earned(saved[0].sum(axis=0), outcome.cycled_kwh, saved[1].sum(axis=0))
-
-    def replay(
-        self, capacity_kwh: Floats, policy: Policy, room_kwh: Floats | None = None
-    ) -> Earned:
-        return self.earned(
-            run_fleet(self.course, capacity_kwh, policy, self.net_kwh, room_kwh=room_kwh)
-        )
-
-    def less_wear(self, earned: Earned) -> Floats:
-        return earned.saving - self.course.battery.wear_cost_per_kwh * earned.cycled_kwh
-
-    def gains(self, policy: Policy, capacity_kwh: Floats) -> Floats:
-        """The saving less wear of (candidates, customers) capacities, each from its whole bill.
-
-        The policy has a column for each customer, or for each candidate of each.
-        """
-        count, found = self.net_kwh.shape[1], []
-        policy = policy.take(np.arange(capacity_kwh.size) % len(policy.plans))
-        # A step has a cost of its own, so a few customers' candidates run side by side.
-        together = max(_LANES // count, 1)
-        for start in range(0, len(capacity_kwh), together):
-            kwh = capacity_kwh[start : start + together]
-            own = policy.take(slice(start * count, start * count + kwh.size))
-            outcome = run_fleet(self.course, kwh.ravel(), own, np.tile(self.net_kwh, len(kwh)))
-            parts = zip(*(np.split(one, len(kwh), axis=-1) for one in outcome), strict=True)
-            found += [self.less_wear(self.earned(Outcome._make(part))) for part in parts]
-        return np.array(found)
+        self.notes = total.notes(pricing.layout, self.month_hours)
 
     def table(
-        self, capacity_kwh: Floats, policy: Policy, earned: Earned, room_kwh: Floats | None = None
+        self,
+        policy: Policy,
+        battery: Battery,
+        capacity_kwh: Floats,
+        earned: Earned,
+        room_kwh: Floats | None = None,
     ) -> pd.DataFrame:
         """A row for each customer. Without an observed hour, its money is NaN."""
-        tariff, battery, annual = self.course.tariff, self.course.battery, per_year(self.hours)
+        tariff, annual = self.fleet.pricing.tariff, per_year(self.hours)
         before = (self.before.total - self.before.fixed).sum(axis=0) * annual
         before += 365 * tariff.fixed_charge_per_day
         owned, c_rate = capacity_kwh > 0, c_rates(battery, policy)
         cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
         life = Life(battery, np.nan_to_num(cycles))
-        later = [
-            self.replay(capacity_kwh * share, policy, room_kwh)
-            for share in life.capacity_shares[1:]
-        ]
-        saving, cycled_kwh, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
+        faded = (
+            Batteries(np.arange(len(kwh)), kwh) for kwh in capacity_kwh * life.capacity_shares[1:]
+        )
+        later = [self.fleet.earned(policy, battery, one, room_kwh) for one in faded]
+        saving, cycled_kwh, demand_saving, _ = np.swapaxes([earned, *later], 0, 1) * annual
         wear, purchase = (
             battery.wear_cost_per_kwh * cycled_kwh,
             365 * purchase_per_day(battery, capacity_kwh, c_rate),

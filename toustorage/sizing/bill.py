@@ -1,14 +1,15 @@
 """Each customer's bill, to hold against the paper one."""
 
-import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Floats
 from toustorage.errors import some, warn
 from toustorage.readers.fleets import FleetSource, read_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
+from toustorage.simulation.bill import total
+from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
-from toustorage.tariffs.billing import Biller
-from toustorage.tariffs.timeline import calendar_notes, lay_out
 
 
 def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
@@ -19,27 +20,28 @@ def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
     """
     meters, tariff = read_meters(meters), read_tariff(tariff)
     times, minutes, names = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-    line, status = lay_out(tariff, times, minutes), accounts.statuses(meters, tariff)
-    notes = list(calendar_notes(tariff, times, minutes, line))
+    pricing, status = Pricing(tariff, times, minutes), accounts.statuses(meters, tariff)
+    notes = list(pricing.notes)
     accounts.refuse_if_none(pd.DataFrame({"status": status}, names))
     if (failed := status != accounts.OK).any():
         notes.append(f"No bill for {some(names[failed])}. {names[failed][0]}: {status[failed][0]}.")
-    biller, net_kwh = (
-        Biller(tariff, times, minutes, line),
-        accounts.usable_kwh(meters, status, line),
-    )
-    hours = biller.observed_hours(net_kwh)
-    bills = biller.bills(net_kwh, hours)
+    net_kwh = accounts.usable_kwh(meters, status, pricing.line)
+    bills, hours = pricing.bills(net_kwh)
+    import_kwh, export_kwh, peak_kw = pricing.by_month(net_kwh, _quantities)
     columns = {
         "days_observed": hours / 24,
-        "import_kwh": biller.by_month(np.fmax(net_kwh, 0)),
-        "export_kwh": biller.by_month(np.fmax(-net_kwh, 0)),
-        "peak_kw": biller.peak_kw(net_kwh),
+        "import_kwh": import_kwh,
+        "export_kwh": export_kwh,
+        "peak_kw": peak_kw,
         **bills._asdict(),
         "total": bills.total,
     }
-    index = pd.MultiIndex.from_product([names, biller.months], names=["customer", "month"])
+    index = pd.MultiIndex.from_product([names, pricing.layout.periods], names=["customer", "month"])
     table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
-    warn(notes := notes + biller.notes(hours))
+    warn(notes := notes + total.notes(pricing.layout, hours))
     table.attrs = {"currency": tariff.currency, "notes": (*meters.notes, *notes)}
     return table[table.days_observed > 0]
+
+
+def _quantities(usage: Usage) -> list[Floats]:
+    return [*map(usage.months.sums, (usage.import_kwh, usage.export_kwh)), usage.peak_kw]

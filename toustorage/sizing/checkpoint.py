@@ -1,14 +1,36 @@
 """A folder of finished groups of customers, from which an interrupted sizing goes on."""
 
 import hashlib
+import warnings
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
+import jax
+import numpy as np
+import pandas as pd
+
 from toustorage.errors import InputError
 from toustorage.files import replacing
+from toustorage.simulation.rates import Pricing
+from toustorage.simulation.simulate import simulate
+from toustorage.sizing.group import Job
 from toustorage.sizing.sizing import Sizing, load_sizing
+from toustorage.tariffs.tariff import Tariff
 
 _STAMP = "inputs.sha256"
+
+
+def described(job: Job) -> str:
+    """The same in any process. A policy stands as its compiled form, which holds its weights."""
+    [(battery, policy)], given = job.offers, job.capacity_kwh
+    given = given.to_dict() if isinstance(given, pd.Series) else given
+    form = ""
+    if not policy.fit and not policy.tunings:
+        day = Pricing(Tariff(price=0), pd.date_range("2024", periods=24, freq="h"), 60).rates
+        run = jax.jit(lambda kwh: simulate(policy, kwh, day, battery, 1.0).bill)
+        form = run.lower(np.zeros((24, 1))).as_text()
+    return f"{replace(job, offers=(), capacity_kwh=None)} {given} {battery} {policy.name} {form}"
 
 
 def resume(folder: Path, inputs: str) -> dict[int, Sizing]:
@@ -27,7 +49,8 @@ def resume(folder: Path, inputs: str) -> dict[int, Sizing]:
 
 
 def keep(folder: Path, number: int, sizing: Sizing) -> None:
-    sizing.save(folder / f"group-{number:06}.parquet")
+    with warnings.catch_warnings(action="ignore"):  # the run that resumes has the controller
+        sizing.save(folder / f"group-{number:06}.parquet")
 
 
 def clear(folder: Path) -> None:

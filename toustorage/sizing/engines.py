@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import jax
-
 from toustorage import registry
 from toustorage.errors import InputError, option
 from toustorage.inputs.meters import Meters
@@ -35,7 +33,7 @@ class Running:
             devices(self.device)
 
     def groups(self, fleet: Fleet) -> list[Group]:
-        on_cpu = (self.device or jax.default_backend()) == "cpu"
+        on_cpu = (self.device or devices(None)[0].platform) == "cpu"
         return groups(fleet, GROUP if on_cpu else _GROUP_ON_ACCELERATOR)
 
     def each(
@@ -52,7 +50,10 @@ class Running:
 
     def over(self, fleet: Fleet, work: Callable[[Meters], Result]) -> list[Result]:
         """`work` on each group, in the fleet's order."""
-        found = dict(self.each([partial(_on, group, work) for group in self.groups(fleet)]))
+        return self.in_order([partial(_on, group, work) for group in self.groups(fleet)])
+
+    def in_order(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        found = dict(self.each(tasks))
         return [found[i] for i in range(len(found))]
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Ints
-from toustorage.control.charging import MODES
+from toustorage.control import catalog
+from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of, some, warn
 from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions, select
 from toustorage.kernels import batch
@@ -26,15 +27,17 @@ from toustorage.readers.fleets import (
     scan_meters,
 )
 from toustorage.readers.joining.groups import SideBySide
+from toustorage.simulation.charging import MODES
+from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, allowed_kwh
+from toustorage.simulation.fleet import Fleet as OnDevice
+from toustorage.simulation.guards import undecided_note
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
 from toustorage.sizing.cautions import cautions
-from toustorage.sizing.choosing.simulator import BYTES_PER_STEP
-from toustorage.sizing.course import Course
 from toustorage.sizing.engines import Running
-from toustorage.sizing.fleet import allowed_kwh, run_fleet
 from toustorage.sizing.habits import Habits
 from toustorage.sizing.sizing import Sizing, usual_day
-from toustorage.tariffs.timeline import ByTimes, calendar_notes
+from toustorage.tariffs.timeline import ByTimes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +91,7 @@ def replay_fleet(
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table and the notes. `keep` is given each group's `battery_kwh` and its minutes."""
     one_of("charging", charging, MODES)
-    customers = names(fleet)
+    customers, sizing = names(fleet), replace(sizing, policy=catalog.installed(sizing.policy))
     rows = positions(sizing.table.index, customers)
     if (rows < 0).all():
         raise InputError(
@@ -101,12 +104,13 @@ def replay_fleet(
     known = rows[rows >= 0]
     capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[known]
     usual = usual_day(sizing, known, np.ones(len(known)), capacity_kwh)
-    courses = ByTimes(partial(Course.charged, charging, usual, sizing.tariff, sizing.battery))
-    parts = running.groups(fleet)
-    if feeder_limit_kw is not None:
+    pricings = ByTimes(partial(Pricing, sizing.tariff, charging=charging, usual=usual))
+    if feeder_limit_kw is None:
+        parts = running.groups(fleet)
+    else:
         fleet = gathered(fleet, progress=running.progress)
         parts, running = groups(fleet, len(rows)), replace(running, engine="local", scheduler=None)
-    work = _Replay(courses, feeder_limit_kw, running.device, running.chunk_size, keep is not None)
+    work = _Replay(pricings, feeder_limit_kw, running.device, running.chunk_size, keep is not None)
     tasks = [partial(work, part, _among(sizing, rows[part.positions])) for part in parts]
     done: dict[int, Run] = {}
     flaws = Counter[str]()
@@ -132,7 +136,10 @@ def _among(sizing: Sizing, rows: Ints) -> Sizing:
     own = np.unique(np.maximum(rows, 0))
     habits = Habits._make(values[:, own] for values in sizing.habits)
     return replace(
-        sizing, table=sizing.table.iloc[own], policy=sizing.policy.take(own), habits=habits
+        sizing,
+        table=sizing.table.iloc[own],
+        policy=for_customers(sizing.policy, own),
+        habits=habits,
     )
 
 
@@ -144,7 +151,7 @@ class _Part(NamedTuple):
 
 @dataclass
 class _Replay:
-    courses: ByTimes[Course]
+    pricings: ByTimes[Pricing]
     limit_kw: float | None
     device: str | None
     chunk_size: int | None
@@ -153,28 +160,32 @@ class _Replay:
     def __call__(self, group: Group, sizing: Sizing) -> _Part:
         meters = group.read()
         times, minutes, customers = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-        rows, course = positions(sizing.table.index, customers), self.courses.on(times, minutes)
+        rows, pricing = positions(sizing.table.index, customers), self.pricings.on(times, minutes)
         status = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
         capacity_kwh = np.where(
             status == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0
         )
         status = np.where(status == accounts.OK, accounts.statuses(meters, sizing.tariff), status)
-        notes = [*meters.assumptions, *calendar_notes(sizing.tariff, times, minutes, course.line)]
+        notes = [*meters.assumptions, *pricing.notes]
         battery_kwh = np.empty((len(times), len(rows) * self.with_flows), order="F")
         drawn_kwh = np.zeros(len(times))
 
         def work(chunk: slice, room_kwh: Floats | None = None) -> pd.DataFrame:
             own = select(meters, chunk)
-            net_kwh = accounts.usable_kwh(own, status[chunk], course.line)
-            policy, ledger = sizing.policy.take(rows[chunk]), accounts.Ledger(course, net_kwh)
-            outcome = run_fleet(course, capacity_kwh[chunk], policy, net_kwh, room_kwh=room_kwh)
-            if self.with_flows and (room_kwh is None) == (self.limit_kw is None):
-                battery_kwh[:, chunk] = outcome.battery_kwh
-            if room_kwh is not None:
-                drawn_kwh[:] += outcome.battery_kwh.sum(axis=1, dtype=float)
-            notes.extend(course.biller.notes(ledger.month_hours))
-            table = ledger.table(capacity_kwh[chunk], policy, ledger.earned(outcome), room_kwh)
-            return table.assign(caution=cautions(own, ledger))
+            fleet = OnDevice(pricing, accounts.usable_kwh(own, status[chunk], pricing.line))
+            policy, kwh = for_customers(sizing.policy, rows[chunk]), capacity_kwh[chunk]
+            run = policy, sizing.battery, Batteries(np.arange(len(kwh)), kwh), room_kwh
+            if room_kwh is None and (self.limit_kw is not None or not self.with_flows):
+                earned = fleet.earned(*run)
+            else:
+                earned, flows = fleet.flows(*run, summed=not self.with_flows)
+                battery_kwh[:, chunk] = flows[:, : battery_kwh.shape[1]]
+                if room_kwh is not None:
+                    drawn_kwh[:] += flows.sum(axis=1, dtype=float)
+            books = accounts.Accounts(fleet)
+            notes.extend([*books.notes, *undecided_note(policy, earned.undecided_steps)])
+            table = books.table(policy, sizing.battery, kwh, earned, room_kwh)
+            return table.assign(caution=cautions(own, books))
 
         size = len(times) * BYTES_PER_STEP
         table = pd.concat(

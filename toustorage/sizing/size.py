@@ -6,19 +6,22 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-from toustorage import registry
-from toustorage.errors import InputError, number, some, warn
+from toustorage.control import catalog
+from toustorage.control.catalog import Controller
+from toustorage.control.ruled import fitting_controller
+from toustorage.errors import InputError, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import FLAWS, Meters
-from toustorage.readers.fleets import Fleet, FleetSource, Group, fingerprint, scan_meters
+from toustorage.readers.capacities import Capacities, by_customer
+from toustorage.readers.fleets import Fleet, FleetSource, Group, fingerprint, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
 from toustorage.sizing import checkpoint as checkpoints
-from toustorage.sizing.choosing.decision import fitting_controller
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job, Offer, fit
 from toustorage.sizing.sizing import Sizing, joined
-from toustorage.tariffs.timeline import ByTimes, Timeline, lay_out
+from toustorage.tariffs.timeline import ByTimes
 
 
 def size(
@@ -26,8 +29,8 @@ def size(
     tariff: TariffSource,
     battery: Battery,
     *,
-    controller: str | None = None,
-    capacity_kwh: float | None = None,
+    controller: str | Controller | None = None,
+    capacity_kwh: Capacities | None = None,
     holdout: bool | None = None,
     foresight: bool = False,
     engine: str = "local",
@@ -41,9 +44,11 @@ def size(
 
     meters: from `read_meters` or `scan_meters`, or anything that they take.
     tariff: a `Tariff`, or anything that `read_tariff` takes.
-    controller: "adaptive", "planner", "peak-shaver", "paper", or one that a plugin registered.
-        Without it, the first of these that can handle the tariff and the battery.
-    capacity_kwh: evaluate this capacity for everyone, whether or not it pays.
+    controller: a `Policy`, or a name: "adaptive", "planner", "peak-shaver", "paper",
+        "self-consumption" or a plugin's. Without it, the first of these that can handle the tariff
+        and the battery.
+    capacity_kwh: evaluate this capacity, whether or not it pays: one for all, a Series or a mapping
+        by customer, or a table file with the columns customer and capacity_kwh.
     holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
         Under demand charges it holds out months, and is on unless False.
     foresight: add the capacity and the net saving of a battery that knows the future.
@@ -53,11 +58,10 @@ def size(
     checkpoint: a folder that keeps finished groups, so that a second call resumes.
     progress: called with the groups done and their number.
     """
-    if capacity_kwh is not None:
-        capacity_kwh = number("capacity_kwh", capacity_kwh, 0)
-    job = plan(tariff, [battery], controller)
+    job, meters = plan(tariff, [battery], controller), scan_meters(meters)
+    capacity_kwh, notes = by_customer(capacity_kwh, names(meters))
     holdout = bool(job.tariff.demand) if holdout is None else holdout
-    job = replace(job, capacity_kwh=capacity_kwh, holdout=holdout, foresight=foresight)
+    job = replace(job, capacity_kwh=capacity_kwh, holdout=holdout, foresight=foresight, notes=notes)
     folder = None if checkpoint is None else Path(checkpoint)
     return run_job(job, meters, Running(engine, scheduler, device, chunk_size, progress), folder)[0]
 
@@ -65,15 +69,15 @@ def size(
 def plan(
     tariff: TariffSource,
     batteries: Sequence[Battery],
-    controller: str | None,
+    controller: str | Controller | None,
     usual: str = "adaptive",
 ) -> Job:
     if not batteries or not all(isinstance(battery, Battery) for battery in batteries):
         raise InputError("Give the battery as toustorage.Battery(cost_per_kwh_day=...).")
     prices, offers = read_tariff(tariff), []
     for battery in batteries:
-        name = controller or fitting_controller(prices, battery, usual)
-        offers.append(Offer(battery, name, registry.named("controller", name)))
+        own = fitting_controller(prices, battery, usual) if controller in (None, "") else controller
+        offers.append(Offer(battery, catalog.resolve(own)))
     return Job(prices, offers)
 
 
@@ -85,11 +89,13 @@ def run_job(
     parts = running.groups(fleet)
     done: dict[int, list[Sizing]] = {}
     if checkpoint:
-        inputs = f"{job} {len(parts)} {fingerprint(fleet)}"
-        done = {i: [sizing] for i, sizing in checkpoints.resume(checkpoint, inputs).items()}
-    lines = ByTimes(partial(lay_out, job.tariff))
+        inputs = f"{checkpoints.described(job)} {len(parts)} {fingerprint(fleet)}"
+        for i, sizing in checkpoints.resume(checkpoint, inputs).items():
+            policy = job.offers[0].policy._replace(params=sizing.policy.params)
+            done[i] = [replace(sizing, policy=policy)]
+    pricings = ByTimes(partial(Pricing, job.tariff))
     tasks = [
-        partial(_sized, job, part, lines, running.device, running.chunk_size) for part in parts
+        partial(_sized, job, part, pricings, running.device, running.chunk_size) for part in parts
     ]
     for i, sizings in running.each(tasks, done):
         done[i] = sizings
@@ -100,11 +106,11 @@ def run_job(
 
 
 def _sized(
-    job: Job, group: Group, lines: ByTimes[Timeline], device: str | None, chunk_size: int | None
+    job: Job, group: Group, pricings: ByTimes[Pricing], device: str | None, chunk_size: int | None
 ) -> list[Sizing]:
     meters = group.read()
-    line = lines.on(meters.kwh.index, meters.interval_minutes)
-    return [_noting(one, meters) for one in fit(job, meters, line, device, chunk_size)]
+    pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
+    return [_noting(one, meters) for one in fit(job, meters, pricing, device, chunk_size)]
 
 
 def _noting(sizing: Sizing, meters: Meters) -> Sizing:

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -12,20 +12,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from toustorage.arrays import Floats, Ints, Lanes
-from toustorage.control.charging import UsualDay
-from toustorage.control.rules import FULL_KWH, Policy
-from toustorage.errors import InputError, existing, option, some
+from toustorage.arrays import Array, Floats, Ints
+from toustorage.control import catalog, older, ruled, variants
+from toustorage.control.policy import Policy, for_customers
+from toustorage.errors import InputError, existing, option, some, warn
 from toustorage.files import replacing
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import caution_notes, flaw_notes
-from toustorage.kernels.dispatch import TARGET
+from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
+from toustorage.simulation.charging import UsualDay
 from toustorage.sizing.habits import Habits
-from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 
-FORMAT = 2
+FORMAT = 3
 _KEY = b"toustorage"
 
 
@@ -33,7 +33,8 @@ _KEY = b"toustorage"
 class Sizing:
     """Each customer's battery and its policy. `table` has a row for each customer.
 
-    The fields after `controller` are the package's own, and may change between releases.
+    `policy` has each customer's fitted params, for `simulate`. The fields after it are
+    the package's own, and may change between releases.
     """
 
     table: pd.DataFrame
@@ -58,21 +59,22 @@ class Sizing:
     def with_tariff(self, tariff: TariffSource) -> "Sizing":
         """The same batteries under other prices, for `replay`, `impact` or `attach`.
 
-        `table` still holds what they earned at sizing. Only batteries that plan can follow.
+        `table` still holds what they earned at sizing. Those that follow levels are refused.
         """
         prices = read_tariff(tariff)
-        if len(fixed := self.table.index[~self.policy.plans & (self.table.capacity_kwh > 0)]):
+        if len(
+            fixed := self.table.index[
+                ruled.follows_levels(self.policy) & (self.table.capacity_kwh > 0)
+            ]
+        ):
             raise InputError(
                 f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
                 f"Size them again, with {option('controller', 'planner')} to change it later."
             )
-        if prices.demand != self.tariff.demand:
+        if prices.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
             raise InputError("The batteries were fitted to other demand charges. Size them again.")
-        periods = schedule(prices)
-        full = np.where(periods.price == periods.cheapest_price, FULL_KWH, 0)[:, None, None]
-        base = np.broadcast_to(full.astype(np.float32), (len(full), *self.policy.base.shape[1:]))
         note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
-        policy = self.policy._replace(base=base, slope=0 * base)
+        policy = ruled.repriced(self.policy, prices)
         return replace(self, tariff=prices, policy=policy, assumptions=(*self.assumptions, note))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -81,7 +83,8 @@ class Sizing:
             "format": FORMAT,
             "tariff": self.tariff.to_dict(),
             "battery": asdict(self.battery),
-            "controller": self.controller,
+            "controller": catalog.about(self.policy),
+            "params": {name: one.shape[:-1] for name, one in self.policy.params.items()},
             "assumptions": self.assumptions,
             "flaws": self.flaws,
         }
@@ -89,7 +92,7 @@ class Sizing:
         # Parquet has no column of mixed types.
         labelled = self.table.set_axis(index.astype(str) if index.dtype == object else index)
         table = pa.Table.from_pandas(labelled, preserve_index=True)
-        arrays = {f"policy_{name}": values for name, values in self.policy._asdict().items()}
+        arrays = {f"policy_{name}": values for name, values in self.policy.params.items()}
         arrays |= {f"habits_{name}": values for name, values in self.habits._asdict().items()}
         for name, values in arrays.items():
             if not values.size:
@@ -100,6 +103,7 @@ class Sizing:
         table = table.replace_schema_metadata({**table.schema.metadata, _KEY: json.dumps(about)})
         with replacing(Path(path)) as draft:
             pq.write_table(table, draft)
+        warn(catalog.saving_notes(self.policy))
 
 
 def load_sizing(path: str | PathLike[str]) -> Sizing:
@@ -121,34 +125,24 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             .T
             for name in names
         }
-        shape = len(schedule(tariff).price), 4, len(table)
-        # Arrays without rows are not stored.
-        base, slope, mean_kw = (arrays[f"policy_{name}"] for name in Policy._fields[:3])
-        days_kw, shaving, plans = (
-            arrays.get(f"policy_{name}", base[:0]) for name in Policy._fields[3:]
-        )
+        battery, controller = Battery(**about["battery"]), about["controller"]
+        kept = {name[7:]: one for name, one in arrays.items() if name.startswith("policy_")}
+        if about["format"] < 3:
+            params = older.sizing_params(kept, bool(battery.cost_per_kw_day))
+            controller = {"name": controller, "ruled": True}
+        else:  # arrays without rows are not stored
+            shapes = about["params"].items()
+            params = {
+                name: np.reshape(kept.get(name, []), (*rows, len(table))) for name, rows in shapes
+            }
         if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
             share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
-            habits = Habits(share_kw, np.tile(np.maximum(mean_kw, 0), (12, 1)))
+            habits = Habits(share_kw, np.tile(np.maximum(kept["mean_kw"], 0), (12, 1)))
         else:
             habits = Habits._make(arrays[f"habits_{name}"] for name in Habits._fields)
-        return Sizing(
-            table.drop_columns(names).to_pandas(),
-            tariff,
-            Battery(**about["battery"]),
-            about["controller"],
-            Policy(
-                base.reshape(shape),
-                slope.reshape(shape),
-                mean_kw[0],
-                days_kw,
-                shaving,
-                np.asarray(plans.any(axis=0)),
-            ),
-            habits,
-            tuple(about["assumptions"]),
-            about["flaws"],
-        )
+        policy = variants.in_use(catalog.from_file(controller, batch.single(params)))
+        rows, notes = table.drop_columns(names).to_pandas(), tuple(about["assumptions"])
+        return Sizing(rows, tariff, battery, policy.name, policy, habits, notes, about["flaws"])
     except InputError:
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
@@ -159,20 +153,22 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
 
 def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
+    params = {name: one for part in parts for name, one in part.policy.params.items()}
 
-    hours = max(len(part.policy.days_kw) for part in parts)
-
-    def with_days(part: Sizing) -> Policy:
-        lacking = np.full((hours - len(part.policy.days_kw), len(part.table)), 0, np.float32)
-        return part.policy._replace(days_kw=np.vstack([part.policy.days_kw, lacking]))
-
-    def side_by_side(fields: Iterable[Iterable[Lanes]]) -> list[Lanes]:
+    def side_by_side(fields: Iterable[Iterable[Array]]) -> list[Array]:
         return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
 
+    def all_params(part: Sizing) -> Iterator[Array]:
+        """A group lacks those that none of its customers needs."""
+        for name, one in params.items():
+            lacking = np.broadcast_to(one.dtype.type(0), (*one.shape[:-1], len(part.table)))
+            yield part.policy.params.get(name, lacking)
+
+    params = dict(zip(params, side_by_side(map(all_params, parts)), strict=True))
     return replace(
         parts[0],
         table=pd.concat([part.table for part in parts]),
-        policy=Policy(*side_by_side(map(with_days, parts))),
+        policy=variants.in_use(parts[0].policy._replace(params=params)),
         habits=Habits(*side_by_side(part.habits for part in parts)),
         assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
         flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),
@@ -181,8 +177,7 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
 
 def usual_day(sizing: Sizing, rows: Ints, scale: Floats, capacity_kwh: Floats) -> UsualDay:
     """What these rows of the sizing draw and charge on a mean day, with these batteries."""
-    policy = sizing.policy.take(rows)
-    target_kwh = policy.base[:, TARGET] + policy.slope[:, TARGET] * policy.mean_kw
+    target_kwh = ruled.usual_levels_kwh(for_customers(sizing.policy, rows), sizing.tariff)
     stored_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1)
     profile_kw = sizing.habits.profile_kw @ np.bincount(rows, scale, len(sizing.table))
     return UsualDay(profile_kw, stored_kwh / sizing.battery.round_trip**0.5)

@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
-from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Ints
+from toustorage.control.catalog import Controller
 from toustorage.errors import InputError, number, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, filled, filled_note, with_values
 from toustorage.readers.fleets import GROUP, FleetSource, Progress, gathered, scan_meters
 from toustorage.readers.tariff_files import TariffSource
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job, fit
 from toustorage.sizing.size import plan
 from toustorage.tariffs.tariff import Tariff, billing_periods
-from toustorage.tariffs.timeline import Timeline, calendar_notes, lay_out
 
 _COMPLETE = 0.9  # of the most readings that any customer has
 
@@ -29,7 +29,7 @@ def randomness(
     tariff: TariffSource,
     battery: Battery,
     *,
-    controller: str | None = None,
+    controller: str | Controller | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Each customer's `cv` and `cost_gap`, with the `status` of their sizing.
@@ -45,8 +45,8 @@ def randomness(
 
 
 def _randomness(job: Job, meters: Meters) -> pd.DataFrame:
-    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
-    table, cost, steady_cost = _costs(job, meters, line)
+    pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes)
+    table, cost, steady_cost = _costs(job, meters, pricing)
     days = meters.kwh.clip(lower=0).groupby(meters.kwh.index.tz_localize(None).normalize())
     daily = days.mean().where(days.count() >= 23 * 60 // meters.interval_minutes)
     return pd.DataFrame(
@@ -67,7 +67,7 @@ def pool(
     seed: int = 0,
     *,
     draws: int = 400,
-    controller: str | None = None,
+    controller: str | Controller | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
     """By size of group: the annual `cost_per_customer` and the `cost_gap` of sharing one battery.
@@ -96,8 +96,8 @@ def pool(
     random = np.random.default_rng(int(number("seed", seed, 0)))
     ring = seen.index[usable][random.permutation(customers)[: max(4 * wanted, *map(int, sizes))]]
     meters = gathered(fleet, ring)
-    line = lay_out(job.tariff, meters.kwh.index, meters.interval_minutes)
-    notes = calendar_notes(job.tariff, meters.kwh.index, meters.interval_minutes, line)
+    pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes)
+    notes = pricing.notes
     if (
         battery.max_kwh
         or battery.max_kw
@@ -127,11 +127,11 @@ def pool(
 
     def costs(size: int, order: Ints, first: Ints) -> tuple[Floats, Floats]:
         members = order.take(np.arange(first[0], first[-1] + size), mode="wrap")
-        return _costs(job, with_values(meters, _runs(kwh[:, members], size)), line)[1:]
+        return _costs(job, with_values(meters, _runs(kwh[:, members], size)), pricing)[1:]
 
     sizes = list(dict.fromkeys(map(int, sizes)))
     tasks = [partial(costs, *one) for one in product(sizes, rings, starts)]
-    found = [one for _, one in sorted(Running(progress=progress).each(tasks), key=itemgetter(0))]
+    found = Running(progress=progress).in_order(tasks)
     rows, each = {}, len(rings) * len(starts)
     for i, size in enumerate(sizes):
         own_costs = np.concatenate(found[i * each : (i + 1) * each], axis=1)
@@ -153,17 +153,18 @@ def _runs(kwh: Floats, size: int) -> Floats:
     return np.asarray(total[:, size:] - total[:, :-size])
 
 
-def _costs(job: Job, meters: Meters, line: Timeline) -> tuple[pd.DataFrame, Floats, Floats]:
+def _costs(job: Job, meters: Meters, pricing: Pricing) -> tuple[pd.DataFrame, Floats, Floats]:
     """The sizing's table, the annual cost that it reaches, and the same for steady demand."""
     # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
     # Where prices change daily, each time of day is a period.
+    line = pricing.line
     steady = (
         meters.kwh.groupby([line.period, line.minute if job.tariff.series else line.price])
         .transform("mean")
         .to_numpy()
     )
     steady = with_values(meters, np.where(meters.kwh.isna(), np.nan, steady))
-    tables = [fit(job, one, line)[0].table for one in (meters, steady)]
+    tables = [fit(job, one, pricing)[0].table for one in (meters, steady)]
     cost, steady_cost = (
         (one.annual_bill_after + one.annual_storage_cost).to_numpy() for one in tables
     )

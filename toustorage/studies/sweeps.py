@@ -8,21 +8,22 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
+from toustorage.control.catalog import Controller
 from toustorage.errors import InputError, number, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters
 from toustorage.readers.fleets import FleetSource, scan_meters
 from toustorage.readers.tariff_files import TariffSource
+from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
-from toustorage.sizing.choosing.decision import Decider
-from toustorage.sizing.choosing.simulator import Simulator
-from toustorage.sizing.course import Course
+from toustorage.sizing.choosing import decision
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job
 from toustorage.sizing.size import plan, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.tariff import Tariff
-from toustorage.tariffs.timeline import ByTimes, Timeline, calendar_notes, lay_out
+from toustorage.tariffs.timeline import ByTimes
 
 
 def sweep(
@@ -30,7 +31,7 @@ def sweep(
     tariffs: TariffSource | Iterable[TariffSource],
     batteries: Battery | Sequence[Battery],
     *,
-    controller: str | None = None,
+    controller: str | Controller | None = None,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -95,7 +96,7 @@ def saving_curve(
     battery: Battery,
     capacities_kwh: Sequence[float] | None = None,
     *,
-    controller: str | None = None,
+    controller: str | Controller | None = None,
 ) -> pd.DataFrame:
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 
@@ -108,7 +109,7 @@ def saving_curve(
         list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
     )
     parts = Running().over(
-        fleet, partial(_curve, job, capacities, ByTimes(partial(lay_out, job.tariff)))
+        fleet, partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff)))
     )
     accounts.refuse_if_none(pd.concat([statuses for _, statuses, _ in parts]).to_frame("status"))
     warn(dict.fromkeys(note for *_, notes in parts for note in notes))
@@ -120,18 +121,16 @@ def usual_capacities(sizing: Sizing) -> list[float]:
 
 
 def _curve(
-    job: Job, capacities_kwh: Floats, lines: ByTimes[Timeline], meters: Meters
+    job: Job, capacities_kwh: Floats, pricings: ByTimes[Pricing], meters: Meters
 ) -> tuple[pd.DataFrame, pd.Series, tuple[str, ...]]:
     """A group's curve, its statuses and its notes."""
-    times, minutes, (offer,) = meters.kwh.index, meters.interval_minutes, job.offers
-    line, status = lines.on(times, minutes), accounts.statuses(meters, job.tariff)
-    simulator = Simulator(accounts.usable_kwh(meters, status, line), line, minutes)
-    ledger = accounts.Ledger(
-        Course(job.tariff, offer.battery, times, minutes, line), simulator.net_kwh
+    pricing, [(battery, policy)] = (
+        pricings.on(meters.kwh.index, meters.interval_minutes),
+        job.offers,
     )
-    net = Decider(simulator, None).curve(
-        ledger, offer.controller_name, offer.controller, capacities_kwh
-    )
+    status = accounts.statuses(meters, job.tariff)
+    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line))
+    net = decision.curve(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")
     curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)
-    return curve, pd.Series(status, customers), calendar_notes(job.tariff, times, minutes, line)
+    return curve, pd.Series(status, customers), pricing.notes

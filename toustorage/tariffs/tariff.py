@@ -206,10 +206,11 @@ def billing_periods(tariff: Tariff) -> BillingPeriods:
     return BillingPeriods(period, [list(own) for _, own in known], any(own for _, own in known))
 
 
-def ties_steps(tariff: Tariff) -> bool:
+def ties_steps(tariff: Tariff, exports: bool = True) -> bool:
     """Whether the bill is more than each step's energy at its price, and a fixed charge."""
     minimum = tariff.minimum_per_month or tariff.minimum_per_year
-    return bool(tariff.demand or tariff.netting or minimum or billing_periods(tariff).tiered)
+    nets = tariff.netting and exports
+    return bool(tariff.demand or nets or minimum or billing_periods(tariff).tiered)
 
 
 def added_prices(tariff: Tariff) -> list[str]:

@@ -1,7 +1,6 @@
 """Putting sized batteries into a pandapower net, and taking them out again."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,26 +9,30 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import InputError, some, warn
+from toustorage.control import catalog
+from toustorage.control.policy import for_customers
+from toustorage.errors import some, warn
 from toustorage.grid import placement, supply
-from toustorage.grid.attached import planning, plans, shaving
-from toustorage.grid.attached.batteries import KEY, STAND_IN, STATE
+from toustorage.grid.attached import older, plans
+from toustorage.grid.attached.batteries import CAPACITY, KEY, STAND_IN
+from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
 from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, Label
-from toustorage.sizing.course import Course, hardware
-from toustorage.sizing.fleet import allowed_kwh, c_rates
+from toustorage.simulation.fleet import allowed_kwh
+from toustorage.simulation.physics import Hardware
+from toustorage.simulation.rates import Pricing, steps_of
 from toustorage.sizing.sizing import Sizing, usual_day
-from toustorage.tariffs.timeline import calendar_notes, openings
 
 _SUMS = ("capacity_kwh", "power_kw", "annual_net_saving")
 _COLUMNS = (
     KEY,
     STAND_IN,
-    planning.MEMORY,
-    shaving.MEMORY,
-    *STATE,
+    CAPACITY,
+    STATE,
+    STATE_AT_PLAN,
+    *older.COLUMNS,
     *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)),
 )
 
@@ -70,50 +73,31 @@ def attach(
     Batteries start empty. What an earlier call added is replaced.
     """
     placed = placement.place(net, sizing, loads, generators)
-    members, (times, minutes) = placed.members, _steps(times)
+    members, (times, minutes) = placed.members, steps_of(times)
     buyers = placement.buyers(members, order, seed)
     bought = members.index.isin(buyers[: placement.how_many(adoption, len(buyers))])
     owners, rows = members[bought], members.row.to_numpy()
     live = supply.is_live(net, placed.loads, supply.supplied(net))[members.site]
     scale = np.where(members.listed, 1, placed.loads.scaling.to_numpy(float)[members.site]) * live
     usual = usual_day(sizing, rows, scale, np.where(bought & live, members.capacity_kwh, 0))
-    course = Course.charged(charging, usual, sizing.tariff, sizing.battery, times, minutes)
-    line, policy, battery = course.line, sizing.policy.take(rows[bought]), sizing.battery
+    pricing = Pricing(sizing.tariff, times, minutes, charging, usual)
+    policy = for_customers(catalog.installed(sizing.policy), rows[bought])
     phases, notes = placement.phase_shares(net, placed.loads)
     types = np.array([net[one.table].type[one.row] for one in placed.loads.itertuples()], str)
-    one_kwh = hardware(
-        replace(battery, max_kw=None), np.ones(len(owners)), minutes, c_rates(battery, policy)
+    prices, hardware = (
+        np.transpose([pricing.line.price, pricing.line.export_price]),
+        Hardware.of(sizing.battery),
     )
     plan = {
-        **{name: getattr(policy, name) for name in ("base", "slope", "mean_kw", "plans")},
-        **{
-            name: getattr(line, name)
-            for name in ("period", "pace", "steps_left", "days_per_hour", "priced")
-        },
-        "opens": openings(line),
+        **plans.flattened(catalog.about(policy), policy.params, hardware, pricing.calendar, prices),
         "clock_minutes": times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(int),
-        "hours": minutes / 60,
-        "efficiency": one_kwh.efficiency,
-        "limit_share": one_kwh.in_kwh,
-        "max_kwh": (battery.max_kw or np.inf) * minutes / 60,
-        "grid_share": course.grid_share[line.minute],
-        "reserve": battery.reserve,
         "allowed_kwh": np.inf if feeder_limit_kw is None else allowed_kwh(feeder_limit_kw, minutes),
         "site": owners.site.to_numpy(),
         "share": _shares(sizing, members)[bought],
         "phases": phases[owners.site],
         "delta": types[owners.site] == "delta",
     }
-    if len(policy.shaving) and len(owners):
-        plan |= shaving.to_plan(course, policy)
-    if policy.plans.any():
-        plan |= planning.to_plan(course, policy.days_kw)
-        plan |= {"export_kwh": one_kwh.export_kwh} if battery.exports else {}
-    notes += [
-        one
-        for one in calendar_notes(sizing.tariff, times, minutes, line)
-        if one not in sizing.notes
-    ]
+    notes += [one for one in pricing.notes if one not in sizing.notes]
     lone_loads, lone_customers = placement.unmatched(net, sizing, placed)
     if lone_loads:
         notes.append(f"Loads without a customer, left as they are: {some(lone_loads)}.")
@@ -136,7 +120,7 @@ def attach(
     token = plans.store(net, plan)
     _annotate(net, placed, bought, token)
     added = _add_storage(net, owners, placed.loads.bus.to_numpy()[owners.site], token)
-    FleetController(net, token, len(times))
+    FleetController(net, token, len(times), policy)
     storage = pd.Series(added, placed.loads.index[owners.site])
     return Attachment(
         placed.loads.customers.rename("customer"), storage, lone_loads, lone_customers
@@ -195,29 +179,4 @@ def _add_storage(net: pandapowerNet, owners: pd.DataFrame, buses: Ints, token: s
             name=owners.customer.astype(str).to_numpy(),
         )
     net.storage[KEY] = pd.Series([f"{token}:{i}" for i in range(len(added))], added, object)
-    for name in STATE[:3]:
-        net.storage[name] = pd.Series(0.0, added, float)
     return np.asarray(added)
-
-
-def _steps(given: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
-    """The times and the length of a step in minutes."""
-    times = pd.Index(given)
-    if not isinstance(times, pd.DatetimeIndex) or times.hasnans or not len(times):
-        raise InputError("times must be a DatetimeIndex with the start of each time step.")
-    if len(times) == 1 and not isinstance(times.freq, pd.offsets.Tick):
-        raise InputError("One time does not show the length of a step. Give at least two.")
-    gaps = np.array(
-        [pd.Timedelta(times.freq)] if len(times) == 1 else times[1:] - times[:-1], "timedelta64[s]"
-    )
-    seconds = gaps.astype(int)
-    step = int(np.min(seconds[seconds > 0], initial=86400))
-    # Without a zone, the hour that repeats when clocks go back looks like a step backwards.
-    back = (seconds == step - 3600) & (times.tz is None) & (times[-len(seconds) :].hour < 4)
-    wrong = ((seconds <= 0) & ~back) | (seconds % step != 0) | (step % 60 != 0)
-    if wrong.any():
-        raise InputError(
-            f"times must go forward in equal steps of whole minutes, but not so after "
-            f"{times[wrong.argmax()]}. Sort them, or use pandas.date_range."
-        )
-    return times, step // 60

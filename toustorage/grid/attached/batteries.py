@@ -10,14 +10,14 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import some, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import planning, shaving
+from toustorage.grid.attached import older
 from toustorage.grid.attached.plans import Plan
-from toustorage.kernels import dispatch as rule
+from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN, Stepper
 from toustorage.readers import nets
 
 # On a battery, its load and that load's generators: text survives reindexing and merging.
 KEY = "tou_key"
-STATE = ("tou_recent_kw", "tou_stretch_kwh", "tou_stretch_hours", "tou_max_e_mwh")
+CAPACITY = "tou_max_e_mwh"  # at the last step
 STAND_IN = "tou_stands_in"  # marks a row of `net.asymmetric_sgen` that carries a battery's power
 
 
@@ -64,14 +64,19 @@ def link(net: pandapowerNet, plan: Plan, token: str) -> Links:
 def step(
     net: pandapowerNet,
     plan: Plan,
+    stepper: Stepper,
     links: Links,
     buses: Bools,
     t: int,
     first: bool,
-    curves: planning.Curves,
-) -> float:
-    """Run step `t`. Returns by how many kW the feeder's limit is passed, if it is."""
-    storage, own, hours = net.storage, links.own, float(plan["hours"])
+) -> tuple[float, Bools]:
+    """Run step `t`. Returns by how many kW the feeder's limit is passed, and who asked for NaN."""
+    storage, own, hours = net.storage, links.own, stepper.calendar.clock.hours
+    room_kwh = None
+    if np.isfinite(plan["allowed_kwh"]):
+        room_kwh = plan["allowed_kwh"] - 1e3 * hours * _others_mw(net, links, buses)
+    if not len(own):
+        return -(room_kwh or 0) / hours, np.zeros(0, bool)
 
     def column(name: str, otherwise: float | Floats = np.nan) -> Floats:
         values = storage[name].to_numpy(float)[links.storage] if name in storage else np.nan
@@ -79,78 +84,42 @@ def step(
 
     max_e_mwh, scaling = column("max_e_mwh"), np.maximum(column("scaling", 1), 0)
     # The state of charge refers to the last step's capacity, which a user may have changed since.
-    stored_kwh = 10 * column("soc_percent") * column("tou_max_e_mwh", max_e_mwh)
-    recent_kw, stretch_kwh, stretch_hours = map(column, STATE[:3])
-    if first:
-        stored_kwh, recent_kw = 0 * stored_kwh, plan["mean_kw"][own]
-    elif plan["opens"][t]:
-        weight = plan["days_per_hour"][t - 1]
-        recent_kw = rule.remember(np, recent_kw, stretch_kwh, stretch_hours, weight)
-    if first or plan["opens"][t]:
-        stretch_kwh, stretch_hours = 0 * stretch_kwh, 0 * stretch_hours
+    stored_kwh = 10 * column("soc_percent") * column(CAPACITY, max_e_mwh)
+    stored_kwh = np.zeros(len(own)) if first else stored_kwh
+    sites = stepper.sites(own, 1e3 * max_e_mwh)
+    sites = sites._replace(
+        reserve_kwh=np.clip(1e3 * column("min_e_mwh", 0), sites.reserve_kwh, sites.capacity_kwh),
+        charge_kwh=scaling * np.clip(1e3 * hours * column("max_p_mw", np.inf), 0, sites.charge_kwh),
+        discharge_kwh=scaling
+        * np.clip(-1e3 * hours * column("min_p_mw", -np.inf), 0, sites.discharge_kwh),
+    )
+    live = supply.is_live(net, storage, buses)[links.storage] & (scaling > 0)
+    net_kwh = 1e3 * hours * _metered_mw(net, links, buses) * plan["share"][own]
+    net_kwh = np.where(live & stepper.calendar.priced[t], net_kwh, np.nan)
 
-    live = supply.is_live(net, storage, buses)[links.storage] & (scaling > 0) & plan["priced"][t]
-    net_kwh = np.where(
-        live, 1e3 * hours * _metered_mw(net, links, buses) * plan["share"][own], np.nan
-    )
-    kept_kwh = 1e3 * np.clip(column("min_e_mwh", 0), plan["reserve"] * max_e_mwh, max_e_mwh)
-    limit_kwh = np.minimum(1e3 * plan["limit_share"][own] * max_e_mwh, plan["max_kwh"])
-    hardware = rule.Hardware(
-        1e3 * max_e_mwh - kept_kwh,
-        scaling * np.clip(1e3 * hours * column("max_p_mw", np.inf), 0, limit_kwh),
-        scaling * np.clip(-1e3 * hours * column("min_p_mw", -np.inf), 0, limit_kwh),
-        plan["efficiency"],
-        kept_kwh,
-        plan.get("export_kwh"),
-    )
-    period, before = plan["period"][t], stored_kwh - kept_kwh
-    levels_kwh = plan["base"][period][:, own] + plan["slope"][period][:, own] * recent_kw
-    levels = rule.within(np, levels_kwh, hardware.capacity_kwh)
-    grid_kwh = plan["grid_share"][t] * hardware.capacity_kwh
-
-    def memory(name: str) -> list[object]:
-        return (
-            [None] * len(own)
-            if first or name not in storage
-            else storage[name].to_numpy()[links.storage].tolist()
-        )
-
-    written: dict[str, Floats | list[str]] = {}
-    if "days_kwh" in plan:
-        planned, written[planning.MEMORY] = planning.step(
-            plan, own, memory(planning.MEMORY), net_kwh, hardware, t, curves
-        )
-        levels = rule.either(np, plan["plans"][own], rule.from_plan(np, planned, net_kwh), levels)
-    after = rule.dispatch(
-        np, before, net_kwh, levels, plan["pace"][t], plan["steps_left"][t], hardware, grid_kwh
-    )
-    shaver = shaving.Step(plan, own, memory(shaving.MEMORY), t) if "cheap" in plan else None
-    if shaver:
-        after = shaver.shave(before, after, net_kwh, hardware, grid_kwh)
-    room_kwh = np.inf
-    if np.isfinite(plan["allowed_kwh"]):
-        room_kwh = plan["allowed_kwh"] - 1e3 * hours * _others_mw(net, links, buses)
-        after = rule.hold_feeder(np, before, after, net_kwh, hardware, room_kwh)
-    battery_kwh = rule.at_meter(np, after - before, hardware.efficiency)
-    state = (
-        recent_kw,
-        stretch_kwh + np.nan_to_num(net_kwh),
-        stretch_hours + hours * ~np.isnan(net_kwh),
-        max_e_mwh,
-    )
-    if shaver:
-        written[shaving.MEMORY] = shaver.observe(net_kwh, battery_kwh)
-    written |= {
-        "p_mw": battery_kwh / hours / 1e3 / np.where(scaling > 0, scaling, 1),
-        "soc_percent": (after + kept_kwh) / np.maximum(10 * max_e_mwh, 1e-12),
-        **dict(zip(STATE, state, strict=True)),
+    texts = {
+        name: [None] * len(own)
+        if first or name not in storage
+        else storage[name].to_numpy()[links.storage]
+        for name in (STATE, STATE_AT_PLAN)
+    }
+    if not first and "base" in plan and not any(isinstance(text, str) for text in texts[STATE]):
+        texts = older.texts(plan, storage.iloc[links.storage], stepper.start(sites, t), t)
+    flow, changed = stepper.step(sites, texts, stored_kwh, net_kwh, room_kwh, t)
+    written = {
+        "p_mw": flow.battery_kwh.astype(float) / hours / 1e3 / np.where(scaling > 0, scaling, 1),
+        "soc_percent": flow.stored_kwh / np.maximum(10 * max_e_mwh, 1e-12),
+        CAPACITY: max_e_mwh,
+        **(texts if stepper.policy.plan else {}),
+        **changed,
     }
     for name, values in written.items():
-        kind = object if isinstance(values, list) else float
+        kind = object if name in texts else float
         whole = np.array(storage[name] if name in storage else np.full(len(storage), np.nan), kind)
         whole[links.storage] = values
         storage[name] = whole
-    return float(battery_kwh.sum() - room_kwh) / hours
+    over_kwh = 0 if room_kwh is None else flow.battery_kwh.sum(dtype=float) - room_kwh
+    return float(over_kwh) / hours, flow.undecided
 
 
 def _metered_mw(net: pandapowerNet, links: Links, buses: Bools) -> Floats:

@@ -7,20 +7,25 @@ net goes, through merging and into any file, and short texts fit a workbook's ce
 import base64
 import hashlib
 import io
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
-from toustorage.arrays import Floats, Lanes
+from toustorage.arrays import Floats
+from toustorage.control.policy import Charges, Clock, Moments, Params
 from toustorage.errors import InputError
+from toustorage.simulation.calendar import Calendar
+from toustorage.simulation.physics import Hardware
 
 TABLE = "tou_plan"
 _CELL = 30_000  # characters; Excel cuts at 32,767
-Plan: TypeAlias = dict[str, Lanes]
+Plan: TypeAlias = dict[str, Any]
 
 
 def store(net: pandapowerNet, plan: Mapping[str, ArrayLike]) -> str:
@@ -42,38 +47,25 @@ def load(net: pandapowerNet, token: str) -> Plan:
     return dict(np.load(io.BytesIO(base64.b64decode("".join(parts.text))), allow_pickle=False))
 
 
-def from_format_1(plan: Mapping[str, ArrayLike], batteries: int) -> Plan:
-    """It had one battery to a load, no phases and no limit."""
-    return {
-        **plan,
-        "limit_share": np.full(batteries, plan["limit_share"]),
-        "site": np.arange(batteries),
-        "share": np.ones(batteries),
-        "phases": np.full((batteries, 3), 1 / 3),
-        "delta": np.zeros(batteries, bool),
-        "max_kwh": np.inf,
-        "reserve": 0.0,
-        "grid_share": np.full(len(np.asarray(plan["period"])), 1e6),
-        "priced": np.ones(len(np.asarray(plan["period"])), bool),
-        "allowed_kwh": np.inf,
-    }
+def flattened(
+    about: dict[str, Any], params: Params, hardware: Hardware, calendar: Calendar, prices: Floats
+) -> Plan:
+    """`about` names the controller, and `prices` is (steps, 2)."""
+    own = calendar._asdict()
+    parts = {"params": params, "hardware": hardware._asdict(), "clock": asdict(own.pop("clock"))}
+    parts |= {name: own.pop(name)._asdict() for name in ("charges", "moments")} | {"calendar": own}
+    arrays = {f"{part}.{name}": one for part, named in parts.items() for name, one in named.items()}
+    return {"controller": json.dumps(about), "prices": prices, **arrays}
 
 
-def packed(arrays: Iterable[Floats]) -> list[str]:
-    """A text for each battery, of arrays that have the batteries on their last axis."""
-    rows = np.vstack(
-        [values.reshape(np.prod(values.shape[:-1], dtype=int), -1) for values in arrays]
+def unflattened(plan: Plan) -> tuple[dict[str, Any], Params, Hardware, Calendar, Floats]:
+    def part(name: str) -> dict[str, Any]:
+        own = (key for key in plan if key.startswith(f"{name}."))
+        return {key.partition(".")[2]: np.asarray(plan[key]) for key in own}
+
+    clock = Clock(**{name: value.item() for name, value in part("clock").items()})
+    calendar = Calendar(
+        clock, Charges(**part("charges")), Moments(**part("moments")), **part("calendar")
     )
-    return [base64.b64encode(column.astype("<f4").tobytes()).decode() for column in rows.T]
-
-
-def unpacked(texts: list[object], otherwise: list[Floats]) -> list[Floats]:
-    """The arrays that `packed` was given. A battery without a text has those of `otherwise`."""
-    arrays = [np.array(values, np.float32) for values in otherwise]
-    ends = np.cumsum([np.prod(values.shape[:-1], dtype=int) for values in arrays])
-    for battery, text in enumerate(texts):
-        if isinstance(text, str):
-            parts = np.split(np.frombuffer(base64.b64decode(text), "<f4"), ends[:-1])
-            for values, part in zip(arrays, parts, strict=True):
-                values[..., battery] = part.reshape(values.shape[:-1])
-    return arrays
+    about = json.loads(str(plan["controller"]))
+    return about, part("params"), Hardware(**part("hardware")), calendar, plan["prices"]

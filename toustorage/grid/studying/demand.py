@@ -7,13 +7,13 @@ import pandas as pd
 
 from toustorage.arrays import Floats, Ints
 from toustorage.inputs.meters import filled
-from toustorage.sizing.fleet import Seats
+from toustorage.simulation.fleet import Batteries
 from toustorage.tariffs.calendars import DAY_MINUTES
 
 
 class Demand(NamedTuple):
     net_kwh: Floats  # by row and customer, continued at both ends as far as a shift reaches
-    seats: Seats  # of each member
+    batteries: Batteries  # of each member, grouped by load
     by_load_kwh: Floats  # (steps, loads), with gaps filled
 
 
@@ -26,15 +26,16 @@ def gather(kwh: pd.DataFrame, minutes: int, members: pd.DataFrame, loads: int) -
     margin = int(np.abs(shift).max())
     rows = np.arange(-margin, steps + margin)
     rows += cycle * (rows < 0) - cycle * (rows >= steps)
-    seats = Seats(
-        members.column.to_numpy(), margin + shift, members.scale.to_numpy(), members.site.to_numpy()
-    )
+    table = members.assign(first=margin + shift)[
+        ["column", "capacity_kwh", "first", "scale", "site"]
+    ]
+    batteries = Batteries._make(values.to_numpy() for _, values in table.items())
     by_customer = np.ascontiguousarray(filled(kwh).to_numpy()[rows].T)
     by_load = np.zeros((loads, steps))
-    for column, row, scale, site in zip(*seats, strict=True):
+    for column, _, row, scale, site in zip(*batteries, strict=True):
         own = by_customer[column, row : row + steps]
         by_load[site] += own if scale == 1 else scale * own
-    return Demand(np.asfortranarray(kwh.to_numpy(np.float32)[rows]), seats, by_load.T)
+    return Demand(np.asfortranarray(kwh.to_numpy(np.float32)[rows]), batteries, by_load.T)
 
 
 def _shifts(cycle: int, minutes: int) -> Ints:

@@ -11,6 +11,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control import catalog, variants
+from toustorage.control.policy import for_customers
 from toustorage.errors import CAUTION, InputError, one_of, some, warn
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.attachment import detach
@@ -23,13 +25,13 @@ from toustorage.kernels import batch
 from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, gathered, read_meters, scan_meters
 from toustorage.readers.nets import Label, Profile
+from toustorage.simulation.fleet import Earned, Fleet, allowed_kwh
+from toustorage.simulation.guards import undecided_note
+from toustorage.simulation.physics import c_rates
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
-from toustorage.sizing.course import Course
-from toustorage.sizing.fleet import allowed_kwh, c_rates, run_fleet
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.calendars import moment
-from toustorage.tariffs.tariff import ties_steps
-from toustorage.tariffs.timeline import calendar_notes
 
 _CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
 _MOST_KEPT = 2**27  # batteries x steps
@@ -155,16 +157,8 @@ class Feeder:
         usual = usual_day(
             sizing, self.members.row.to_numpy(), self.members.scale.to_numpy(), capacity_kwh
         )
-        course = Course.charged(
-            charging, usual, sizing.tariff, sizing.battery, self.times, self.minutes
-        )
-        self.note(
-            [
-                one
-                for one in calendar_notes(sizing.tariff, self.times, self.minutes, course.line)
-                if one not in sizing.notes
-            ]
-        )
+        pricing = Pricing(sizing.tariff, self.times, self.minutes, charging, usual)
+        self.note([one for one in pricing.notes if one not in sizing.notes])
         load_kwh = np.zeros((len(self.loads), len(self.times)))
         if not count:
             return Batteries(members, load_kwh.T, 0.0)
@@ -172,39 +166,37 @@ class Feeder:
         if limited and limit_kw is not None:
             room_kwh = allowed_kwh(limit_kw, self.minutes) - self.drawn_kw * self.hours
 
-        policy, battery = sizing.policy.take(members.row.to_numpy()), sizing.battery
-        by_bill = ties_steps(sizing.tariff)  # if so, each battery's own flows are needed
+        policy, battery = for_customers(sizing.policy, members.row.to_numpy()), sizing.battery
+        policy, fleet = (
+            variants.in_use(catalog.installed(policy)),
+            Fleet(pricing, self._demand.net_kwh),
+        )
 
-        def work(chunk: slice) -> tuple[Ints, Floats, Floats]:
-            seats, kwh = self._demand.seats.take(own[chunk]), capacity_kwh[own[chunk]]
+        def work(chunk: slice) -> tuple[Ints, Floats, Earned]:
+            seats = self._demand.batteries._make(one[own[chunk]] for one in self._demand.batteries)
             sites, group = np.unique(seats.group, return_inverse=True)
-            seats = seats._replace(group=np.arange(len(kwh)) if by_bill else group)
-            found = run_fleet(
-                course, kwh, policy.take(chunk), self._demand.net_kwh, seats, room_kwh
-            )
-            by_site_kwh, saving = found.battery_kwh.T, found.saving
-            if by_bill:
-                rows = seats.row + np.arange(len(self.times))[:, None]
-                net_kwh = self._demand.net_kwh[rows, seats.column] * seats.scale
-                net_kwh[~course.line.priced] = np.nan
-                saving = accounts.Ledger(course, net_kwh).earned(found).saving
-                by_site_kwh = pd.DataFrame(by_site_kwh).groupby(group).sum().to_numpy()
-            return sites, by_site_kwh, saving - battery.wear_cost_per_kwh * found.cycled_kwh
+            run = for_customers(policy, chunk), battery, seats._replace(group=group), room_kwh
+            earned, by_site_kwh = fleet.flows(*run, summed=True)
+            return sites, by_site_kwh.T, earned
 
-        # Where each battery's plans or flows are kept for every step, far fewer fit.
-        most = _CHUNK // 16 if by_bill or policy.plans.any() else _CHUNK
-        if room_kwh is not None and most < _CHUNK and count * len(self.times) > _MOST_KEPT:
+        # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
+        by_bill = fleet.ties_steps(battery)
+        most = _CHUNK // 16 if by_bill or policy.plan else _CHUNK
+        if room_kwh is not None and by_bill and count * len(self.times) > _MOST_KEPT:
             raise InputError(
                 f"{count:,} such batteries do not fit in memory under one limit for "
                 f"{len(self.times):,} steps. Give fewer readings or fewer customers."
             )
         gains = []
-        for sites, kwh, gain in batch.in_chunks(
+        for sites, kwh, earned in batch.in_chunks(
             work, count, 1, None, most if room_kwh is None else count
         ):
             load_kwh[sites] += kwh
-            gains.append(gain)
-        hours = self._meters.kwh[course.line.priced].count().to_numpy()[members.column] * self.hours
+            gains.append(earned.saving - battery.wear_cost_per_kwh * earned.cycled_kwh)
+            self.note(undecided_note(policy, earned.undecided_steps))
+        hours = (
+            self._meters.kwh[pricing.line.priced].count().to_numpy()[members.column] * self.hours
+        )
         purchase = 365 * accounts.purchase_per_day(
             battery, capacity_kwh[own], c_rates(battery, policy)
         )

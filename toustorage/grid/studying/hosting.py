@@ -8,12 +8,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Ints
-from toustorage.control.charging import MODES
 from toustorage.errors import InputError, one_of, option
 from toustorage.grid.flows import Flows
 from toustorage.grid.studying.feeder import Feeder, Options
 from toustorage.grid.studying.limits import Bounds
 from toustorage.readers.fleets import FleetSource
+from toustorage.simulation.charging import MODES
 from toustorage.sizing.sizing import Sizing
 
 _WATCHED = 200  # steps

@@ -10,10 +10,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from toustorage.arrays import Floats
-from toustorage.control.outlook import kept_days_kwh
+from toustorage.control import ruled
+from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of
 from toustorage.inputs.meters import Meters, positions
-from toustorage.kernels.dispatch import TARGET, TOP_UP
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report.figures.style import (
     BLUE,
@@ -25,10 +25,10 @@ from toustorage.report.figures.style import (
     week_from,
     with_legend,
 )
+from toustorage.simulation.rates import Pricing
+from toustorage.simulation.simulate import simulate
 from toustorage.sizing.accounts import purchase_per_day
 from toustorage.sizing.bill import bill
-from toustorage.sizing.course import Course
-from toustorage.sizing.fleet import run_fleet
 from toustorage.sizing.replay import replay
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
@@ -39,36 +39,35 @@ def reservations(
 ) -> Axes:
     """A day's prices, and the energy to hold by each period's end when demand is as usual.
 
-    For a battery that plans, this is what it holds on a day like its customer's last ones.
+    For a battery that follows no levels, this is what it holds on its customer's usual day.
     """
     if day is None:  # a weekday in winter, or one that a series has prices for
         prices = list(sizing.tariff.series.parts.values()) if sizing.tariff.series else []
         day = prices[0].index[len(prices[0]) // 2] if prices else "2025-01-15"
     row, when = _row(sizing.table.index, customer), pd.Timestamp(day).date()
     policy, capacity_kwh = (
-        sizing.policy.take(slice(row, row + 1)),
+        for_customers(sizing.policy, [row]),
         sizing.table.capacity_kwh.to_numpy()[[row]],
     )
     # From two days before, since a battery starts empty.
     times = pd.date_range(
         when - timedelta(days=2), periods=3 * 96, freq="15min", tz=sizing.tariff.timezone
     )
-    line = lay_out(sizing.tariff, times, 15)
-    if not line.priced[-96:].any():
+    if not (line := lay_out(sizing.tariff, times, 15)).priced[-96:].any():
         raise InputError(f"The tariff has no prices on {when}. Choose another day.")
-    if policy.plans[0]:
-        course = Course(sizing.tariff, sizing.battery, times, 15, line)
-        kwh = kept_days_kwh(policy.days_kw, times[0], 15)[course.schedule.own_row]
-        flow, e = (
-            run_fleet(course, capacity_kwh, policy, kwh).battery_kwh[:, 0],
-            sizing.battery.round_trip**0.5,
+    if np.all(ruled.follows_levels(policy)):
+        held = np.clip(
+            ruled.usual_levels_kwh(policy, sizing.tariff)[line.period, 0], 0, capacity_kwh
         )
-        held = np.cumsum(flow * np.where(flow > 0, e, 1 / e))
     else:
-        levels_kwh = (policy.base + policy.slope * policy.mean_kw)[:, [TARGET, TOP_UP], 0].max(
-            axis=1
-        )
-        held = np.clip(levels_kwh[line.period], 0, capacity_kwh)
+        kwh = sizing.habits.profile_kw[line.minute // 15, row, None] / 4
+        held = simulate(
+            policy,
+            kwh,
+            Pricing(sizing.tariff, times, 15).rates,
+            sizing.battery,
+            np.nan_to_num(capacity_kwh),
+        ).stored_kwh[:, 0]
     hours, price, held = np.linspace(0, 24, 97), line.price[-96:], held[-96:]
     ax = labelled(ax, "Hour of the day", f"Price ({money(sizing)} per kWh)")
     ax.stairs(price, hours, baseline=None, color=ORANGE, linewidth=2, label="Price")

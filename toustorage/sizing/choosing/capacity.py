@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control.history import History
 from toustorage.inputs.battery import Battery
 
-_CANDIDATES = 8
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 _FIRST_ROUND = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
 # Of the capacity that foresight would buy. A controller wants a little less.
@@ -16,6 +16,8 @@ _NEARBY = np.array([0.25, 0.45, 0.6, 0.72, 0.81, 0.88, 0.94, 1])[:, None]
 _FIRST_TRY = 0.94
 _WORTH_A_REPLAY = 0.002  # of the net saving
 _MISSED_POWER = 0.25  # the share that a controller misses grows like this power of the size
+_TOO_FAR = 0.4  # of foresight's gain, missed
+_TRADING_HOURS = 4  # a day, as a first guess at what a battery that exports could move
 Gains = Callable[[Floats], Floats]
 """The saving less wear of (candidates, customers) capacities, over a whole replay."""
 
@@ -24,25 +26,41 @@ class Market(NamedTuple):
     """What is on offer to some customers."""
 
     battery: Battery
-    given_kwh: float | None
+    given_kwh: Floats | None
     days: Floats  # observed
     daily_kwh: Floats  # about what a battery could move in a day
 
+    @classmethod
+    def of(cls, history: History, battery: Battery, given_kwh: Floats | None) -> "Market":
+        days, sums = np.maximum(history.hours, 1e-9) / 24, history.sums
+        daily_kwh = sums.import_kwh.sum(axis=0) / days
+        if battery.exports:
+            limits_kw = [kw for kw in (battery.export_limit_kw, battery.max_kw) if kw is not None]
+            trading_kwh = (
+                _TRADING_HOURS * min(limits_kw) if limits_kw else (battery.max_kwh or 0) / 3
+            )
+            daily_kwh += sums.export_kwh.sum(axis=0) / days + trading_kwh
+        return cls(battery, given_kwh, days, daily_kwh)
+
     @property
-    def sizes_kwh(self) -> list[float]:
+    def sizes_kwh(self) -> Floats:
+        """(sizes, customers), without a row if any size can be had."""
         if self.given_kwh is not None:
-            return [self.given_kwh]
+            return self.given_kwh[None]
         largest_kwh = self.battery.max_kwh or np.inf
-        return [kwh for kwh in self.battery.sizes_kwh or () if kwh <= largest_kwh]
+        sizes = [kwh for kwh in self.battery.sizes_kwh or () if kwh <= largest_kwh]
+        return np.outer(sizes, np.ones_like(self.days))
 
     def on_offer(self, kwh: Floats) -> Floats:
         """The nearest capacities that can be had."""
-        if sizes := self.sizes_kwh:
-            return np.asarray(np.take(sizes, np.abs(kwh[..., None] - sizes).argmin(axis=-1)))
-        return np.minimum(kwh, self.battery.max_kwh or np.inf)
+        if not len(sizes := self.sizes_kwh):
+            return np.minimum(kwh, self.battery.max_kwh or np.inf)
+        nearest = np.abs(kwh[..., None, :] - sizes).argmin(axis=-2)
+        return np.asarray(sizes[nearest, np.arange(len(self.days))])
 
     def take(self, customers: Ints) -> "Market":
-        return self._replace(days=self.days[customers], daily_kwh=self.daily_kwh[customers])
+        own = (None if values is None else values[customers] for values in self[1:])
+        return Market._make([self.battery, *own])
 
     def net(self, kwh: Floats, gain: Floats) -> Floats:
         return np.asarray(gain - self.battery.cost_per_kwh_day * self.days * kwh)
@@ -68,22 +86,23 @@ def search(
     gains: Gains, market: Market, refinements: int = 3, first_kwh: Floats | None = None
 ) -> Curve:
     """Try the sizes on sale, or else rounds of capacities that close in on the best."""
-    if sizes := market.sizes_kwh:
-        tried = np.outer(sizes, np.ones_like(market.days))
-        return Curve(tried, in_rounds(gains, tried))
-    tried = gain = np.zeros((1, len(market.days)))
-    candidates = _FIRST_ROUND * market.daily_kwh if first_kwh is None else first_kwh
-    for _ in range(1 + refinements):
-        candidates = np.minimum(candidates, market.battery.max_kwh or np.inf)
-        tried, gain = np.vstack([tried, candidates]), np.vstack([gain, gains(candidates)])
-        candidates = _closer(tried, market.net(tried, gain))
-    return Curve(tried, gain)
+    if len(sizes := market.sizes_kwh):
+        return Curve(sizes, gains(sizes))
+    nothing = np.zeros((1, len(market.days)))
+    first_kwh = _FIRST_ROUND * market.daily_kwh if first_kwh is None else first_kwh
+    curve = _with(Curve(nothing, nothing), gains, market, first_kwh)
+    for _ in range(refinements):
+        curve = refined(curve, gains, market)
+    return curve
 
 
-def in_rounds(gains: Gains, kwh: Floats) -> Floats:
-    """Kernels are compiled for one number of candidates."""
-    whole = np.pad(kwh, [(0, -len(kwh) % _CANDIDATES), (0, 0)], "edge")
-    return np.concatenate(list(map(gains, np.split(whole, len(whole) // _CANDIDATES))))[: len(kwh)]
+def refined(curve: Curve, gains: Gains, market: Market) -> Curve:
+    return _with(curve, gains, market, _closer(curve.kwh, market.net(*curve)))
+
+
+def _with(curve: Curve, gains: Gains, market: Market, kwh: Floats) -> Curve:
+    kwh = np.minimum(kwh, market.battery.max_kwh or np.inf)
+    return Curve(np.vstack([curve.kwh, kwh]), np.vstack([curve.gain, gains(kwh)]))
 
 
 def best(curve: Curve, market: Market) -> Choice:
@@ -101,13 +120,13 @@ def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -
     """
     customers, pays = np.arange(len(market.days)), best(bound, market).capacity_kwh > 0
     wanted = most_promising(bound, market)
-    if not market.sizes_kwh:
+    if not len(market.sizes_kwh):
         kwh = np.minimum(_NEARBY * wanted, market.battery.max_kwh or np.inf)
         bound, wanted = Curve(kwh, foresight(kwh)), _FIRST_TRY * wanted
     tried, gain = np.zeros((2, 3, len(wanted)))
     first = np.abs(bound.kwh - wanted).argmin(axis=0), customers
     tried[1] = bound.kwh[first]
-    gain[1] = replay(tried[1])
+    gain[1] = replay(tried[1][None])[0]
     if len(market.sizes_kwh) != 1:
         missed = 1 - gain[1] / np.maximum(bound.gain[first], 1e-12)
         kept = 1 - missed * (bound.kwh / np.maximum(tried[1], 1e-12)) ** _MISSED_POWER
@@ -115,7 +134,10 @@ def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -
         net = market.net(tried[1], gain[1])
         promising = pays & (merit.max(axis=0) > net + _WORTH_A_REPLAY * np.abs(net))
         tried[2] = bound.kwh[merit.argmax(axis=0), customers] * promising
-        gain[2] = replay(tried[2])
+        gain[2] = replay(tried[2][None])[0]
+        if (lost := pays & (missed > _TOO_FAR)).any():  # foresight is no guide for these
+            more = search(lambda kwh: replay(kwh * lost), market, 1)
+            tried, gain = np.vstack([tried, more.kwh * lost]), np.vstack([gain, more.gain])
     return Curve(tried, gain) if market.given_kwh is None else Curve(tried[1:2], gain[1:2])
 
 

@@ -1,76 +1,95 @@
 """Each customer's battery if every reading and price were known: what an optimiser would say."""
 
-import jax
+from dataclasses import replace
+
 import numpy as np
 
-from toustorage.arrays import Floats
-from toustorage.control.outlook import cell_edges, nearest, possible, spread_among, worths
+from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
-from toustorage.kernels import batch, foresight
+from toustorage.inputs.battery import Battery
+from toustorage.kernels import batch
+from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
+from toustorage.simulation import foresight
+from toustorage.simulation.fleet import CANDIDATES, Fleet
+from toustorage.simulation.physics import Hardware
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing.choosing import capacity
-from toustorage.sizing.choosing.capacity import Curve, Market
-from toustorage.sizing.course import Course, hardware, padded
+from toustorage.sizing.choosing.capacity import Market
 
 # Cells of worth for a year of hours. Shorter readings can afford more.
 _ROUGH, _FINE, _MOST = 16, 384, 768
-_LANES_ON_CPU = 64  # at a time, so that their curves stay in cache
+_IN_CACHE = 64  # customers at a time on the CPU
 
 
 class Foresight:
-    def __init__(self, course: Course, net_kwh: Floats) -> None:
-        self._course, (steps, self._customers) = course, net_kwh.shape
-        lanes = batch.lanes(self._customers)
-        lanes = min(lanes, _LANES_ON_CPU) if jax.default_backend() == "cpu" else lanes
-        self._shape = batch.bucket(steps, batch.STEPS), lanes
-        self._parts = [slice(first, first + lanes) for first in range(0, self._customers, lanes)]
-        self._net_kwh = [
-            jax.device_put(batch.pad(net_kwh[:, part], self._shape, np.nan)) for part in self._parts
-        ]
-        self._worth = worths(course.line.price, course.line.export_price, course.battery)
-        self._more = 1 if steps > 2200 else 12
-        exact = len(np.unique(self._worth[:, possible(course.battery)])) <= _ROUGH
+    def __init__(self, fleet: Fleet, customers: Ints, battery: Battery) -> None:
+        self._fleet, self._customers, self._battery = fleet, customers, battery
+        line, efficiency = fleet.pricing.line, battery.round_trip**0.5
+        self._worth = worths(line.price, line.export_price, efficiency, battery.wear_cost_per_kwh)
+        self._possible = [*[BUY] * battery.grid_charging, USE, SOAK, *[SELL] * battery.exports]
+        self._more = 1 if len(self._worth) > 2200 else 12
+        exact = len(np.unique(self._worth[:, self._possible])) <= _ROUGH
         self.refinements = 2 if exact or self._more > 1 else 1
         """A long series of prices gives a smooth curve, whose top is found sooner."""
 
     def gains(self, capacity_kwh: Floats, fine: bool = False) -> Floats:
         """Fine gains are a shade too high. Rough ones are exact for slightly rounded prices."""
-        course, worth, battery = self._course, self._worth, self._course.battery
+        worth, fleet, (rows, lanes) = self._worth, self._fleet, self._fleet.history.by_step.shape
         if fine:
-            values = spread_among(worth[:, possible(battery)], min(_FINE * self._more, _MOST))
+            values = _spread_among(worth[:, self._possible], min(_FINE * self._more, _MOST))
         else:
-            values = cell_edges(worth, battery, _ROUGH * self._more - 1)
+            values = self._rough_values(_ROUGH * self._more - 1)
         values = np.union1d(values, 0)
-        worth = worth if fine else nearest(values, worth)
+        worth = worth if fine else values[np.searchsorted((values[1:] + values[:-1]) / 2, worth)]
         values = np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge")
-        found = [
-            batch.compiled(foresight.gains)(
-                net_kwh,
-                batch.pad(worth, (self._shape[0], 4)),
-                values.astype(np.float32),
-                padded(hardware(battery, capacity_kwh[:, part], course.minutes), self._shape[1]),
-                np.float32(course.grid_share[0]),
-                np.int32(len(worth)),
-            )
-            for part, net_kwh in zip(self._parts, self._net_kwh, strict=True)
+        candidates = 1 if fine else batch.bucket(len(capacity_kwh), CANDIDATES)
+        width = min(batch.widest(64 * candidates * len(values), _IN_CACHE), lanes)
+        found = batch.compiled(foresight.gains)(
+            fleet.history.by_step,
+            batch.pad(fleet.kept, (rows,), False, bool).reshape(-1, foresight.PAGE).any(axis=1),
+            batch.pad(worth, (rows, 4)),
+            *batch.single([values, Hardware.of(self._battery)]),
+            batch.pad(self._customers, (lanes,), 0, np.int32).reshape(-1, width),
+            batch.pad(capacity_kwh, (candidates, lanes))
+            .reshape(candidates, -1, width)
+            .swapaxes(0, 1),
+            fleet.pricing.calendar.clock,
+        )
+        return np.hstack(np.asarray(found), dtype=float)[
+            : len(capacity_kwh), : len(self._customers)
         ]
-        return np.hstack(found, dtype=float)[:, : self._customers]
 
-    def best(self, curve: Curve, market: Market) -> tuple[Floats, Floats]:
-        """The capacity, and its net saving over the whole readings."""
-        kwh = capacity.best(curve, market).capacity_kwh
-        net = market.net(kwh, self.gains(kwh[None], fine=True)[0])
-        net -= market.battery.fixed_cost_per_day * market.days * (kwh > 0)
-        bought = (net > 0) | (market.given_kwh is not None)
-        return np.where(bought, kwh, 0), np.where(bought, net, 0)
+    def _rough_values(self, cells: int) -> Floats:
+        """Every worth at which a move starts to pay, or else most of them where import prices lie."""
+        worth, exports = self._worth, self._battery.exports
+        every = _spread_among(worth[:, self._possible], cells + 2)
+        if len(every) <= cells + 1:
+            return every
+        sold = np.sort(worth[:, [SOAK, *[SELL] * exports]], axis=None)
+        parts = np.array_split(sold, min(max(cells * (3 if exports else 1) // 8, 3), len(sold)))
+        means = np.unique([part.mean().round(9) for part in parts])
+        return np.union1d(means, _spread_among(worth[:, [BUY, USE]], cells + 1 - len(means)))
 
 
-def refuse_endless(course: Course, given_kwh: float | None) -> None:
+def optimum(fleet: Fleet, given_kwh: Floats | None, battery: Battery) -> tuple[Floats, Floats]:
+    """The capacity, and its net saving over the whole readings, in its first year."""
+    paid, names = 1 - battery.subsidy, ("cost_per_kwh_day", "fixed_cost_per_day")
+    battery = replace(battery, **{name: paid * getattr(battery, name) for name in names})
+    market = Market.of(fleet.history, battery, given_kwh)
+    seer = Foresight(fleet, np.arange(len(market.days)), battery)
+    kwh = capacity.best(capacity.search(seer.gains, market, seer.refinements), market).capacity_kwh
+    net = market.net(kwh, seer.gains(kwh[None], fine=True)[0])
+    net -= battery.fixed_cost_per_day * market.days * (kwh > 0)
+    bought = (net > 0) | (given_kwh is not None)
+    return np.where(bought, kwh, 0), np.where(bought, net, 0)
+
+
+def refuse_endless(pricing: Pricing, battery: Battery) -> None:
     """A battery that pays by trading alone pays at any size."""
-    battery = course.battery
-    bounds = given_kwh, battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
+    bounds = battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
     if battery.exports and all(bound is None for bound in bounds):
-        idle = Foresight(course, np.where(course.line.priced, 0, np.nan)[:, None])
-        days = course.line.priced.sum() * course.minutes / 1440
+        idle = Foresight(Fleet(pricing, np.zeros((len(pricing.times), 1))), np.arange(1), battery)
+        days = pricing.line.priced.sum() * pricing.minutes / 1440
         earned = idle.gains(np.ones((1, 1)), fine=True)[0, 0] / days
         if earned > battery.cost_per_kwh_day + 1e-6:
             raise InputError(
@@ -78,3 +97,16 @@ def refuse_endless(course: Course, given_kwh: float | None) -> None:
                 f"{earned:.3g} a day and costs {battery.cost_per_kwh_day:.3g}. Set "
                 f"{option('max_kwh')} or {option('export_limit_kw')}."
             )
+
+
+def _spread_among(worth: Floats, count: int) -> Floats:
+    """At most `count` of the different values, such that the others are close to one of them.
+
+    Spacing them by the cube root of the gaps lies between even steps and even ranks.
+    """
+    distinct = np.unique(worth.round(9))
+    if len(distinct) <= count:
+        return distinct
+    way = np.append(0, np.cumsum(np.cbrt(np.diff(distinct))))
+    ranks = np.interp(np.linspace(0, way[-1], count), way, np.arange(len(way)))
+    return np.asarray(distinct[np.unique(ranks.round().astype(int))])

@@ -1,6 +1,5 @@
 """When, within a period, batteries take the charge that their policy asks for."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -26,28 +25,30 @@ class UsualDay(NamedTuple):
 
 
 def paced(
-    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, charging: str, usual: UsualDay
+    tariff: Tariff, times: pd.DatetimeIndex, minutes: int, charging: str, usual: UsualDay | None
 ) -> Timeline:
     """The timeline whose pace charges in the given way. It depends on the sizing and the clock."""
     one_of("charging", charging, MODES)
-    weights: dict[str, Callable[[Timeline], Floats]] = {
-        "spread": lambda line: np.ones(len(line.price)),
-        "valley": partial(_valley, usual, minutes),
-    }
-    return lay_out(tariff, times, minutes, weights.get(charging))
+    if charging == "valley" and usual is not None:
+        return lay_out(tariff, times, minutes, partial(_valley, usual, minutes))
+    return lay_out(tariff, times, minutes, None if charging == "immediate" else _evenly)
 
 
-def grid_share(minutes: int, charging: str = "immediate", usual: UsualDay | None = None) -> Floats:
+def grid_share(tariff: Tariff, minutes: int, charging: str, usual: UsualDay | None) -> Floats:
     """By minute of the day: the most that a step buys, over the capacity.
 
     Prices that change every hour leave no period to spread a charge over. So there the power is
     limited instead, and the planner finds the best hours for it.
     """
-    if charging == "immediate" or usual is None:
+    if charging == "immediate" or usual is None or not tariff.series:
         return np.full(DAY_MINUTES, 1e6)
     depth = np.repeat(usual.profile_kw.max() - usual.profile_kw, PROFILE_MINUTES)
     shape = depth / depth.mean() if charging == "valley" and depth.mean() > 1e-9 else 1 + 0 * depth
     return np.asarray(shape * minutes / 60 / _SPREAD_HOURS)
+
+
+def _evenly(line: Timeline) -> Floats:
+    return np.ones(len(line.price))
 
 
 def _valley(usual: UsualDay, minutes: int, line: Timeline) -> Floats:

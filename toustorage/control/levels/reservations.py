@@ -1,9 +1,9 @@
-"""The shipped controllers: the paper's reservations, those following recent demand, and more."""
+"""The shipped rules: the paper's reservations, and those that follow recent demand."""
 
 import numpy as np
 
 from toustorage.arrays import Floats
-from toustorage.control.rules import Problem, Rule
+from toustorage.control.levels.rules import Problem, Rule
 from toustorage.kernels import batch, recursion
 
 _STEADY_SHARE = 0.15  # of the levels, which does not follow recent demand
@@ -29,18 +29,6 @@ def adaptive(problem: Problem) -> Rule:
     scales = scale + per_kw[problem.period] * problem.recent_kw
     charge, discharge, soak = _levels(problem, problem.demand_kwh / scales)
     return Rule(charge, discharge, soak, scale, per_kw, tune=True)
-
-
-def peak_shaver(problem: Problem) -> Rule:
-    """Hold import below the billed peaks, and trade with the rest. See `kernels.shaving`."""
-    return adaptive(problem)._replace(shave=True)
-
-
-def planner(problem: Problem) -> Rule:
-    """Plan each day ahead, along the customer's last days. See `kernels.planner`."""
-    # These levels are not followed. They only tell `valley` in which periods the charge is bought.
-    level_kwh = np.where(problem.price == problem.cheapest_price, np.inf, 0)[:, None]
-    return Rule(level_kwh, level_kwh, plan=True)
 
 
 def _levels(problem: Problem, demand_kwh: Floats) -> Floats:

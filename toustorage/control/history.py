@@ -1,0 +1,104 @@
+"""The readings that a controller is fitted to, and their sums by stretch of unchanged prices."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from toustorage.arrays import Bools, Floats
+from toustorage.control.levels.following import Demand, kept_after, remembered
+from toustorage.control.policy import apart
+from toustorage.kernels import batch
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.timeline import Timeline, openings
+
+
+class Sums(NamedTuple):
+    """Each is (stretches, customers), but for the last two."""
+
+    import_kwh: Any
+    export_kwh: Any
+    hours: Any  # that were observed
+    recent_kw: Any  # the running mean of demand before it
+    mean_kw: Any  # (customers,) around which that moves
+    by_time_kwh: Any  # (times of day, customers)
+
+
+class History:
+    """Some customers' past: `net_kwh` by step and customer, its `times`, and the `tariff`.
+
+    The other attributes are the package's own.
+    """
+
+    def __init__(
+        self,
+        net_kwh: Floats,
+        times: pd.DatetimeIndex,
+        tariff: Tariff,
+        minutes: int,
+        line: Timeline,
+        by_customer: Array,
+        kept: Bools,
+    ) -> None:
+        """`by_customer` holds the readings on the device. Only steps that are `kept` count."""
+        self._net_kwh, self._kept, self.customers = net_kwh, kept, net_kwh.shape[1]
+        self.times, self.tariff, self.minutes, self.line = times, tariff, minutes, line
+        self.starts = np.flatnonzero(openings(line))
+        self.times_of_day, time_of_day = np.unique(line.minute, return_inverse=True)
+        self.memo: dict[Any, Any] = {}  # what several batteries' fits share
+        rows, stretches = by_customer.shape[1:], batch.bucket(len(self.starts), batch.STRETCHES)
+        self.by_step, self.on_device = batch.compiled(_sums, "times")(
+            by_customer,
+            batch.pad(kept, rows, False, bool),
+            batch.pad(np.cumsum(openings(line)) - 1, rows, 0, np.int32),
+            batch.pad(time_of_day, rows, 0, np.int32),
+            batch.pad(line.days_per_hour[self.starts], (stretches,)),
+            np.float32(minutes / 60),
+            times=batch.bucket(len(self.times_of_day), 96),
+        )
+        lengths = [len(self.starts)] * 4 + [None, len(self.times_of_day)]
+        self.sums = Sums._make(
+            np.asarray(values)[:length][..., : self.customers].astype(float)
+            for values, length in zip(self.on_device, lengths, strict=True)
+        )
+        self.hours: Floats = self.sums.hours.sum(axis=0)
+        self.exports: Bools = self.sums.export_kwh.any(axis=0)
+
+    @cached_property
+    def net_kwh(self) -> Floats:
+        """NaN where there is no reading."""
+        whole = self._kept.all()
+        return self._net_kwh if whole else np.where(self._kept[:, None], self._net_kwh, np.nan)
+
+
+def _sums(
+    by_customer: Array,
+    kept: Array,
+    stretch: Array,
+    time_of_day: Array,
+    days_per_hour: Array,
+    step_hours: Array,
+    times: int,
+) -> tuple[Array, Sums]:
+    net = apart(jnp.where(kept[:, None], apart(by_customer.T), jnp.nan))
+
+    def summed(values: Array, group: Array, groups: int) -> Array:
+        return jax.ops.segment_sum(values, group, groups, mode="promise_in_bounds")
+
+    drawn, sent, hours = (
+        summed(jnp.where(counts, values, 0), stretch, len(days_per_hour))
+        for counts, values in ((net > 0, net), (net < 0, -net), (net == net, step_hours))
+    )
+    days = days_per_hour[:, None] * hours
+    mean_kw = (days_per_hour[:, None] * (drawn - sent)).sum(axis=0) / (days.sum(axis=0) + 1e-30)
+
+    def remember(recent_kw: Array, since: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return remembered(Demand(recent_kw, *apart(since))), recent_kw
+
+    recent_kw = lax.scan(remember, mean_kw, (drawn - sent, hours, kept_after(days)))[1]
+    by_time = summed(jnp.where(net == net, net, 0), time_of_day, times)
+    return net, Sums(drawn, sent, hours, recent_kw, mean_kw, by_time)

@@ -1,0 +1,110 @@
+"""What levels earn, several times faster than by the loop, for customers who never export.
+
+If no price changes within a step, such a battery only charges or only discharges throughout a
+stretch of unchanged prices, which is taken as one step. A test holds this equal to the loop. Its
+loops have no fixed length, which suits only the CPU.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from toustorage.arrays import Floats, Ints
+from toustorage.control.history import History, Sums
+from toustorage.control.policy import Site, apart
+from toustorage.kernels import batch
+
+_PAGE = 16  # stretches, whose plain sum in float32 is still exact enough
+
+
+def earned(history: History, customers: Ints, sites: Site) -> Floats | None:
+    """The saving and the kWh taken from store, or None if this way does not apply.
+
+    The sites' own arrays are (candidates, customers), and their params by customer.
+    """
+    line, starts, lanes = history.line, history.starts, history.by_step.shape[1]
+    plain = line.whole.all() and not history.tariff.series and sites.grid_charging
+    if not plain or history.exports[customers].any() or not batch.on_cpu():
+        return None
+
+    def by_lane(values: Any, rows: int) -> Any:
+        padded = np.zeros((rows, *values.shape[1:-1], lanes), np.float32)
+        padded[: len(values), ..., customers] = values
+        return padded
+
+    stretches = (len(history.on_device.hours),)
+    candidates, periods = (
+        batch.bucket(len(one), 8) for one in (sites.charge_kwh, sites.params["base"])
+    )
+    sizes = sites.capacity_kwh - sites.reserve_kwh, sites.reserve_kwh, sites.charge_kwh
+    found = batch.compiled(_earned)(
+        history.by_step,
+        history.on_device,
+        batch.pad(starts, (stretches[0] + 1,), len(line.price), np.int32),
+        batch.pad(line.period[starts], stretches, 0, np.int32),
+        batch.pad(line.price[starts], stretches),
+        [by_lane(sites.params[name][:, [0, 2]], periods) for name in ("base", "slope")],
+        [by_lane(kwh, candidates) for kwh in sizes],
+        *batch.single([sites.efficiency, sites.clock.hours, len(starts)]),
+    )
+    return np.asarray(found, float)[:, : len(sites.charge_kwh), customers]
+
+
+def _earned(
+    net_kwh: Array,
+    sums: Sums,
+    edges: Array,
+    period: Array,
+    price: Array,
+    levels: list[Array],
+    sizes: list[Array],
+    efficiency: Array,
+    step_hours: Array,
+    stretches: Array,
+) -> Array:
+    (base, slope), (capacity_kwh, reserve_kwh, limit_kwh) = levels, sizes
+    target, floor = (base[period, i] + slope[period, i] * sums.recent_kw for i in (0, 1))
+    floor = jnp.maximum(target, floor)
+    # Where no battery may discharge, the steps need not be looked at.
+    stops = jnp.where((floor >= capacity_kwh.max(axis=0)).all(axis=1), edges[:-1], edges[1:])
+    by_stretch = target, floor, sums.hours / step_hours, price, edges[:-1], stops
+    zero = jnp.zeros_like(capacity_kwh)
+
+    def serve(served: Array, net: Array) -> Array:
+        return served + jnp.minimum(jnp.where(net > 0, net, 0), limit_kwh)
+
+    def stretch(state: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[Array, ...]:
+        (stored, saving, cycled), (target, floor, readings, price, start, stop) = state, own
+        served = _fold(serve, zero, net_kwh, start, stop)
+        full, least = (jnp.clip(one, 0, capacity_kwh) for one in (target, floor))
+        charged = jnp.minimum(full, stored + efficiency * limit_kwh * readings)
+        discharged = jnp.maximum(stored - served * (1 / efficiency), least)
+        after = apart(jnp.where(charged > stored, charged, jnp.minimum(discharged, stored)))
+        bought = (after - stored) * jnp.where(after > stored, 1 / efficiency, efficiency)
+        return after, saving - price * bought, cycled + jnp.maximum(stored - after, 0)
+
+    def page(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (stored, total, lost), stop = state, jnp.minimum((i + 1) * _PAGE, stretches)
+        stored, *more = _fold(stretch, (stored, zero, zero), by_stretch, i * _PAGE, stop)
+        owed = jnp.stack(more) - lost  # Kahan's sum keeps float32 accurate over years
+        return stored, total + owed, (total + owed - total) - owed
+
+    nothing = jnp.stack([zero, zero])
+    found: Array = lax.fori_loop(0, -(-stretches // _PAGE), page, (-reserve_kwh, nothing, nothing))[
+        1
+    ]
+    return found
+
+
+def _fold(step: Callable[[Any, Any], Any], state: Any, rows: Any, start: Array, stop: Array) -> Any:
+    def turn(i: Array, state: Any) -> Any:
+        def row(values: Array) -> Array:
+            return lax.dynamic_index_in_dim(values, i, keepdims=False, allow_negative_indices=False)
+
+        return step(state, apart(jax.tree.map(row, rows)))
+
+    return lax.fori_loop(start, stop, turn, state)

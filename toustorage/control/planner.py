@@ -1,0 +1,216 @@
+"""Planning for any known prices, along each customer's own last days.
+
+The worth of stored energy is kept the other way round: `curve[m]` is the energy up to which a kWh
+is worth at least the `m`th of a few values. One step back in time adds what the battery would give
+at that value, takes off what it would buy, and clips the sum to the battery. Each past day is a
+path, and a step moves to where the paths' mean worth meets the price of moving.
+
+Sums over paths and cells are Python's: they compile to one loop, many times faster than a reduction.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from toustorage.control.dispatch import at_meter, usable_kwh
+from toustorage.control.policy import Observation, Policy, Site, Table, apart, for_all
+from toustorage.control.usual import usual_row
+from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, worths
+
+PATHS = 14
+_CELLS = 10  # of worth
+_HALVINGS = 3
+_AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
+_OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a weekday, and the other way round
+_UNSEEN = 0.02  # the weight of a path that is only the usual day
+_LOW_CELLS = 0.3  # how finely export prices are told apart, if the battery cannot earn them
+_OPTIMISM = 0.015  # of the price: paths know their future, so they overrate a kWh that is kept
+
+
+class Past(NamedTuple):
+    days_kwh: Array  # (steps of the day, paths): the latest day first, NaN if not seen
+    today: Table  # (steps of the day,) since the last plan
+    drift_kwh: Array  # (paths,) how far each has lately lain from today
+
+
+class Plan(NamedTuple):
+    """By step, until the next plan."""
+
+    values: Array  # (cells + 1,) rising: the edges of the cells of worth
+    curves: Array  # (steps, cells, paths) at each step's end
+    paths_kwh: Array  # (steps, paths)
+    prior: Array  # (steps, paths) each path's weight before today's demand is seen
+    trust: Array  # (paths,) less for one that was not seen
+    sun_kwh: Array  # (steps,) the most surplus that any path has, summed
+
+
+class Worth(NamedTuple):
+    """Of stored energy, at some step's end."""
+
+    curve: Array
+    weight: Array  # (paths,) which add up to 1
+    values: Array
+
+    def at(self, kwh: Array) -> Array:
+        widths = jnp.diff(self.values)
+        cells = (jnp.where(self.curve[m] > kwh, widths[m], 0) for m in range(len(widths)))
+        return apart(self.values[0] + sum(apart(self.weight * sum(cells))))
+
+    def above(self, price: Array) -> Array:
+        """(paths,) the energy up to which each path by itself puts the worth above `price`."""
+        cell = (self.values[1:] <= price).sum()
+        return apart(self.curve[jnp.minimum(cell, _CELLS - 1)] * (cell < _CELLS))
+
+    def meets(
+        self, price: Callable[[Array], tuple[Array, Array]], each_kwh: Array, *corners: Array
+    ) -> Array:
+        """The level at which it meets a price, given just below and just above any level.
+
+        That lies among the levels of each path by itself, and often at a corner of the price.
+        """
+        least, most = low, high = apart(
+            (reduce(jnp.minimum, each_kwh), reduce(jnp.maximum, each_kwh))
+        )
+        for _ in range(_HALVINGS):
+            kwh = (low + high) / 2
+            for corner in corners:
+                kwh = jnp.where((low < corner) & (corner < high), corner, kwh)
+            worth, (below, above) = self.at(apart(kwh)), price(kwh)
+            low, high = apart(
+                (jnp.where(worth > below, kwh, low), jnp.where(worth > above, high, kwh))
+            )
+        return jnp.where(low == least, low, jnp.where(high == most, high, (low + high) / 2))
+
+
+def init(site: Site) -> Past:
+    unseen = jnp.full((site.clock.steps_a_day, PATHS), jnp.nan, site.capacity_kwh.dtype)
+    return Past(unseen, Table(unseen[:, 0]), jnp.zeros_like(unseen[0]))
+
+
+def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
+    site, ahead, day = now.site, now.ahead, now.site.clock.steps_a_day
+    # A missing reading is as a week before.
+    today_kwh = jnp.where(jnp.isnan(past.today.rows), past.days_kwh[:, 6], past.today.rows)
+    days_kwh = apart(jnp.concatenate([today_kwh[:, None], past.days_kwh[:, :-1]], axis=1))
+    # Where a path would reach today, it goes on a week earlier.
+    lags = np.arange(1, PATHS + 1)
+    column = lags - 1 - (np.arange(len(ahead.hour)) >= day)[:, None]
+    seen_kwh = apart(days_kwh[_slot(now, ahead.hour)[:, None], np.where(column < 0, 6, column)])
+    usual_kwh = apart(
+        site.params["sunny_kw"][usual_row(ahead.weekday, ahead.hour)] * site.clock.hours
+    )
+    paths_kwh = apart(jnp.where(jnp.isnan(seen_kwh), usual_kwh[:, None], seen_kwh))
+
+    worth = _worths(now.prices_ahead, now.export_prices_ahead, site)
+    values = _cell_edges(worth, site)
+    alike = (ahead.weekday[:, None] >= 5) == ((ahead.weekday[:, None] - lags) % 7 >= 5)
+    prior = 0.5 ** (lags / _AGE_HALF_LIFE_DAYS) * jnp.where(alike, 1, _OTHER_KIND_OF_DAY)
+    made = Plan(
+        values,
+        _curves(now, paths_kwh, worth, values),
+        paths_kwh,
+        prior.astype(values.dtype),
+        jnp.where(jnp.isnan(seen_kwh[0]), _UNSEEN, 1).astype(values.dtype),
+        jnp.cumsum(jnp.maximum(-paths_kwh, 0).max(axis=1), axis=0),
+    )
+    return made, Past(days_kwh, Table(jnp.full_like(today_kwh, jnp.nan)), past.drift_kwh)
+
+
+def step(past: Past, now: Observation) -> tuple[Array, Past]:
+    site, made, t = now.site, now.plan, now.steps_since_plan
+    fading = 0.5 ** (site.clock.hours / _DRIFT_HALF_LIFE_HOURS)
+    drift_kwh = apart(fading * past.drift_kwh + now.net_kwh - apart(made.paths_kwh[t]))
+    closeness = jnp.exp(drift_kwh**2 * apart(-2 * PATHS / (sum(drift_kwh**2) + 1e-12)))
+    weight = apart(for_all(apart(made.prior[t]), now) * made.trust * closeness)
+    worth = Worth(apart(made.curves[t]), weight * apart(1 / sum(weight)), made.values)
+    # Of equal prices, a later one serves for buying and an earlier one for using.
+    price = _worths(now.price, now.export_price, site) + 2e-5 * jnp.abs(made.values).max()
+    price = apart(price.at[USE].add(_OPTIMISM * jnp.abs(now.price)))
+    kwh, stored_kwh = _best_level(now, worth, price), usable_kwh(now)[0]
+    if not site.clock.daily_prices:
+        # It buys early what this price should leave in store, less what the sun may yet give.
+        end = jnp.minimum(t + now.ahead.steps_left[0], len(made.curves) - 1).astype(t.dtype)
+        ending = worth._replace(curve=apart(made.curves[end]))
+        target_kwh = ending.meets(lambda _: (price[BUY],) * 2, ending.above(price[BUY]))
+        target_kwh -= (made.sun_kwh[end] - made.sun_kwh[t]) * site.efficiency
+        early_kwh = stored_kwh + (target_kwh - stored_kwh) * now.ahead.pace[0]
+        kwh = jnp.maximum(kwh, jnp.where(site.grid_charging, jnp.minimum(target_kwh, early_kwh), 0))
+    today = past.today.put(now, _slot(now, now.hour), now.net_kwh)
+    return at_meter(now, kwh - stored_kwh), Past(past.days_kwh, today, drift_kwh)
+
+
+def _best_level(now: Observation, worth: Worth, price: Array) -> Array:
+    """Where the step should end. Its own demand or surplus lies between selling and buying."""
+    site, stored_kwh, sunny = now.site, usable_kwh(now)[0], now.net_kwh < 0
+    able = moves(now.net_kwh, site, site.charge_kwh * site.grid_charging)
+    served, soaked = stored_kwh - able[USE], stored_kwh + able[SOAK]
+    own = jnp.where(sunny, price[SOAK], price[USE])
+
+    def around(kwh: Array) -> tuple[Array, Array]:
+        below = jnp.where(kwh > soaked, price[BUY], jnp.where(kwh > served, own, price[SELL]))
+        return below, jnp.where(kwh < served, price[SELL], jnp.where(kwh < soaked, own, price[BUY]))
+
+    each_kwh = jnp.where(sunny, worth.above(price[SOAK]), worth.above(price[USE]))
+    each_kwh = jnp.maximum(each_kwh, jnp.minimum(served, worth.above(price[SELL])))
+    each_kwh = jnp.maximum(worth.above(price[BUY]), jnp.minimum(soaked, each_kwh))
+    each_kwh = apart(jnp.clip(each_kwh, served - able[SELL], soaked + able[BUY]))
+    return worth.meets(around, each_kwh, served, soaked)
+
+
+def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> Array:
+    site, capacity_kwh = now.site, usable_kwh(now)[1]
+    # Each path stands for another value within a cell, so together they tell close prices apart.
+    within = (0.5 + 0.618034 * np.arange(PATHS, dtype=np.float32)) % 1
+    points = values[:-1, None] + jnp.diff(values)[:, None] * within
+    # Moves out of store pay below their worth, and those into it above.
+    pays = (worth[..., None, None] > points) - jnp.array([1, 0, 1, 0], values.dtype)[:, None, None]
+
+    def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
+        pays, net_kwh, grid_share = apart(given)
+        able = apart(moves(net_kwh, site, grid_share * capacity_kwh * site.grid_charging))
+        change = sum(for_all(pays[move], now) * kwh for move, kwh in enumerate(able))
+        curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
+        return curve, curve
+
+    # What is left at the horizon is worth no more than the cheapest use of the day before it.
+    left_over = points < worth[-site.clock.steps_a_day :, USE].min()
+    last = for_all(left_over, now) * capacity_kwh
+    given, kept = [pays, paths_kwh, now.ahead.grid_share], site.clock.longest_day + 1
+    beyond = [one[kept:] for one in given]
+    last = lax.scan(lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True)[0]
+    return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
+
+
+def _worths(price: Array, export_price: Array, site: Site) -> Array:
+    """The recursion takes it that exporting never beats serving one's own demand."""
+    return worths(price, jnp.minimum(export_price, price), site.efficiency, site.wear_cost_per_kwh)
+
+
+def _cell_edges(worth: Array, site: Site) -> Array:
+    """Every worth at which a move starts to pay, or else some that the others are close to.
+
+    Spacing them by the cube root of the gaps lies between even steps and even ranks.
+    """
+    exports = site.export_kwh > 0
+    possible = jnp.array([site.grid_charging, True, True, exports])
+    top = jnp.maximum(worth[:, USE].max(), worth[:, SOAK].min())  # no kWh is worth more
+    worth = jnp.minimum(jnp.where(possible, worth, worth[:, [USE]]), top)
+    rising = jnp.sort(worth, axis=None)
+    gaps = jnp.diff(lax.stop_gradient(rising))
+    fine = exports | (rising[:-1] >= worth[:, USE].min())
+    steps = jnp.where(
+        (gaps > 0).sum() <= _CELLS, gaps > 0, jnp.cbrt(gaps) * jnp.where(fine, 1, _LOW_CELLS)
+    )
+    way = jnp.append(0, jnp.cumsum(steps))
+    return rising[jnp.abs(way[:, None] - jnp.linspace(0, way[-1], _CELLS + 1)).argmin(axis=0)]
+
+
+def _slot(now: Observation, hour: Array) -> Array:
+    return (hour / now.site.clock.hours + 1e-3).astype(now.weekday.dtype)
+
+
+PLANNER = Policy(init, step, plan, paces=True, broadcasts=True)

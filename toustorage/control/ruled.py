@@ -1,0 +1,147 @@
+"""The controllers that are made from a `Rule`: its levels, the planner, and the shaver over each.
+
+A sizing of theirs needs no plugin to run, since all that the rule said is in its params.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from toustorage.arrays import Floats
+from toustorage.control import usual
+from toustorage.control.history import History
+from toustorage.control.levels import following, reservations, shortcut
+from toustorage.control.levels.rules import FULL_KWH, Problem, Rule, params_of, problem_of
+from toustorage.control.planner import PLANNER
+from toustorage.control.policy import Params, Policy
+from toustorage.control.shaver import shaving
+from toustorage.control.variants import either
+from toustorage.errors import InputError, option
+from toustorage.inputs.battery import Battery
+from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.tariff import Tariff
+
+LEVELS = Policy(
+    following.init, following.step, paces=True, broadcasts=True, shortcut=shortcut.earned
+)
+VARIANTS = LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)  # saved files rely on this order
+# Below this share of a customer's import, surplus is not worth planning for.
+_MUCH_SURPLUS = 0.02
+
+
+class Ruled(Policy):
+    """It can be called as the rule that it was made from, which plugins may build on."""
+
+    def __call__(self, problem: Problem) -> Rule:
+        fit: Any = self.fit
+        rule: Rule = fit.args[0](problem)
+        return rule
+
+
+def from_rule(rule: Callable[[Problem], Rule], name: str) -> Policy:
+    return Ruled(*either(VARIANTS))._replace(fit=partial(_fit, rule, name), name=name)
+
+
+def is_ruled(policy: Policy) -> bool:
+    return policy.variants == VARIANTS
+
+
+def shipped() -> dict[str, Policy]:
+    rules = {
+        "adaptive": reservations.adaptive,
+        "paper": reservations.paper,
+        "planner": _planning,
+        "peak-shaver": _shaving,
+    }
+    return {name: from_rule(rule, name) for name, rule in rules.items()}
+
+
+def fitting_controller(tariff: Tariff, battery: Battery, otherwise: str = "adaptive") -> str:
+    if tariff.demand:
+        return "peak-shaver"
+    return "planner" if _needs_planning(tariff, battery) else otherwise
+
+
+def follows_levels(policy: Policy) -> Any:
+    """By customer."""
+    return policy.params["variant"] % 2 == 0 if is_ruled(policy) else False
+
+
+def handed_over(policy: Policy) -> list[str]:
+    """A sentence on the customers whom another controller has handed to the planner."""
+    planned = (
+        np.sum(~follows_levels(policy)) if is_ruled(policy) and policy.name != "planner" else 0
+    )
+    return [f"It hands customers to the planner, such as those with solar: {planned:,}."] * bool(
+        planned
+    )
+
+
+def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
+    """(periods, customers or 1): what is bought up to at usual demand. Without levels, a guess."""
+    if not is_ruled(policy):
+        return _when_cheapest(schedule(tariff))
+    params = policy.params
+    return np.asarray(params["base"][:, 0] + params["slope"][:, 0] * params["mean_kw"])
+
+
+def repriced(policy: Policy, tariff: Tariff) -> Policy:
+    """For a fleet in which nobody follows levels."""
+    if not is_ruled(policy):
+        return policy
+    base = _when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0]
+    base = base.astype(np.float32)
+    return policy._replace(params={**policy.params, "base": base, "slope": 0 * base})
+
+
+def _planning(problem: Problem) -> Rule:
+    # These levels are not followed. They only tell `valley` in which periods the charge is bought.
+    return Rule(_when_cheapest(problem), _when_cheapest(problem), plan=True)
+
+
+def _shaving(problem: Problem) -> Rule:
+    return reservations.adaptive(problem)._replace(shave=True)
+
+
+def _when_cheapest(periods: Any) -> Floats:
+    return np.where(periods.price == periods.cheapest_price, FULL_KWH, 0)[:, None]
+
+
+def _needs_planning(tariff: Tariff, battery: Battery) -> list[str]:
+    """What levels that repeat with the calendar cannot handle."""
+    parts = {
+        "prices that change daily": tariff.series,
+        "a battery that exports": battery.exports,
+        "a battery that charges only from solar": not battery.grid_charging,
+    }
+    return [name for name, present in parts.items() if present]
+
+
+def _fit(
+    function: Callable[[Problem], Rule], name: str, history: History, battery: Battery
+) -> Params:
+    # Reservations do not depend on the capacity or its cost (Theorem 3.4), so batteries share them.
+    key = name, function, battery.round_trip, battery.wear_cost_per_kwh
+    if key not in history.memo:
+        rule = function(problem := problem_of(history, battery))
+        history.memo[key] = rule, params_of(rule, problem, name)
+    (rule, params), tariff = history.memo[key], history.tariff
+    parts, shaves = _needs_planning(tariff, battery), bool(tariff.demand)
+    lacking = parts * (not (rule.plan or rule.shave)) + ["demand charges"] * (shaves > rule.shave)
+    if lacking:
+        repair = option("controller", fitting_controller(tariff, battery))
+        raise InputError(
+            f"The controller {name!r} cannot handle {' or '.join(lacking)}. Set {repair}, or leave "
+            "it out."
+        )
+    # Surplus that earns the import price is no cheaper to store than energy from the grid.
+    underpaid = (history.line.export_price < history.line.price)[history.starts]
+    surplus_kwh = history.sums.export_kwh[underpaid].sum(axis=0)
+    sunny = surplus_kwh > _MUCH_SURPLUS * history.sums.import_kwh.sum(axis=0)
+    planned = bool(rule.plan or parts) | (rule.tune & sunny)
+    # Under demand charges levels are tried for everyone: they tune the shaver far faster.
+    nobody = np.zeros_like(planned)
+    eligible = np.array([nobody, nobody, ~nobody, planned] if shaves else [~planned, planned])
+    return {**params, **(usual.fit(history) if eligible[1:].any() else {}), "eligible": eligible}

@@ -1,0 +1,144 @@
+"""The simulation's own step, called once for each time step, with its memory kept as text."""
+
+import base64
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from toustorage.arrays import Floats, Ints
+from toustorage.control import catalog, variants
+from toustorage.control.policy import Policy, Site, code, for_customers
+from toustorage.errors import InputError
+from toustorage.grid.attached import plans
+from toustorage.grid.attached.plans import Plan
+from toustorage.kernels import batch
+from toustorage.simulation import loop
+from toustorage.simulation.guards import guarded
+from toustorage.simulation.loop import Flow, Memory
+from toustorage.simulation.rates import Rates
+
+# In `net.storage`. A plan is too large to keep, so it is made again from the memory before it.
+STATE, STATE_AT_PLAN = "tou_state", "tou_state_at_plan"
+
+
+class Stepper:
+    """A plan's batteries, ready to run. `policy` is its controller, if that is at hand."""
+
+    def __init__(self, plan: Plan, policy: Policy | None) -> None:
+        about, params, self.hardware, self.calendar, prices = plans.unflattened(plan)
+        policy = policy._replace(params=params) if policy else catalog.from_file(about, params)
+        self.policy = variants.in_use(catalog.installed(policy))
+        self._rates = jax.device_put(batch.single(Rates(*prices.T, self.calendar, None)))
+        self._made: tuple[object, Any] = None, None
+
+    def sites(self, own: Ints, capacity_kwh: Floats) -> Site:
+        params = for_customers(self.policy, own).params
+        return self.hardware.sites(capacity_kwh, params, self.calendar.clock, self.calendar.charges)
+
+    def step(
+        self,
+        sites: Site,
+        texts: dict[str, Sequence[object]],
+        stored_kwh: Floats,
+        net_kwh: Floats,
+        room_kwh: float | None,
+        t: int,
+    ) -> tuple[Flow, dict[str, list[str]]]:
+        """What flows at step `t`, and the texts that change. A battery without one starts afresh."""
+        sites, (day, slot) = batch.single(sites), self._place(t)
+        fresh = self.start(sites, t)
+        memory, written = unpacked(texts[STATE], fresh), {}
+        memory = memory._replace(stored_kwh=np.float32(stored_kwh))
+        if self.policy.plan:
+            begins = slot == 0 or not any(isinstance(text, str) for text in texts[STATE_AT_PLAN])
+            key = day, *(np.asarray(one).tobytes() for one in jax.tree.leaves(sites))
+            if begins:
+                written[STATE_AT_PLAN] = packed(memory)
+                made, memory = self._call(loop.plan, sites, day, memory)
+                self._made = key, made
+            elif key != self._made[0]:
+                before = unpacked(texts[STATE_AT_PLAN], fresh)
+                self._made = key, self._call(loop.plan, sites, day, before)[0]
+        given = batch.single((slot, net_kwh, room_kwh))
+        memory, flow = self._call(_step, sites, day, memory, self._made[1], *given)
+        return jax.device_get(flow), written | {STATE: packed(memory)}
+
+    def start(self, sites: Site, t: int) -> Memory:
+        """Empty batteries, before step `t`."""
+        memory: Memory = self._call(loop.start, batch.single(sites), self._place(t)[0])
+        return memory._replace(last_step=np.full_like(memory.last_step, t - 1))
+
+    def _place(self, t: int) -> tuple[Any, Any]:
+        return np.divmod(
+            np.int32(self.calendar.position[t]), np.int32(self.calendar.clock.longest_day)
+        )
+
+    def _call(self, kernel: Callable[..., Any], sites: Site, day: Any, *others: Any) -> Any:
+        with guarded(self.policy):
+            run = batch.compiled(_on_day, "kernel", "policy")
+            return run(self._rates, sites, day, *others, kernel=kernel, policy=code(self.policy))
+
+
+def _on_day(
+    rates: Rates, sites: Site, day: Array, *others: Any, kernel: Any, policy: Policy
+) -> Any:
+    return kernel(policy, sites, loop.day_of(rates.calendar, loop.all_prices(rates), day), *others)
+
+
+def _step(
+    policy: Policy, sites: Site, day: loop.Day, memory: Memory, made: Any, slot: Array, *given: Any
+) -> Any:
+    return loop.step(policy, sites, memory, made, loop.now_of(day, slot, sites), *given)
+
+
+def packed(memory: Memory) -> list[str]:
+    """A text for each battery."""
+    rows = np.hstack([_bytes(leaf) for leaf in jax.tree.leaves(memory)])
+    return [base64.b64encode(row.tobytes()).decode() for row in rows]
+
+
+def unpacked(texts: Sequence[object], otherwise: Memory) -> Memory:
+    """What `packed` was given. A battery without a text has that of `otherwise`."""
+    leaves, form = jax.tree.flatten(otherwise)
+    parts = [_bytes(leaf) for leaf in leaves]
+    rows = np.hstack(parts)
+    for row, text in zip(rows, texts, strict=True):
+        if isinstance(text, str):
+            if len(text) != -(-len(row) // 3) * 4:
+                raise InputError(
+                    f"net.storage.{STATE} does not fit the controller's state. Its plugin has "
+                    "changed, or a workbook has cut the text. Run from step 0, or attach again."
+                )
+            row[:] = np.frombuffer(base64.b64decode(text), np.uint8)
+    ends = np.cumsum([part.shape[1] for part in parts])
+    found: Memory = form.unflatten(map(_like, leaves, np.split(rows, ends[:-1], axis=1)))
+    return found
+
+
+def _is_key(leaf: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def _by_battery(leaf: Any) -> Any:
+    return np.moveaxis(
+        np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf), leaf.ndim - 1, 0
+    )
+
+
+def _bytes(leaf: Any) -> Any:
+    return np.ascontiguousarray(_by_battery(leaf).reshape(leaf.shape[-1], -1)).view(np.uint8)
+
+
+def _like(leaf: Any, rows: Any) -> Any:
+    form = _by_battery(leaf)
+    values = np.moveaxis(
+        np.ascontiguousarray(rows).view(form.dtype).reshape(form.shape), 0, leaf.ndim - 1
+    )
+    return (
+        jax.random.wrap_key_data(values, impl=jax.random.key_impl(leaf))
+        if _is_key(leaf)
+        else values
+    )

@@ -1,0 +1,29 @@
+"""What a battery can move in a step, and the worth of stored energy at which each move pays."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+BUY, USE, SOAK, SELL = range(4)
+
+
+def worths(price: Any, export_price: Any, efficiency: Any, wear: Any) -> Any:
+    """(..., 4): the worth of a stored kWh at which BUY, USE, SOAK and SELL each just pay."""
+    e = efficiency
+    found = [price / e, price * e - wear, export_price / e, export_price * e - wear]
+    return price.__array_namespace__().stack(found, axis=-1)
+
+
+def moves(net_kwh: Array, site: Any, grid_kwh: Array) -> list[Array]:
+    """The most that could go into store (BUY, SOAK) or come out of it (USE, SELL)."""
+    load = jnp.clip(net_kwh, 0, site.discharge_kwh)
+    sun = jnp.clip(-net_kwh, 0, site.charge_kwh)
+    sold = jnp.clip(net_kwh + site.export_kwh, 0, site.discharge_kwh) - load
+    e = site.efficiency
+    return [
+        jnp.minimum(site.charge_kwh - sun, grid_kwh) * e,
+        load * (1 / e),
+        sun * e,
+        sold * (1 / e),
+    ]

@@ -1,0 +1,1 @@
+"""Batteries run through time: their physics, the one loop, and the bill as arrays."""

@@ -1,0 +1,105 @@
+"""What energy costs: at each step's prices, netted by month, and in tiers."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from toustorage.arrays import Array, Floats
+from toustorage.simulation.bill.usage import Bills, Layout, Usage
+from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.tariff import billing_periods
+
+# Surplus passes from a month's period to the one that the next month has at the same time of a
+# weekday. As in SAM, a period that holds at none of these times passes nothing on.
+_CARRIED_AT_MINUTES = [0, 5 * 60, 11 * 60, 17 * 60]
+
+
+def step_cost(import_kwh: Array, export_kwh: Array, price: Array, export_price: Array) -> Array:
+    """Being linear, it also prices a change in the two."""
+    return price * import_kwh - export_price * export_kwh
+
+
+class Tiers(NamedTuple):
+    sizes: Array  # (periods, tiers) above so much of the month's total, in units
+    more: Array  # the same: so much more a kWh
+    unit: Array  # (months, 1) kWh
+    per_kw: Array  # whether that is for each kW of the month's peak
+
+
+class Energy(NamedTuple):
+    periods: Array | None  # (days, periods, steps of the day): the share of each step in each
+    heirs: Array | None  # (months, periods, periods): whose surplus of the month before each takes
+    tiers: Tiers | None
+
+    @classmethod
+    def lay_out(cls, layout: Layout) -> list[Self]:
+        netting, tiered = layout.tariff.netting, billing_periods(layout.tariff).tiered
+        periods = _periods(layout) if netting or tiered else None
+        return [
+            cls(periods, _heirs(layout) if netting else None, _tiers(layout) if tiered else None)
+        ]
+
+    def added(self, usage: Usage, bills: Bills) -> Bills:
+        if self.heirs is None:
+            prices = usage.price[:, None], usage.export_price[:, None]
+            cost = usage.months.sums(step_cost(usage.import_kwh, usage.export_kwh, *prices))
+            used_kwh = self._by_period(usage, usage.import_kwh) if self.tiers else None
+        else:
+            used_kwh = self._netted(usage, self.heirs)
+            steps = self._by_period(usage, usage.xp.ones_like(usage.price[:, None]))
+            prices = self._by_period(usage, usage.price[:, None]) / usage.xp.maximum(steps, 1e-9)
+            cost = (prices * used_kwh).sum(axis=1)
+        if self.tiers:
+            cost += _in_tiers(self.tiers, usage, used_kwh)
+        return bills._replace(energy=bills.energy + cost)
+
+    def _by_period(self, usage: Usage, values: Array) -> Array:
+        """(months, periods, customers)"""
+        return usage.months.by_month.sums(self.periods @ values[usage.months.by_day.rows])
+
+    def _netted(self, usage: Usage, heirs: Array) -> Array:
+        xp, net_kwh = usage.xp, self._by_period(usage, usage.import_kwh - usage.export_kwh)
+        months = [net_kwh[0]]
+        for own_kwh, heir in zip(net_kwh[1:], heirs[1:], strict=True):
+            months.append(own_kwh + heir @ xp.minimum(months[-1], 0))
+        return xp.maximum(xp.stack(months), 0)
+
+
+def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Array) -> Array:
+    """Each period is in a tier for the same share of its energy as the month's total is."""
+    xp, total_kwh = usage.xp, used_kwh.sum(axis=1)[:, None, None]
+    unit_kwh = usage.share * tiers.unit * xp.where(tiers.per_kw, usage.peak_kw, 1)
+    above_kwh = xp.maximum(total_kwh - tiers.sizes[..., None] * unit_kwh[:, None, None], 0)
+    more = (tiers.more[..., None] * above_kwh / xp.maximum(total_kwh, 1e-12)).sum(axis=2)
+    return (more * used_kwh).sum(axis=1)
+
+
+def _periods(layout: Layout) -> Floats:
+    """A step that straddles two periods is shared between them."""
+    line, minutes, (period, tiers, _) = layout.line, layout.minutes, billing_periods(layout.tariff)
+    offsets = range(0, minutes, minutes if line.whole.all() else np.gcd(minutes, 5))
+    within = (
+        period[line.month, line.weekday, (line.minute + one) % DAY_MINUTES] for one in offsets
+    )
+    shares = sum(np.eye(len(tiers))[own] for own in within) / len(offsets)
+    return np.asarray(layout.months.by_day.take(shares).swapaxes(1, 2))
+
+
+def _heirs(layout: Layout) -> Floats:
+    period, tiers, _ = billing_periods(layout.tariff)
+    at, months = period[:, 0, _CARRIED_AT_MINUTES], layout.periods
+    heirs = np.zeros((len(months), len(tiers), len(tiers)))
+    for i, (before, month) in enumerate(zip(months, months[1:], strict=False), 1):
+        if month.month > 1 and month == before + 1:  # what is left in December is lost
+            pairs = dict(zip(at[before.month - 1][::-1], at[month.month - 1][::-1], strict=True))
+            heirs[i, list(pairs.values()), list(pairs)] = 1
+    return heirs
+
+
+def _tiers(layout: Layout) -> Tiers:
+    unit, tiers = layout.tariff.tier_unit, billing_periods(layout.tariff).tiers
+    table = np.zeros((len(tiers), max(map(len, tiers)), 2))
+    for row, own in zip(table, tiers, strict=True):
+        row[: len(own)] = np.reshape(own, (-1, 2))
+    days = layout.months.days
+    return Tiers(table[..., 0], table[..., 1], days ** ("day" in unit), np.bool_("/kW" in unit))

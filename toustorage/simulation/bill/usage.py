@@ -1,0 +1,148 @@
+"""What a term of the bill is given: the months that it is laid over, and what the meter saw."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Array, Floats, Ints
+from toustorage.kernels import batch
+from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.timeline import Timeline, on_tariff_clock
+
+_FEWEST_MONTHS = 16
+
+
+class Bills(NamedTuple):
+    """Each part is (months, customers)."""
+
+    energy: Array  # imports, less what exports earn
+    demand: Array
+    fixed: Array
+    minimum: Array  # what brings the others up to the minimum bill
+
+    @property
+    def total(self) -> Array:
+        return self.energy + self.demand + self.fixed + self.minimum
+
+
+class Groups(NamedTuple):
+    """Rows of an array, gathered into groups of one width."""
+
+    rows: Array  # (groups, width)
+    used: Array  # the same: 1, or 0 in the places that a group lacks
+
+    @classmethod
+    def of(cls, group: Ints, groups: int, width: int = 1) -> Self:
+        """`group` is that of each row, or -1 for none."""
+        rows = np.flatnonzero(group >= 0)
+        rows = rows[np.argsort(group[rows], kind="stable")]
+        place = np.arange(len(rows)) - np.searchsorted(group[rows], group[rows])
+        found = np.full((groups, max(place.max(initial=0) + 1, width)), -1)
+        found[group[rows], place] = rows
+        return cls(np.maximum(found, 0), 1.0 * (found >= 0))
+
+    def take(self, values: Array) -> Array:
+        """(groups, width, ...), with zeros where a group has no row."""
+        return values[self.rows] * self.used.reshape(self.used.shape + (1,) * (values.ndim - 1))
+
+    def sums(self, values: Array) -> Array:
+        if isinstance(values, np.ndarray):  # several times faster, for a fleet's bills before
+            return _sparse_sums(self, values)
+        return self.take(values).sum(axis=1)
+
+
+def _sparse_sums(groups: Groups, values: Floats) -> Floats:
+    from scipy import sparse
+
+    starts = np.arange(len(groups.rows) + 1) * groups.rows.shape[1]
+    shape = len(groups.rows), len(values)
+    matrix = sparse.csr_array((groups.used.ravel(), groups.rows.ravel(), starts), shape)
+    found = matrix @ values.reshape(len(values), -1)
+    return np.asarray(found).reshape(-1, *values.shape[1:])
+
+
+class Months(NamedTuple):
+    """Sums go by day first, which keeps float32 accurate."""
+
+    by_day: Groups  # of steps
+    by_month: Groups  # of days
+    days: Array  # (months, 1)
+    hours: Array  # (months, 1) of a month that is whole
+    step_hours: Array
+
+    def sums(self, values: Array) -> Array:
+        return self.by_month.sums(self.by_day.sums(values))
+
+
+class Layout:
+    """A tariff on some time steps, on the host. `padded` adds empty days and months to a few sizes."""
+
+    def __init__(
+        self, tariff: Tariff, times: pd.DatetimeIndex, minutes: int, line: Timeline, padded: bool
+    ) -> None:
+        self.tariff, self.minutes, self.line = tariff, minutes, line
+        self.clock = on_tariff_clock(tariff, times).to_numpy().astype("datetime64[m]")
+        dates, self.day = np.unique(self.clock.astype("datetime64[D]"), return_inverse=True)
+        months, self.month_of_day = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
+        self.month, self.days = self.month_of_day[self.day], len(dates)
+        if padded:
+            self.days = batch.bucket(self.days, batch.DAYS)
+            more = batch.bucket(len(months), _FEWEST_MONTHS) - len(months)
+            months = np.append(months, months[-1] + np.arange(1, more + 1))
+        self.periods = pd.DatetimeIndex(months).to_period("M")
+        self.longest_day = -(-(DAY_MINUTES + 60) // minutes)
+
+    @cached_property
+    def months(self) -> Months:
+        days, step = self.periods.days_in_month.to_numpy(), np.timedelta64(self.minutes, "m")
+        # A month in which clocks change is whole with an hour more or less.
+        hours = np.bincount(self.month, minlength=len(days)) * self.minutes / 60
+        first, last = self.clock[[0, -1]]
+        lacking = first - first.astype("M8[M]"), last.astype("M8[M]") + 1 - last - step
+        np.add.at(hours, self.month[[0, -1]], np.array(lacking).astype(float) / 60)
+        return Months(
+            Groups.of(self.day, self.days, self.longest_day),
+            Groups.of(self.month_of_day, len(days), 31),
+            1.0 * days[:, None],
+            np.where(abs(hours - 24 * days) <= 1, hours, 24 * days)[:, None],
+            np.float64(self.minutes / 60),
+        )
+
+
+class Usage:
+    """`meter_kwh` is (steps, customers), NaN where not observed. Prices are by step."""
+
+    def __init__(self, months: Months, meter_kwh: Array, price: Array, export_price: Array) -> None:
+        self.xp: Any = meter_kwh.__array_namespace__()
+        self.months, self.price, self.export_price = months, price, export_price
+        self.meter_kwh = meter_kwh
+
+    @cached_property
+    def import_kwh(self) -> Array:
+        return self._above_zero(self.meter_kwh)
+
+    @cached_property
+    def export_kwh(self) -> Array:
+        return self._above_zero(-self.meter_kwh)
+
+    @cached_property
+    def hours(self) -> Array:
+        """(months, customers) that were observed."""
+        read = (self.meter_kwh == self.meter_kwh).astype(self.meter_kwh.dtype)
+        return self.months.sums(read) * self.months.step_hours
+
+    @cached_property
+    def share(self) -> Array:
+        return self.xp.minimum(self.hours / self.months.hours, 1)
+
+    @cached_property
+    def peak_kw(self) -> Array:
+        """(months, customers): the highest import of any reading."""
+        daily_kwh = self.months.by_day.take(self.import_kwh).max(axis=1)
+        return self.months.by_month.take(daily_kwh).max(axis=1) / self.months.step_hours
+
+    def _above_zero(self, kwh: Array) -> Array:
+        return np.fmax(kwh, 0) if self.xp is np else self.xp.where(kwh > 0, kwh, 0)

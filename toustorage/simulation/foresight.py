@@ -1,0 +1,73 @@
+"""What a battery would gain if it knew every reading and price.
+
+The planner's recursion, run along the real readings, solves the dual of the linear program one cell
+of worth at a time. A cell earns its width on all the energy that the battery can give at that
+worth, less what does not fit in store. So one backward pass gives the gain, with no dispatch.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from toustorage.control.policy import Clock, apart
+from toustorage.kernels import batch
+from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves
+from toustorage.simulation.physics import Hardware
+
+PAGE = 96  # steps that are skipped together if none is observed
+_BLOCK = 8  # steps in one pass over the lanes
+
+
+def gains(
+    net_kwh: Array,
+    pages: Array,
+    worth: Array,
+    values: Array,
+    hardware: Hardware,
+    columns: Array,
+    capacity_kwh: Array,
+    clock: Clock,
+) -> Array:
+    """The saving less wear from empty, like `capacity_kwh`: (tiles, candidates, customers).
+
+    `net_kwh` is (steps, customers), with NaN where not observed, and `pages` says which have a
+    reading. `worth` is (steps, 4) as in the planner. The gain is exact if `values` holds 0 and all
+    of `worth`, and otherwise a little too high.
+    """
+    # Over how much of each cell a move pays. Moves into store pay above their worth.
+    widths, inward = jnp.diff(values), jnp.array([1, 0, 1, 0], values.dtype)[:, None]
+    shape = len(pages), PAGE // _BLOCK, _BLOCK, -1
+
+    def tile(columns: Array, capacity_kwh: Array) -> Array:
+        sites = hardware.sites(capacity_kwh, {}, clock, None)
+        usable_kwh = capacity_kwh - sites.reserve_kwh
+
+        def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[object, None]:
+            (curve, given), (own_kwh, own_worth) = state, apart(block)
+            read = (own_kwh == own_kwh)[:, None]  # a step without a reading allows no move
+            able = moves(own_kwh[:, None], sites, sites.charge_kwh * sites.grid_charging)
+            able = apart([jnp.where(read, kwh, 0) for kwh in able])
+            below = (own_worth[..., None] - values[:-1]) / jnp.maximum(widths, 1e-12)
+            share = apart(jnp.clip(below, 0, 1) - inward)
+            for t in reversed(range(_BLOCK)):
+                by_move = [kwh[t] * share[t, move, :, None, None] for move, kwh in enumerate(able)]
+                kept = curve + by_move[BUY] + by_move[SOAK]
+                fitting = jnp.minimum(kept + by_move[USE] + by_move[SELL], usable_kwh)
+                curve, given = jnp.maximum(fitting, 0), given + (fitting - kept)
+            return (curve, given), None
+
+        def page(state: object, own: tuple[Array, Array, Array]) -> tuple[object, None]:
+            def run() -> object:
+                return lax.scan(back, state, (own[1][..., columns], own[2]), reverse=True)[0]
+
+            return lax.cond(own[0], run, lambda: state), None
+
+        # Below a worth of 0, the battery would rather end full than pay to be rid of energy.
+        last = jnp.where((values[1:] <= 0)[:, None, None], usable_kwh, 0)
+        by_page = pages, net_kwh.reshape(shape), worth.reshape(shape)
+        first, given = lax.scan(page, (last, 0 * last), by_page, reverse=True)[0]
+        return jnp.tensordot(widths, given + last - first, 1, precision=lax.Precision.HIGHEST)
+
+    found: Array = lax.map(
+        lambda own: batch.if_needed(own[1].any(), tile, *own), (columns, capacity_kwh)
+    )
+    return found

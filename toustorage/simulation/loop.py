@@ -1,0 +1,203 @@
+"""The one loop: a policy asks, and the physics answers. Batteries lie on the last axis."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table, apart
+from toustorage.simulation import physics
+from toustorage.simulation.calendar import Calendar
+from toustorage.simulation.guards import first_state
+from toustorage.simulation.rates import Rates
+
+
+class Memory(NamedTuple):
+    """All that passes from one step to the next."""
+
+    stored_kwh: Array
+    last_meter_kwh: Array
+    last_step: Array  # that had a reading
+    state: State
+
+
+class Day(NamedTuple):
+    """From one plan to the next, and as far as its last step looks ahead."""
+
+    first: Array
+    moments: Moments
+    prices: Array  # (steps, 2) for import and export
+    expected: Array  # the same, as far as they are known at its first step
+
+
+class Now(NamedTuple):
+    """The part of a day that one of its steps may see."""
+
+    step: Array
+    steps_since_plan: Array
+    prices: Array
+    prices_ahead: Array
+    ahead: Moments
+
+
+class Flow(NamedTuple):
+    battery_kwh: Array  # at the meter, charging positive
+    stored_kwh: Array  # at the step's end
+    undecided: Array  # whether the policy asked for NaN
+
+
+def all_prices(rates: Rates) -> Array:
+    """(steps, 2), as far as the last day looks ahead."""
+    own = jnp.stack([rates.price, rates.export_price], axis=-1)
+    return jnp.concatenate([own, rates.calendar.later_prices])
+
+
+def day_of(calendar: Calendar, prices: Array, number: Any) -> Day:
+    first, source = calendar.first[number], calendar.source[number]
+    moments, own = _window((calendar.moments, prices), first, len(source))
+    return Day(first, moments, own, prices[source] + calendar.shift[number])
+
+
+def now_of(day: Day, slot: Array, site: Site) -> Now:
+    ahead, expected = _window((day.moments, day.expected), slot, site.clock.steps_ahead)
+    return Now(day.first + slot, slot, day.prices[slot], expected, ahead)
+
+
+def start(policy: Policy, sites: Site, day: Day) -> Memory:
+    """Empty batteries."""
+    zero = jnp.zeros_like(sites.capacity_kwh)
+    memory = Memory(zero, zero, jnp.full_like(zero, -1, jnp.int32), None)
+    now = _observation(sites, memory, None, now_of(day, jnp.int32(0), sites), zero)
+    return memory._replace(state=jax.vmap(partial(first_state, policy), (_OWN,), -1)(now))
+
+
+def plan(policy: Policy, sites: Site, day: Day, memory: Memory) -> tuple[Any, Memory]:
+    if policy.plan is None:
+        return None, memory
+    now = now_of(day, jnp.int32(0), sites)
+    seen = _observation(sites, memory, None, now, jnp.zeros_like(memory.stored_kwh))
+    made, state = _for_each(policy, policy.plan)(memory.state, seen)
+    return made, memory._replace(state=_where(True, state, memory.state))
+
+
+def step(
+    policy: Policy,
+    sites: Site,
+    memory: Memory,
+    made: Any,
+    now: Now,
+    net_kwh: Array,
+    room_kwh: Array | None,
+) -> tuple[Memory, Flow]:
+    """`net_kwh` is NaN without a reading. `room_kwh` is the most that the whole fleet may draw."""
+    read = net_kwh == net_kwh
+    seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh, 0))
+    seen = seen._replace(steps_since_reading=seen.steps_since_reading * read)
+    wish_kwh, state = _for_each(policy, policy.step)(memory.state, seen)
+    wish_kwh = jnp.asarray(wish_kwh, net_kwh.dtype)
+    decided = wish_kwh == wish_kwh
+    least_kwh, most_kwh = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
+    most_kwh = jnp.minimum(most_kwh, physics.paced_kwh(seen, policy.paces))
+    battery_kwh = apart(jnp.where(read & decided, jnp.clip(wish_kwh, least_kwh, most_kwh), 0))
+    if room_kwh is not None:
+        battery_kwh = physics.hold_feeder(battery_kwh, least_kwh * read, room_kwh)
+    stored_kwh = physics.stored_after(sites, memory.stored_kwh, battery_kwh)
+    after = Memory(stored_kwh, seen.net_kwh + battery_kwh, now.step, state)
+    return _where(read, after, memory), Flow(battery_kwh, stored_kwh, read & ~decided)
+
+
+def run(
+    policy: Policy,
+    sites: Site,
+    rates: Rates,
+    readings: Any,
+    read: Callable[[Any], Array],
+    keep: Callable[[Day, Array, Flow], Any],
+    room_kwh: Array | None = None,
+) -> Any:
+    """Run a fleet from empty. Returns what `keep` takes of each day, stacked.
+
+    readings: anything by day, which `read` makes into that day's (steps, batteries).
+    room_kwh: (days, steps).
+    """
+    calendar, prices = rates.calendar, all_prices(rates)
+    slots = jnp.arange(calendar.clock.longest_day, dtype=jnp.int32)
+
+    @jax.jit  # so that it is traced once
+    def one_day(memory: Memory, number: Array, given: Any, room_kwh: Array | None) -> Any:
+        day = day_of(calendar, prices, number)
+        priced = _window(calendar.priced, day.first, len(slots)) & (slots < calendar.length[number])
+        net_kwh = jnp.where(priced[:, None], read(given), jnp.nan)
+        made, memory = plan(policy, sites, day, memory)
+
+        def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
+            now = now_of(day, given[0], sites)
+            return step(policy, sites, memory, made, *apart((now, *given[1:])))
+
+        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, room_kwh))
+        return memory, keep(day, net_kwh, flows)
+
+    def if_run(memory: Memory, given: Any) -> Any:
+        like = one_day.eval_shape(memory, *given)[1]
+        nothing = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
+        is_run = calendar.length[given[0]] > 0
+        return lax.cond(is_run, lambda: one_day(memory, *given), lambda: (memory, nothing))
+
+    memory = start(policy, sites, day_of(calendar, prices, 0))
+    return lax.scan(if_run, memory, (jnp.arange(len(calendar.first)), readings, room_kwh))[1]
+
+
+def _axes(kind: Any, own: str, **others: Any) -> Any:
+    return kind(**dict.fromkeys(kind._fields) | dict.fromkeys(own.split(), -1) | others)
+
+
+# For `vmap`: which parts of an observation are each battery's own.
+_OWN = _axes(
+    Observation,
+    "net_kwh stored_kwh capacity_kwh last_meter_kwh steps_since_reading plan",
+    site=_axes(Site, "capacity_kwh reserve_kwh charge_kwh discharge_kwh params"),
+)
+
+
+def _for_each(policy: Policy, function: Callable[..., Any]) -> Callable[..., Any]:
+    return function if policy.broadcasts else jax.vmap(function, (-1, _OWN), -1)
+
+
+def _observation(site: Site, memory: Memory, made: Any, now: Now, net_kwh: Array) -> Observation:
+    return Observation(
+        net_kwh=net_kwh,
+        stored_kwh=memory.stored_kwh,
+        capacity_kwh=site.capacity_kwh,
+        price=now.prices[0],
+        export_price=now.prices[1],
+        # A live price is known only as it starts.
+        prices_ahead=now.prices_ahead[:, 0].at[0].set(now.prices[0]),
+        export_prices_ahead=now.prices_ahead[:, 1].at[0].set(now.prices[1]),
+        hour=now.ahead.hour[0],
+        weekday=now.ahead.weekday[0],
+        last_meter_kwh=memory.last_meter_kwh,
+        steps_since_reading=now.step - memory.last_step,
+        plan=made,
+        steps_since_plan=now.steps_since_plan,
+        ahead=now.ahead,
+        site=site,
+    )
+
+
+def _window(arrays: Any, first: Array, length: int) -> Any:
+    take = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda values: take(values, first, length), arrays)
+
+
+def _where(condition: Any, new: Any, old: Any) -> Any:
+    """In the types of `old`. What has not changed is not touched, as it may be large."""
+
+    def one(new: Any, old: Any) -> Any:
+        if new is old or isinstance(new, Table):
+            return new
+        return jnp.where(condition, jnp.asarray(new, old.dtype), old)
+
+    return jax.tree.map(one, new, old, is_leaf=lambda node: isinstance(node, Table))

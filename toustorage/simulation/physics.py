@@ -1,0 +1,100 @@
+"""What a battery can do in a step. A policy only asks. Energy is at the meter, charging positive."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from toustorage.control.policy import Charges, Clock, Observation, Params, Policy, Site
+from toustorage.inputs.battery import Battery
+
+_NO_LIMIT_KW = 1e12
+_NEVER = 1e5  # steps left, if the price changes within the step
+
+
+def c_rates(battery: Battery, policy: Policy) -> Any:
+    """Each battery's kW per kWh. Under demand charges that may have been sized too."""
+    return policy.params.get("c_rate", battery.c_rate)
+
+
+class Hardware(NamedTuple):
+    """A `Battery` as arrays, so that another needs no compiling."""
+
+    efficiency: Any
+    c_rate: Any
+    reserve: Any
+    max_kw: Any
+    export_kw: Any
+    grid_charging: Any
+    wear_cost_per_kwh: Any
+
+    @classmethod
+    def of(cls, battery: Battery) -> Self:
+        export_kw = _NO_LIMIT_KW if battery.export_limit_kw is None else battery.export_limit_kw
+        return cls(
+            battery.round_trip**0.5,
+            battery.c_rate,
+            battery.reserve,
+            battery.max_kw or _NO_LIMIT_KW,
+            export_kw * battery.exports,
+            battery.grid_charging,
+            battery.wear_cost_per_kwh,
+        )
+
+    def sites(self, capacity_kwh: Any, params: Params, clock: Clock, charges: Charges) -> Site:
+        xp, c_rate = capacity_kwh.__array_namespace__(), params.get("c_rate", self.c_rate)
+        limit_kwh = capacity_kwh * xp.minimum(c_rate * clock.hours, 1 / self.efficiency)
+        limit_kwh = xp.minimum(limit_kwh, self.max_kw * clock.hours)
+        return Site(
+            capacity_kwh=capacity_kwh,
+            reserve_kwh=capacity_kwh * self.reserve,
+            charge_kwh=limit_kwh,
+            discharge_kwh=limit_kwh,
+            export_kwh=self.export_kw * clock.hours,
+            grid_charging=self.grid_charging,
+            efficiency=self.efficiency,
+            wear_cost_per_kwh=self.wear_cost_per_kwh,
+            params=params,
+            clock=clock,
+            charges=charges,
+        )
+
+
+def bounds(site: Site, stored_kwh: Array, net_kwh: Array) -> tuple[Array, Array]:
+    """The least and the most that the battery can take. Zero lies between them."""
+    usable_kwh = (stored_kwh - site.reserve_kwh) * site.efficiency
+    given_kwh = jnp.minimum(jnp.minimum(usable_kwh, site.discharge_kwh), net_kwh + site.export_kwh)
+    room_kwh = (site.capacity_kwh - stored_kwh) * (1 / site.efficiency)
+    source_kwh = jnp.where(site.grid_charging, jnp.inf, -net_kwh)
+    taken_kwh = jnp.minimum(jnp.minimum(room_kwh, site.charge_kwh), source_kwh)
+    return -jnp.maximum(given_kwh, 0), jnp.maximum(taken_kwh, 0)
+
+
+def paced_kwh(now: Observation, own_pace: bool) -> Array:
+    """The most that the way of charging lets the battery take. Surplus is never held back."""
+    site, pace, left = now.site, now.ahead.pace[0], now.ahead.steps_left[0]
+    bought_kwh = now.ahead.grid_share[0] * (site.capacity_kwh - site.reserve_kwh)
+    if not own_pace:  # no faster than what fills it by the end of the price
+        room_kwh = (site.capacity_kwh - now.stored_kwh) * (1 / site.efficiency)
+        filling_kwh = jnp.maximum(room_kwh * pace, room_kwh - site.charge_kwh * left)
+        slowed = (pace < 1) & (left < _NEVER)
+        bought_kwh = jnp.where(slowed, jnp.minimum(bought_kwh, filling_kwh), bought_kwh)
+    return jnp.maximum(bought_kwh, 0) + jnp.maximum(-now.net_kwh, 0)
+
+
+def hold_feeder(battery_kwh: Array, least_kwh: Array, room_kwh: Array) -> Array:
+    """`battery_kwh`, lowered so that the whole fleet draws no more than `room_kwh`.
+
+    All charging is cut in proportion. If that is not enough, each battery gives the same share of
+    what it still could.
+    """
+    charging_kwh, spare_kwh = jnp.maximum(battery_kwh, 0), jnp.minimum(battery_kwh, 0) - least_kwh
+    drawn, charging, spare = battery_kwh.sum(), charging_kwh.sum(), spare_kwh.sum()
+    cut = jnp.clip((drawn - room_kwh) / jnp.maximum(charging, 1e-12), 0, 1)
+    called = jnp.clip((drawn - room_kwh - charging) / jnp.maximum(spare, 1e-12), 0, 1)
+    return battery_kwh - cut * charging_kwh - called * spare_kwh
+
+
+def stored_after(site: Site, stored_kwh: Array, battery_kwh: Array) -> Array:
+    gain = jnp.where(battery_kwh > 0, site.efficiency, 1 / site.efficiency)
+    return jnp.maximum(stored_kwh + battery_kwh * gain, 0)

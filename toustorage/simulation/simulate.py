@@ -1,0 +1,137 @@
+"""From arrays to the whole bill, under `jit`, `vmap`, `grad` and sharding."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import P
+from numpy.typing import ArrayLike
+
+from toustorage.control import catalog, variants
+from toustorage.control.policy import Params, Policy, code
+from toustorage.errors import InputError, warn
+from toustorage.inputs.battery import Battery
+from toustorage.kernels import batch
+from toustorage.readers.tariff_files import TariffSource, read_tariff
+from toustorage.simulation import loop
+from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.guards import guarded, undecided_note
+from toustorage.simulation.physics import Hardware
+from toustorage.simulation.rates import Pricing, Rates, steps_of
+
+
+class Simulation(NamedTuple):
+    """JAX arrays."""
+
+    battery_kwh: Any
+    """(steps, customers) at the meter, charging positive."""
+    stored_kwh: Any
+    """(steps, customers) at each step's end."""
+    bill: Any
+    """(customers,) for all the steps, with the battery, as `bill` would total it."""
+    undecided_steps: Any
+    """(customers,) at which the policy asked for NaN, so that the battery idled."""
+
+
+def rates(tariff: TariffSource, times: pd.DatetimeIndex) -> Rates:
+    """A tariff as arrays, for steps that start at `times`.
+
+    `rates._replace(price=...)` gives other prices, which policies then see as they are published.
+    """
+    pricing = Pricing(read_tariff(tariff), *steps_of(times))
+    warn(pricing.notes)
+    return pricing.rates
+
+
+def simulate(
+    policy: Policy | str,
+    net_kwh: ArrayLike,
+    rates: Rates,
+    battery: Battery,
+    capacity_kwh: ArrayLike,
+) -> Simulation:
+    """Run each customer's battery from empty, and bill what the meter then sees.
+
+    policy: a `Policy`, its registered name, or the fitted `policy` of a sizing of these customers.
+    net_kwh: (steps, customers), NaN where there is no reading.
+    capacity_kwh: a number, or (customers,).
+    """
+    policy = variants.in_use(catalog.resolve(policy))
+    if not isinstance(rates, Rates) or not isinstance(battery, Battery):
+        raise InputError("Give toustorage.rates(tariff, times) third, and a Battery fourth.")
+    net, capacity = batch.floats("net_kwh", net_kwh), batch.floats("capacity_kwh", capacity_kwh)
+    steps, params = len(rates.calendar.position), dict(policy.params)
+    if net.ndim != 2 or len(net) != steps or not net.size:
+        raise InputError(
+            f"net_kwh must have the shape ({steps}, customers) to match the rates, not {net.shape}. "
+            "For one customer, pass net_kwh[:, None]."
+        )
+    if {np.shape(rates.price), np.shape(rates.export_price)} != {(steps,)}:
+        raise InputError(f"The rates' price and export_price must have the shape ({steps},).")
+    if capacity.shape not in ((), net.shape[1:]):
+        raise InputError(f"capacity_kwh must be a number or {net.shape[1:]}, not {capacity.shape}.")
+    if (
+        not isinstance(capacity, jax.core.Tracer)
+        and not (np.isfinite(capacity) & (capacity >= 0)).all()
+    ):
+        raise InputError("capacity_kwh must be finite and at least 0. For no battery, give 0.")
+    if policy.fit and not params:
+        raise InputError(
+            f"The controller {policy.name!r} is fitted to each customer. Size with it first, and "
+            "give `sizing.policy`."
+        )
+    first = policy.tunings[0] if policy.tunings else {}
+    params = {key: np.full(net.shape[1], float(one)) for key, one in first.items()} | params
+    if wrong := [np.shape(one) for one in params.values() if np.shape(one)[-1:] != net.shape[1:]]:
+        raise InputError(
+            f"The controller {policy.name!r} has params of the shape {wrong[0]}, but there are "
+            f"{net.shape[1]} customers. Give the readings of the sizing's customers, in its order."
+        )
+    # The CPU's compiler options are allowed only on the outermost call.
+    plain = batch.outermost() and not jax.typeof(net).sharding.mesh.explicit_axes
+    run = partial(batch.compiled(_simulate, "policy") if plain else _nested, policy=code(policy))
+    run = batch.however_sharded(
+        run, net, 1, lambda own: Simulation(*[P(None, own)] * 2, *[P(own)] * 2)
+    )
+    with guarded(policy):
+        found: Simulation = run(net, capacity, params, rates, Hardware.of(battery))
+    if not isinstance(found.undecided_steps, jax.core.Tracer):
+        warn(undecided_note(policy, np.asarray(found.undecided_steps)))
+    return found
+
+
+def _simulate(
+    net_kwh: Any,
+    capacity_kwh: Any,
+    params: Params,
+    rates: Rates,
+    hardware: Hardware,
+    policy: Policy,
+) -> Simulation:
+    calendar = rates.calendar
+    capacity_kwh = capacity_kwh + jnp.zeros_like(net_kwh[0])
+    hardware, params = jax.tree.map(partial(_like, net_kwh), (hardware, params))
+    sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
+    by_day = net_kwh.at[calendar.first[:, None] + jnp.arange(calendar.clock.longest_day)].get(
+        mode="clip"
+    )
+    flows = loop.run(policy, sites, rates, by_day, lambda kwh: kwh, lambda *day: day[2])
+    flows = jax.tree.map(lambda one: one.reshape(-1, one.shape[-1])[calendar.position], flows)
+    meter_kwh = jnp.where(
+        calendar.priced[: len(net_kwh), None], net_kwh + flows.battery_kwh, jnp.nan
+    )
+    usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
+    bill = rates.billing.bills(usage).total.sum(axis=0)
+    return Simulation(flows.battery_kwh, flows.stored_kwh, bill, flows.undecided.sum(axis=0))
+
+
+def _like(floats: Any, value: Any) -> Any:
+    return jnp.asarray(
+        value, floats.dtype if jnp.issubdtype(jnp.result_type(value), jnp.floating) else None
+    )
+
+
+_nested = jax.jit(_simulate, static_argnames="policy")

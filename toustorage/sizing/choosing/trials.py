@@ -1,0 +1,74 @@
+"""Trying capacities for some of a chunk's customers, under one policy."""
+
+import numpy as np
+
+from toustorage.arrays import Floats, Ints
+from toustorage.control.policy import Params, Policy, for_customers
+from toustorage.simulation.fleet import Batteries, Earned, Fleet
+from toustorage.simulation.physics import Hardware, c_rates
+from toustorage.sizing.accounts import power_premium
+from toustorage.sizing.choosing.capacity import Market
+from toustorage.sizing.life import Life
+
+
+class Trials:
+    """The policy's params, the market and the life are those of the `customers`."""
+
+    def __init__(
+        self, fleet: Fleet, customers: Ints, policy: Policy, market: Market, life: Life
+    ) -> None:
+        self.fleet, self.customers, self.policy = fleet, customers, policy
+        self.market, self.life = market, life
+        self._tried: list[tuple[Floats, Floats]] = []
+
+    def set(self, params: Params) -> None:
+        self.policy = self.policy._replace(params={**self.policy.params, **params})
+        self._tried = [(np.full_like(kwh, np.nan), earned) for kwh, earned in self._tried]
+
+    def gains(self, capacity_kwh: Floats, params: Params | None = None) -> Floats:
+        """Of (candidates, customers) capacities over their life. `params` may be by candidate too."""
+        battery, own = self.market.battery, {**self.policy.params, **(params or {})}
+        premium = power_premium(battery, c_rates(battery, self.policy._replace(params=own)))
+
+        def less_wear(kwh: Floats) -> Floats:
+            earned = self.earned(kwh, params or {})
+            return earned.saving - battery.wear_cost_per_kwh * earned.cycled_kwh
+
+        gain = self.life.levelled(less_wear)(capacity_kwh)
+        return np.asarray(gain - premium * self.market.days * capacity_kwh)
+
+    def earned(self, capacity_kwh: Floats, params: Params) -> Earned:
+        found = None if params else self._by_shortcut(capacity_kwh)
+        if found is None:
+            lanes = np.tile(np.arange(len(self.customers)), len(capacity_kwh))
+            policy = for_customers(self.policy, lanes)
+            varied = {key: (one + 0 * capacity_kwh).ravel() for key, one in params.items()}
+            policy = policy._replace(params={**policy.params, **varied})
+            batteries = Batteries(self.customers[lanes], capacity_kwh.ravel())
+            found = np.reshape(
+                self.fleet.earned(policy, self.market.battery, batteries), (-1, *capacity_kwh.shape)
+            )
+        self._tried.append(
+            (np.full_like(capacity_kwh, np.nan) if params else capacity_kwh.copy(), found)
+        )
+        return Earned._make(found)
+
+    def earned_at(self, capacity_kwh: Floats) -> Earned:
+        """At capacities that were tried with the present params. Any trial's NaN wishes count."""
+        kwh, earned = (np.concatenate(one, axis=-2) for one in zip(*self._tried, strict=True))
+        same = kwh == capacity_kwh
+        found = Earned._make(
+            earned[:, same.argmax(axis=0), np.arange(kwh.shape[1])] * same.any(axis=0)
+        )
+        return found._replace(undecided_steps=Earned._make(earned).undecided_steps.max(axis=0))
+
+    def _by_shortcut(self, capacity_kwh: Floats) -> Floats | None:
+        fleet, battery = self.fleet, self.market.battery
+        if self.policy.shortcut is None or fleet.ties_steps(battery):
+            return None
+        calendar = fleet.pricing.calendar
+        sites = Hardware.of(battery).sites(
+            capacity_kwh, self.policy.params, calendar.clock, calendar.charges
+        )
+        found = self.policy.shortcut(fleet.history, self.customers, sites)
+        return None if found is None else np.concatenate([found, 0 * found])

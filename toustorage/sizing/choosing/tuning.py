@@ -1,0 +1,78 @@
+"""Each customer's capacity together with the policy's tunings and, under demand charges, the power."""
+
+import numpy as np
+
+from toustorage.arrays import Floats
+from toustorage.sizing.choosing import capacity
+from toustorage.sizing.choosing.capacity import Curve
+from toustorage.sizing.choosing.foresight import Foresight
+from toustorage.sizing.choosing.trials import Trials
+
+# In days of the customer's import. A battery for peaks is often far smaller than one for trading.
+_FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
+_NEARBY = np.array([0.05, 0.4, 0.65, 0.85, 1, 1.2, 1.5, 2.2])[:, None]
+_C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
+_OF_FORESIGHT = 0.9  # a controller wants a little less
+
+
+def search(trials: Trials) -> Curve:
+    """First roughly the capacity and the power; then the tuning at that size; then the size again."""
+    market, ones = trials.market, np.ones(len(trials.customers))
+    battery, peaks = market.battery, bool(trials.fleet.pricing.tariff.demand)
+    first_kwh = _FOR_PEAKS * market.daily_kwh if peaks else None
+    if peaks and battery.cost_per_kw_day:
+        kwh = _with_power(trials, first_kwh)
+    else:
+        kwh = capacity.most_promising(capacity.search(trials.gains, market, 0, first_kwh), market)
+
+    tunings = [{key: value * ones for key, value in one.items()} for one in trials.policy.tunings]
+    # Where trading pays for a larger battery, that may want another tuning.
+    large_kwh = trading_kwh(trials) if peaks else 0 * kwh
+    tried = [(size, one) for size in (kwh, large_kwh) for one in tunings or [{}]]
+    if (c_rate := trials.policy.params.get("c_rate")) is not None:
+        others = [np.minimum(factor * c_rate, _fastest(trials)) for factor in (0.75, 1.35)]
+        tried = [(size, {**one, "c_rate": c_rate}) for size, one in tried]
+        tried += [(kwh, {**one, "c_rate": rate}) for rate in others for _, one in tried[:2]]
+    sizes = np.array([size for size, _ in tried])
+    params = {key: np.array([one[key] for _, one in tried]) for key in tried[0][1]}
+    net = np.where(sizes > 0, market.net(sizes, trials.gains(sizes, params)), -np.inf)
+    best = net.argmax(axis=0), np.arange(len(kwh))
+    trials.set({key: values[best] for key, values in params.items()})
+    return capacity.search(trials.gains, market, 1, _NEARBY * sizes[best])
+
+
+def beside(trials: Trials, best_kwh: Floats) -> Curve:
+    """A slow policy may trade better with the best battery so far, or want a larger one."""
+    large_kwh = trading_kwh(trials)
+    kwh = trials.market.on_offer(np.array([best_kwh, large_kwh, best_kwh / 2 + large_kwh]))
+    kwh[1:] *= (kwh[1:] != kwh[0]) & [[True] * len(best_kwh), kwh[2] != kwh[1]]
+    return Curve(kwh, trials.gains(kwh))
+
+
+def trading_kwh(trials: Trials) -> Floats:
+    """What would be bought for the energy prices alone, or 0."""
+    market = trials.market
+    if len(market.sizes_kwh) == 1:
+        return 0 * market.days
+    seer = trials.life.levelled(Foresight(trials.fleet, trials.customers, market.battery).gains)
+    curve = capacity.search(seer, market, 0)
+    if len(market.sizes_kwh) == 0 and capacity.best(curve, market).capacity_kwh.any():
+        curve = capacity.refined(curve, seer, market)
+    kwh = _OF_FORESIGHT * capacity.best(curve, market).capacity_kwh
+    return np.where(kwh > 0, market.on_offer(kwh), 0)
+
+
+def _fastest(trials: Trials) -> float:
+    return trials.market.battery.max_c_rate or trials.market.battery.c_rate
+
+
+def _with_power(trials: Trials, first_kwh: Floats | None) -> Floats:
+    """The most promising capacity at any power. That power becomes a param."""
+    market, fastest = trials.market, _fastest(trials)
+    sizes = capacity.search(np.zeros_like, market, 0, first_kwh).kwh
+    c_rates = np.repeat([*_C_RATES[fastest > _C_RATES], fastest], len(sizes))
+    sizes = np.tile(sizes, (len(c_rates) // len(sizes), 1))
+    curve = Curve(sizes, trials.gains(sizes, {"c_rate": c_rates[:, None]}))
+    kwh = capacity.most_promising(curve, market)
+    trials.set({"c_rate": c_rates[np.where(sizes == kwh, curve.gain, -np.inf).argmax(axis=0)]})
+    return kwh
