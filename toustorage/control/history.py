@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,6 +14,8 @@ from toustorage.control.policy import apart
 from toustorage.kernels import batch
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, openings
+
+_PAGE = 96  # steps
 
 
 class Sums(NamedTuple):
@@ -41,19 +42,19 @@ class History:
         tariff: Tariff,
         minutes: int,
         line: Timeline,
-        by_customer: Array,
+        by_step: Array,
         kept: Bools,
     ) -> None:
-        """`by_customer` holds the readings on the device. Only steps that are `kept` count."""
+        """Only steps that are `kept` count. `by_step` holds their readings on the device."""
         self._net_kwh, self._kept, self.customers = net_kwh, kept, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.line = times, tariff, minutes, line
         self.starts = np.flatnonzero(openings(line))
         self.times_of_day, time_of_day = np.unique(line.minute, return_inverse=True)
         self.memo: dict[Any, Any] = {}  # what several batteries' fits share
-        rows, stretches = by_customer.shape[1:], batch.bucket(len(self.starts), batch.STRETCHES)
-        self.by_step, self.on_device = batch.compiled(_sums, "times")(
-            by_customer,
-            batch.pad(kept, rows, False, bool),
+        rows, stretches = by_step.shape[:1], batch.bucket(len(self.starts), batch.STRETCHES)
+        self.by_step = by_step
+        self.on_device = batch.compiled(_sums, "times")(
+            by_step,
             batch.pad(np.cumsum(openings(line)) - 1, rows, 0, np.int32),
             batch.pad(time_of_day, rows, 0, np.int32),
             batch.pad(line.days_per_hour[self.starts], (stretches,)),
@@ -76,29 +77,37 @@ class History:
 
 
 def _sums(
-    by_customer: Array,
-    kept: Array,
+    net_kwh: Array,
     stretch: Array,
     time_of_day: Array,
     days_per_hour: Array,
     step_hours: Array,
     times: int,
-) -> tuple[Array, Sums]:
-    net = apart(jnp.where(kept[:, None], apart(by_customer.T), jnp.nan))
+) -> Sums:
+    def add(sums: list[Array], page: list[Array]) -> tuple[list[Array], None]:
+        net, stretch, time_of_day = apart(page)
+        parts = [(net > 0, net), (net < 0, -net), (net == net, step_hours), (net == net, net)]
+        return [
+            total.at[group].add(jnp.where(counts, values, 0), mode="promise_in_bounds")
+            for total, group, (counts, values) in zip(
+                sums, [*[stretch] * 3, time_of_day], parts, strict=True
+            )
+        ], None
 
-    def summed(values: Array, group: Array, groups: int) -> Array:
-        return jax.ops.segment_sum(values, group, groups, mode="promise_in_bounds")
-
-    drawn, sent, hours = (
-        summed(jnp.where(counts, values, 0), stretch, len(days_per_hour))
-        for counts, values in ((net > 0, net), (net < 0, -net), (net == net, step_hours))
-    )
+    # A page at a time stays in cache.
+    pages = [one.reshape(-1, _PAGE, *one.shape[1:]) for one in (net_kwh, stretch, time_of_day)]
+    nothing = [
+        jnp.zeros((rows, net_kwh.shape[1]), net_kwh.dtype)
+        for rows in [*[len(days_per_hour)] * 3, times]
+    ]
+    drawn, sent, hours, by_time = lax.scan(add, nothing, pages)[0]
     days = days_per_hour[:, None] * hours
     mean_kw = (days_per_hour[:, None] * (drawn - sent)).sum(axis=0) / (days.sum(axis=0) + 1e-30)
 
-    def remember(recent_kw: Array, since: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        return remembered(Demand(recent_kw, *apart(since))), recent_kw
+    def remember(recent_kw: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+        drawn, sent, hours, days_per_hour = apart(own)
+        since = Demand(recent_kw, drawn - sent, hours, kept_after(days_per_hour * hours))
+        return remembered(since), recent_kw
 
-    recent_kw = lax.scan(remember, mean_kw, (drawn - sent, hours, kept_after(days)))[1]
-    by_time = summed(jnp.where(net == net, net, 0), time_of_day, times)
-    return net, Sums(drawn, sent, hours, recent_kw, mean_kw, by_time)
+    recent_kw = lax.scan(remember, mean_kw, (drawn, sent, hours, days_per_hour))[1]
+    return Sums(drawn, sent, hours, recent_kw, mean_kw, by_time)

@@ -22,7 +22,7 @@ from toustorage.control.usual import usual_row
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, worths
 
 PATHS = 14
-_CELLS = 10  # of worth
+_CELLS, _CALENDAR_CELLS = 10, 7  # of worth
 _HALVINGS = 3
 _AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
 _OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a weekday, and the other way round
@@ -62,8 +62,8 @@ class Worth(NamedTuple):
 
     def above(self, price: Array) -> Array:
         """(paths,) the energy up to which each path by itself puts the worth above `price`."""
-        cell = (self.values[1:] <= price).sum()
-        return apart(self.curve[jnp.minimum(cell, _CELLS - 1)] * (cell < _CELLS))
+        cell, cells = (self.values[1:] <= price).sum(), len(self.curve)
+        return apart(self.curve[jnp.minimum(cell, cells - 1)] * (cell < cells))
 
     def meets(
         self, price: Callable[[Array], tuple[Array, Array]], each_kwh: Array, *corners: Array
@@ -195,7 +195,7 @@ def _cell_edges(worth: Array, site: Site) -> Array:
 
     Spacing them by the cube root of the gaps lies between even steps and even ranks.
     """
-    exports = site.export_kwh > 0
+    exports, cells = site.export_kwh > 0, _CELLS if site.clock.daily_prices else _CALENDAR_CELLS
     possible = jnp.array([site.grid_charging, True, True, exports])
     top = jnp.maximum(worth[:, USE].max(), worth[:, SOAK].min())  # no kWh is worth more
     worth = jnp.minimum(jnp.where(possible, worth, worth[:, [USE]]), top)
@@ -203,10 +203,10 @@ def _cell_edges(worth: Array, site: Site) -> Array:
     gaps = jnp.diff(lax.stop_gradient(rising))
     fine = exports | (rising[:-1] >= worth[:, USE].min())
     steps = jnp.where(
-        (gaps > 0).sum() <= _CELLS, gaps > 0, jnp.cbrt(gaps) * jnp.where(fine, 1, _LOW_CELLS)
+        (gaps > 0).sum() <= cells, gaps > 0, jnp.cbrt(gaps) * jnp.where(fine, 1, _LOW_CELLS)
     )
     way = jnp.append(0, jnp.cumsum(steps))
-    return rising[jnp.abs(way[:, None] - jnp.linspace(0, way[-1], _CELLS + 1)).argmin(axis=0)]
+    return rising[jnp.abs(way[:, None] - jnp.linspace(0, way[-1], cells + 1)).argmin(axis=0)]
 
 
 def _slot(now: Observation, hour: Array) -> Array:

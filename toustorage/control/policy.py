@@ -190,7 +190,7 @@ def for_customers(policy: Policy, customers: Any) -> Policy:
     return policy._replace(params={key: one[..., customers] for key, one in policy.params.items()})
 
 
-def for_all(values: Array, now: Observation) -> Array:
+def for_all(values: Any, now: Observation) -> Any:
     """What all batteries share, in a shape that broadcasts against what each has of its own."""
     return values.reshape(values.shape + (1,) * now.capacity_kwh.ndim)
 

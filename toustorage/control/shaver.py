@@ -17,7 +17,17 @@ import numpy as np
 from jax import Array
 
 from toustorage.control.dispatch import at_meter, usable_kwh
-from toustorage.control.policy import Bound, Observation, Policy, Site, State, Table, apart, code
+from toustorage.control.policy import (
+    Bound,
+    Observation,
+    Policy,
+    Site,
+    State,
+    Table,
+    apart,
+    code,
+    for_all,
+)
 from toustorage.control.usual import usual_row
 
 HOURS_AHEAD = 8
@@ -104,22 +114,22 @@ def _step(trader: Policy, state: Shaving, now: Observation) -> tuple[Array, Shav
     if not state.peaks:
         return wish_kwh, state._replace(trading=trading)
     clock = now.site.clock
-    middles = [0, *((clock.minutes + 30 + 60 * h) // clock.minutes for h in range(HOURS_AHEAD))]
+    middles = np.append(0, (clock.minutes + 30 + 60 * np.arange(HOURS_AHEAD)) // clock.minutes)
     rows = usual_row(now.ahead.weekday, now.ahead.hour)
     forecast = _learned(state.forecast, now, rows[0])
-    usual_kw = apart(forecast.profile.rows[rows[np.array(middles)]])
+    usual_kw = apart(forecast.profile.rows[rows[middles[1:]]])
     margin_kw = now.site.params["margin"] * state.forecast.error
-    hours_kw = [now.net_kwh / clock.hours] + [
-        usual_kw[h] + forecast.departure * _PERSISTENCE**h + margin_kw
-        for h in range(1, HOURS_AHEAD + 1)
+    lasting = for_all(_PERSISTENCE ** np.arange(1, len(middles), dtype=np.float32), now)
+    hours_kw = [
+        now.net_kwh / clock.hours,
+        *apart(usual_kw + forecast.departure * lasting + margin_kw),
     ]
     peaks = [_brought_up(one, now, j) for j, one in enumerate(state.peaks)]
-    closed_kw = [[_NEVER_KW * ~now.ahead.counts[i, j] for i in middles] for j in range(len(peaks))]
+    closed_kw = apart(_NEVER_KW * ~now.ahead.counts[middles].T).astype(now.net_kwh.dtype)
     thresholds = [
         _threshold(one, now, j, state.forecast.mean, hours_kw, closed_kw[j])
         for j, one in enumerate(peaks)
     ]
-    thresholds, hours_kw = apart((thresholds, hours_kw))
     wish_kwh = _shaved(now, wish_kwh, thresholds, hours_kw, fills=trader.plan is None)
     peaks = [_with_demand(one, now, j) for j, one in enumerate(peaks)]
     return wish_kwh, Shaving(forecast, tuple(peaks), trading)
@@ -175,7 +185,7 @@ class _Threshold(NamedTuple):
     target_kw: Array
     rise_kw: Array  # of the target, for a rise of 1
     tops_kw: Array  # within a step of a fee, more is free
-    closed_kw: list[Array]  # by hour ahead: very much if import does not count then
+    closed_kw: Array  # by hour ahead: very much if import does not count then
     block_steps: Array  # of the present average, with this one
     block_kw: Array  # what has been imported in it
     shaves: Array
@@ -197,14 +207,14 @@ def _threshold(
     j: int,
     mean_kw: Array,
     hours_kw: list[Array],
-    closed_kw: list[Array],
+    closed_kw: Array,
 ) -> _Threshold:
     site, charges = now.site, now.site.charges
     wide = charges.hours_a_day[j] >= _NARROW_HOURS
     depth = jnp.where(wide, site.params["wide_depth"], site.params["narrow_depth"])
     billed_kw = sum(peak * charges.rank[j, k] for k, peak in enumerate(peaks.billed))
     open_kw = (kw - closed for kw, closed in zip(hours_kw, closed_kw, strict=True))
-    coming_kw = reduce(jnp.maximum, open_kw, peaks.demand_today)
+    coming_kw = apart(reduce(jnp.maximum, open_kw, peaks.demand_today))
     # Below today's highest hour less the battery's power, a threshold would only waste energy.
     # One on all hours cannot lie near the mean either, since the battery has to charge below it.
     highest_kw = jnp.maximum(peaks.recent, coming_kw)
@@ -212,9 +222,11 @@ def _threshold(
     reach_kw = jnp.clip(reach_kw, 0, site.discharge_kwh / site.clock.hours)
     shaved_kw = jnp.maximum(peaks.recent - depth * reach_kw, coming_kw - reach_kw)
     return _Threshold(
-        jnp.maximum(jnp.maximum(billed_kw, peaks.import_today), charges.min_kw[j]),
-        jnp.where(depth < 0, highest_kw - depth * site.charge_kwh / site.clock.hours, shaved_kw),
-        jnp.where(wide, 1, _NARROW_GIVE) * reach_kw,
+        apart(jnp.maximum(jnp.maximum(billed_kw, peaks.import_today), charges.min_kw[j])),
+        apart(
+            jnp.where(depth < 0, highest_kw - depth * site.charge_kwh / site.clock.hours, shaved_kw)
+        ),
+        apart(jnp.where(wide, 1, _NARROW_GIVE) * reach_kw),
         charges.tops_kw[j],
         closed_kw,
         now.ahead.steps_into_block[0, j] + 1,
@@ -236,7 +248,7 @@ def _shaved(
 
     def drain_kw(excess_kw: Array) -> Array:
         able_kw = jnp.clip(excess_kw, -site.charge_kwh / hours, site.discharge_kwh / hours)
-        return able_kw * jnp.where(excess_kw > 0, 1 / e, e * _RECHARGE)
+        return jnp.maximum(able_kw * (1 / e), able_kw * (e * _RECHARGE))
 
     def over_kw(rise: Any) -> Array:
         return hours_kw[0] - reduce(jnp.minimum, (one.allowed_kw(rise) for one in thresholds))
@@ -250,8 +262,11 @@ def _shaved(
         return kwh
 
     # The least rise at which the battery lasts, read between those that are tried.
-    needs_kwh = {rise: apart(need_kwh(rise)) for rise in _RISES}
-    short = {r: kwh + hours * drain_kw(over_kw(r)) - stored_kwh for r, kwh in needs_kwh.items()}
+    needed_kwh = apart(need_kwh(0))
+    needs_kwh = {rise: need_kwh(rise) if rise else needed_kwh for rise in _RISES}
+    short = apart(
+        {r: kwh + hours * drain_kw(over_kw(r)) - stored_kwh for r, kwh in needs_kwh.items()}
+    )
     rise = sum(
         (high - low) * jnp.clip(short[low] / jnp.maximum(short[low] - short[high], 1e-9), 0, 1)
         for low, high in pairwise(_RISES)
@@ -261,7 +276,7 @@ def _shaved(
     load_kwh = jnp.maximum(now.net_kwh, 0)
     held_kwh = now.ahead.steps_left[0] * jnp.minimum(load_kwh, site.discharge_kwh) * (1 / e)
     shaves = reduce(jnp.logical_or, (one.shaves for one in thresholds))
-    keep_kwh = jnp.maximum(needs_kwh[0], jnp.minimum(held_kwh, stored_kwh) * shaves)
+    keep_kwh = jnp.maximum(needed_kwh, jnp.minimum(held_kwh, stored_kwh) * shaves)
     if fills:
         share = now.ahead.cheapest[0] * now.ahead.pace[0]
         filled_kwh = stored_kwh + (capacity_kwh - stored_kwh) * share

@@ -28,6 +28,7 @@ _CPU_BUDGET_BYTES = 2**29
 # No kernel relies on min or max to pass NaN on. Barriers stay, to keep XLA from repeating work; a
 # loop that holds one cannot be compiled as a single function.
 _XLA = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,

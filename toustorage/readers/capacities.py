@@ -64,5 +64,7 @@ def _read(path: Path) -> pd.Series:
     with naming(path):
         kwh, wrong = read_numbers(texts, None, False, False)
         for row in [*wrong, *(i for i, text in enumerate(texts.to_pylist()) if unit_after(text))]:
-            raise InputError(f"{rows[row][0]} has {rows[row][1]!r} as its capacity. Write it in kWh.")
+            raise InputError(
+                f"{rows[row][0]} has {rows[row][1]!r} as its capacity. Write it in kWh."
+            )
     return pd.Series(kwh, [name for name, _ in rows])

@@ -1,45 +1,37 @@
 """A chunk's readings on a device, and any batteries run through them. Only results come back."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from toustorage.arrays import Bools, Floats, Ints
+from toustorage.arrays import Bools, Floats
 from toustorage.control import catalog, variants
 from toustorage.control.history import History
-from toustorage.control.policy import Policy, apart, code, for_customers
+from toustorage.control.policy import Policy, code, for_customers
 from toustorage.errors import number
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch
-from toustorage.simulation import loop
-from toustorage.simulation.bill.energy import step_cost
-from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.bill.usage import Bills
 from toustorage.simulation.guards import guarded
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, Rates, only_at
+from toustorage.simulation.tiles import Batteries as Batteries
+from toustorage.simulation.tiles import Shape, run_tiles
 from toustorage.tariffs.tariff import ties_steps
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
 CANDIDATES = 8  # for each customer, which one compiled call has room for
 # Lanes at a time on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
-_LANES, _PLANNING_LANES, _PLAN_BYTES = 512, 256, 2**18
+_LANES, _PLANNING_LANES = 512, 256
+_PLAN_BYTES = 2**18
+_ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a saving
 # A limit is held this much short, so that rounding never passes it.
 _LIMIT_SHARE = 1 - 1e-5
-
-
-class Batteries(NamedTuple):
-    """Each field has an entry for each battery, or one for all."""
-
-    column: Ints  # whose readings it answers
-    capacity_kwh: Floats
-    row: Ints | int = 0  # of its first reading
-    scale: Floats | float = 1.0  # of its readings
-    group: Ints | int = 0  # in which its energy is summed
 
 
 class Earned(NamedTuple):
@@ -47,8 +39,8 @@ class Earned(NamedTuple):
 
     saving: Floats
     cycled_kwh: Floats  # taken from store
-    demand_saving: Floats
     undecided_steps: Floats  # at which the policy asked for NaN
+    demand_saving: Floats
 
 
 def allowed_kwh(feeder_limit_kw: float, minutes: int) -> float:
@@ -62,15 +54,16 @@ class Fleet:
     def __init__(self, pricing: Pricing, net_kwh: Floats) -> None:
         self.pricing, self.net_kwh, self.kept = pricing, net_kwh, pricing.line.priced
         rows = batch.bucket(len(net_kwh) + len(pricing.calendar.later_prices), batch.STEPS)
-        shape = batch.lanes(net_kwh.shape[1]), rows
-        self._readings = jax.device_put(batch.pad(net_kwh.T, shape))
+        shape = rows, batch.lanes(net_kwh.shape[1])
+        self._readings = jax.device_put(batch.pad(net_kwh, shape, np.nan))
         self._rates = pricing.padded
 
     def only_at(self, kept: Bools) -> Self:
         """The same readings, of which only some steps are observed."""
         part = copy.copy(self)
         part.kept, part._rates = kept & self.kept, only_at(self._rates, kept)
-        for name in "history", "rates":
+        part._readings = batch.compiled(_only_at)(self._readings, part._rates.calendar.priced)
+        for name in "history", "rates", "before":
             vars(part).pop(name, None)
         return part
 
@@ -85,6 +78,11 @@ class Fleet:
         return History(
             self.net_kwh, at.times, at.tariff, at.minutes, at.line, self._readings, self.kept
         )
+
+    @cached_property
+    def before(self) -> tuple[Bills, Floats]:
+        """The bills without batteries, in float64, and the hours observed in each month."""
+        return self._bills_of(self.net_kwh)
 
     def ties_steps(self, battery: Battery) -> bool:
         """Netting does so only where something is exported."""
@@ -101,13 +99,7 @@ class Fleet:
 
     def by_day(self, policy: Policy, battery: Battery, batteries: Batteries) -> Earned:
         """With a first axis of the calendar's days. Tied steps save on each month's last day."""
-        earned, pricing = self._run(policy, battery, batteries, None, "times")[0], self.pricing
-        month = pricing.layout.month[pricing.calendar.first]
-        is_last = np.diff(month, append=-1)[:, None] != 0
-        if self.ties_steps(battery):
-            saving, demand_saving = (one[month] * is_last for one in earned[::2])
-            earned = earned._replace(saving=saving, demand_saving=demand_saving)
-        return Earned._make(one[: len(month)] for one in earned)
+        return self._run(policy, battery, batteries, None, "days")[0]
 
     def flows(
         self,
@@ -127,12 +119,10 @@ class Fleet:
     def _run(
         self, policy: Policy, battery: Battery, given: Batteries, room_kwh: Floats | None, keep: str
     ) -> tuple[Earned, Floats]:
-        given = Batteries._make(np.broadcast_arrays(*given))
-        steps, count, tied = len(self.kept), len(given.column), self.ties_steps(battery)
+        given, tied = Batteries._make(np.broadcast_arrays(*given)), self.ties_steps(battery)
+        steps, count, days = len(self.kept), len(given.column), len(self.pricing.calendar.first)
         groups = int(np.max(given.group, initial=0)) + 1 if keep == "groups" else 0
-        days, months = len(self._rates.calendar.first), len(self._rates.billing.months.days)
-        rows = [months if tied else days, days] * 2 if keep == "times" else [1] * 4
-        earned = [np.zeros((length, count)) for length in rows]
+        earned = np.zeros((len(Earned._fields), days if keep == "days" else 1, count))
         flows = np.zeros((steps, groups or count * (keep == "flows")), np.float32)
         owners = np.flatnonzero(given.capacity_kwh > 0)
         policy = for_customers(catalog.installed(policy), owners)
@@ -142,36 +132,57 @@ class Fleet:
             parts = [(variants.in_use(policy), np.arange(len(owners)))]
             room_kwh = batch.pad(room_kwh, self._rates.price.shape)
         for part, own in parts if len(owners) else ():
-            lanes, width = self._lanes(part, len(own), together=bool(keep) or room_kwh is not None)
-            at = owners[own]
-            by_lane = Batteries._make(one[at] for one in given), for_customers(part, own).params
-            run = batch.compiled(_tiles, "policy", "width", "tied", "keep", "groups")
-            found, kept = guarded(policy)(run)(
-                self._readings,
-                self.rates,
-                batch.single(Hardware.of(battery)),
-                jax.tree.map(lambda one: _padded(one, lanes), batch.single(by_lane)),
-                np.int32(len(own)),
-                room_kwh,
-                policy=code(part),
-                width=width,
-                tied=tied,
-                keep=keep,
-                groups=groups and batch.lanes(groups),
+            lanes, width = self._lanes(
+                part, len(own), keep in ("flows", "groups") or room_kwh is not None
             )
-            for whole, values in zip(earned, found, strict=True):
-                whole[:, at] = np.hstack(np.asarray(values))[:, : len(own)]
+            batteries = Batteries._make(one[owners[own]] for one in given)
+            by_lane = batch.single((batteries, for_customers(part, own).params))
+            with guarded(policy):
+                found = batch.compiled(run_tiles, "shape")(
+                    self._readings,
+                    self.rates if tied else self.rates._replace(billing=None),
+                    batch.single(Hardware.of(battery)),
+                    jax.tree.map(partial(_padded, lanes), by_lane),
+                    np.int32(len(own)),
+                    room_kwh,
+                    shape=Shape(code(part), width, keep, groups and batch.lanes(groups)),
+                )
+            sums, bills, kept = jax.tree.map(_side_by_side, found)
+            earned[:3, :, owners[own]] = sums[:, :days, : len(own)]
+            if tied:
+                saved = self._saved(batteries, bills[..., : len(own)], keep == "days")
+                earned[0][:, owners[own]], earned[3][:, owners[own]] = saved
             if groups:
-                flows += np.asarray(kept)[0, :steps, :groups]
+                flows += kept[:steps, :groups]
             elif keep == "flows":
-                flows[:, at] = np.asarray(kept)[0, :steps, : len(own)]
-        return Earned._make(one if keep == "times" else one[0] for one in earned), flows
+                flows[:, owners[own]] = kept[:steps, : len(own)]
+        return Earned._make(earned if keep == "days" else earned[:, 0]), flows
+
+    def _saved(self, batteries: Batteries, after: Floats, by_day: bool) -> Floats:
+        """What the total and the demand charges fall by. `after` has both by month."""
+        if np.any(batteries.row) or np.any(batteries.scale != 1):
+            rows = batteries.row + np.arange(len(self.kept))[:, None]
+            net_kwh = self.net_kwh[rows, batteries.column] * batteries.scale
+            bills, columns = self._bills_of(net_kwh)[0], np.arange(len(batteries.column))
+        else:
+            bills, columns = self.before[0], batteries.column
+        before = np.array([bills.total, bills.demand])[..., columns]
+        saved = before - after[:, : before.shape[1]]
+        saved *= np.abs(saved) > _ROUNDING * np.abs(bills).sum(axis=0)[:, columns]
+        if not by_day:
+            return np.asarray(saved.sum(axis=1, keepdims=True))
+        month = self.pricing.layout.month[self.pricing.calendar.first]
+        return np.asarray(saved[:, month] * (np.diff(month, append=-1) != 0)[:, None])
+
+    def _bills_of(self, net_kwh: Floats) -> tuple[Bills, Floats]:
+        net_kwh, kept = net_kwh[: len(self.kept)], self.kept[:, None]
+        return self.pricing.bills(net_kwh if kept.all() else np.where(kept, net_kwh, np.nan))
 
     def _lanes(self, policy: Policy, count: int, together: bool) -> tuple[int, int]:
         """How many there are room for, and how many run at a time. Few sizes compile seldom."""
         if together:  # doubling would waste too much on a large fleet
             return (batch.lanes(count) if count < 4096 else -(-count // 4096) * 4096,) * 2
-        customers, rows = self._readings.shape
+        rows, customers = self._readings.shape
         each = rows * BYTES_PER_STEP // 4 + _PLAN_BYTES * bool(policy.plan)
         width = batch.widest(each, _PLANNING_LANES if policy.plan else _LANES)
         most = batch.bucket(count, CANDIDATES * customers)
@@ -179,80 +190,18 @@ class Fleet:
         return most, min(width, max(batch.lanes(count), customers // 4) if policy.plan else most)
 
 
-def _padded(values: Any, lanes: int) -> Any:
+def _only_at(readings: Array, kept: Array) -> Array:
+    return jnp.where(kept[:, None], readings, jnp.nan)
+
+
+def _side_by_side(tiles: Array) -> Floats:
+    return (
+        np.concatenate(list(np.asarray(tiles)), axis=-1) if len(tiles) > 1 else np.asarray(tiles)[0]
+    )
+
+
+def _padded(lanes: int, values: Any) -> Any:
     """Spare lanes repeat the last, which a policy can cope with. They get no capacity."""
     padded = np.empty((*values.shape[:-1], lanes), values.dtype)
     padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, values[..., -1:]
     return padded
-
-
-def _tiles(
-    readings: Array,
-    rates: Rates,
-    hardware: Hardware,
-    by_lane: Any,
-    count: Array,
-    room_kwh: Array | None,
-    policy: Policy,
-    width: int,
-    tied: bool,
-    keep: str,
-    groups: int,
-) -> Any:
-    """`Earned`, each (tiles, times, width), and the flows by step."""
-    calendar, slots = rates.calendar, rates.calendar.clock.longest_day
-    if room_kwh is not None:
-        room_kwh = room_kwh[calendar.first[:, None] + jnp.arange(slots)]
-
-    def by_step(by_day: Array) -> Array:
-        return apart(by_day.reshape(-1, by_day.shape[-1])[calendar.position])
-
-    def run(first: Array) -> Any:
-        own, params = jax.tree.map(
-            lambda one: lax.dynamic_slice_in_dim(one, first, width, -1), by_lane
-        )
-        capacity_kwh = jnp.where(first + jnp.arange(width) < count, own.capacity_kwh, 0)
-        sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
-
-        def read(step: Array) -> Array:
-            day = jax.vmap(lambda *at: lax.dynamic_slice(readings, at, (1, slots))[0])
-            return apart(apart(day(own.column, own.row + step)).T) * own.scale
-
-        def tally(day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
-            kwh = flow.battery_kwh
-            sums = [jnp.maximum(-kwh, 0) * (1 / hardware.efficiency), flow.undecided * 1.0]
-            if not tied:
-                sums.append(_step_saving(net_kwh, kwh, *day.prices[:slots].T[..., None]))
-            flows = jax.ops.segment_sum(kwh.T, own.group, groups).T if groups else kwh
-            return (
-                [apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums],
-                (net_kwh, net_kwh + kwh) if tied else None,
-                flows if keep in ("flows", "groups") else None,
-            )
-
-        sums, meters, flows = loop.run(policy, sites, rates, calendar.first, read, tally, room_kwh)
-        if meters:
-            prices = rates.price, rates.export_price
-            before, after = (
-                rates.billing.bills(Usage(rates.billing.months, by_step(kwh), *prices))
-                for kwh in meters
-            )
-            saving, demand_saving = before.total - after.total, before.demand - after.demand
-        else:
-            saving, demand_saving = sums[2], 0 * sums[2]
-        earned = [saving, sums[0], demand_saving, sums[1]]
-        if keep != "times":  # in two stages, which keeps float32 accurate
-            earned = [
-                apart(one.reshape(16, -1, width).sum(axis=1)).sum(axis=0)[None] for one in earned
-            ]
-        return earned, None if flows is None else by_step(flows)
-
-    firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
-    return lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
-
-
-def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Array:
-    """Where steps are not tied. The difference of two bills would lose a small battery in rounding."""
-    net_kwh = jnp.where(net_kwh == net_kwh, net_kwh, 0)
-    bought_kwh = jnp.maximum(battery_kwh + jnp.minimum(net_kwh, 0), -jnp.maximum(net_kwh, 0))
-    return -step_cost(bought_kwh, bought_kwh - battery_kwh, price, export_price)

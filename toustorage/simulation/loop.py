@@ -95,9 +95,9 @@ def step(
     """`net_kwh` is NaN without a reading. `room_kwh` is the most that the whole fleet may draw."""
     read = net_kwh == net_kwh
     seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh, 0))
-    seen = seen._replace(steps_since_reading=seen.steps_since_reading * read)
+    seen = seen._replace(steps_since_reading=apart(seen.steps_since_reading * read))
     wish_kwh, state = _for_each(policy, policy.step)(memory.state, seen)
-    wish_kwh = jnp.asarray(wish_kwh, net_kwh.dtype)
+    wish_kwh = apart(jnp.asarray(wish_kwh, net_kwh.dtype))
     decided = wish_kwh == wish_kwh
     least_kwh, most_kwh = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
     most_kwh = jnp.minimum(most_kwh, physics.paced_kwh(seen, policy.paces))
@@ -148,6 +148,11 @@ def run(
 
     memory = start(policy, sites, day_of(calendar, prices, 0))
     return lax.scan(if_run, memory, (jnp.arange(len(calendar.first)), readings, room_kwh))[1]
+
+
+def by_step(calendar: Calendar, by_day: Array) -> Array:
+    """From (days, steps of the longest day, batteries)."""
+    return by_day.reshape(-1, by_day.shape[-1]).at[calendar.position].get(mode="promise_in_bounds")
 
 
 def _axes(kind: Any, own: str, **others: Any) -> Any:

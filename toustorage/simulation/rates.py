@@ -13,7 +13,6 @@ from toustorage.errors import InputError
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
 from toustorage.simulation.bill import total
-from toustorage.simulation.bill.total import Billing
 from toustorage.simulation.bill.usage import Bills, Layout, Usage
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.charging import UsualDay
@@ -31,7 +30,7 @@ class Rates(NamedTuple):
     export_price: Array
     """(steps,)"""
     calendar: Calendar
-    billing: Billing
+    billing: Any  # a `Billing`, or None for a kernel that needs none
 
 
 class Pricing:

@@ -119,7 +119,7 @@ def _simulate(
         mode="clip"
     )
     flows = loop.run(policy, sites, rates, by_day, lambda kwh: kwh, lambda *day: day[2])
-    flows = jax.tree.map(lambda one: one.reshape(-1, one.shape[-1])[calendar.position], flows)
+    flows = jax.tree.map(partial(loop.by_step, calendar), flows)
     meter_kwh = jnp.where(
         calendar.priced[: len(net_kwh), None], net_kwh + flows.battery_kwh, jnp.nan
     )

@@ -73,7 +73,7 @@ class Accounts:
 
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, pricing = fleet, fleet.pricing
-        self.before, self.month_hours = pricing.bills(fleet.net_kwh)
+        self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
         self.notes = total.notes(pricing.layout, self.month_hours)
 
@@ -96,7 +96,7 @@ class Accounts:
             Batteries(np.arange(len(kwh)), kwh) for kwh in capacity_kwh * life.capacity_shares[1:]
         )
         later = [self.fleet.earned(policy, battery, one, room_kwh) for one in faded]
-        saving, cycled_kwh, demand_saving, _ = np.swapaxes([earned, *later], 0, 1) * annual
+        saving, cycled_kwh, _, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
         wear, purchase = (
             battery.wear_cost_per_kwh * cycled_kwh,
             365 * purchase_per_day(battery, capacity_kwh, c_rate),

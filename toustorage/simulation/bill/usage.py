@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Array, Floats, Ints
+from toustorage.arrays import Array, Ints
 from toustorage.kernels import batch
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
@@ -49,19 +49,7 @@ class Groups(NamedTuple):
         return values[self.rows] * self.used.reshape(self.used.shape + (1,) * (values.ndim - 1))
 
     def sums(self, values: Array) -> Array:
-        if isinstance(values, np.ndarray):  # several times faster, for a fleet's bills before
-            return _sparse_sums(self, values)
         return self.take(values).sum(axis=1)
-
-
-def _sparse_sums(groups: Groups, values: Floats) -> Floats:
-    from scipy import sparse
-
-    starts = np.arange(len(groups.rows) + 1) * groups.rows.shape[1]
-    shape = len(groups.rows), len(values)
-    matrix = sparse.csr_array((groups.used.ravel(), groups.rows.ravel(), starts), shape)
-    found = matrix @ values.reshape(len(values), -1)
-    return np.asarray(found).reshape(-1, *values.shape[1:])
 
 
 class Months(NamedTuple):
@@ -74,6 +62,8 @@ class Months(NamedTuple):
     step_hours: Array
 
     def sums(self, values: Array) -> Array:
+        if isinstance(values, np.ndarray):  # several times faster, for a fleet's bills before
+            return self.by_month.sums(np.add.reduceat(values, self.by_day.rows[:, 0]))
         return self.by_month.sums(self.by_day.sums(values))
 
 
@@ -85,7 +75,9 @@ class Layout:
     ) -> None:
         self.tariff, self.minutes, self.line = tariff, minutes, line
         self.clock = on_tariff_clock(tariff, times).to_numpy().astype("datetime64[m]")
-        dates, self.day = np.unique(self.clock.astype("datetime64[D]"), return_inverse=True)
+        dates, self.day = np.unique(
+            np.maximum.accumulate(self.clock.astype("M8[D]")), return_inverse=True
+        )
         months, self.month_of_day = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
         self.month, self.days = self.month_of_day[self.day], len(dates)
         if padded:

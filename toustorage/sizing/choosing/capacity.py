@@ -97,6 +97,9 @@ def search(
 
 
 def refined(curve: Curve, gains: Gains, market: Market) -> Curve:
+    """With one more round, unless only some sizes are on sale."""
+    if len(market.sizes_kwh):
+        return curve
     return _with(curve, gains, market, _closer(curve.kwh, market.net(*curve)))
 
 
@@ -111,7 +114,7 @@ def best(curve: Curve, market: Market) -> Choice:
     return Choice(capacity_kwh, net_saving, break_even, curve.gain.max(axis=0) > 0)
 
 
-def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -> Curve:
+def search_near(replay: Gains, bound: Curve, market: Market) -> Curve:
     """One or two replays of a slow controller, guided by the curve of perfect foresight.
 
     The first shows what share of foresight's gain the controller misses near foresight's capacity.
@@ -122,7 +125,7 @@ def search_near(replay: Gains, foresight: Gains, bound: Curve, market: Market) -
     wanted = most_promising(bound, market)
     if not len(market.sizes_kwh):
         kwh = np.minimum(_NEARBY * wanted, market.battery.max_kwh or np.inf)
-        bound, wanted = Curve(kwh, foresight(kwh)), _FIRST_TRY * wanted
+        bound, wanted = Curve(kwh, _between(bound, kwh)), _FIRST_TRY * wanted
     tried, gain = np.zeros((2, 3, len(wanted)))
     first = np.abs(bound.kwh - wanted).argmin(axis=0), customers
     tried[1] = bound.kwh[first]
@@ -146,6 +149,13 @@ def most_promising(curve: Curve, market: Market) -> Floats:
     nearest = curve.kwh[_break_even(curve, market).argmax(axis=0), np.arange(len(market.days))]
     wanted = best(curve, market).capacity_kwh
     return np.where(wanted > 0, wanted, nearest)
+
+
+def _between(curve: Curve, kwh: Floats) -> Floats:
+    """The gains at other capacities, on straight lines."""
+    order = curve.kwh.argsort(axis=0)
+    tried, gain = (np.take_along_axis(values, order, axis=0).T for values in curve)
+    return np.transpose([np.interp(*own) for own in zip(kwh.T, tried, gain, strict=True)])
 
 
 def _break_even(curve: Curve, market: Market) -> Floats:

@@ -118,9 +118,11 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
             params.setdefault(key, np.zeros(count, np.float32))[..., winners] = values[..., wins]
     pays = best.net_saving > market.battery.fixed_cost_per_day * market.days
     bought = pays | (market.given_kwh is not None)
-    earned[:-1] *= bought
+    found = Earned._make(earned * bought)._replace(
+        undecided_steps=Earned._make(earned).undecided_steps
+    )
     policy = policy._replace(params=params | ({"variant": number} if policy.variants else {}))
-    return Decision(best.capacity_kwh * bought, policy, best, Earned._make(earned))
+    return Decision(best.capacity_kwh * bought, policy, best, found)
 
 
 def _search(trials: Trials) -> Curve:
@@ -130,5 +132,5 @@ def _search(trials: Trials) -> Curve:
     if not trials.policy.plan or market.given_kwh is not None:
         return capacity.search(trials.gains, market)
     # A policy that plans is slow, so foresight shows where to look.
-    seer = trials.life.levelled(Foresight(trials.fleet, trials.customers, market.battery).gains)
-    return capacity.search_near(trials.gains, seer, capacity.search(seer, market, 1), market)
+    seer = trials.life.levelled(Foresight(trials.fleet, trials.customers, market.battery).guide)
+    return capacity.search_near(trials.gains, capacity.search(seer, market, 1), market)

@@ -32,15 +32,19 @@ class Foresight:
         self.refinements = 2 if exact or self._more > 1 else 1
         """A long series of prices gives a smooth curve, whose top is found sooner."""
 
-    def gains(self, capacity_kwh: Floats, fine: bool = False) -> Floats:
-        """Fine gains are a shade too high. Rough ones are exact for slightly rounded prices."""
+    def guide(self, capacity_kwh: Floats) -> Floats:
+        """Gains that are good enough to show a controller's search where to look."""
+        return self.gains(capacity_kwh, cells=_ROUGH // 2)
+
+    def gains(self, capacity_kwh: Floats, fine: bool = False, cells: int = _ROUGH) -> Floats:
+        """Fine gains are a shade too high. Rough ones are exact for rounded prices."""
         worth, fleet, (rows, lanes) = self._worth, self._fleet, self._fleet.history.by_step.shape
         if fine:
             values = _spread_among(worth[:, self._possible], min(_FINE * self._more, _MOST))
         else:
-            values = self._rough_values(_ROUGH * self._more - 1)
+            values = self._rough_values(cells * self._more - 1)
         values = np.union1d(values, 0)
-        worth = worth if fine else values[np.searchsorted((values[1:] + values[:-1]) / 2, worth)]
+        worth = worth if fine else _rounded(worth, values)
         values = np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge")
         candidates = 1 if fine else batch.bucket(len(capacity_kwh), CANDIDATES)
         width = min(batch.widest(64 * candidates * len(values), _IN_CACHE), lanes)
@@ -97,6 +101,13 @@ def refuse_endless(pricing: Pricing, battery: Battery) -> None:
                 f"{earned:.3g} a day and costs {battery.cost_per_kwh_day:.3g}. Set "
                 f"{option('max_kwh')} or {option('export_limit_kw')}."
             )
+
+
+def _rounded(worth: Floats, values: Floats) -> Floats:
+    """To one of the values. Where up and down part changes every few days, so errors cancel."""
+    place = np.interp(worth, values, np.arange(len(values)))
+    part = 0.01 + 0.98 * ((0.5 + 0.618034 * (np.arange(len(worth)) // foresight.PAGE)) % 1)
+    return np.asarray(values[(place + part[:, None]).astype(int)])
 
 
 def _spread_among(worth: Floats, count: int) -> Floats:

@@ -9,8 +9,8 @@ from toustorage.sizing.choosing.foresight import Foresight
 from toustorage.sizing.choosing.trials import Trials
 
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
-_FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
-_NEARBY = np.array([0.05, 0.4, 0.65, 0.85, 1, 1.2, 1.5, 2.2])[:, None]
+_FOR_PEAKS = np.array([0.004, 0.013, 0.035, 0.09, 0.25, 0.7])[:, None]
+_NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less
 
@@ -54,9 +54,9 @@ def trading_kwh(trials: Trials) -> Floats:
     market = trials.market
     if len(market.sizes_kwh) == 1:
         return 0 * market.days
-    seer = trials.life.levelled(Foresight(trials.fleet, trials.customers, market.battery).gains)
+    seer = trials.life.levelled(Foresight(trials.fleet, trials.customers, market.battery).guide)
     curve = capacity.search(seer, market, 0)
-    if len(market.sizes_kwh) == 0 and capacity.best(curve, market).capacity_kwh.any():
+    if capacity.best(curve, market).capacity_kwh.any():
         curve = capacity.refined(curve, seer, market)
     kwh = _OF_FORESIGHT * capacity.best(curve, market).capacity_kwh
     return np.where(kwh > 0, market.on_offer(kwh), 0)
