@@ -29,6 +29,8 @@ from common import (
     seconds,
     tariff,
 )
+from toustorage.sizing.choosing.simulator import Simulator
+from toustorage.sizing.course import Course
 
 import toustorage as ts
 from toustorage.control import reservations
@@ -37,8 +39,6 @@ from toustorage.sizing import accounts
 from toustorage.sizing.choosing import capacity
 from toustorage.sizing.choosing.capacity import Market
 from toustorage.sizing.choosing.foresight import Foresight
-from toustorage.sizing.choosing.simulator import Simulator
-from toustorage.sizing.course import Course
 from toustorage.tariffs.timeline import lay_out
 
 STAGES = {

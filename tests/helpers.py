@@ -40,6 +40,11 @@ def day_of(by_hour, otherwise=0.0):
     return [by_hour.get(hour, otherwise) for hour in range(24)]
 
 
+def spot(values, exports=None, **options):
+    exports = None if exports is None else hourly(exports).a
+    return ts.Tariff(price=0, series=ts.PriceSeries(hourly(values).a, exports, **options))
+
+
 def total(table, column):
     """An annual figure of the first customer, as the sum over the observed time."""
     return table[column].iloc[0] * table.days_observed.iloc[0] / 365

@@ -29,6 +29,7 @@ LAYERS = [
     "hookspecs registry",
     "readers",
     "control",
+    "simulation",
     "sizing",
     "grid",
     "studies",

@@ -45,9 +45,9 @@ from .sizing.replay import replay as replay
 from .sizing.size import size as size
 from .sizing.sizing import Sizing as Sizing
 from .sizing.sizing import load_sizing as load_sizing
+from .studies.curves import saving_curve as saving_curve
 from .studies.randomness import pool as pool
 from .studies.randomness import randomness as randomness
-from .studies.sweeps import saving_curve as saving_curve
 from .studies.sweeps import sweep as sweep
 from .tariffs.demand import Demand as Demand
 from .tariffs.series import PriceSeries as PriceSeries

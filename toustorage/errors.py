@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import Any
 
 CAUTION = "Caution: "
 """Opens a note that bears on how far a result can be trusted. Such notes are shown first."""
@@ -24,12 +25,16 @@ def warn(notes: Iterable[str]) -> None:
         warnings.warn(note, DataWarning, stacklevel=3)
 
 
+def plain(value: Any) -> Any:
+    """A NumPy or JAX value as Python's numbers and lists."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float from `low` (or above it) to `high`."""
-    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # of NumPy or JAX
-        value = value.item()
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     result = float(value)

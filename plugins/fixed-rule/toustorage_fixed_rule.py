@@ -1,23 +1,28 @@
-"""The timer that most home batteries run: fill when power is cheap, discharge when it is dear."""
+"""The timer that many home batteries run: fill when power is cheap, discharge when it is dear."""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 import toustorage as ts
 
 
-def fixed_rule(problem: ts.Problem) -> ts.Rule:
-    """Be full before a price that pays for the losses, and discharge before a lower one."""
-    # The last period of a chain is followed by a cheapest one, whichever chain that starts.
-    starts_chain = problem.price == problem.cheapest_price
-    after = np.where(np.roll(starts_chain, -1), problem.cheapest_price, np.roll(problem.price, -1))
-    gain = after * problem.efficiency - problem.wear_cost_per_kwh
-    fill = starts_chain | (gain > problem.price / problem.efficiency)
-    level_kwh = np.where(fill, np.inf, 0)[:, None]
-    return ts.Rule(charge_to_kwh=level_kwh, discharge_to_kwh=level_kwh)
+def init(site: ts.Site) -> None:
+    """It remembers nothing."""
+
+
+def step(state: None, now: ts.Observation) -> tuple[Any, None]:
+    """Be full before a price that pays for the losses. Otherwise store surplus and serve load."""
+    import jax.numpy as jnp  # here, because every command imports every plugin
+
+    ahead, efficiency = now.prices_ahead, now.site.efficiency
+    next_price = ahead[jnp.argmax(ahead != now.price)]
+    gain = next_price * efficiency - now.site.wear_cost_per_kwh
+    is_cheapest = (now.price == ahead.min()) & (now.price < ahead.max())
+    fills = is_cheapest | (gain > now.price / efficiency)
+    return jnp.where(fills, jnp.inf, -now.net_kwh), state
 
 
 @ts.hookimpl
 def toustorage_controllers() -> dict[str, ts.Controller]:
-    return {"fixed-rule": fixed_rule}
+    return {"fixed-rule": ts.Policy(init, step)}

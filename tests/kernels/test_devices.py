@@ -48,11 +48,9 @@ def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
         "paper.solve",
         "paper.marginal_revenue",
         "recursion.chain_levels",
-        "replay.totals",
-        "replay.gains_without_surplus",
-        "replay.gains",
-        "fleet.run",
-        "planner.run",
+        "history._sums",
+        "shortcut._earned",
+        "tiles.run_tiles",
         "foresight.gains",
     }
     for kernel, arguments in kernel_calls.values():
@@ -109,3 +107,32 @@ def test_other_fleets_days_and_prices_do_not_recompile(caplog):
     finally:
         jax.config.update("jax_log_compiles", False)
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize(("kind", "most"), [("day-ahead", 20), ("demand", 40)])
+def test_a_chunk_goes_up_once_and_takes_few_calls(kind, most, monkeypatch):
+    """The replays are only traced here, which is enough to count them."""
+    calls, compiled = [], batch.compiled
+
+    def spy(kernel, *static):
+        def call(*given, **fixed):
+            calls.append(given)
+            if kernel.__name__ not in ("run_tiles", "gains"):
+                return compiled(kernel, *static)(*given, **fixed)
+            like = jax.jit(kernel, static_argnames=static).eval_shape(*given, **fixed)
+            return jax.tree.map(lambda one: np.broadcast_to(np.float32(1), one.shape), like)
+
+        return call
+
+    monkeypatch.setattr(batch, "compiled", spy)
+    kwh = ts.synthetic_fleet(1024, 63, solar_share=0.3).resample("h").sum()
+    prices = ts.PriceSeries(pd.Series(0.01 * kwh.index.hour, kwh.index))
+    parts = {"series": prices} if kind == "day-ahead" else {"demand": [ts.Demand(9)]}
+    ts.size(kwh, replace(TWO_PEAKS, **parts), REAL, chunk_size=1024)
+    assert 4 < len(calls) <= most
+    uploads = [
+        one
+        for one in jax.tree.leaves(calls)
+        if isinstance(one, np.ndarray) and one.shape[-2:] == (batch.STEPS, 1024)
+    ]
+    assert not uploads

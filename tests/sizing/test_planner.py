@@ -6,7 +6,19 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import DAILY, IDEAL, REAL, TWO_PEAKS, day_of, feeder, follow, hourly, run_steps, total
+from helpers import (
+    DAILY,
+    IDEAL,
+    REAL,
+    TWO_PEAKS,
+    day_of,
+    feeder,
+    follow,
+    hourly,
+    run_steps,
+    spot,
+    total,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -20,13 +32,6 @@ TRADING = ts.Tariff(
     price=0.4,
     windows=[ts.Window("00:00-06:00", 0.1), ts.Window("17:00-19:00", 0.4, export_price=0.4)],
 )
-
-
-def spot(values, exports=None, **options):
-    series = ts.PriceSeries(
-        hourly(values).a, None if exports is None else hourly(exports).a, **options
-    )
-    return ts.Tariff(price=0, series=series)
 
 
 def random_spot(seed, days, low=-0.05):

@@ -12,6 +12,7 @@ import toustorage as ts
 from toustorage.cli import output
 from toustorage.cli.grid import grid
 from toustorage.cli.options import (
+    Capacity,
     Controller,
     EnergyOnly,
     Offer,
@@ -23,6 +24,7 @@ from toustorage.cli.options import (
     Seed,
     TariffName,
     keep_compilations,
+    number_or_file,
     numbers,
     with_groups,
 )
@@ -71,9 +73,7 @@ def size(
     curve: Annotated[
         Path | None, Option(help="Write the net saving at every capacity to this table.")
     ] = None,
-    capacity_kwh: Annotated[
-        float | None, Option(help="Evaluate this capacity for everyone.")
-    ] = None,
+    capacity_kwh: Capacity = None,
     holdout: Annotated[
         bool | None, Option(help="Add the held-out saving. On under demand charges.")
     ] = None,
@@ -84,10 +84,10 @@ def size(
 ) -> None:
     """Find the battery that pays best for each customer. An interrupted run resumes."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    prepare([*meters, tariff], [out, curve], [report, save])
+    prepare([*meters, tariff, capacity_kwh], [out, curve], [report, save])
     from toustorage.report.tables import write_table
     from toustorage.sizing import checkpoint
-    from toustorage.studies.sweeps import usual_capacities
+    from toustorage.studies.curves import usual_capacities
 
     chunks = (kept := out or save) and kept.with_name(f"{kept.name}.chunks")
     with output.progress_bar("Sizing") as progress:
@@ -96,7 +96,7 @@ def size(
             fleet,
             prices,
             battery,
-            capacity_kwh=capacity_kwh,
+            capacity_kwh=number_or_file(capacity_kwh),
             holdout=holdout,
             foresight=foresight,
             checkpoint=chunks,
@@ -159,17 +159,30 @@ def sweep(
     offer: Offer,
     reading: Reading,
     running: Running,
+    controllers: Annotated[
+        list[str] | None, Option(help="Compare these, such as self-consumption,adaptive.")
+    ] = None,
+    capacity_kwh: Capacity = None,
     out: Out = None,
     report: Report = None,
     energy_only: EnergyOnly = False,
 ) -> None:
-    """Compare tariffs and battery prices. Repeat --storage-cost, or list costs with commas."""
+    """Compare tariffs, battery prices and controllers. Repeat an option, or list with commas."""
+    compared = controllers and [name.strip() for text in controllers for name in text.split(",")]
     batteries = offer.batteries()
     tariffs = [ts.read_tariff(one, energy_only=energy_only) for one in tariff]
-    prepare([*meters, *tariff], [out], [report])
+    prepare([*meters, *tariff, capacity_kwh], [out], [report])
     with output.progress_bar("Sizing") as progress:
         fleet = ts.scan_meters(meters, **reading.options())
-        table = ts.sweep(fleet, tariffs, batteries, progress=progress, **running.options())
+        table = ts.sweep(
+            fleet,
+            tariffs,
+            batteries,
+            controllers=compared,
+            capacity_kwh=number_or_file(capacity_kwh),
+            progress=progress,
+            **running.options(),
+        )
     deliver(
         [table],
         table,

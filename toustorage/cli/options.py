@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,13 @@ EnergyOnly = Annotated[
 Out = Annotated[Path | None, typer.Option(help="Write the table to this .csv, .parquet or .xlsx.")]
 Report = Annotated[Path | None, typer.Option(help="Write an HTML report to this file.")]
 Controller = Annotated[str | None, typer.Option(help="paper, adaptive, planner, or a plugin's.")]
+Capacity = Annotated[
+    str | None,
+    typer.Option(
+        metavar="KWH|FILE",
+        help="Evaluate this capacity, or those in a table with the columns customer and capacity_kwh.",
+    ),
+]
 Charging = Annotated[str, typer.Option(help="immediate, spread or valley.")]
 FeederLimit = Annotated[
     float | None, typer.Option(help="Batteries keep the feeder's demand below this.")
@@ -57,6 +65,17 @@ def numbers(flag: str, texts: list[str] | None) -> list[float]:
         raise InputError(
             f"{flag} takes numbers such as 0.12, not {' '.join(texts or ())!r}."
         ) from None
+
+
+def number_or_file(text: str | None) -> float | Path | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        if re.fullmatch(r"[\d,.]+\s*(kwh)?", text or "", re.IGNORECASE):
+            raise InputError(
+                f"--capacity-kwh takes a file, or a number such as 13.5, not {text!r}."
+            ) from None
+        return Path(text or "")
 
 
 def _given(group: Any) -> dict[str, Any]:
@@ -174,7 +193,8 @@ class Where:
 @dataclass
 class Running(Where):
     controller: Annotated[
-        str | None, _running("adaptive, planner, peak-shaver, paper, or a plugin's.")
+        str | None,
+        _running("adaptive, planner, peak-shaver, paper, self-consumption, or a plugin's."),
     ] = None
 
 

@@ -13,7 +13,7 @@ from toustorage.arrays import Floats
 from toustorage.control import usual
 from toustorage.control.history import History
 from toustorage.control.levels import following, reservations, shortcut
-from toustorage.control.levels.rules import FULL_KWH, Problem, Rule, params_of, problem_of
+from toustorage.control.levels.rules import FULL_KWH, Problem, Rule, padded, params_of, problem_of
 from toustorage.control.planner import PLANNER
 from toustorage.control.policy import Params, Policy
 from toustorage.control.shaver import shaving
@@ -29,6 +29,10 @@ LEVELS = Policy(
 VARIANTS = LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)  # saved files rely on this order
 # Below this share of a customer's import, surplus is not worth planning for.
 _MUCH_SURPLUS = 0.02
+
+
+class Unfit(InputError):
+    """A rule cannot handle the tariff or the battery."""
 
 
 class Ruled(Policy):
@@ -91,8 +95,7 @@ def repriced(policy: Policy, tariff: Tariff) -> Policy:
     """For a fleet in which nobody follows levels."""
     if not is_ruled(policy):
         return policy
-    base = _when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0]
-    base = base.astype(np.float32)
+    base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
     return policy._replace(params={**policy.params, "base": base, "slope": 0 * base})
 
 
@@ -132,7 +135,7 @@ def _fit(
     lacking = parts * (not (rule.plan or rule.shave)) + ["demand charges"] * (shaves > rule.shave)
     if lacking:
         repair = option("controller", fitting_controller(tariff, battery))
-        raise InputError(
+        raise Unfit(
             f"The controller {name!r} cannot handle {' or '.join(lacking)}. Set {repair}, or leave "
             "it out."
         )

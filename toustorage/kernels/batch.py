@@ -34,16 +34,36 @@ _XLA = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
 }
+# XLA's older code generator takes half as long, which a few customers' run would never win back.
+_QUICKLY, _FEW_VALUES = {"xla_cpu_use_fusion_emitters": False}, 2 * STEPS * _NARROWEST
 
 
 def compiled(kernel: Callable[..., Any], *static: str) -> Callable[..., Any]:
     """`kernel`, compiled for one chunk's thread. It cannot be called under another `jit`."""
-    return _compiled(kernel, static, on_cpu())
+
+    def call(*given: Any, **fixed: Any) -> Any:
+        largest = max(np.size(one) for one in jax.tree.leaves(given[:2]))
+        options = _XLA | _QUICKLY if largest <= _FEW_VALUES else _XLA
+        return _jit(kernel, static, *options.items() if on_cpu() else ())(*given, **fixed)
+
+    return call
 
 
 @cache
-def _compiled(kernel: Callable[..., Any], static: tuple[str, ...], cpu: bool) -> Callable[..., Any]:
-    return jax.jit(kernel, static_argnames=static, compiler_options=_XLA if cpu else None)
+def _jit(kernel: Callable[..., Any], static: tuple[str, ...], *options: tuple[str, Any]) -> Any:
+    return jax.jit(
+        kernel, static_argnames=static, compiler_options=dict(filter(_is_known, options))
+    )
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Later versions of XLA drop options."""
+    try:
+        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _device() -> Any:
@@ -100,6 +120,13 @@ def pad(
     padded[tuple(slice(size) for size in given.shape)] = given
     for axis, size in enumerate(given.shape):
         padded[(slice(None),) * axis + (slice(size, None),)] = fill
+    return padded
+
+
+def repeat_last(lanes: int, values: Any) -> Any:
+    """Padding for a last axis of lanes that any policy can cope with."""
+    padded = np.empty((*values.shape[:-1], lanes), values.dtype)
+    padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, values[..., -1:]
     return padded
 
 

@@ -1,6 +1,7 @@
 """The paper's problem, one daily price list, for a batch of customers."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from toustorage.kernels import recursion
+
+_ASIDE = 1e-4  # of the highest price: well above the recursion's tolerance
 
 
 class Solution(NamedTuple):
@@ -131,6 +134,33 @@ def _span(day: _Day, storage_cost: Array) -> Array:
     return top.sum(axis=0) / day.efficiency
 
 
+def _untied(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Its slopes are taken a little aside of equal prices, and of a battery without losses.
+
+    At a tie each `min` would split the slope by itself, and the parts would fit no one policy.
+    """
+
+    @partial(jax.custom_jvp, nondiff_argnums=(4,))
+    def run(*arguments: Any) -> Any:
+        return kernel(*arguments)
+
+    @run.defjvp
+    def slopes(levels: int, primals: Any, tangents: Any) -> Any:
+        prices, demand, given, round_trip = primals
+        step = _ASIDE * jnp.abs(prices).max()
+        equals = jnp.tril(jnp.abs(prices[:, None] - prices) < step / 2, -1).sum(axis=1)
+        aside = prices + step * equals, demand, given, round_trip * (1 - _ASIDE / 4)
+        return run(*primals, levels), jax.jvp(lambda *own: kernel(*own, levels), aside, tangents)[1]
+
+    @wraps(kernel)
+    def call(prices: Array, demand: Array, given: Any, round_trip: Any, levels: int) -> Any:
+        given, round_trip = (jnp.asarray(one, demand.dtype) for one in (given, round_trip))
+        return run(jnp.asarray(prices, demand.dtype), demand, given, round_trip, levels)
+
+    return call
+
+
+@_untied
 def solve(
     prices: Array, demand: Array, storage_cost: Array, round_trip: Array, levels: int
 ) -> Solution:
@@ -160,6 +190,7 @@ def solve(
     )
 
 
+@_untied
 def marginal_revenue(
     prices: Array, demand: Array, capacity: Array, round_trip: Array, levels: int
 ) -> Array:

@@ -14,11 +14,12 @@ from toustorage.grid.studying.results import Study
 from toustorage.inputs.battery import Battery
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report import feeders, figures
+from toustorage.report.figures.studies import by_controller
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
-from toustorage.studies.sweeps import saving_curve
+from toustorage.studies.curves import saving_curve
 from toustorage.tariffs.tariff import Tariff, added_prices, ties_steps
 from toustorage.tariffs.timeline import lay_out
 
@@ -51,6 +52,7 @@ def _section(result: Result, meters: FleetSource | None = None) -> Section:
     if isinstance(result, Study):
         return feeders.study(result)
     kinds = {
+        "fleet_peak_kw": _controllers,
         "best_tariff_after": _sweep,
         "cost_per_customer": _pool,
         "cv": _randomness,
@@ -290,6 +292,34 @@ def _sweep(table: pd.DataFrame) -> Section:
         {caption: rows},
         notes=table.attrs.get("notes", ()),
     )
+
+
+def _controllers(table: pd.DataFrame) -> Section:
+    currency, sums = table.attrs.get("currency", ""), by_controller(table)
+    (*case, name), best = (
+        sums.annual_net_saving.idxmax(),
+        sums.iloc[sums.annual_net_saving.argmax()],
+    )
+    share = (
+        ""
+        if math.isnan(best.foresight_share)
+        else f", {best.foresight_share:.0%} of perfect foresight's"
+    )
+    answer = (
+        f"The {name} controller saves most{f' ({case[0]})' * (len(sums.index.unique(0)) > 1)}: "
+        f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the fleet's peak from "
+        f"{shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
+    )
+    rows = sums.assign(foresight_share=100 * sums.foresight_share).rename(columns=HEADINGS)
+    caption = f"Money is {f'in {currency} ' * bool(currency)}a year. Batteries charge at once."
+    drawings: dict[str, Drawing] = {
+        "The fleet's net saving by controller.": partial(figures.controllers, table),
+        "The fleet's highest import. The line is that without batteries.": partial(
+            figures.controllers, table, "fleet_peak_kw"
+        ),
+    }
+    tables = {caption: rows.reset_index(level=1, names=["", "Controller"]).rename_axis("Tariff")}
+    return Section("Controllers", answer, drawings, tables, notes=table.attrs.get("notes", ()))
 
 
 def _pool(table: pd.DataFrame) -> Section:

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -132,9 +132,7 @@ class Fleet:
             parts = [(variants.in_use(policy), np.arange(len(owners)))]
             room_kwh = batch.pad(room_kwh, self._rates.price.shape)
         for part, own in parts if len(owners) else ():
-            lanes, width = self._lanes(
-                part, len(own), keep in ("flows", "groups") or room_kwh is not None
-            )
+            lanes, shape = self._shape(part, len(own), keep, groups, room_kwh is not None)
             batteries = Batteries._make(one[owners[own]] for one in given)
             by_lane = batch.single((batteries, for_customers(part, own).params))
             with guarded(policy):
@@ -142,20 +140,21 @@ class Fleet:
                     self._readings,
                     self.rates if tied else self.rates._replace(billing=None),
                     batch.single(Hardware.of(battery)),
-                    jax.tree.map(partial(_padded, lanes), by_lane),
+                    jax.tree.map(partial(batch.repeat_last, lanes), by_lane),
                     np.int32(len(own)),
                     room_kwh,
-                    shape=Shape(code(part), width, keep, groups and batch.lanes(groups)),
+                    shape=shape,
                 )
-            sums, bills, kept = jax.tree.map(_side_by_side, found)
-            earned[:3, :, owners[own]] = sums[:, :days, : len(own)]
+            at, fetched = owners[own], partial(_side_by_side, len(own))
+            earned[:3, :, at] = fetched(found.by_day if keep == "days" else found.sums)[:, :days]
             if tied:
-                saved = self._saved(batteries, bills[..., : len(own)], keep == "days")
-                earned[0][:, owners[own]], earned[3][:, owners[own]] = saved
-            if groups:
-                flows += kept[:steps, :groups]
-            elif keep == "flows":
-                flows[:, owners[own]] = kept[:steps, : len(own)]
+                earned[::3, :, at] = self._saved(batteries, fetched(found.bills), keep == "days")
+            if keep == "flows":
+                flows[:, at] = fetched(found.flows)[:steps]
+            elif shape.groups:
+                flows += np.asarray(found.flows)[0, :steps, :groups]
+            elif groups:
+                np.add.at(flows.T, batteries.group, fetched(found.flows)[:steps].T)
         return Earned._make(earned if keep == "days" else earned[:, 0]), flows
 
     def _saved(self, batteries: Batteries, after: Floats, by_day: bool) -> Floats:
@@ -178,30 +177,30 @@ class Fleet:
         net_kwh, kept = net_kwh[: len(self.kept)], self.kept[:, None]
         return self.pricing.bills(net_kwh if kept.all() else np.where(kept, net_kwh, np.nan))
 
-    def _lanes(self, policy: Policy, count: int, together: bool) -> tuple[int, int]:
-        """How many there are room for, and how many run at a time. Few sizes compile seldom."""
-        if together:  # doubling would waste too much on a large fleet
-            return (batch.lanes(count) if count < 4096 else -(-count // 4096) * 4096,) * 2
-        rows, customers = self._readings.shape
+    def _shape(
+        self, policy: Policy, count: int, keep: str, groups: int, limited: bool
+    ) -> tuple[int, Shape]:
+        """The lanes that a call has room for, and its shape. Few of them compile seldom."""
+        (rows, customers), lanes = self._readings.shape, batch.lanes(count)
+        # For a few customers, compiling takes longer than any run, so one shape serves all.
+        few = customers == batch.lanes(1) and count <= CANDIDATES * customers
+        if (keep in ("flows", "groups") and not few) or limited:
+            lanes = lanes if count < 4096 else -(-count // 4096) * 4096  # doubling would waste much
+            return lanes, Shape(
+                code(policy), lanes, True, batch.lanes(groups) if groups and not few else 0
+            )
         each = rows * BYTES_PER_STEP // 4 + _PLAN_BYTES * bool(policy.plan)
         width = batch.widest(each, _PLANNING_LANES if policy.plan else _LANES)
         most = batch.bucket(count, CANDIDATES * customers)
         # Plans cost much for each lane, so a few are not padded to many.
-        return most, min(width, max(batch.lanes(count), customers // 4) if policy.plan else most)
+        narrow = customers if few else max(lanes, customers // 4)
+        return most, Shape(code(policy), min(width, narrow if policy.plan else most), few, 0)
 
 
 def _only_at(readings: Array, kept: Array) -> Array:
     return jnp.where(kept[:, None], readings, jnp.nan)
 
 
-def _side_by_side(tiles: Array) -> Floats:
-    return (
-        np.concatenate(list(np.asarray(tiles)), axis=-1) if len(tiles) > 1 else np.asarray(tiles)[0]
-    )
-
-
-def _padded(lanes: int, values: Any) -> Any:
-    """Spare lanes repeat the last, which a policy can cope with. They get no capacity."""
-    padded = np.empty((*values.shape[:-1], lanes), values.dtype)
-    padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, values[..., -1:]
-    return padded
+def _side_by_side(count: int, tiles: Array) -> Floats:
+    used = np.asarray(tiles)[: -(-count // tiles.shape[-1])]
+    return (np.concatenate(list(used), axis=-1) if len(used) > 1 else used[0])[..., :count]

@@ -44,9 +44,12 @@ def guarded(policy: Policy) -> Iterator[None]:
 def first_state(policy: Policy, now: Observation) -> State:
     """What `init` gives, in types that also hold what a step makes of it: 0 may become 0.5."""
     state = _arrays(policy.init(now.site), "init")
-    for _ in range(2):
+    while not policy.broadcasts:  # tracing the large ones twice would take seconds
         later = jax.eval_shape(lambda state: _one_day(policy, state, now), state)
+        types = [one.dtype for one in jax.tree.leaves(state)]
         state = jax.tree.map(_promoted, state, later)
+        if types == [one.dtype for one in jax.tree.leaves(state)]:
+            break
     return state
 
 

@@ -1,6 +1,6 @@
 """The one loop: a policy asks, and the physics answers. Batteries lie on the last axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -155,15 +155,16 @@ def by_step(calendar: Calendar, by_day: Array) -> Array:
     return by_day.reshape(-1, by_day.shape[-1]).at[calendar.position].get(mode="promise_in_bounds")
 
 
-def _axes(kind: Any, own: str, **others: Any) -> Any:
-    return kind(**dict.fromkeys(kind._fields) | dict.fromkeys(own.split(), -1) | others)
+def _axes(kind: Any, own: Sequence[str], **others: Any) -> Any:
+    return kind(**dict.fromkeys(kind._fields) | dict.fromkeys(own, -1) | others)
 
 
+OWN_OF_SITE = "capacity_kwh", "reserve_kwh", "charge_kwh", "discharge_kwh", "params"
 # For `vmap`: which parts of an observation are each battery's own.
 _OWN = _axes(
     Observation,
-    "net_kwh stored_kwh capacity_kwh last_meter_kwh steps_since_reading plan",
-    site=_axes(Site, "capacity_kwh reserve_kwh charge_kwh discharge_kwh params"),
+    ["net_kwh", "stored_kwh", "capacity_kwh", "last_meter_kwh", "steps_since_reading", "plan"],
+    site=_axes(Site, OWN_OF_SITE),
 )
 
 

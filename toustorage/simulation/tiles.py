@@ -33,8 +33,17 @@ class Shape(NamedTuple):
 
     policy: Policy
     width: int  # of a tile
-    keep: str  # "days" for sums by day; "flows" or "groups" for the kWh by step
-    groups: int
+    flows: bool  # whether those are kept
+    groups: int  # in which they are summed, if any
+
+
+class Results(NamedTuple):
+    """Each has the tiles on its first axis, and their lanes on its last."""
+
+    by_day: Array  # (3, days): the steps' savings, the kWh taken from store, the undecided steps
+    sums: Array  # (3, 1): the same in all
+    bills: Any  # (2, months): the total and its demand charges, if the rates have a `billing`
+    flows: Any  # (steps,) kWh at the meter
 
 
 def run_tiles(
@@ -45,13 +54,8 @@ def run_tiles(
     count: Array,
     room_kwh: Array | None,
     shape: Shape,
-) -> Any:
-    """`by_lane` holds the batteries and their params, of which the first `count` are run.
-
-    Each result has the tiles on its first axis, and their lanes on its last:
-    the steps' savings, the kWh taken from store and the undecided steps, by day or in all;
-    the total bill and its demand charges by month, if the rates have a `billing`; and the flows.
-    """
+) -> Results:
+    """`by_lane` holds the batteries and their params, of which the first `count` are run."""
     calendar, width, slots = rates.calendar, shape.width, rates.calendar.clock.longest_day
     if room_kwh is not None:
         room_kwh = room_kwh[calendar.first[:, None] + jnp.arange(slots)]
@@ -76,22 +80,24 @@ def run_tiles(
             return (
                 jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
                 net_kwh + kwh if rates.billing else None,
-                flows if shape.keep in ("flows", "groups") else None,
+                flows if shape.flows else None,
             )
 
         sums, meter_kwh, flows = loop.run(
             shape.policy, sites, rates, calendar.first, read, tally, room_kwh
         )
-        if shape.keep != "days":  # in two stages, which keeps float32 accurate
-            sums = apart(sums.reshape(16, -1, 3, width).sum(axis=1)).sum(axis=0, keepdims=True)
-        return (
+        # In two stages, which keeps float32 accurate.
+        in_all = apart(sums.reshape(16, -1, 3, width).sum(axis=1)).sum(axis=0)
+        return Results(
             sums.swapaxes(0, 1),
+            in_all[:, None],
             None if meter_kwh is None else _bills(rates, meter_kwh),
             None if flows is None else loop.by_step(calendar, flows),
         )
 
     firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
-    return lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
+    found: Results = lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
+    return found
 
 
 def _bills(rates: Rates, by_day_kwh: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from toustorage import registry
-from toustorage.errors import InputError, option
+from toustorage.errors import InputError, number, option
 from toustorage.inputs.meters import Meters
 from toustorage.kernels.batch import cores, devices
 from toustorage.readers.fleets import GROUP, Fleet, Group, Progress, groups
@@ -29,12 +29,17 @@ class Running:
 
     def __post_init__(self) -> None:
         registry.named("engine", self.engine)
+        if self.chunk_size is not None:
+            number("chunk_size", self.chunk_size, 1)
         if self.engine == "local":  # otherwise the devices are those of other machines
             devices(self.device)
 
     def groups(self, fleet: Fleet) -> list[Group]:
         on_cpu = (self.device or devices(None)[0].platform) == "cpu"
-        return groups(fleet, GROUP if on_cpu else _GROUP_ON_ACCELERATOR)
+        # A chunk never spans two groups.
+        return groups(
+            fleet, max(GROUP if on_cpu else _GROUP_ON_ACCELERATOR, int(self.chunk_size or 0))
+        )
 
     def each(
         self, tasks: Sequence[Callable[[], Result]], done: Collection[int] = ()

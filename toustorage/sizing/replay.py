@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats
 from toustorage.control import catalog
 from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of, some, warn
@@ -35,8 +35,7 @@ from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Running
-from toustorage.sizing.habits import Habits
-from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.sizing.sizing import Sizing, among, usual_day
 from toustorage.tariffs.timeline import ByTimes
 
 
@@ -111,7 +110,7 @@ def replay_fleet(
         fleet = gathered(fleet, progress=running.progress)
         parts, running = groups(fleet, len(rows)), replace(running, engine="local", scheduler=None)
     work = _Replay(pricings, feeder_limit_kw, running.device, running.chunk_size, keep is not None)
-    tasks = [partial(work, part, _among(sizing, rows[part.positions])) for part in parts]
+    tasks = [partial(work, part, among(sizing, rows[part.positions])) for part in parts]
     done: dict[int, Run] = {}
     flaws = Counter[str]()
     for i, (run, minutes, own_flaws) in running.each(tasks):
@@ -129,18 +128,6 @@ def replay_fleet(
     notes += caution_notes(table.caution)
     warn(notes)
     return table, tuple(notes)
-
-
-def _among(sizing: Sizing, rows: Ints) -> Sizing:
-    """So that a task does not carry the whole fleet's."""
-    own = np.unique(np.maximum(rows, 0))
-    habits = Habits._make(values[:, own] for values in sizing.habits)
-    return replace(
-        sizing,
-        table=sizing.table.iloc[own],
-        policy=for_customers(sizing.policy, own),
-        habits=habits,
-    )
 
 
 class _Part(NamedTuple):

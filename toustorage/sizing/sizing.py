@@ -175,6 +175,18 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
     )
 
 
+def among(sizing: Sizing, rows: Ints) -> Sizing:
+    """So that a task does not carry the whole fleet's."""
+    own = np.unique(np.maximum(rows, 0))
+    habits = Habits._make(values[:, own] for values in sizing.habits)
+    return replace(
+        sizing,
+        table=sizing.table.iloc[own],
+        policy=for_customers(sizing.policy, own),
+        habits=habits,
+    )
+
+
 def usual_day(sizing: Sizing, rows: Ints, scale: Floats, capacity_kwh: Floats) -> UsualDay:
     """What these rows of the sizing draw and charge on a mean day, with these batteries."""
     target_kwh = ruled.usual_levels_kwh(for_customers(sizing.policy, rows), sizing.tariff)

@@ -1,29 +1,28 @@
-"""The same customers under several tariffs, batteries or capacities."""
+"""The same customers under several tariffs, batteries or controllers."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats
+from toustorage.control import catalog
 from toustorage.control.catalog import Controller
-from toustorage.errors import InputError, number, some, warn
+from toustorage.control.policy import Policy
+from toustorage.control.ruled import Unfit
+from toustorage.errors import InputError, some, warn
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.meters import Meters
-from toustorage.readers.fleets import FleetSource, scan_meters
+from toustorage.readers.capacities import Capacities, by_customer
+from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
-from toustorage.simulation.fleet import Fleet
-from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
-from toustorage.sizing.choosing import decision
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job
+from toustorage.sizing.peaks import fleet_peaks_kw
 from toustorage.sizing.size import plan, run_job
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.tariff import Tariff
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.tariff import Tariff, ties_steps
 
 
 def sweep(
@@ -32,6 +31,8 @@ def sweep(
     batteries: Battery | Sequence[Battery],
     *,
     controller: str | Controller | None = None,
+    controllers: Sequence[str | Controller] | None = None,
+    capacity_kwh: Capacities | None = None,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -42,9 +43,14 @@ def sweep(
 
     Added columns: `tariff` (its name), `battery` (its position), `cost_per_kwh_day`, `customer`,
     and the customer's `best_tariff_before` and `best_tariff_after`, without and with a battery.
+
+    controllers: compare these too. That adds `controller`, the foresight columns, and three that
+        are the whole fleet's: `foresight_share`, its net saving over that of perfect foresight;
+        and `fleet_peak_before_kw` and `fleet_peak_kw`, its highest import without and with them.
     """
     tariffs = [tariffs] if isinstance(tariffs, str | PathLike | Tariff | Mapping) else list(tariffs)
     batteries = [batteries] if isinstance(batteries, Battery) else list(batteries)
+    policies = None if controllers is None else _policies(controllers, controller)
     jobs = [plan(tariff, batteries, controller) for tariff in tariffs]
     if not jobs:
         raise InputError("tariffs is empty. Give at least one.")
@@ -52,85 +58,95 @@ def sweep(
         raise InputError(
             f"The tariffs are in {some(sorted(currencies))}. Convert them to one currency."
         )
-    names = [job.tariff.name for job in jobs]
-    names = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
-    fleet, tables, notes = scan_meters(meters), [], list[str]()
-    for name, job in zip(names, jobs, strict=True):
-        sizings = run_job(job, fleet, Running(engine, scheduler, device, chunk_size, progress))
-        for position, sizing in enumerate(sizings):
-            keys = {
-                "tariff": name,
-                "battery": position,
-                "cost_per_kwh_day": sizing.battery.cost_per_kwh_day,
-            }
-            own = sizing.table.reset_index()
-            tables.append(own.assign(**keys)[[*keys, *own.columns]])
-            notes += sizing.notes
+    fleet, running = scan_meters(meters), Running(engine, scheduler, device, chunk_size, progress)
+    given_kwh, notes = by_customer(capacity_kwh, names(fleet))
+    tables, notes = [], list(notes)
+    for name, job in zip(_told_apart([job.tariff.name for job in jobs]), jobs, strict=True):
+        job = replace(job, capacity_kwh=given_kwh)
+        if policies is None:
+            found = [_rows(i, one) for i, one in enumerate(run_job(job, fleet, running))]
+        else:
+            found = _compared(job, policies, fleet, running, notes)
+        notes += [note for one in found for note in one.attrs.pop("notes")]
+        tables += [one.assign(tariff=name)[["tariff", *one.columns]] for one in found]
+    if not tables:
+        raise InputError(notes[-1])
     table = pd.concat(tables, ignore_index=True)
-    costs = {
-        "best_tariff_before": table.annual_bill_before,
-        "best_tariff_after": table.annual_bill_after + table.annual_storage_cost,
-    }
-    days = table.days_observed.to_numpy().reshape(len(jobs), -1)
-    if (unlike := np.ptp(days, axis=0) > 0.02 * days.max(axis=0)).any() and any(
-        job.tariff.series for job in jobs
-    ):
-        notes.append(
-            "The tariffs price different days of some readings, so those have no best tariff."
-        )
-        warn(notes[-1:])
-        costs = {name: cost.mask(np.tile(unlike, len(jobs))) for name, cost in costs.items()}
-    for column, cost in costs.items():
-        by_tariff = cost.fillna(np.inf).to_numpy().reshape(len(jobs), -1)
-        best = np.where(
-            np.isinf(by_tariff).all(axis=0), "", np.array(names)[by_tariff.argmin(axis=0)]
-        )
-        table[column] = np.tile(best, len(jobs))
+    notes += _add_best_tariffs(table, any(job.tariff.series for job in jobs))
     table.attrs = {"currency": "".join(currencies), "notes": tuple(dict.fromkeys(notes))}
     return table
 
 
-def saving_curve(
-    meters: FleetSource,
-    tariff: TariffSource,
-    battery: Battery,
-    capacities_kwh: Sequence[float] | None = None,
-    *,
-    controller: str | Controller | None = None,
-) -> pd.DataFrame:
-    """The annual net saving by capacity (rows) and customer (columns), each from a replay.
-
-    Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
-    """
-    fleet, job = scan_meters(meters), plan(tariff, [battery], controller)
-    if capacities_kwh is None:
-        capacities_kwh = usual_capacities(run_job(job, fleet, Running())[0])
-    capacities = np.array(
-        list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
-    )
-    parts = Running().over(
-        fleet, partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff)))
-    )
-    accounts.refuse_if_none(pd.concat([statuses for _, statuses, _ in parts]).to_frame("status"))
-    warn(dict.fromkeys(note for *_, notes in parts for note in notes))
-    return pd.concat([curve for curve, *_ in parts], axis=1)
+def _policies(controllers: Sequence[str | Controller], controller: object) -> list[Policy]:
+    if controller is not None:
+        raise InputError("Give either controller or controllers.")
+    given = [controllers] if isinstance(controllers, str | Policy) else list(controllers)
+    if not given:
+        raise InputError("controllers is empty. Give at least one.")
+    policies = list(map(catalog.resolve, given))
+    own = _told_apart([policy.name for policy in policies])
+    return [policy._replace(name=name) for policy, name in zip(policies, own, strict=True)]
 
 
-def usual_capacities(sizing: Sizing) -> list[float]:
-    return [*np.linspace(0, 2 * sizing.table.capacity_kwh.max() or 10, 13)]
+def _told_apart(names: list[str]) -> list[str]:
+    return [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
 
 
-def _curve(
-    job: Job, capacities_kwh: Floats, pricings: ByTimes[Pricing], meters: Meters
-) -> tuple[pd.DataFrame, pd.Series, tuple[str, ...]]:
-    """A group's curve, its statuses and its notes."""
-    pricing, [(battery, policy)] = (
-        pricings.on(meters.kwh.index, meters.interval_minutes),
-        job.offers,
-    )
-    status = accounts.statuses(meters, job.tariff)
-    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line))
-    net = decision.curve(fleet, policy, battery, capacities_kwh)
-    customers = meters.kwh.columns.rename("customer")
-    curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)
-    return curve, pd.Series(status, customers), pricing.notes
+def _rows(position: int, sizing: Sizing, **keys: object) -> pd.DataFrame:
+    keys |= {"battery": position, "cost_per_kwh_day": sizing.battery.cost_per_kwh_day}
+    own = sizing.table.reset_index()
+    rows = own.assign(**keys)[[*keys, *own.columns]]
+    rows.attrs = {"notes": sizing.notes}
+    return rows
+
+
+def _compared(
+    job: Job, policies: list[Policy], fleet: Fleet, running: Running, notes: list[str]
+) -> list[pd.DataFrame]:
+    """A controller that cannot handle the tariff or a battery is left out, with a note."""
+    found, own_notes = [], []
+    for position, offer in enumerate(job.offers):
+        foresight = pd.DataFrame()
+        for policy in policies:
+            offers = [offer._replace(policy=policy)]
+            wanted = foresight.empty and not ties_steps(job.tariff)
+            try:
+                [sizing] = run_job(replace(job, offers=offers, foresight=wanted), fleet, running)
+            except Unfit as fault:
+                own_notes.append(f"Left out under {job.tariff.name!r}: {fault}")
+                continue
+            rows = _rows(position, sizing, controller=policy.name)
+            foresight = rows.filter(like="foresight_") if wanted else foresight
+            rows[foresight.columns] = foresight
+            best = rows.get("foresight_net_saving", pd.Series()).sum()
+            rows["foresight_share"] = rows.annual_net_saving.sum() / best if best > 0 else np.nan
+            peaks_kw = fleet_peaks_kw(sizing, fleet, running)
+            rows["fleet_peak_before_kw"], rows["fleet_peak_kw"] = peaks_kw
+            found.append(rows)
+    if ties_steps(job.tariff):
+        own_notes.append(
+            f"There is no share of foresight under {job.tariff.name!r}: foresight knows no demand "
+            "charges, tiers, netting or minimums."
+        )
+    warn(own_notes)
+    notes += own_notes
+    return found
+
+
+def _add_best_tariffs(table: pd.DataFrame, by_series: bool) -> list[str]:
+    """Among the rows of one customer, battery and controller. Returns notes."""
+    keys = [table[name] for name in ("battery", "controller") if name in table]
+    grouped = partial(pd.Series.groupby, by=[*keys, table.customer.astype(str)], sort=False)
+    days = grouped(table.days_observed)
+    unlike = by_series & (days.transform("min") < 0.98 * days.transform("max"))
+    costs = {
+        "best_tariff_before": table.annual_bill_before,
+        "best_tariff_after": table.annual_bill_after + table.annual_storage_cost,
+    }
+    for column, cost in costs.items():
+        cost = cost.mask(unlike).fillna(np.inf)
+        best = grouped(cost).transform("idxmin").to_numpy()
+        table[column] = np.where(np.isinf(cost[best]), "", table.tariff[best])
+    note = "The tariffs price different days of some readings, so those have no best tariff."
+    warn(notes := [note] * bool(unlike.any()))
+    return notes

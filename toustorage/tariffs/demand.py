@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from toustorage.arrays import Bools
-from toustorage.errors import InputError, number, one_of
+from toustorage.errors import InputError, number, one_of, plain
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 
@@ -114,6 +114,8 @@ def counted(charge: Demand) -> Bools:
 
 
 def rising_pairs(name: str, given: Any) -> tuple[tuple[float, float], ...]:
+    given = plain(given)
+    given = [*map(plain, given)] if isinstance(given, list | tuple) else given
     if not isinstance(given, list | tuple) or any(
         not isinstance(pair, list | tuple) or len(pair) != 2 for pair in given
     ):

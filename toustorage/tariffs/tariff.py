@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, number, one_of
+from toustorage.errors import InputError, number, one_of, plain
 from toustorage.tariffs import calendars
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
@@ -104,6 +104,7 @@ class Tariff:
             object.__setattr__(self, name, number(name, getattr(self, name)))
         flags = dict.fromkeys(["net_metering", "netting", "fixed_by_month"], bool)
         for name, kind in {"name": str, "currency": str, **flags}.items():
+            object.__setattr__(self, name, plain(getattr(self, name)))
             if not isinstance(getattr(self, name), kind):
                 wanted = "text in quotes" if kind is str else "true or false"
                 raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")

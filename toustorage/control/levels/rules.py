@@ -10,6 +10,7 @@ from toustorage.control.history import History
 from toustorage.control.policy import Params
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
+from toustorage.kernels import batch
 from toustorage.tariffs.periods import schedule
 
 FULL_KWH = 1e9  # stands for inf, which JSON cannot hold and which 0 cannot multiply
@@ -118,4 +119,9 @@ def params_of(rule: object, problem: Problem, name: str) -> Params:
     full = levels >= FULL_KWH
     finite = np.where(full, 0, np.maximum(levels, 0))
     base = np.where(full, FULL_KWH, finite * scale)
-    return {"base": base, "slope": finite * per_kw, "mean_kw": problem.mean_kw}
+    return {"base": padded(base), "slope": padded(finite * per_kw), "mean_kw": problem.mean_kw}
+
+
+def padded(by_period: Floats) -> Floats:
+    """So that tariffs with a similar number of periods share their compiled code."""
+    return batch.pad(by_period, (batch.bucket(len(by_period), 8), *by_period.shape[1:]))

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from toustorage.grid.attached.plans import Plan
 from toustorage.kernels import batch
 from toustorage.simulation import loop
 from toustorage.simulation.guards import guarded
-from toustorage.simulation.loop import Flow, Memory
+from toustorage.simulation.loop import Day, Flow, Memory
 from toustorage.simulation.rates import Rates
 
 # In `net.storage`. A plan is too large to keep, so it is made again from the memory before it.
@@ -32,7 +33,12 @@ class Stepper:
         policy = policy._replace(params=params) if policy else catalog.from_file(about, params)
         self.policy = variants.in_use(catalog.installed(policy))
         self._rates = jax.device_put(batch.single(Rates(*prices.T, self.calendar, None)))
-        self._made: tuple[object, Any] = None, None
+        self._today: tuple[int, Any] = -1, None
+        self._made: tuple[object, Any, Any] = (
+            None,
+            None,
+            None,
+        )  # for which day and sites: the plan, and a start
 
     def sites(self, own: Ints, capacity_kwh: Floats) -> Site:
         params = for_customers(self.policy, own).params
@@ -48,56 +54,73 @@ class Stepper:
         t: int,
     ) -> tuple[Flow, dict[str, list[str]]]:
         """What flows at step `t`, and the texts that change. A battery without one starts afresh."""
-        sites, (day, slot) = batch.single(sites), self._place(t)
-        fresh = self.start(sites, t)
-        memory, written = unpacked(texts[STATE], fresh), {}
-        memory = memory._replace(stored_kwh=np.float32(stored_kwh))
+        count, (day, slot) = len(net_kwh), self._place(t)
+        # Spare lanes, which have no reading, let nets of similar sizes share their compiled code.
+        spare, sites = (0, batch.lanes(count) - count), self._padded(sites)
+        key = self._today[0], *(one.tobytes() for one in jax.tree.leaves(sites))
+        known, written = self._made[0] == key, {}
+        fresh = self._made[2] if known else self._call(loop.start, sites, day)
+        memory = unpacked(
+            texts[STATE], fresh._replace(last_step=np.full(fresh.last_step.shape, t - 1, np.int32))
+        )
+        memory = memory._replace(stored_kwh=np.pad(np.float32(stored_kwh), spare))
+        made = self._made[1] if known else None
         if self.policy.plan:
-            begins = slot == 0 or not any(isinstance(text, str) for text in texts[STATE_AT_PLAN])
-            key = day, *(np.asarray(one).tobytes() for one in jax.tree.leaves(sites))
-            if begins:
-                written[STATE_AT_PLAN] = packed(memory)
+            if slot == 0 or not any(isinstance(text, str) for text in texts[STATE_AT_PLAN]):
+                written[STATE_AT_PLAN] = packed(memory, count)
                 made, memory = self._call(loop.plan, sites, day, memory)
-                self._made = key, made
-            elif key != self._made[0]:
-                before = unpacked(texts[STATE_AT_PLAN], fresh)
-                self._made = key, self._call(loop.plan, sites, day, before)[0]
-        given = batch.single((slot, net_kwh, room_kwh))
-        memory, flow = self._call(_step, sites, day, memory, self._made[1], *given)
-        return jax.device_get(flow), written | {STATE: packed(memory)}
+            elif not known:
+                made = self._call(loop.plan, sites, day, unpacked(texts[STATE_AT_PLAN], fresh))[0]
+        self._made = key, made, fresh
+        given = batch.single((slot, np.pad(net_kwh, spare, constant_values=np.nan), room_kwh))
+        memory, flow = self._call(_step, sites, day, memory, made, *given)
+        flow = Flow._make(np.asarray(values)[:count] for values in flow)
+        return flow, written | {STATE: packed(memory, count)}
 
     def start(self, sites: Site, t: int) -> Memory:
         """Empty batteries, before step `t`."""
-        memory: Memory = self._call(loop.start, batch.single(sites), self._place(t)[0])
-        return memory._replace(last_step=np.full_like(memory.last_step, t - 1))
-
-    def _place(self, t: int) -> tuple[Any, Any]:
-        return np.divmod(
-            np.int32(self.calendar.position[t]), np.int32(self.calendar.clock.longest_day)
+        memory = self._call(loop.start, self._padded(sites), self._place(t)[0])
+        found: Memory = jax.tree.map(
+            lambda one: np.asarray(one)[..., : len(sites.capacity_kwh)], memory
         )
+        return found._replace(last_step=np.full_like(found.last_step, t - 1))
 
-    def _call(self, kernel: Callable[..., Any], sites: Site, day: Any, *others: Any) -> Any:
+    def _place(self, t: int) -> tuple[Day, int]:
+        number, slot = divmod(int(self.calendar.position[t]), self.calendar.clock.longest_day)
+        if number != self._today[0]:
+            self._today = number, batch.compiled(_day)(self._rates, np.int32(number))
+        return self._today[1], slot
+
+    def _padded(self, sites: Site) -> Site:
+        sites, lanes = batch.single(sites), batch.lanes(len(sites.capacity_kwh))
+        own = {name: getattr(sites, name) for name in loop.OWN_OF_SITE}
+        return sites._replace(**jax.tree.map(partial(batch.repeat_last, lanes), own))
+
+    def _call(self, kernel: Callable[..., Any], *given: Any) -> Any:
         with guarded(self.policy):
-            run = batch.compiled(_on_day, "kernel", "policy")
-            return run(self._rates, sites, day, *others, kernel=kernel, policy=code(self.policy))
+            return batch.compiled(_with, "kernel", "policy")(
+                given, kernel=kernel, policy=code(self.policy)
+            )
 
 
-def _on_day(
-    rates: Rates, sites: Site, day: Array, *others: Any, kernel: Any, policy: Policy
-) -> Any:
-    return kernel(policy, sites, loop.day_of(rates.calendar, loop.all_prices(rates), day), *others)
+def _day(rates: Rates, number: Array) -> Day:
+    return loop.day_of(rates.calendar, loop.all_prices(rates), number)
+
+
+def _with(given: tuple[Any, ...], kernel: Callable[..., Any], policy: Policy) -> Any:
+    return kernel(policy, *given)
 
 
 def _step(
-    policy: Policy, sites: Site, day: loop.Day, memory: Memory, made: Any, slot: Array, *given: Any
+    policy: Policy, sites: Site, day: Day, memory: Memory, made: Any, slot: Array, *given: Any
 ) -> Any:
     return loop.step(policy, sites, memory, made, loop.now_of(day, slot, sites), *given)
 
 
-def packed(memory: Memory) -> list[str]:
+def packed(memory: Memory, count: int | None = None) -> list[str]:
     """A text for each battery."""
     rows = np.hstack([_bytes(leaf) for leaf in jax.tree.leaves(memory)])
-    return [base64.b64encode(row.tobytes()).decode() for row in rows]
+    return [base64.b64encode(row.tobytes()).decode() for row in rows[:count]]
 
 
 def unpacked(texts: Sequence[object], otherwise: Memory) -> Memory:
@@ -105,7 +128,7 @@ def unpacked(texts: Sequence[object], otherwise: Memory) -> Memory:
     leaves, form = jax.tree.flatten(otherwise)
     parts = [_bytes(leaf) for leaf in leaves]
     rows = np.hstack(parts)
-    for row, text in zip(rows, texts, strict=True):
+    for row, text in zip(rows, texts, strict=False):
         if isinstance(text, str):
             if len(text) != -(-len(row) // 3) * 4:
                 raise InputError(

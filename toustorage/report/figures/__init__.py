@@ -16,12 +16,13 @@ from toustorage.report.figures.feeders import (
     feeder_map,
     feeder_voltage,
 )
-from toustorage.report.figures.studies import pool, randomness, sweep
+from toustorage.report.figures.studies import controllers, pool, randomness, sweep
 
 __all__ = [
     "adoption",
     "bills",
     "charging",
+    "controllers",
     "dispatch",
     "feeder_load",
     "feeder_map",

@@ -4,8 +4,12 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from toustorage.errors import InputError, one_of
 from toustorage.report.figures.style import (
     BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
     labelled,
     literal,
     money,
@@ -18,12 +22,52 @@ _MOST_POINTS = 1500
 def sweep(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The fleet's capacity against the storage cost, for each tariff of a `sweep`."""
     ax = labelled(ax, f"Storage cost ({money(table)} per kWh per day)", "Fleet capacity (kWh)")
-    for name, rows in table.groupby("tariff", sort=False):
+    lines = table.tariff + (", " + table.controller if "controller" in table else "")
+    for name, rows in table.groupby(lines, sort=False):
         total = rows.groupby(["cost_per_kwh_day", "battery"]).capacity_kwh.sum()
         # A leading space, because Matplotlib hides a label that starts with an underscore.
         ax.plot(total.index.get_level_values(0), total, "o-", label=" " + literal(name))
     ax.set_ylim(bottom=0)
     return with_legend(ax, columns=1)
+
+
+def by_controller(table: pd.DataFrame) -> pd.DataFrame:
+    """The fleet's figures in a `sweep` of controllers, by case and controller."""
+    if "controller" not in table:
+        raise InputError("This table compares no controllers. Give `sweep` its controllers=[...].")
+    battery = (
+        ", battery "
+        + (table.battery + 1).astype(str)
+        + table.cost_per_kwh_day.map(" at {:.3g}".format)
+    )
+    case = table.tariff + (battery if table.battery.any() else "")
+    own = dict.fromkeys(["foresight_share", "fleet_peak_before_kw", "fleet_peak_kw"], "first")
+    sums = {"capacity_kwh": "sum", "annual_net_saving": "sum"}
+    return table.groupby([case, table.controller], sort=False).agg(sums | own)
+
+
+def controllers(
+    table: pd.DataFrame, column: str = "annual_net_saving", ax: Axes | None = None
+) -> Axes:
+    """The fleet's `annual_net_saving` or `fleet_peak_kw` for each controller of a `sweep`."""
+    labels = {
+        "annual_net_saving": f"Net saving ({money(table)} a year)",
+        "fleet_peak_kw": "Peak import (kW)",
+    }
+    one_of("column", column, labels)
+    sums, ax = by_controller(table), labelled(ax, labels[column], "")
+    cases, names = (sums.index.unique(level) for level in (0, 1))
+    for i, case in enumerate(cases):
+        own, height = sums.loc[case], 0.8 / len(cases)
+        y = names.get_indexer(own.index) - 0.4 + (i + 0.5) * height
+        colour = (BLUE, ORANGE, GREEN, GREY)[i % 4]
+        ax.barh(y, own[column], 0.9 * height, color=colour, label=" " + literal(case))
+        if column == "fleet_peak_kw":
+            ax.vlines(own.fleet_peak_before_kw, y - height / 2, y + height / 2, color="#222")
+    ax.set_yticks(range(len(names)), map(literal, names))
+    ax.grid(visible=False, axis="y")
+    ax.invert_yaxis()
+    return with_legend(ax, columns=1) if len(cases) > 1 else ax
 
 
 def randomness(table: pd.DataFrame, ax: Axes | None = None) -> Axes:

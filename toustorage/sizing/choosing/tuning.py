@@ -9,7 +9,7 @@ from toustorage.sizing.choosing.foresight import Foresight
 from toustorage.sizing.choosing.trials import Trials
 
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
-_FOR_PEAKS = np.array([0.004, 0.013, 0.035, 0.09, 0.25, 0.7])[:, None]
+_FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
 _NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less

@@ -1,0 +1,70 @@
+"""The highest import of a whole fleet, without and with its batteries."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Floats
+from toustorage.control.policy import for_customers
+from toustorage.inputs.meters import positions, select
+from toustorage.kernels import batch
+from toustorage.readers.fleets import Fleet as Readings
+from toustorage.readers.fleets import Group
+from toustorage.readers.joining.groups import SideBySide
+from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, Fleet
+from toustorage.simulation.rates import Pricing
+from toustorage.sizing import accounts
+from toustorage.sizing.engines import Running
+from toustorage.sizing.sizing import Sizing, among
+from toustorage.tariffs.timeline import ByTimes
+
+
+def fleet_peaks_kw(sizing: Sizing, fleet: Readings, running: Running) -> tuple[float, float]:
+    """On the readings that it was sized on. Missing ones count as nothing."""
+    pricings, everyone = ByTimes(partial(Pricing, sizing.tariff)), np.arange(len(sizing.table))
+    tasks = [
+        partial(
+            _summed,
+            group,
+            among(sizing, everyone[group.positions]),
+            pricings,
+            running.device,
+            running.chunk_size,
+        )
+        for group in running.groups(fleet)
+    ]
+    parts = running.in_order(tasks)
+    sums = SideBySide(pd.RangeIndex(2 * len(parts)))
+    for i, (kwh, minutes) in enumerate(parts):
+        sums.add(kwh.set_axis([2 * i, 2 * i + 1], axis=1), minutes)
+    kw = sums.frame(0).to_numpy() * 60 / np.gcd.reduce([minutes for _, minutes in parts])
+    before_kw, after_kw = kw.reshape(len(kw), -1, 2).sum(axis=1).max(axis=0)
+    return before_kw, after_kw
+
+
+def _summed(
+    group: Group,
+    sizing: Sizing,
+    pricings: ByTimes[Pricing],
+    device: str | None,
+    chunk_size: int | None,
+) -> tuple[pd.DataFrame, int]:
+    """A group's net demand by step, without and with its batteries; and the minutes of a step."""
+    meters = group.read()
+    pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
+
+    def work(chunk: slice) -> Floats:
+        own = select(meters, chunk)
+        rows = positions(sizing.table.index, own.kwh.columns)
+        net_kwh = accounts.usable_kwh(own, sizing.table.status.to_numpy()[rows], pricing.line)
+        batteries = Batteries(
+            np.arange(len(rows)), sizing.table.capacity_kwh.fillna(0).to_numpy()[rows]
+        )
+        policy, before_kwh = for_customers(sizing.policy, rows), np.nansum(net_kwh, axis=1)
+        flows = Fleet(pricing, net_kwh).flows(policy, sizing.battery, batteries, summed=True)[1]
+        return np.transpose([before_kwh, before_kwh + flows[:, 0]])
+
+    steps, customers = meters.kwh.shape
+    kwh = sum(batch.in_chunks(work, customers, steps * BYTES_PER_STEP, device, chunk_size))
+    return pd.DataFrame(kwh, meters.kwh.index), meters.interval_minutes
