@@ -80,7 +80,7 @@ def test_a_broken_plugin_is_reported_and_passed_over(tmp_path, monkeypatch):
         assert registry.new_manager().has_plugin("builtin")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_opens_and_runs(version):
     """One home that uses 1 kW. Its ideal battery of 2 kWh serves the peak from 02:00 to 04:00."""
     kwh = pd.DataFrame({"home": 0.5}, pd.date_range("2024-01-01", periods=10, freq="30min"))
@@ -94,6 +94,33 @@ def test_every_format_opens_and_runs(version):
     assert run_steps(net, range(3, 5))[0].tolist() == approx(expected[3:5])
     net = pp.from_json_string(pp.to_json(net))
     assert run_steps(net, range(5, 8))[0].tolist() == approx(expected[5:])
+
+
+@pytest.mark.parametrize("name", ["planner", "shaver"])
+def test_nets_of_format_2_go_on_planning_and_shaving(name):
+    """Two homes, one with solar, saved after step 79. The CSV is how that release went on."""
+    times = pd.date_range("2024-01-29", periods=144, freq="30min")
+    during = {hours: times.hour.isin(range(*hours)) for hours in [(17, 19), (17, 21), (10, 15)]}
+    kwh = 0.3 + pd.DataFrame(
+        {"home": 1.2 * during[17, 19], "solar": 0.9 * during[17, 21] - 1.1 * during[10, 15]}, times
+    )
+    expected = pd.read_csv(FORMATS / f"net-2-{name}.csv", index_col=0).to_numpy()
+    net = pp.from_json(str(FORMATS / f"net-2-{name}.json"))
+    follow(net, kwh)
+    first = run_steps(net, range(80, 90))
+    ran = pd.concat([first, run_steps(pp.from_json_string(pp.to_json(net)), range(90, 144))])
+    sizing = ts.load_sizing(FORMATS / f"sizing-2-{name}.parquet")
+
+    def saved(battery_kwh):
+        before, after = (
+            ts.bill(one, sizing.tariff).total for one in (kwh[80:], kwh[80:] + battery_kwh)
+        )
+        return (before - after).groupby("customer").sum().tolist()
+
+    # Between nearly equal prices, today's planner may choose another hour.
+    for found in ran.to_numpy(), ts.replay(sizing, kwh).battery_kwh[80:].to_numpy():
+        assert saved(found) == approx(saved(expected), rel=0.02)
+        assert name == "planner" or found == approx(expected, abs=0.05)
 
 
 @pytest.fixture

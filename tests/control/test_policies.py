@@ -84,7 +84,7 @@ def test_a_plugins_stateful_policy_equals_a_plain_loop_everywhere(offer, tmp_pat
     orphan, saved = ts.load_sizing(tmp_path / "s.parquet"), pp.from_json_string(pp.to_json(net))
     assert orphan.table.equals(sizing.table)
     for run in lambda: ts.replay(orphan, KWH), lambda: run_steps(saved, [21]):
-        with pytest.raises(ts.InputError, match="'smooth', which is not installed.*plugin 'mine'"):
+        with pytest.raises(ts.InputError, match=r"'smooth', which is not installed.*plugin 'mine'"):
             run()
     offer(smooth=SMOOTH)
     assert ts.replay(orphan, KWH).battery_kwh.to_numpy() == approx(expected, abs=1e-5)
@@ -308,7 +308,7 @@ def test_a_sweep_compares_controllers(tmp_path):
             kwh, tariffs, IDEAL, controllers=["self-consumption", "paper"], capacity_kwh=4
         )
     assert table.controller.tolist() == ["self-consumption", "paper", "self-consumption"]
-    # Foresight saves 3 kWh at 0.30 and 1 at 0.40 a day, self-consumption 1 at 0.10; storage costs 0.24.
+    # A day, foresight saves 3 x 0.30 + 0.40 and self-consumption 0.10. Storage costs 0.24.
     assert table.foresight_share[0] == approx((0.1 - 0.24) / (1.3 - 0.24), rel=1e-3)
     assert table.fleet_peak_before_kw.tolist() == [2] * 3
     assert table.fleet_peak_kw[:2].tolist() == approx([2, 4.5])

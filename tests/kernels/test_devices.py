@@ -19,7 +19,7 @@ def kernel_calls():
     """Every kernel that the product runs, with arguments that it was given."""
     calls, compiled = {}, batch.compiled
 
-    def spy(kernel, *static):
+    def spy(kernel, *static, **how):
         def call(*arguments, **fixed):
             if "levels" in static:
                 arguments, fixed = arguments[:-1], {"levels": arguments[-1]}
@@ -27,7 +27,7 @@ def kernel_calls():
                 partial(kernel, **fixed),
                 arguments,
             )
-            return compiled(kernel, *static)(*arguments, **fixed)
+            return compiled(kernel, *static, **how)(*arguments, **fixed)
 
         return call
 
@@ -95,6 +95,19 @@ def test_an_absent_device_names_the_install_command():
         ts.size(ts.synthetic_fleet(1, 2), TWO_PEAKS, REAL, device="gpu")
 
 
+@pytest.mark.skipif(jax.default_backend() == "tpu", reason="there is a TPU")
+def test_an_absent_platform_gives_jaxs_own_reason():
+    script = """
+import toustorage as ts
+try:
+    ts.size(ts.synthetic_fleet(1, 2), "ontario-ulo-2025", ts.Battery(0.1))
+except ts.InputError as error:
+    print(error)
+"""
+    said = python("-c", script, env=os.environ | {"JAX_PLATFORMS": "tpu"})
+    assert "JAX_PLATFORMS=tpu: Unable to initialize backend 'tpu'" in said
+
+
 def test_other_fleets_days_and_prices_do_not_recompile(caplog):
     ts.size(ts.synthetic_fleet(3, 10), TWO_PEAKS, REAL)
     with jax.log_compiles():
@@ -114,11 +127,11 @@ def test_a_chunk_goes_up_once_and_takes_few_calls(kind, most, monkeypatch):
     """The replays are only traced here, which is enough to count them."""
     calls, compiled = [], batch.compiled
 
-    def spy(kernel, *static):
+    def spy(kernel, *static, **how):
         def call(*given, **fixed):
             calls.append(given)
             if kernel.__name__ not in ("run_tiles", "gains"):
-                return compiled(kernel, *static)(*given, **fixed)
+                return compiled(kernel, *static, **how)(*given, **fixed)
             like = jax.jit(kernel, static_argnames=static).eval_shape(*given, **fixed)
             return jax.tree.map(lambda one: np.broadcast_to(np.float32(1), one.shape), like)
 

@@ -185,6 +185,37 @@ def test_gradients():
     assert (by_demand * DEMAND).sum() == approx(cost, rel=0.01)
 
 
+def test_the_gradient_at_equal_prices_lies_between_the_one_sided_slopes():
+    prices = np.array([0.1] * 6 + [0.5] * 2)
+    demand = np.random.default_rng(0).gamma(3, 1, (3, 365, 8))
+    with jax.enable_x64(True):
+        cost = jax.jit(lambda prices: cost_of(prices, demand, 0.06))
+        slopes, here = jax.grad(cost)(prices), cost(prices)
+        left, right = (
+            np.array([cost(prices + h * way) - here for way in np.eye(8)]) / h
+            for h in (-1e-3, 1e-3)
+        )
+    assert (right - 0.05 <= slopes).all()
+    assert (slopes <= left + 0.05).all()
+    assert left[0] > right[0] + 10
+
+
+def test_the_slopes_of_the_other_results_match_finite_differences():
+    def results(given):
+        found = ts.solve(given[:4], given[4] * DEMAND, given[5], given[6])
+        revenue = ts.marginal_revenue(given[:4], given[4] * DEMAND, 3.0, given[6])
+        return jnp.array([*found[:1], *found[2:4], found.pi_max, revenue]).sum(axis=1)
+
+    # The round trip of 1 has a slope on one side only.
+    given, way = np.array([0.3, 0.2, 0.5, 0.1, 1, 0.06, 1]), np.array([1, 0, 2, 0, 4, -0.2, -4])
+    with jax.enable_x64(True):
+        results = jax.jit(results)
+        here, slopes = jax.jvp(results, (given,), (way,))
+        assert np.array(slopes) == approx(
+            np.array(results(given + 3e-3 * way) - here) / 3e-3, rel=0.1
+        )
+
+
 def test_gradients_pass_over_days_not_observed():
     holed = np.where(np.arange(365)[:, None] % 9 == 0, np.nan, DEMAND)
     slope = jax.grad(lambda round_trip: ts.solve(PRICES, holed, 0, round_trip).bill.sum())(0.9)

@@ -81,7 +81,7 @@ def test_gradients_match_finite_differences():
                 bill(*given[:i], given[i] + h * way, *given[i + 1 :]) for h in (1e-7, -1e-7)
             )
             assert abs(high - low) > 1e-9
-            assert (slope * way).sum() == approx((high - low) / 2e-7, rel=1e-4)
+            assert float((slope * way).sum()) == approx(float(high - low) / 2e-7, rel=1e-4)
 
 
 def test_the_planners_gradient_in_capacity_matches_a_finite_difference():
@@ -91,7 +91,8 @@ def test_the_planners_gradient_in_capacity_matches_a_finite_difference():
         return ts.simulate(policy, KWH, rates, REAL, capacity_kwh).bill.sum()
 
     with jax.enable_x64(True):
-        assert jax.grad(bill)(3.0) == approx((bill(3 + 1e-7) - bill(3 - 1e-7)) / 2e-7, rel=1e-3)
+        slope = float(bill(3 + 1e-7) - bill(3 - 1e-7)) / 2e-7
+        assert float(jax.grad(bill)(3.0)) == approx(slope, rel=1e-3)
 
 
 def test_vmap_over_capacities():

@@ -42,7 +42,7 @@ Capacity = Annotated[
     str | None,
     typer.Option(
         metavar="KWH|FILE",
-        help="Evaluate this capacity, or those in a table with the columns customer and capacity_kwh.",
+        help="Evaluate this capacity, or a table's with the columns customer and capacity_kwh.",
     ),
 ]
 Charging = Annotated[str, typer.Option(help="immediate, spread or valley.")]

@@ -35,9 +35,8 @@ def resolve(controller: object) -> Policy:
 
 def about(policy: Policy) -> dict[str, Any]:
     """What a file keeps in place of its code."""
-    plugin = (
-        policy.init.first[1] if _is_missing(policy) else registry.owner("controller", policy.name)
-    )
+    init: Any = policy.init
+    plugin = init.first[1] if _is_missing(policy) else registry.owner("controller", policy.name)
     return {"name": policy.name, "plugin": plugin, "ruled": ruled.is_ruled(policy)}
 
 
@@ -65,7 +64,7 @@ def installed(policy: Policy) -> Policy:
     """Its plugin may have been registered since its file was opened."""
     policy = _if_offered(policy) if _is_missing(policy) else policy
     if _is_missing(policy):
-        policy.init(None)
+        _refuse((policy.name, about(policy)["plugin"]))
     return policy
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Array
 from toustorage.control import planner, shaver, usual
 from toustorage.control.levels.following import Demand, kept_after
 from toustorage.control.policy import Params, State, Table
@@ -65,9 +65,9 @@ def net_states(plan: Arrays, columns: Arrays, step: int) -> tuple[State, State]:
     return now, at_plan
 
 
-def _pasts(plan: Arrays, values: Floats, step: int) -> tuple[planner.Past, planner.Past]:
+def _pasts(plan: Arrays, values: Array, step: int) -> tuple[planner.Past, planner.Past]:
     """It kept three weeks in a ring, and then the drift."""
-    ring_kwh, drift_kwh = np.split(values, [len(plan["days_kwh"])])
+    ring_kwh, drift_kwh = values[: -planner.PATHS], values[-planner.PATHS :]
     day, first = len(ring_kwh) // 21, plan["edges"][plan["edges"] < step].max()
     rows = plan["own_row"][first] + (np.arange(day) - plan["own_row"][first]) % day
     days_kwh = ring_kwh[(rows[:, None] - day * np.arange(1, planner.PATHS + 2)) % len(ring_kwh)]
@@ -79,8 +79,8 @@ def _pasts(plan: Arrays, values: Floats, step: int) -> tuple[planner.Past, plann
     )
 
 
-def _shaving(plan: Arrays, values: Floats) -> shaver.Shaving:
-    profile, (departure, error, mean), rest = np.split(values, [48, 51])
+def _shaving(plan: Arrays, values: Array) -> shaver.Shaving:
+    profile, (departure, error, mean), rest = values[:48], values[48:51], values[51:]
     by_charge = rest.reshape(-1, len(plan["peaks_give"]), values.shape[1]).swapaxes(0, 1)
     nothing = np.zeros(values.shape[1], bool)
     peaks = tuple(shaver.Peaks._make([*own[:5], nothing, tuple(own[5:])]) for own in by_charge)

@@ -5,12 +5,12 @@ is worth at least the `m`th of a few values. One step back in time adds what the
 at that value, takes off what it would buy, and clips the sum to the battery. Each past day is a
 path, and a step moves to where the paths' mean worth meets the price of moving.
 
-Sums over paths and cells are Python's: they compile to one loop, many times faster than a reduction.
+Sums over paths and cells are Python's: they compile to one loop, far faster than a reduction.
 """
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,7 +113,7 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
         values,
         _curves(now, paths_kwh, worth, values),
         paths_kwh,
-        prior.astype(values.dtype),
+        jnp.asarray(prior, values.dtype),
         jnp.where(jnp.isnan(seen_kwh[0]), _UNSEEN, 1).astype(values.dtype),
         jnp.cumsum(jnp.maximum(-paths_kwh, 0).max(axis=1), axis=0),
     )
@@ -185,7 +185,7 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
     return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
 
 
-def _worths(price: Array, export_price: Array, site: Site) -> Array:
+def _worths(price: Array, export_price: Array, site: Site) -> Any:
     """The recursion takes it that exporting never beats serving one's own demand."""
     return worths(price, jnp.minimum(export_price, price), site.efficiency, site.wear_cost_per_kwh)
 
@@ -206,7 +206,10 @@ def _cell_edges(worth: Array, site: Site) -> Array:
         (gaps > 0).sum() <= cells, gaps > 0, jnp.cbrt(gaps) * jnp.where(fine, 1, _LOW_CELLS)
     )
     way = jnp.append(0, jnp.cumsum(steps))
-    return rising[jnp.abs(way[:, None] - jnp.linspace(0, way[-1], cells + 1)).argmin(axis=0)]
+    edges: Array = rising[
+        jnp.abs(way[:, None] - jnp.linspace(0, way[-1], cells + 1)).argmin(axis=0)
+    ]
+    return edges
 
 
 def _slot(now: Observation, hour: Array) -> Array:

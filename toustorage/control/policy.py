@@ -150,7 +150,7 @@ class Policy(NamedTuple):
     plan: Callable[[State, Observation], tuple[Any, State]] | None = None
     fit: Callable[[History, Battery], Params] | None = None
     tunings: Sequence[Mapping[str, float]] = ()
-    params: Params = {}
+    params: Params = {}  # noqa: RUF012
     name: str = ""
     paces: bool = False
     broadcasts: bool = False
@@ -171,7 +171,8 @@ class Table(NamedTuple):
         return Table(lax.dynamic_update_index_in_dim(self.rows, apart(value), row, 0))
 
 
-class Bound(NamedTuple):
+@dataclass(frozen=True)
+class Bound:
     """Like `functools.partial`, but equal by value, so that a copy is not compiled again."""
 
     function: Callable[..., Any]

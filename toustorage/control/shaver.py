@@ -81,7 +81,7 @@ class Shaving(NamedTuple):
 
 
 def shaving(trader: Policy) -> Policy:
-    """`trader` with its peaks shaved. One that does not plan also fills up at the cheapest price."""
+    """`trader` with its peaks shaved. If it does not plan, it also fills up when cheapest."""
     inner = code(trader)
     plan = inner.plan and Bound(_plan, inner)
     return Policy(

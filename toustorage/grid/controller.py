@@ -58,7 +58,8 @@ class FleetController(Controller):  # type: ignore[misc]
             self._plan = older.from_format_2(older.from_format_1(self.plan))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self.from_dict(self.__getstate__() | {"_policy": self._policy})
+        attributes: Any = self.__getstate__()
+        return self.from_dict(attributes | {"_policy": self._policy})
 
     def _loaded(self, net: pandapowerNet) -> plans.Plan:
         if self._plan is None:

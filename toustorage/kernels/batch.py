@@ -29,24 +29,24 @@ _CPU_BUDGET_BYTES = 2**29
 # loop that holds one cannot be compiled as a single function.
 _XLA = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
+    ),
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
 }
 # XLA's older code generator takes half as long, which a few customers' run would never win back.
-_QUICKLY, _FEW_VALUES = {"xla_cpu_use_fusion_emitters": False}, 2 * STEPS * _NARROWEST
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False}
 
 
-def compiled(kernel: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """`kernel`, compiled for one chunk's thread. It cannot be called under another `jit`."""
+def compiled(kernel: Callable[..., Any], *static: str, lanes: int = 2**30) -> Any:
+    """`kernel`, compiled for this thread's device. It cannot be called under another `jit`.
 
-    def call(*given: Any, **fixed: Any) -> Any:
-        largest = max(np.size(one) for one in jax.tree.leaves(given[:2]))
-        options = _XLA | _QUICKLY if largest <= _FEW_VALUES else _XLA
-        return _jit(kernel, static, *options.items() if on_cpu() else ())(*given, **fixed)
-
-    return call
+    lanes: the customers that it is for, if it takes seconds to compile.
+    """
+    options = _XLA | _QUICKLY if lanes <= _NARROWEST else _XLA
+    return _jit(kernel, static, *options.items() if on_cpu() else ())
 
 
 @cache
@@ -77,7 +77,7 @@ def on_cpu() -> bool:
 
 
 def widest(bytes_per_lane: int, in_cache: int) -> int:
-    """How many lanes to run at a time: a number that suits the CPU's cache, or else all that fit."""
+    """The lanes to run at a time: what suits the CPU's cache, or else all that fit."""
     return in_cache if on_cpu() else _fitting(_device(), bytes_per_lane)
 
 
@@ -88,10 +88,10 @@ def _fitting(device: Any, bytes_each: int) -> int:
 
 def if_needed(needed: Any, work: Callable[..., Any], *given: Any) -> Any:
     """`work(*given)`, or zeros in its place: padding then costs next to nothing."""
-    work = jax.jit(work)  # so that it is traced once
-    like = work.eval_shape(*given)
+    once: Any = jax.jit(work)  # so that it is traced once
+    like = once.eval_shape(*given)
     zeros = partial(jax.tree.map, lambda one: jnp.zeros(one.shape, one.dtype), like)
-    return jax.lax.cond(needed, lambda: work(*given), zeros)
+    return jax.lax.cond(needed, lambda: once(*given), zeros)
 
 
 def single(tree: Any) -> Any:
@@ -204,9 +204,10 @@ def floats(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
 
 
-def outermost() -> bool:
-    """Whether no `jit` or loop is tracing this call."""
-    return not isinstance(jnp.add(0, 0), jax.core.Tracer)
+def untraced(given: Any) -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing a call with these arguments."""
+    values = [jnp.add(0, 0), *jax.tree.leaves(given)]
+    return not any(isinstance(one, jax.core.Tracer) for one in values)
 
 
 def however_sharded(
@@ -214,11 +215,13 @@ def however_sharded(
 ) -> Any:
     """On a mesh with explicit axes, JAX's default, let the compiler shard the kernel's own arrays.
 
-    `layout` gives the specs of the results, from that of the customers on `axis` of `main`.
+    `layout` gives the results' shardings. It is handed a function that makes one which is like
+    `axis` of `main`, after as many whole axes as it is given `None`s.
     """
     sharding = jax.typeof(main).sharding
     if not sharding.mesh.explicit_axes:
         return kernel
     mesh = sharding.mesh if isinstance(main, jax.core.Tracer) else main.sharding.mesh
-    results = jax.tree.map(partial(jax.NamedSharding, mesh), layout(sharding.spec[axis]))
+    spec: Any = jax.P
+    results = layout(lambda *before: jax.NamedSharding(mesh, spec(*before, sharding.spec[axis])))
     return jax.jit(jax.sharding.auto_axes(kernel, out_sharding=results))

@@ -108,7 +108,7 @@ def _run(
         if device is not None:
             demand = jax.device_put(demand, batch.devices(device)[0])
         run = partial(_on_device, kernel=kernel, levels=levels)
-        run = batch.however_sharded(run, demand, 0, lambda own: jax.P(own))
+        run = batch.however_sharded(run, demand, 0, lambda like: like())
         return run(prices, demand, given, round_trip)
 
     rooms: dict[tuple[int, int], NDArray[Any]] = {}

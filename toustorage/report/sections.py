@@ -307,8 +307,8 @@ def _controllers(table: pd.DataFrame) -> Section:
     )
     answer = (
         f"The {name} controller saves most{f' ({case[0]})' * (len(sums.index.unique(0)) > 1)}: "
-        f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the fleet's peak from "
-        f"{shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
+        f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the "
+        f"fleet's peak from {shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
     )
     rows = sums.assign(foresight_share=100 * sums.foresight_share).rename(columns=HEADINGS)
     caption = f"Money is {f'in {currency} ' * bool(currency)}a year. Batteries charge at once."

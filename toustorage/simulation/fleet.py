@@ -133,10 +133,12 @@ class Fleet:
             room_kwh = batch.pad(room_kwh, self._rates.price.shape)
         for part, own in parts if len(owners) else ():
             lanes, shape = self._shape(part, len(own), keep, groups, room_kwh is not None)
-            batteries = Batteries._make(one[owners[own]] for one in given)
+            batteries = given.take(owners[own])
             by_lane = batch.single((batteries, for_customers(part, own).params))
             with guarded(policy):
-                found = batch.compiled(run_tiles, "shape")(
+                found = batch.compiled(
+                    run_tiles, "shape", lanes=max(self._readings.shape[1], lanes // CANDIDATES)
+                )(
                     self._readings,
                     self.rates if tied else self.rates._replace(billing=None),
                     batch.single(Hardware.of(battery)),

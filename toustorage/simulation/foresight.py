@@ -5,6 +5,8 @@ of worth at a time. A cell earns its width on all the energy that the battery ca
 worth, less what does not fit in store. So one backward pass gives the gain, with no dispatch.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,7 +43,7 @@ def gains(
         sites = hardware.sites(capacity_kwh, {}, clock, None)
         usable_kwh = capacity_kwh - sites.reserve_kwh
 
-        def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[object, None]:
+        def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, None]:
             (curve, given), (own_kwh, own_worth) = state, apart(block)
             read = (own_kwh == own_kwh)[:, None]  # a step without a reading allows no move
             able = moves(own_kwh[:, None], sites, sites.charge_kwh * sites.grid_charging)
@@ -55,8 +57,8 @@ def gains(
                 curve, given = jnp.maximum(fitting, 0), given + (fitting - kept)
             return (curve, given), None
 
-        def page(state: object, own: tuple[Array, Array, Array]) -> tuple[object, None]:
-            def run() -> object:
+        def page(state: Any, own: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            def run() -> Any:
                 return lax.scan(back, state, (own[1][..., columns], own[2]), reverse=True)[0]
 
             return lax.cond(own[0], run, lambda: state), None

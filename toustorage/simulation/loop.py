@@ -126,7 +126,6 @@ def run(
     calendar, prices = rates.calendar, all_prices(rates)
     slots = jnp.arange(calendar.clock.longest_day, dtype=jnp.int32)
 
-    @jax.jit  # so that it is traced once
     def one_day(memory: Memory, number: Array, given: Any, room_kwh: Array | None) -> Any:
         day = day_of(calendar, prices, number)
         priced = _window(calendar.priced, day.first, len(slots)) & (slots < calendar.length[number])
@@ -134,17 +133,19 @@ def run(
         made, memory = plan(policy, sites, day, memory)
 
         def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
-            now = now_of(day, given[0], sites)
-            return step(policy, sites, memory, made, *apart((now, *given[1:])))
+            slot, net_kwh, room_kwh = given
+            now = apart(now_of(day, slot, sites))
+            return step(policy, sites, memory, made, now, apart(net_kwh), apart(room_kwh))
 
         memory, flows = lax.scan(one_step, memory, (slots, net_kwh, room_kwh))
         return memory, keep(day, net_kwh, flows)
 
     def if_run(memory: Memory, given: Any) -> Any:
-        like = one_day.eval_shape(memory, *given)[1]
+        once: Any = jax.jit(one_day)  # so that it is traced once
+        like = once.eval_shape(memory, *given)[1]
         nothing = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
         is_run = calendar.length[given[0]] > 0
-        return lax.cond(is_run, lambda: one_day(memory, *given), lambda: (memory, nothing))
+        return lax.cond(is_run, lambda: once(memory, *given), lambda: (memory, nothing))
 
     memory = start(policy, sites, day_of(calendar, prices, 0))
     return lax.scan(if_run, memory, (jnp.arange(len(calendar.first)), readings, room_kwh))[1]

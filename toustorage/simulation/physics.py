@@ -1,11 +1,11 @@
-"""What a battery can do in a step. A policy only asks. Energy is at the meter, charging positive."""
+"""What a battery can do in a step. Energy is at the meter, charging positive."""
 
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.control.policy import Charges, Clock, Observation, Params, Policy, Site
+from toustorage.control.policy import Clock, Observation, Params, Policy, Site
 from toustorage.inputs.battery import Battery
 
 _NO_LIMIT_KW = 1e12
@@ -41,7 +41,7 @@ class Hardware(NamedTuple):
             battery.wear_cost_per_kwh,
         )
 
-    def sites(self, capacity_kwh: Any, params: Params, clock: Clock, charges: Charges) -> Site:
+    def sites(self, capacity_kwh: Any, params: Params, clock: Clock, charges: Any) -> Site:
         xp, c_rate = capacity_kwh.__array_namespace__(), params.get("c_rate", self.c_rate)
         limit_kwh = capacity_kwh * xp.minimum(c_rate * clock.hours, 1 / self.efficiency)
         limit_kwh = xp.minimum(limit_kwh, self.max_kw * clock.hours)

@@ -73,7 +73,7 @@ class Pricing:
     @cached_property
     def padded(self) -> Rates:
         """For kernels, in a few sizes. The later prices stand among the others."""
-        own = self.calendar
+        own: Any = self.calendar
         rows = batch.bucket(len(own.priced), batch.STEPS)
         days = batch.bucket(len(own.first), batch.DAYS)
 
@@ -92,7 +92,9 @@ class Pricing:
             [[self.line.price, self.line.export_price], self.calendar.later_prices.T]
         )
         layout = Layout(self.tariff, self.times, self.minutes, self.line, padded=True)
-        found: Rates = batch.single(Rates(*longer(list(prices), rows), own, total.lay_out(layout)))
+        found: Rates = batch.single(
+            Rates._make([*longer(list(prices), rows), own, total.lay_out(layout)])
+        )
         return found
 
 

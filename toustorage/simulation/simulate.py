@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import P
 from numpy.typing import ArrayLike
 
 from toustorage.control import catalog, variants
@@ -66,8 +65,8 @@ def simulate(
     steps, params = len(rates.calendar.position), dict(policy.params)
     if net.ndim != 2 or len(net) != steps or not net.size:
         raise InputError(
-            f"net_kwh must have the shape ({steps}, customers) to match the rates, not {net.shape}. "
-            "For one customer, pass net_kwh[:, None]."
+            f"net_kwh must have the shape ({steps}, customers) to match the rates, not "
+            f"{net.shape}. For one customer, pass net_kwh[:, None]."
         )
     if {np.shape(rates.price), np.shape(rates.export_price)} != {(steps,)}:
         raise InputError(f"The rates' price and export_price must have the shape ({steps},).")
@@ -90,14 +89,23 @@ def simulate(
             f"The controller {policy.name!r} has params of the shape {wrong[0]}, but there are "
             f"{net.shape[1]} customers. Give the readings of the sizing's customers, in its order."
         )
-    # The CPU's compiler options are allowed only on the outermost call.
-    plain = batch.outermost() and not jax.typeof(net).sharding.mesh.explicit_axes
-    run = partial(batch.compiled(_simulate, "policy") if plain else _nested, policy=code(policy))
+    given = net, capacity, params, rates, Hardware.of(battery)
+    # The CPU's compiler options are allowed only where nothing is traced. Most policies could hold
+    # traced weights, and have little to gain.
+    plain = (
+        policy.broadcasts
+        and batch.untraced(given)
+        and not jax.typeof(net).sharding.mesh.explicit_axes
+    )
+    run = partial(
+        batch.compiled(_simulate, "policy", lanes=net.shape[1]) if plain else _nested,
+        policy=code(policy),
+    )
     run = batch.however_sharded(
-        run, net, 1, lambda own: Simulation(*[P(None, own)] * 2, *[P(own)] * 2)
+        run, net, 1, lambda like: Simulation(like(None), like(None), like(), like())
     )
     with guarded(policy):
-        found: Simulation = run(net, capacity, params, rates, Hardware.of(battery))
+        found: Simulation = run(*given)
     if not isinstance(found.undecided_steps, jax.core.Tracer):
         warn(undecided_note(policy, np.asarray(found.undecided_steps)))
     return found

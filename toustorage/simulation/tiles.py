@@ -1,4 +1,4 @@
-"""The compiled call that runs any batteries through a chunk's readings, a tile of lanes at a time."""
+"""The compiled call that runs batteries through a chunk's readings, a tile at a time."""
 
 from typing import Any, NamedTuple
 
@@ -23,9 +23,12 @@ class Batteries(NamedTuple):
 
     column: Ints  # whose readings it answers
     capacity_kwh: Floats
-    row: Ints | int = 0  # of its first reading
-    scale: Floats | float = 1.0  # of its readings
-    group: Ints | int = 0  # in which its energy is summed
+    row: Any = 0  # of its first reading
+    scale: Any = 1.0  # of its readings
+    group: Any = 0  # in which its energy is summed
+
+    def take(self, batteries: Ints) -> "Batteries":
+        return Batteries._make(values[batteries] for values in self)
 
 
 class Shape(NamedTuple):
@@ -67,7 +70,7 @@ def run_tiles(
         capacity_kwh = jnp.where(first + jnp.arange(width) < count, own.capacity_kwh, 0)
         sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
 
-        def read(step: Array) -> Array:
+        def read(step: Array) -> Any:
             rows = own.row + step + jnp.arange(slots, dtype=step.dtype)[:, None]
             at = readings.ravel().at[rows * readings.shape[1] + own.column]
             return apart(at.get(mode="promise_in_bounds")) * own.scale
@@ -100,7 +103,7 @@ def run_tiles(
     return found
 
 
-def _bills(rates: Rates, by_day_kwh: Array) -> Array:
+def _bills(rates: Rates, by_day_kwh: Array) -> Any:
     lanes = by_day_kwh.shape[-1]
     width = _BILLED_LANES if batch.on_cpu() else lanes
 
@@ -114,8 +117,8 @@ def _bills(rates: Rates, by_day_kwh: Array) -> Array:
     return jnp.moveaxis(found, 0, 2).reshape(2, -1, lanes)
 
 
-def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Array:
-    """Where steps are not tied. The difference of two bills would lose a small battery in rounding."""
+def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Any:
+    """Where steps are not tied. Subtracting two bills would lose a small battery in rounding."""
     net_kwh = jnp.where(net_kwh == net_kwh, net_kwh, 0)
     bought_kwh = jnp.maximum(battery_kwh + jnp.minimum(net_kwh, 0), -jnp.maximum(net_kwh, 0))
     return -step_cost(bought_kwh, bought_kwh - battery_kwh, price, export_price)

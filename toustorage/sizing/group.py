@@ -52,7 +52,7 @@ def fit(
     chunk_size: int | None = None,
 ) -> list[Sizing]:
     """A sizing for each of the job's offers. `pricing` is the tariff on the readings' times."""
-    steps, customers, notes = *meters.kwh.shape, job.notes + pricing.notes
+    (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
     if job.foresight and ties_steps(job.tariff):
         notes += (
             "The foresight figures are for the energy prices alone, without demand charges, "

@@ -59,8 +59,8 @@ def sweep(
             f"The tariffs are in {some(sorted(currencies))}. Convert them to one currency."
         )
     fleet, running = scan_meters(meters), Running(engine, scheduler, device, chunk_size, progress)
-    given_kwh, notes = by_customer(capacity_kwh, names(fleet))
-    tables, notes = [], list(notes)
+    given_kwh, first_notes = by_customer(capacity_kwh, names(fleet))
+    tables, notes = [], list(first_notes)
     for name, job in zip(_told_apart([job.tariff.name for job in jobs]), jobs, strict=True):
         job = replace(job, capacity_kwh=given_kwh)
         if policies is None:

@@ -74,7 +74,7 @@ def _earned(
     by_stretch = target, floor, sums.hours / step_hours, price, edges[:-1], stops
     zero = jnp.zeros_like(capacity_kwh)
 
-    def serve(served: Array, net: Array) -> Array:
+    def serve(served: Array, net: Array) -> Any:
         return served + jnp.minimum(jnp.where(net > 0, net, 0), limit_kwh)
 
     def stretch(state: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -102,7 +102,7 @@ def _earned(
 
 def _fold(step: Callable[[Any, Any], Any], state: Any, rows: Any, start: Array, stop: Array) -> Any:
     def turn(i: Array, state: Any) -> Any:
-        def row(values: Array) -> Array:
+        def row(values: Array) -> Any:
             return lax.dynamic_index_in_dim(values, i, keepdims=False, allow_negative_indices=False)
 
         return step(state, apart(jax.tree.map(row, rows)))

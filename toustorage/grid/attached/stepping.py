@@ -32,7 +32,9 @@ class Stepper:
         about, params, self.hardware, self.calendar, prices = plans.unflattened(plan)
         policy = policy._replace(params=params) if policy else catalog.from_file(about, params)
         self.policy = variants.in_use(catalog.installed(policy))
-        self._rates = jax.device_put(batch.single(Rates(*prices.T, self.calendar, None)))
+        self._rates = jax.device_put(
+            batch.single(Rates(prices[:, 0], prices[:, 1], self.calendar, None))
+        )
         self._today: tuple[int, Any] = -1, None
         self._made: tuple[object, Any, Any] = (
             None,
@@ -52,15 +54,15 @@ class Stepper:
         net_kwh: Floats,
         room_kwh: float | None,
         t: int,
-    ) -> tuple[Flow, dict[str, list[str]]]:
-        """What flows at step `t`, and the texts that change. A battery without one starts afresh."""
+    ) -> tuple[Any, dict[str, list[str]]]:
+        """What flows at step `t`, and the texts that change. A battery with none starts afresh."""
         count, (day, slot) = len(net_kwh), self._place(t)
         # Spare lanes, which have no reading, let nets of similar sizes share their compiled code.
         spare, sites = (0, batch.lanes(count) - count), self._padded(sites)
         key = self._today[0], *(one.tobytes() for one in jax.tree.leaves(sites))
         known, written = self._made[0] == key, {}
         fresh = self._made[2] if known else self._call(loop.start, sites, day)
-        memory = unpacked(
+        memory: Any = unpacked(
             texts[STATE], fresh._replace(last_step=np.full(fresh.last_step.shape, t - 1, np.int32))
         )
         memory = memory._replace(stored_kwh=np.pad(np.float32(stored_kwh), spare))
@@ -77,12 +79,10 @@ class Stepper:
         flow = Flow._make(np.asarray(values)[:count] for values in flow)
         return flow, written | {STATE: packed(memory, count)}
 
-    def start(self, sites: Site, t: int) -> Memory:
+    def start(self, sites: Site, t: int) -> Any:
         """Empty batteries, before step `t`."""
         memory = self._call(loop.start, self._padded(sites), self._place(t)[0])
-        found: Memory = jax.tree.map(
-            lambda one: np.asarray(one)[..., : len(sites.capacity_kwh)], memory
-        )
+        found = jax.tree.map(lambda one: np.asarray(one)[..., : len(sites.capacity_kwh)], memory)
         return found._replace(last_step=np.full_like(found.last_step, t - 1))
 
     def _place(self, t: int) -> tuple[Day, int]:
@@ -91,15 +91,15 @@ class Stepper:
             self._today = number, batch.compiled(_day)(self._rates, np.int32(number))
         return self._today[1], slot
 
-    def _padded(self, sites: Site) -> Site:
+    def _padded(self, sites: Site) -> Any:
         sites, lanes = batch.single(sites), batch.lanes(len(sites.capacity_kwh))
         own = {name: getattr(sites, name) for name in loop.OWN_OF_SITE}
         return sites._replace(**jax.tree.map(partial(batch.repeat_last, lanes), own))
 
-    def _call(self, kernel: Callable[..., Any], *given: Any) -> Any:
+    def _call(self, kernel: Callable[..., Any], sites: Site, *given: Any) -> Any:
         with guarded(self.policy):
-            return batch.compiled(_with, "kernel", "policy")(
-                given, kernel=kernel, policy=code(self.policy)
+            return batch.compiled(_with, "kernel", "policy", lanes=len(sites.capacity_kwh))(
+                (sites, *given), kernel=kernel, policy=code(self.policy)
             )
 
 
@@ -137,12 +137,12 @@ def unpacked(texts: Sequence[object], otherwise: Memory) -> Memory:
                 )
             row[:] = np.frombuffer(base64.b64decode(text), np.uint8)
     ends = np.cumsum([part.shape[1] for part in parts])
-    found: Memory = form.unflatten(map(_like, leaves, np.split(rows, ends[:-1], axis=1)))
+    found: Memory = jax.tree.unflatten(form, map(_like, leaves, np.split(rows, ends[:-1], axis=1)))
     return found
 
 
 def _is_key(leaf: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+    return bool(jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key))
 
 
 def _by_battery(leaf: Any) -> Any:

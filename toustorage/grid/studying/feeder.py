@@ -173,7 +173,7 @@ class Feeder:
         )
 
         def work(chunk: slice) -> tuple[Ints, Floats, Earned]:
-            seats = self._demand.batteries._make(one[own[chunk]] for one in self._demand.batteries)
+            seats = self._demand.batteries.take(own[chunk])
             sites, group = np.unique(seats.group, return_inverse=True)
             run = for_customers(policy, chunk), battery, seats._replace(group=group), room_kwh
             earned, by_site_kwh = fleet.flows(*run, summed=True)

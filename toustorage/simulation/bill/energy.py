@@ -1,5 +1,6 @@
 """What energy costs: at each step's prices, netted by month, and in tiers."""
 
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -89,7 +90,7 @@ def _heirs(layout: Layout) -> Floats:
     period, tiers, _ = billing_periods(layout.tariff)
     at, months = period[:, 0, _CARRIED_AT_MINUTES], layout.periods
     heirs = np.zeros((len(months), len(tiers), len(tiers)))
-    for i, (before, month) in enumerate(zip(months, months[1:], strict=False), 1):
+    for i, (before, month) in enumerate(pairwise(months), 1):
         if month.month > 1 and month == before + 1:  # what is left in December is lost
             pairs = dict(zip(at[before.month - 1][::-1], at[month.month - 1][::-1], strict=True))
             heirs[i, list(pairs.values()), list(pairs)] = 1

@@ -68,7 +68,7 @@ class Months(NamedTuple):
 
 
 class Layout:
-    """A tariff on some time steps, on the host. `padded` adds empty days and months to a few sizes."""
+    """A tariff on some time steps. `padded` adds empty days and months, up to a few sizes."""
 
     def __init__(
         self, tariff: Tariff, times: pd.DatetimeIndex, minutes: int, line: Timeline, padded: bool

@@ -61,8 +61,8 @@ def _fitted(fleet: Fleet, policy: Policy, battery: Battery) -> Policy:
     first = {key: value for one in tuned for row in one.tunings[:1] for key, value in row.items()}
     if not policy.fit and policy.params.keys() - {"c_rate", *first}:
         raise InputError(
-            f"The controller {policy.name!r} has params, but `size` takes those only from its `fit`. "
-            "Let its step close over what all customers share."
+            f"The controller {policy.name!r} has params, but `size` takes those only from its "
+            "`fit`. Let its step close over what all customers share."
         )
     with guarded(policy):
         params = policy.fit(fleet.history, battery) if policy.fit else {}
@@ -73,8 +73,8 @@ def _fitted(fleet: Fleet, policy: Policy, battery: Battery) -> Policy:
         for key, one in params.items()
     ):
         raise InputError(
-            f"The controller {policy.name!r} must return a dict of arrays from `fit`, each with the "
-            f"{count} customers on its last axis."
+            f"The controller {policy.name!r} must return a dict of arrays from `fit`, each with "
+            f"the {count} customers on its last axis."
         )
     if any(row.keys() != one.tunings[0].keys() for one in tuned for row in one.tunings):
         raise InputError(f"The tunings of the controller {policy.name!r} must have the same keys.")
@@ -118,11 +118,11 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
             params.setdefault(key, np.zeros(count, np.float32))[..., winners] = values[..., wins]
     pays = best.net_saving > market.battery.fixed_cost_per_day * market.days
     bought = pays | (market.given_kwh is not None)
-    found = Earned._make(earned * bought)._replace(
+    kept = Earned._make(earned * bought)._replace(
         undecided_steps=Earned._make(earned).undecided_steps
     )
     policy = policy._replace(params=params | ({"variant": number} if policy.variants else {}))
-    return Decision(best.capacity_kwh * bought, policy, best, found)
+    return Decision(best.capacity_kwh * bought, policy, best, kept)
 
 
 def _search(trials: Trials) -> Curve:

@@ -48,7 +48,7 @@ class Foresight:
         values = np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge")
         candidates = 1 if fine else batch.bucket(len(capacity_kwh), CANDIDATES)
         width = min(batch.widest(64 * candidates * len(values), _IN_CACHE), lanes)
-        found = batch.compiled(foresight.gains)(
+        found = batch.compiled(foresight.gains, lanes=lanes)(
             fleet.history.by_step,
             batch.pad(fleet.kept, (rows,), False, bool).reshape(-1, foresight.PAGE).any(axis=1),
             batch.pad(worth, (rows, 4)),
@@ -59,12 +59,12 @@ class Foresight:
             .swapaxes(0, 1),
             fleet.pricing.calendar.clock,
         )
-        return np.hstack(np.asarray(found), dtype=float)[
+        return np.hstack(list(np.asarray(found, float)))[
             : len(capacity_kwh), : len(self._customers)
         ]
 
     def _rough_values(self, cells: int) -> Floats:
-        """Every worth at which a move starts to pay, or else most of them where import prices lie."""
+        """Every worth at which a move starts to pay, or else most of those of imports."""
         worth, exports = self._worth, self._battery.exports
         every = _spread_among(worth[:, self._possible], cells + 2)
         if len(every) <= cells + 1:

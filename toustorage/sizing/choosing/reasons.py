@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from toustorage.arrays import Floats, Texts
+from toustorage.arrays import Bools, Floats, Texts
 from toustorage.inputs.battery import Battery
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
 from toustorage.sizing.accounts import Accounts
@@ -52,7 +52,7 @@ def reasons(
     )
 
 
-def _has_spread(accounts: Accounts, battery: Battery) -> ArrayLike:
+def _has_spread(accounts: Accounts, battery: Battery) -> Bools:
     """By customer: whether a kWh can be stored for less than it earns later in the same season."""
     history = accounts.fleet.history
     line, season = history.line, schedule(history.tariff).season[history.line.month]

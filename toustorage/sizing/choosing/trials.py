@@ -26,7 +26,7 @@ class Trials:
         self._tried = [(np.full_like(kwh, np.nan), earned) for kwh, earned in self._tried]
 
     def gains(self, capacity_kwh: Floats, params: Params | None = None) -> Floats:
-        """Of (candidates, customers) capacities over their life. `params` may be by candidate too."""
+        """Of (candidates, customers) capacities over their life. `params` may vary likewise."""
         battery, own = self.market.battery, {**self.policy.params, **(params or {})}
         premium = power_premium(battery, c_rates(battery, self.policy._replace(params=own)))
 

@@ -1,4 +1,4 @@
-"""Each customer's capacity together with the policy's tunings and, under demand charges, the power."""
+"""Each customer's capacity, with the policy's tunings and, under demand charges, the power."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _OF_FORESIGHT = 0.9  # a controller wants a little less
 
 
 def search(trials: Trials) -> Curve:
-    """First roughly the capacity and the power; then the tuning at that size; then the size again."""
+    """First roughly the capacity and the power; then the tuning there; then the size again."""
     market, ones = trials.market, np.ones(len(trials.customers))
     battery, peaks = market.battery, bool(trials.fleet.pricing.tariff.demand)
     first_kwh = _FOR_PEAKS * market.daily_kwh if peaks else None
@@ -38,6 +38,8 @@ def search(trials: Trials) -> Curve:
     net = np.where(sizes > 0, market.net(sizes, trials.gains(sizes, params)), -np.inf)
     best = net.argmax(axis=0), np.arange(len(kwh))
     trials.set({key: values[best] for key, values in params.items()})
+    if not peaks:  # the first tuning may have said little of the size
+        return capacity.search(trials.gains, market)
     return capacity.search(trials.gains, market, 1, _NEARBY * sizes[best])
 
 
