@@ -189,10 +189,10 @@ def test_the_gradient_at_equal_prices_lies_between_the_one_sided_slopes():
     prices = np.array([0.1] * 6 + [0.5] * 2)
     demand = np.random.default_rng(0).gamma(3, 1, (3, 365, 8))
     with jax.enable_x64(True):
-        cost = jax.jit(lambda prices: cost_of(prices, demand, 0.06))
-        slopes, here = jax.grad(cost)(prices), cost(prices)
+        cost = jax.jit(jax.value_and_grad(lambda prices: cost_of(prices, demand, 0.06)))
+        here, slopes = map(np.asarray, cost(prices))
         left, right = (
-            np.array([cost(prices + h * way) - here for way in np.eye(8)]) / h
+            np.array([cost(prices + h * way)[0] - here for way in np.eye(8)]) / h
             for h in (-1e-3, 1e-3)
         )
     assert (right - 0.05 <= slopes).all()

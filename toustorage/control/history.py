@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from toustorage.arrays import Bools, Floats
 from toustorage.control.levels.following import Demand, kept_after, remembered
-from toustorage.control.policy import apart
 from toustorage.kernels import batch
+from toustorage.kernels.batch import apart
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, openings
 

@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from toustorage.control.dispatch import at_meter, usable_kwh
-from toustorage.control.policy import Observation, Policy, Site, Table, apart, for_all
+from toustorage.control.policy import Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
+from toustorage.kernels.batch import apart
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, worths
 
 PATHS = 14

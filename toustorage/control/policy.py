@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from toustorage.kernels.batch import apart
+
 if TYPE_CHECKING:
     from toustorage.control.history import History
     from toustorage.inputs.battery import Battery
 
-Tree = TypeVar("Tree")
 State: TypeAlias = Any
 """Any pytree of arrays, whose shapes do not change from step to step."""
 Params: TypeAlias = Mapping[str, Any]
@@ -194,9 +195,3 @@ def for_customers(policy: Policy, customers: Any) -> Policy:
 def for_all(values: Any, now: Observation) -> Any:
     """What all batteries share, in a shape that broadcasts against what each has of its own."""
     return values.reshape(values.shape + (1,) * now.capacity_kwh.ndim)
-
-
-def apart(tree: Tree) -> Tree:
-    """Worked out once. XLA would repeat the work for each use, in loops that do not vectorise."""
-    found: Tree = jax.tree.map(lax.optimization_barrier, tree)
-    return found

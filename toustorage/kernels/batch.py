@@ -86,6 +86,12 @@ def _fitting(device: Any, bytes_each: int) -> int:
     return int(1 << max(memory // 4 // bytes_each, _NARROWEST).bit_length() - 1)
 
 
+def apart(tree: Result) -> Result:
+    """Worked out once. XLA would repeat the work for each use, in loops that do not vectorise."""
+    found: Result = jax.tree.map(jax.lax.optimization_barrier, tree)
+    return found
+
+
 def if_needed(needed: Any, work: Callable[..., Any], *given: Any) -> Any:
     """`work(*given)`, or zeros in its place: padding then costs next to nothing."""
     once: Any = jax.jit(work)  # so that it is traced once
@@ -159,6 +165,7 @@ def in_chunks(
     bytes_per_customer: int,
     device: str | None = None,
     chunk_size: int | None = None,
+    in_cache: int = _WIDEST_ON_CPU,
 ) -> list[Result]:
     """`work` on consecutive slices of the customers, dealt out over all cores and devices."""
     targets = devices(device)
@@ -166,7 +173,7 @@ def in_chunks(
     threads = 2 * max(cores() if cpu else 1, len(targets))  # one prepares while one computes
     if chunk_size is None:
         fits = _fitting(targets[0], bytes_per_customer)
-        chunk_size = min(fits, _WIDEST_ON_CPU if cpu else _WIDEST)
+        chunk_size = min(fits, in_cache if cpu else _WIDEST)
         chunk_size = min(chunk_size, lanes(-(-customers // len(targets))))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * i // count for i in range(count + 1)]  # even chunks share one shape

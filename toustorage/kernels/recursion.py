@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from toustorage.kernels.batch import apart
+
 LEVELS = 256
 BLOCK = 16
 SHORT = 1024
@@ -50,9 +52,13 @@ def short_histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
     Shares are rounded to 1/1024. This takes an eighth off the time of `solve`.
     """
     fine = (jnp.where(cells < levels, jnp.maximum(cells, 0), levels) * 1024 + 0.5).astype(jnp.int32)
-    index, weight = row * (levels + 1) + (fine >> 10), (fine & 1023) + 2**20
+    # Worked out before they are flattened, which would keep their loops from vectorising.
+    first = apart(row * (levels + 1))
+    index, weight = apart((first + (fine >> 10), (fine & 1023) + 2**20))
     sums = jnp.zeros(rows * (levels + 1), jnp.int32)
-    sums = sums.at[index.ravel()].add(weight.ravel(), mode="promise_in_bounds")
+    sums = sums.at[index.ravel()].add(
+        weight.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+    )
     count, above = (part.astype(cells.dtype) for part in (sums >> 20, sums & (2**20 - 1)))
     return (count + (jnp.roll(above, 1) - above) / 1024).reshape(rows, levels + 1)[:, :levels]
 
@@ -63,28 +69,28 @@ def _short_histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) ->
     return short_histogram(*primals, rows, levels), jax.jvp(exact, primals[:1], tangents[:1])[1]
 
 
+@jax.custom_jvp
 def _convolve(odds: Array, curve: Array) -> Array:
     """The sum over x of odds[x] * curve[k - x]. At this length, shifted products beat an FFT."""
-    levels = curve.shape[1]
-    padded = jnp.concatenate([jnp.zeros_like(curve), curve], axis=1)
-
-    def add(block: Array, total: Array) -> Array:
-        start, length = block * BLOCK, total.shape[1]
-        first = 2 * levels - length - start - BLOCK
-        weights, window = lax.optimization_barrier(  # type: ignore[no-untyped-call]
-            (
-                lax.dynamic_slice_in_dim(odds, start, BLOCK, axis=1),
-                lax.dynamic_slice_in_dim(padded, first, length + BLOCK, axis=1),
-            )
+    padded = apart(jnp.pad(apart(curve), [(0, 0), (BLOCK, 0)]))
+    total = jnp.zeros_like(curve)
+    for start in range(0, curve.shape[1], BLOCK):  # these demands do not reach the cells below
+        weights, length = odds[:, start : start + BLOCK, None], curve.shape[1] - start
+        shifted = (weights[:, x] * padded[:, BLOCK - x : BLOCK - x + length] for x in range(BLOCK))
+        total = apart(
+            lax.dynamic_update_slice(total, apart(sum(shifted, total[:, start:])), (0, start))
         )
-        for x in range(BLOCK):
-            total += weights[:, x, None] * window[:, BLOCK - x : BLOCK - x + length]
-        return total
+    return total
 
-    # Demands in the upper half of the grid do not reach the cells of the lower half.
-    half = levels // BLOCK // 2
-    low, high = jnp.split(lax.fori_loop(0, half, add, jnp.zeros_like(curve)), [half * BLOCK], 1)
-    return jnp.concatenate([low, lax.fori_loop(half, levels // BLOCK, add, high)], axis=1)
+
+@_convolve.defjvp
+def _convolve_jvp(primals: Any, tangents: Any) -> Any:
+    # The slopes of all those products would take seconds to compile.
+    levels = primals[0].shape[1]
+    odds, curve, more_odds, more_curve = (
+        jnp.fft.rfft(one, 2 * levels) for one in (*primals, *tangents)
+    )
+    return _convolve(*primals), jnp.fft.irfft(more_odds * curve + odds * more_curve)[:, :levels]
 
 
 def values(buy: Array, use: Array, cheapest: Array, odds: Array) -> Array:
@@ -103,7 +109,7 @@ def values(buy: Array, use: Array, cheapest: Array, odds: Array) -> Array:
         return jnp.where(starts_chain[j], cheapest[j - 1], value)
 
     def step(later: Array, j: Any) -> tuple[Array, Array]:
-        value = before(j, later, _convolve(odds[j - 1], jnp.minimum(later - use[j], 0)))
+        value = before(j, later, _convolve(apart(odds[j - 1]), jnp.minimum(later - use[j], 0)))
         return value, value
 
     found = [jnp.full((1, customers, levels), cheapest[-1])]

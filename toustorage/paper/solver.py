@@ -111,6 +111,8 @@ def _run(
         run = batch.however_sharded(run, demand, 0, lambda like: like())
         return run(prices, demand, given, round_trip)
 
+    prices, round_trip = np.asarray(prices, dtype), np.asarray(round_trip, dtype)
+    given = np.asarray(given, dtype)
     rooms: dict[tuple[int, int], NDArray[Any]] = {}
 
     def work(chunk: slice) -> Any:
@@ -131,7 +133,8 @@ def _run(
         return jax.tree.map(lambda field: np.asarray(field)[:count], result)
 
     with jax.ensure_compile_time_eval():  # plain numbers stay plain, even inside a caller's `jit`
-        parts = batch.in_chunks(work, customers, 32 * periods * (days + 1024), device, chunk_size)
+        each = 32 * periods * (days + 1024)
+        parts = batch.in_chunks(work, customers, each, device, chunk_size, 2 * _CACHED)
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 

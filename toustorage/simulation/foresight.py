@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Clock, apart
+from toustorage.control.policy import Clock
 from toustorage.kernels import batch
+from toustorage.kernels.batch import apart
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves
 from toustorage.simulation.physics import Hardware
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table, apart
+from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table
+from toustorage.kernels.batch import apart
 from toustorage.simulation import physics
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.guards import first_state

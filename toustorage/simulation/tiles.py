@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.arrays import Floats, Ints
-from toustorage.control.policy import Policy, apart
+from toustorage.control.policy import Policy
 from toustorage.kernels import batch
+from toustorage.kernels.batch import apart
 from toustorage.simulation import loop
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from toustorage.control.dispatch import Levels, dispatch
-from toustorage.control.policy import Observation, Site, apart
+from toustorage.control.policy import Observation, Site
+from toustorage.kernels.batch import apart
 
 HALF_LIFE_DAYS = 2
 

@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.history import History, Sums
-from toustorage.control.policy import Site, apart
+from toustorage.control.policy import Site
 from toustorage.kernels import batch
+from toustorage.kernels.batch import apart
 
 _PAGE = 16  # stretches, whose plain sum in float32 is still exact enough
 
