@@ -17,18 +17,9 @@ import numpy as np
 from jax import Array
 
 from toustorage.control.dispatch import at_meter, usable_kwh
-from toustorage.control.policy import (
-    Bound,
-    Observation,
-    Policy,
-    Site,
-    State,
-    Table,
-    apart,
-    code,
-    for_all,
-)
+from toustorage.control.policy import Bound, Observation, Policy, Site, State, Table, code, for_all
 from toustorage.control.usual import usual_row
+from toustorage.kernels.batch import apart
 
 HOURS_AHEAD = 8
 _RISES = (0, 0.15, 0.4, 0.9, 2)  # of the thresholds, over how far the battery can lower them
@@ -212,6 +203,8 @@ def _threshold(
     site, charges = now.site, now.site.charges
     wide = charges.hours_a_day[j] >= _NARROW_HOURS
     depth = jnp.where(wide, site.params["wide_depth"], site.params["narrow_depth"])
+    if charges.tops_kw.size:  # half the way to a lower step saves nothing
+        depth = jnp.where(charges.tops_kw[j].any() & (depth > 0), 1, depth)
     billed_kw = sum(peak * charges.rank[j, k] for k, peak in enumerate(peaks.billed))
     open_kw = (kw - closed for kw, closed in zip(hours_kw, closed_kw, strict=True))
     coming_kw = apart(reduce(jnp.maximum, open_kw, peaks.demand_today))
