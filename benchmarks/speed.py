@@ -1,4 +1,7 @@
-"""`solve` against a Numba loop, and `size` against one linear program per customer."""
+"""`solve` against a Numba loop, and `size` against one linear program per customer.
+
+Given a commit, it times `size` against that commit's instead.
+"""
 
 import io
 import subprocess
@@ -16,10 +19,10 @@ import foresight
 import jax
 import numba_peer
 import numpy as np
+import pandas as pd
 from common import (
     BATTERY,
     cambridge,
-    data,
     day_ahead,
     fontana,
     in_berlin,
@@ -29,33 +32,35 @@ from common import (
     seconds,
     tariff,
 )
-from toustorage.sizing.choosing.simulator import Simulator
-from toustorage.sizing.course import Course
 
 import toustorage as ts
-from toustorage.control import reservations
+from toustorage.control.levels import reservations
 from toustorage.kernels import batch
-from toustorage.sizing import accounts
-from toustorage.sizing.choosing import capacity
-from toustorage.sizing.choosing.capacity import Market
-from toustorage.sizing.choosing.foresight import Foresight
-from toustorage.tariffs.timeline import lay_out
+from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.rates import Pricing
+from toustorage.sizing.choosing.foresight import Foresight, optimum
+from toustorage.sizing.choosing.trials import Trials
 
 STAGES = {
-    "totals and upload": (Simulator, "__init__"),
+    "upload": (Fleet, "__init__"),
+    "totals": (ts.History, "__init__"),
+    "bills before": (Pricing, "bills"),
     "reservations": (reservations, "_levels"),
-    "replays": (Simulator, "gains"),
+    "short cut": (Trials, "_by_shortcut"),
     "foresight": (Foresight, "gains"),
-    "whole replays": (accounts, "run_fleet"),
+    "loop": (Fleet, "earned"),
+    "loop, held out": (Fleet, "by_day"),
 }
-FIRST_RELEASE = "fff7141"
 TIMED = """
-import sys, timeit, statistics, warnings, pandas as pd, toustorage as ts
+import sys, timeit, warnings, pandas as pd, toustorage as ts
 warnings.simplefilter("ignore")
-meters, tariff = ts.read_meters(pd.read_parquet(sys.argv[1])), ts.read_tariff(sys.argv[2])
-call = lambda: ts.size(meters, tariff, ts.Battery(0.12)).table.annual_net_saving.sum()
-saved = call()
-print(statistics.median(timeit.repeat(call, number=1, repeat=7)), saved)
+ts.plugin_manager().unregister(name="fixed-rule")  # an earlier commit may not know its protocol
+kwh, tariff, cost = pd.read_pickle(sys.argv[1])
+meters, tariff = ts.read_meters(kwh), ts.Tariff.from_dict(tariff)
+call = lambda: ts.size(meters, tariff, ts.Battery(cost)).table.annual_net_saving.sum()
+print(call(), flush=True)
+for _ in sys.stdin:
+    print(timeit.timeit(call, number=1), flush=True)
 """
 
 
@@ -116,65 +121,78 @@ def size(name, homes, peers, prices, battery=BATTERY, count=1000):
 
 
 def foresight_alone(kwh, prices, battery):
-    course = Course(prices, battery, kwh.index, 60, lay_out(prices, kwh.index, 60))
-    net_kwh = kwh.to_numpy()
-
-    def work(chunk):
-        own = net_kwh[:, chunk]
-        days = np.full(own.shape[1], len(own) / 24)
-        market = Market(battery, None, days, np.maximum(own, 0).sum(axis=0) / days)
-        seer = Foresight(course, own)
-        return seer.best(capacity.search(seer.gains, market, seer.refinements), market)
-
-    return batch.in_chunks(work, kwh.shape[1], 1, chunk_size=128)
+    pricing, net_kwh = Pricing(prices, kwh.index, 60), kwh.to_numpy()
+    return batch.in_chunks(
+        lambda chunk: optimum(Fleet(pricing, net_kwh[:, chunk]), None, battery), kwh.shape[1], 1
+    )
 
 
-def against_first_release():
-    """That release's code, from this repository's history, runs in turns with today's."""
-    with tempfile.TemporaryDirectory() as name:
-        old, today = Path(name), Path(__file__).parents[1]
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=today, capture_output=True)
-        if archive.returncode:
-            return print("The first release is not in this copy's history.")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
+    """That commit's code, from this repository's history, runs in turns with today's."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        old, today = Path(folder), Path(__file__).parents[1]
+        archive = subprocess.check_output(["git", "archive", commit], cwd=today)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
-        lookalikes(london(), 1000).to_parquet(old / "fleet.parquet")
-        command = [
-            sys.executable,
-            "-c",
-            TIMED,
-            old / "fleet.parquet",
-            data("tariffs/evening-peak.toml").resolve(),
-        ]
+        case = lookalikes(homes, count), prices.to_dict(), battery.cost_per_kwh_day
+        pd.to_pickle(case, old / "case")
+        start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+        command = [sys.executable, "-c", TIMED, old / "case"]
+        runs = [stack.enter_context(start(command, cwd=one)) for one in (old, today)]
+        saved_before, saved = (float(one.stdout.readline()) for one in runs)
         rounds = [
-            [subprocess.check_output(command, cwd=one).split() for one in (old, today)]
+            [one.stdin.write(b"\n") * float(one.stdout.readline()) for one in runs]
             for _ in range(5)
         ]
-    (before, saved_before), (now, saved) = np.median(np.array(rounds, float), axis=0)
-    return print(
-        f"size, against the first release: {before:.2f} s then, {now:.2f} s now "
-        f"(x {before / now:.2f}), with {saved / saved_before:.6f} of its net saving"
+    before, now = np.median(rounds, axis=0)
+    print(
+        f"size, {name}: {before:.2f} s at {commit}, {now:.2f} s now (x {before / now:.2f}), with "
+        f"{saved / saved_before:.4f} of its net saving"
     )
+
+
+def simulate():
+    """A user's policy, for half-hourly customer-years on one call."""
+    kwh = lookalikes(london(), 256).astype(np.float32)
+    rates, net_kwh = ts.rates(tariff("evening-peak"), kwh.index), jax.device_put(kwh.to_numpy())
+
+    def bill(below):
+        def step(state, now):
+            return jax.nn.sigmoid(20 * (below - now.price)) - now.net_kwh, state
+
+        return ts.simulate(ts.Policy(lambda _: None, step), net_kwh, rates, BATTERY, 5).bill.sum()
+
+    calls = [
+        partial(lambda f: f(0.2).block_until_ready(), jax.jit(f)) for f in (bill, jax.grad(bill))
+    ]
+    for name, (first, warm) in zip(["simulate", "its gradient"], race(calls, 5), strict=True):
+        print(f"{name}: first {first:.1f} s, warm {1e3 * warm / 256:.2f} ms a customer-year")
+
+
+def cases():
+    peers, evening = [foresight.highs], tariff("evening-peak")
+    return [
+        ("London-like homes", london(), [*peers, foresight.pypsa], evening),
+        ("solar homes", fontana(), peers, evening),
+        ("solar homes, day-ahead", in_berlin(fontana(), 365), peers, day_ahead(), ts.Battery(0.08)),
+        (
+            "buildings, demand charges",
+            cambridge(),
+            peers,
+            tariff("business"),
+            ts.Battery(0.15),
+            500,
+        ),
+    ]
 
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.local_devices()}")
-    solve()
-    size("London-like homes", london(), [foresight.highs, foresight.pypsa], tariff("evening-peak"))
-    against_first_release()
-    size("solar homes", fontana(), [foresight.highs], tariff("evening-peak"))
-    size(
-        "solar homes, day-ahead",
-        in_berlin(fontana(), 365),
-        [foresight.highs],
-        day_ahead(),
-        ts.Battery(0.08),
-    )
-    size(
-        "buildings with demand charges",
-        cambridge(),
-        [foresight.highs],
-        tariff("business"),
-        ts.Battery(0.15),
-        500,
-    )
+    if sys.argv[1:]:
+        for case in cases():
+            against(sys.argv[1], *case)
+    else:
+        solve()
+        simulate()
+        for case in cases():
+            size(*case)
