@@ -22,15 +22,15 @@ bench: .venv/.bench
 
 .venv/.demo: $(PROJECTS)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e . $(addprefix -e ,$(PLUGINS))
+	$(BIN)/pip install -q --no-compile -e . $(addprefix -e ,$(PLUGINS))
 	touch $@
 
 # The SimBench plugin comes without SimBench itself, which is 381 MB.
 .venv/.test: .venv/.demo
-	$(BIN)/pip install -q -e ".[test]" -e plugins/dask
-	$(BIN)/pip install -q --no-deps -e plugins/simbench
+	$(BIN)/pip install -q --no-compile -e ".[test]" -e plugins/dask
+	$(BIN)/pip install -q --no-compile --no-deps -e plugins/simbench
 	touch $@
 
 .venv/.bench: .venv/.demo
-	$(BIN)/pip install -q -e ".[bench]"
+	$(BIN)/pip install -q --no-compile -e ".[bench]"
 	touch $@
