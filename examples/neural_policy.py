@@ -3,6 +3,8 @@
 It needs optax. The homes and the day-ahead prices are synthetic.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from pandapower.timeseries import DFData, run_timeseries
 
 import toustorage as ts
 
+warnings.filterwarnings("ignore", "Caution")  # that these weeks are not a year
 kwh = ts.synthetic_fleet(13, days=7 * 28, solar_share=0.7).iloc[-48 * 7 * 12 :].resample("h").sum()
 random, hour = np.random.default_rng(0), kwh.index.hour.to_numpy()
 shape = np.exp(-(((hour - 19) / 3) ** 2)) - 0.5 * np.exp(-(((hour - 3) / 3) ** 2))

@@ -17,7 +17,9 @@ import toustorage as ts
 from toustorage import hookspecs
 from toustorage.cli.commands import app
 
-OWN_FIELDS = {"Sizing": 4}  # the fields after so many are the package's own
+# The fields after so many are the package's own.
+OWN_FIELDS = {"History": 3, "Policy": 9, "Rates": 2, "Site": 10, "Sizing": 5}
+NEVER_MADE = "History", "Observation", "Rates", "Simulation", "Site", "Sizing"  # by a user
 
 
 def parts(name, thing):
@@ -27,11 +29,13 @@ def parts(name, thing):
         hidden = {*inspect.signature(thing).parameters, *dir(tuple)} - {*fields}
         members = {*fields, *vars(thing)} - hidden
         found += sorted(f".{one}" for one in members if not one.startswith("_"))
-        if name in OWN_FIELDS:
+        if name in NEVER_MADE:
             return found
     elif not inspect.isfunction(thing) and not inspect.ismethod(thing):
         return found
-    for i, one in enumerate(inspect.signature(thing).parameters.values()):
+    for i, one in enumerate(
+        [*inspect.signature(thing).parameters.values()][: OWN_FIELDS.get(name)]
+    ):
         if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
             found.append("*" if one.kind == one.VAR_POSITIONAL else "**")
         else:

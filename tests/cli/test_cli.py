@@ -113,6 +113,24 @@ def test_sweep_and_pool(run, tmp_path):
     assert pd.read_csv("pool.csv").cost_per_customer.is_monotonic_decreasing
 
 
+def test_controllers_are_compared_at_installed_capacities(run, tmp_path):
+    (tmp_path / "own.csv").write_text("Customer;Capacity_kWh\n$a_b$;2,5\n=1+1;4 kWh\nnobody;1\n")
+    both = "--controllers self-consumption,adaptive"
+    run(f"sweep {JOB} {both} --capacity-kwh own.csv --out sweep.parquet --report sweep.html")
+    table = pd.read_parquet("sweep.parquet").set_index(["controller", "customer"])
+    assert table.capacity_kwh.adaptive.dropna().to_dict() == {"=1+1": 4, "$a_b$": 2.5}
+    # Without solar, self-consumption idles: it loses its cost, and leaves the peak as it was.
+    idle = table.loc["self-consumption", "=1+1"]
+    assert idle.annual_net_saving == approx(-4 * 0.12 * 365)
+    assert idle.fleet_peak_kw == approx(2 * KWH[["=1+1", "$a_b$"]].sum(axis=1).max())
+    assert 0.5 < table.foresight_share.adaptive.iloc[0] <= 1
+    page = (tmp_path / "sweep.html").read_text()
+    assert "self-consumption" in page
+    assert "nobody" in page
+    (tmp_path / "own.csv").write_text("customer,capacity_kwh\n=1+1,4000 Wh\n")
+    assert "Write it in kWh" in run(f"size {JOB} --capacity-kwh own.csv", 2)
+
+
 def test_grid_writes_a_net_that_runs(run, tmp_path):
     pp.to_json(feeder(["w", "x", "y", "z"]), "net.json")
     KWH[:48].to_csv("day.csv")

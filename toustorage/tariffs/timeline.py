@@ -187,7 +187,7 @@ def calendar_notes(
     if not line.whole.all():
         notes.append(
             "Prices change in the middle of some readings. Those are billed at the mean price, "
-            "and the battery does not charge from the grid in them."
+            "and the shipped controllers do not charge from the grid in them."
         )
     if str(times.tz) == "UTC" and tariff.timezone is None:
         notes.append(
