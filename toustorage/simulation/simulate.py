@@ -119,6 +119,7 @@ def _simulate(
     hardware: Hardware,
     policy: Policy,
 ) -> Simulation:
+    rates = batch.apart(rates)  # where they are constants, XLA would take minutes to fold them
     calendar = rates.calendar
     capacity_kwh = capacity_kwh + jnp.zeros_like(net_kwh[0])
     hardware, params = jax.tree.map(partial(_like, net_kwh), (hardware, params))
