@@ -11,6 +11,7 @@ from helpers import day_of, hourly
 from pytest import approx
 
 import toustorage as ts
+from toustorage.simulation.rates import Pricing
 
 
 def months(first="2024-01", last=None, kw=1.0, step="h", peaks=()):
@@ -154,6 +155,7 @@ def test_small_urdb_records(data):
 
 
 def sam(record, load_kw, sun_kw):
+    """The bill of a year that repeats."""
     from PySAM import Utilityrate5, UtilityRateTools
 
     record = copy.deepcopy(record)
@@ -162,7 +164,23 @@ def sam(record, load_kw, sun_kw):
         ("minmonthlycharge", "mincharge", "minchargeunits"),
     ]:
         record = {new: record[old], unit: "$/month"} | record if old in record else record
+    if ratchets := bool(record.get("lookbackpercent")):  # its converter needs demand periods
+        for days in "weekday", "weekend":
+            record.setdefault(f"demand{days}schedule", [[0] * 24 for _ in range(12)])
+        periods = record.get("demandratestructure", [[{"rate": 0}]])
+        # SAM wants the same tiers in all periods, and takes a range of 0 for no ratchet at all.
+        record["demandratestructure"] = [
+            own if len(own) > 1 else [tier | own[0] for tier in max(periods, key=len)]
+            for own in periods
+        ]
+        record["lookbackrange"] = record.get("lookbackrange") or 11
     model, rates = Utilityrate5.new(), UtilityRateTools.URDBv8_to_ElectricityRates(record)
+    if ratchets:
+        month = pd.date_range("2018", periods=8760, freq="h").month
+        rates["ur_yearzero_usage_peaks"] = pd.Series(load_kw - sun_kw).groupby(month).max().tolist()
+        # The converter leaves a month's own peak out of its billed demand, which no tariff does.
+        shares = rates["ur_billing_demand_lookback_percentages"]
+        rates["ur_billing_demand_lookback_percentages"] = [[share, 1] for share, _ in shares]
     model.assign({
         "ElectricityRates": rates | {"rate_escalation": [0]},
         "Lifetime": {"analysis_period": 1, "inflation_rate": 0, "system_use_lifetime_output": 0},
@@ -173,14 +191,50 @@ def sam(record, load_kw, sun_kw):
     return model.Outputs.utility_bill_w_sys_year1
 
 
+def records_of(data):
+    with gzip.open(data / "urdb/sample.jsonl.gz") as file:
+        return list(map(json.loads, file))
+
+
+@pytest.mark.parametrize(
+    ("record", "load", "expected"),
+    [
+        ("seasonal_periods_ratchet", "10kw_one_july_peak", 14_909),
+        ("kwh_per_kw_ratchet", "10kw_one_july_peak", 12_822),
+        ("kwh_per_kw_window", "january_quarters", 822.25),
+    ],
+)
+def test_ratchets_reach_other_seasons_and_blocks(data, record, load, expected):
+    tariff = ts.read_tariff(data / f"faults/more/urdb_{record}.json")
+    assert ts.bill(data / f"faults/more/load_{load}.csv", tariff).total.sum() == approx(
+        expected, abs=0.5
+    )
+    assert ts.Tariff.from_dict(json.loads(json.dumps(tariff.to_dict()))) == tariff
+
+
+def test_every_real_ratchet_and_block_agrees_with_sam(data):
+    load_kw = np.random.default_rng(0).gamma(9, 9, 8760) * (
+        1 - 0.8 * np.cos(np.arange(8760) / 1394)
+    )
+    meters = ts.read_meters(hourly(load_kw, "2018-01-01"))
+    records = [
+        one
+        for one in records_of(data)
+        if one.get("lookbackpercent") or "kWh/kW" in str(one["energyratestructure"])
+    ]
+    assert sum(bool(one.get("lookbackpercent")) for one in records) == 15
+    for record in records:
+        bills, _ = Pricing(ts.read_tariff(record), meters.kwh.index, 60).bills(load_kw[:, None])
+        assert bills.total.sum() == approx(sam(record, load_kw, 0 * load_kw), rel=1e-3)
+
+
 def test_real_records_are_read_and_agree_with_sam(data):
     hour = np.arange(8760)
     load_kw = 40 * np.random.default_rng(0).gamma(4, 0.25, 8760)
     sun_kw = 110 * np.sin(np.pi * (hour - 6) / 12).clip(0) * (1 - 0.4 * np.cos(hour / 1394))
     # SAM's year starts on a Monday, as 2018 does.
     meters = ts.read_meters(hourly(load_kw, "2018-01-01").assign(solar=load_kw - sun_kw))
-    with gzip.open(data / "urdb/sample.jsonl.gz") as file:
-        records = list(map(json.loads, file))
+    records = [one for one in records_of(data) if not one.get("lookbackpercent")]
     refused, agrees = 0, []
     for position, record in enumerate(records):
         try:

@@ -170,8 +170,10 @@ def _monthly_parts(record: Record, rates: list[_Rate], left_out: list[str]) -> d
     unit = record.get("minchargeunits", "$/month")
     one_of("minchargeunits", unit, _PER_YEAR)
     given, monthly, yearly = (number(name, record.get(name, 0)) for name in _MINIMUMS)
+    tier_unit, minutes = _TIER_UNITS[units.pop()], record.get("demandwindow") or None
     return {
-        "tier_unit": _TIER_UNITS[units.pop()],
+        "tier_unit": tier_unit,
+        "tier_peak": {"minutes": minutes, **_ratchet(record)} if "/kW" in tier_unit else {},
         "demand": demand,
         "minimum_per_month": given * _PER_YEAR[unit] / 12
         if given and unit != "$/year"
@@ -212,8 +214,12 @@ def _demand(record: Record, left_out: list[str], refused: list[str]) -> Iterator
             ]
         else:
             runs = _runs(record, "demand", [range(len(rates))] * 12)
-        # A ratchet is on the peak of all hours, unless only windows are charged.
-        ratchets = flat or not any(one.price or one.tiers for one in _rates(record, _MONTHLY[1]))
+        ratchet = _ratchet(record)
+        if ratchet and not flat:  # as in SAM, each period's price is then on the one billed demand
+            whole = _whole_months(runs)
+            shared = sum(len(one[2].split()) for one in whole) > 12
+            left_out += [f"the hours of {name}, which SAM drops under a ratchet"] * shared
+            runs = whole
         for period, rate in enumerate(rates):
             times = [run[:3] for run in runs if run[3] == period]
             if times and (rate.price or rate.tiers):
@@ -224,8 +230,19 @@ def _demand(record: Record, left_out: list[str], refused: list[str]) -> Iterator
                     tiers=rate.tiers,
                     minutes=record.get("demandwindow") or None,
                     per="day" if daily else None,
-                    **(_ratchet(record) if ratchets else {}),
+                    **ratchet,
                 )
+
+
+def _whole_months(runs: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """For each period, one run over all the months in which it occurs."""
+    named: dict[int, str] = defaultdict(str)
+    for _, _, months, period in runs:
+        named[period] += f"{months} "
+    return [
+        (None, None, ", ".join(month for month in _MONTHS if month in own), period)
+        for period, own in named.items()
+    ]
 
 
 def _by_month(record: Record, name: str) -> list[float]:
@@ -240,11 +257,12 @@ def _ratchet(record: Record) -> dict[str, Any]:
     share = number("lookbackpercent", record.get("lookbackpercent", 0), 0) or max(older, default=0)
     flags = _by_month(record, "lookbackmonths") or older
     named = [month for month, flag in zip(_MONTHS, flags, strict=False) if flag]
-    return {
+    keys = {
         "ratchet": share / 100 if share > 1 else share,
         "ratchet_months": record.get("lookbackrange") or 11,
-        "ratchet_from": ", ".join(named) if share and 0 < len(named) < 12 else None,
+        "ratchet_from": ", ".join(named) if 0 < len(named) < 12 else None,
     }
+    return keys if share else {}
 
 
 def _runs(

@@ -34,7 +34,10 @@ class Rates(NamedTuple):
 
 
 class Pricing:
-    """All that batteries meet but the readings. Any number of chunks may share one."""
+    """All that batteries meet but the readings. Any number of chunks may share one.
+
+    repeats: its bills are of a year that repeats, as annual figures are.
+    """
 
     def __init__(
         self,
@@ -43,10 +46,11 @@ class Pricing:
         minutes: int,
         charging: str = "immediate",
         usual: UsualDay | None = None,
+        repeats: bool = True,
     ) -> None:
         self.tariff, self.times, self.minutes = tariff, times, minutes
         self.calendar, self.line = calendar.lay_out(tariff, times, minutes, charging, usual)
-        self.layout = Layout(tariff, times, minutes, self.line, padded=False)
+        self.layout = Layout(tariff, times, minutes, self.line, repeats)
         self.notes = calendar_notes(tariff, times, minutes, self.line)
 
     @cached_property
@@ -91,7 +95,7 @@ class Pricing:
         prices = np.hstack(
             [[self.line.price, self.line.export_price], self.calendar.later_prices.T]
         )
-        layout = Layout(self.tariff, self.times, self.minutes, self.line, padded=True)
+        layout = Layout(self.tariff, self.times, self.minutes, self.line, self.layout.repeats, True)
         found: Rates = batch.single(
             Rates._make([*longer(list(prices), rows), own, total.lay_out(layout)])
         )

@@ -20,7 +20,10 @@ def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
     """
     meters, tariff = read_meters(meters), read_tariff(tariff)
     times, minutes, names = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-    pricing, status = Pricing(tariff, times, minutes), accounts.statuses(meters, tariff)
+    pricing, status = (
+        Pricing(tariff, times, minutes, repeats=False),
+        accounts.statuses(meters, tariff),
+    )
     notes = list(pricing.notes)
     accounts.refuse_if_none(pd.DataFrame({"status": status}, names))
     if (failed := status != accounts.OK).any():
@@ -44,4 +47,6 @@ def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
 
 
 def _quantities(usage: Usage) -> list[Floats]:
-    return [*map(usage.months.sums, (usage.import_kwh, usage.export_kwh)), usage.peak_kw]
+    months = usage.months
+    peak_kwh = months.by_month.take(months.by_day.take(usage.import_kwh).max(axis=1)).max(axis=1)
+    return [*map(months.sums, (usage.import_kwh, usage.export_kwh)), peak_kwh / months.step_hours]

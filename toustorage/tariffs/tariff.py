@@ -23,8 +23,10 @@ TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
 # Keys that are written only if set, so that a tariff without them opens in every release.
 _OPTIONAL = (
     *("series", "export_table", "demand", "tiers", "tier_unit", "period", "netting"),
-    *("fixed_by_month", "minimum_per_month", "minimum_per_year"),
+    *("fixed_by_month", "minimum_per_month", "minimum_per_year", "tier_peak", "true_up_month"),
 )
+_UNSET = {"tier_unit": "kWh", "true_up_month": 12}
+_OF_A_PEAK = ["minutes", "ratchet", "ratchet_months", "ratchet_from"]
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Tariff:
     export prices for kinds of days, such as "mon-fri", as 12 months of 24 hours.
 
     `tiers` lists [size, price] for what lies above so much of the month's total, in `tier_unit`.
-    `netting` sets each period's exports against its imports by month, and carries the rest on.
+    Where that is per kW, `tier_peak` may hold `Demand`'s keys for minutes and a ratchet.
+    `netting` sets each period's exports against its imports by month, and carries the rest on until
+    the end of `true_up_month`.
     With `fixed_by_month`, every month bears a twelfth of the year's fixed charge.
     """
 
@@ -92,6 +96,8 @@ class Tariff:
     fixed_by_month: bool = False
     minimum_per_month: float = 0.0
     minimum_per_year: float = 0.0
+    tier_peak: Mapping[str, Any] | Sequence[Any] = ()
+    true_up_month: int = 12
 
     def __post_init__(self) -> None:
         for name in (
@@ -140,6 +146,8 @@ class Tariff:
         ):
             raise InputError("demand must be a list of Demand, such as [Demand(15)].")
         object.__setattr__(self, "demand", tuple(self.demand))
+        object.__setattr__(self, "tier_peak", _tier_peak(self.tier_peak, self.tier_unit))
+        object.__setattr__(self, "true_up_month", _true_up(self.true_up_month, self.netting))
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> Self:
@@ -164,7 +172,7 @@ class Tariff:
         keys = {"format": FORMAT, **asdict(replace(self, series=None))}
         keys["window"] = list(keys.pop("windows"))
         keys["series"] = self.series and price_series.to_keys(self.series)
-        keys["export_table"] = dict(self.export_table)
+        keys |= {"export_table": dict(self.export_table), "tier_peak": dict(self.tier_peak)}
         keys = _without_unset(keys) | {"window": list(map(_without_unset, keys["window"]))}
         if not isinstance(self.holidays, str):
             keys["holidays"] = [day.isoformat() for day in self.holidays]
@@ -207,11 +215,26 @@ def billing_periods(tariff: Tariff) -> BillingPeriods:
     return BillingPeriods(period, [list(own) for _, own in known], any(own for _, own in known))
 
 
+def block_peak(tariff: Tariff) -> Demand | None:
+    """The kW that tiers per kW follow, as a charge of 1 for each."""
+    has_blocks = "/kW" in tariff.tier_unit and billing_periods(tariff).tiered
+    return Demand(1, **dict(tariff.tier_peak)) if has_blocks else None
+
+
+def billed_peaks(tariff: Tariff) -> tuple[Demand, ...]:
+    """Every peak that costs money."""
+    return *tariff.demand, *filter(None, [block_peak(tariff)])
+
+
+def bends_prices(tariff: Tariff, exports: bool = True) -> bool:
+    """Whether one more kWh may cost something else than its step's price."""
+    minimum = tariff.minimum_per_month or tariff.minimum_per_year
+    return bool((tariff.netting and exports) or minimum or billing_periods(tariff).tiered)
+
+
 def ties_steps(tariff: Tariff, exports: bool = True) -> bool:
     """Whether the bill is more than each step's energy at its price, and a fixed charge."""
-    minimum = tariff.minimum_per_month or tariff.minimum_per_year
-    nets = tariff.netting and exports
-    return bool(tariff.demand or nets or minimum or billing_periods(tariff).tiered)
+    return bool(tariff.demand) or bends_prices(tariff, exports)
 
 
 def added_prices(tariff: Tariff) -> list[str]:
@@ -239,9 +262,13 @@ def added_prices(tariff: Tariff) -> list[str]:
     for own in dict.fromkeys((one.price, one.tiers) for one in priced if one.tiers):
         rises = ", ".join(f"{price:g} above {size:g} {tariff.tier_unit}" for size, price in own[1])
         found.append(f"The price of {own[0]:g} becomes {rises}, by the month's total.")
+    if tariff.tier_peak:
+        keys = ", ".join(f"{key} = {value}" for key, value in dict(tariff.tier_peak).items())
+        found.append(f"The kW of the tiers is the month's peak, with {keys}.")
     if tariff.netting:
         found.append(
-            "Each period's exports offset its imports, in that month and later ones of the year."
+            "Each period's exports offset its imports, in that month and later ones. Credits lapse "
+            f"at the end of {calendars.MONTHS[tariff.true_up_month - 1].title()}."
         )
     for amount, span in (tariff.minimum_per_month, "month"), (tariff.minimum_per_year, "year"):
         found += [f"The bill is at least {amount:g} a {span}."] * bool(amount)
@@ -267,6 +294,29 @@ def _export_table(given: Any) -> tuple[tuple[str, tuple[tuple[float, ...], ...]]
     if kinds and covered != list(range(7)):
         raise InputError('export_table must name each day once, as "mon-fri" and "sat-sun" do.')
     return tuple((days, tuple(map(tuple, prices.tolist()))) for days, prices in kinds.items())
+
+
+def _tier_peak(given: Any, unit: str) -> tuple[tuple[str, Any], ...]:
+    try:
+        keys = _lower_case(dict(given))
+        _check_keys(keys, _OF_A_PEAK, [])
+        peak, plain_peak = Demand(1, **keys), Demand(1)
+    except InputError as error:
+        raise InputError(f"tier_peak: {error}") from None
+    except (TypeError, ValueError):
+        raise InputError("tier_peak must be a table, such as {minutes = 15}.") from None
+    if peak != plain_peak and "/kW" not in unit:
+        raise InputError('tier_peak needs tier_unit = "kWh/kW" or "kWh/kW/day". Set one.')
+    own = ((key, getattr(peak, key)) for key in _OF_A_PEAK)
+    return tuple((key, value) for key, value in own if value != getattr(plain_peak, key))
+
+
+def _true_up(given: Any, netting: bool) -> int:
+    if (month := number("true_up_month", given, 1, 12)) % 1:
+        raise InputError(f"true_up_month must be a whole number, not {month}.")
+    if month != 12 and not netting:
+        raise InputError("true_up_month says when credits lapse. Set netting, or remove it.")
+    return int(month)
 
 
 def _cells(window: Window) -> tuple[list[int], list[int], list[int]]:
@@ -315,7 +365,7 @@ def _without_unset(keys: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in keys.items()
-        if name not in _OPTIONAL or (value and value != "kWh")
+        if name not in _OPTIONAL or (value and value != _UNSET.get(name))
     }
 
 

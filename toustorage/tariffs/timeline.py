@@ -13,7 +13,14 @@ from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import at_steps, series_notes
-from toustorage.tariffs.tariff import Tariff, billing_periods, export_hours, price_table
+from toustorage.tariffs.tariff import (
+    Tariff,
+    bends_prices,
+    billed_peaks,
+    billing_periods,
+    export_hours,
+    price_table,
+)
 
 Made = TypeVar("Made")
 _NEVER = 1e6
@@ -36,6 +43,7 @@ class Timeline(NamedTuple):
     pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
     series: Floats  # (steps, 2), the part of the two prices that changes daily
     priced: NDArray[np.bool_]  # False where the series lacks a price, which then counts as 0
+    billing_period: NDArray[np.intp]  # at the step's start
 
 
 def lay_out(
@@ -147,6 +155,8 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
 
     new = (opening[1:] != opening[:-1]).any(axis=1) | ~whole[:-1]
     new |= (day[1:] != day[:-1]) & periods.flat[months[day[1:]]]
+    billed = billing_periods(tariff).period[months[day], weekday[day], minute]
+    new |= (np.diff(billed) != 0) & bends_prices(tariff)
     stretch = np.concatenate([[0], np.cumsum(new)])
     period = periods.period[months[day], weekday[day], minute]
     dear = periods.price > periods.cheapest_price
@@ -168,6 +178,7 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
         pace=whole.astype(float),
         series=np.zeros((len(whole), 2)),
         priced=np.ones(len(whole), bool),
+        billing_period=billed,
     )
 
 
@@ -194,29 +205,26 @@ def calendar_notes(
             "The readings are in UTC and the tariff names no zone, so its hours are taken as UTC. "
             "If they are local hours, give the tariff or the readings a timezone."
         )
-    if finer := [one.minutes for one in tariff.demand if one.minutes and one.minutes < minutes]:
+    if finer := [
+        one.minutes for one in billed_peaks(tariff) if one.minutes and one.minutes < minutes
+    ]:
         notes.append(
             f"Demand is billed over {min(finer)} minutes, but the readings are of {minutes}. So "
             "peaks are understated, and so is what it takes to shave them."
         )
-    elif minutes >= 60 and any(one.minutes is None for one in tariff.demand):
+    elif minutes >= 60 and any(one.minutes is None for one in billed_peaks(tariff)):
         notes.append(
             f"Demand is taken over each reading of {minutes} minutes. If it is billed over fewer, "
             "peaks are understated."
         )
     if uneven := [
         one.minutes
-        for one in tariff.demand
+        for one in billed_peaks(tariff)
         if (one.minutes or 0) > minutes and (one.minutes or 0) % minutes
     ]:
         notes.append(
             f"Demand is billed over {uneven[0]} minutes, which readings of {minutes} do not "
             "divide. It is the mean of the readings that start within them."
-        )
-    if "/kW" in tariff.tier_unit and billing_periods(tariff).tiered:
-        notes.append(
-            "Tiers per kW make a month's peak cost money. The bill counts that, but batteries do "
-            "not shave or avoid peaks for it."
         )
     if tariff.series:
         notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)

@@ -42,7 +42,7 @@ class Peaks(NamedTuple):
         return cls(blocks, by_day, Groups.of(span, spans, days), np.ones(charge.peaks))
 
     def kw(self, usage: Usage) -> Array:
-        xp, kwh = usage.xp, self.blocks.sums(usage.import_kwh) if self.blocks else usage.import_kwh
+        xp, kwh = usage.xp, self.blocks.sums(usage.demand_kwh) if self.blocks else usage.demand_kwh
         daily_kw = self.spans.take(self.by_day.take(kwh).max(axis=1))
         if len(self.highest) == 1:
             return daily_kw.max(axis=1)
@@ -78,9 +78,27 @@ class Ratchet(NamedTuple):
     shares: Array  # (months, months) of each earlier one's peak that a month is billed at least
 
 
-class DemandCharge(NamedTuple):
+class Billed(NamedTuple):
+    """The kW that count in each span."""
+
     peaks: Peaks
     ratchet: Ratchet | None
+
+    @classmethod
+    def lay_out(cls, layout: Layout, charge: Demand) -> Self:
+        return cls(
+            Peaks.lay_out(layout, charge), _ratchet(layout, charge) if charge.ratchet else None
+        )
+
+    def kw(self, usage: Usage) -> Array:
+        if not self.ratchet:
+            return self.peaks.kw(usage)
+        earlier_kw = self.ratchet.shares[..., None] * self.ratchet.peaks.kw(usage)
+        return usage.xp.maximum(self.peaks.kw(usage), earlier_kw.max(axis=1))
+
+
+class DemandCharge(NamedTuple):
+    billed: Billed
     fee: Fee
     paid: Array  # (months, spans) how much of each span's fee falls in each whole month
     daily: Array  # if so, a day pays in full or, without import, not at all
@@ -89,8 +107,7 @@ class DemandCharge(NamedTuple):
     def lay_out(cls, layout: Layout) -> list[Self]:
         return [
             cls(
-                Peaks.lay_out(layout, one),
-                _ratchet(layout, one) if one.ratchet else None,
+                Billed.lay_out(layout, one),
                 Fee.lay_out(one),
                 _paid(layout, one),
                 np.bool_(one.over == "day"),
@@ -99,12 +116,16 @@ class DemandCharge(NamedTuple):
         ]
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
-        xp, kw = usage.xp, self.peaks.kw(usage)
-        if self.ratchet:
-            earlier_kw = self.ratchet.shares[..., None] * self.ratchet.peaks.kw(usage)
-            kw = xp.maximum(kw, earlier_kw.max(axis=1))
+        xp, kw = usage.xp, self.billed.kw(usage)
         fees = self.paid @ xp.where(self.daily & (kw <= 0), 0, self.fee.of(kw))
         return bills._replace(demand=bills.demand + fees * xp.where(self.daily, 1, usage.share))
+
+    def per_kw(self, usage: Usage) -> Array:
+        """By span: what its last kW costs. A stepped fee's rise is spread over all."""
+        kw = usage.xp.maximum(self.billed.kw(usage), self.fee.min_kw) + 1e-3
+        low = 0 * kw if len(self.fee.steps) else kw - 1e-3
+        weight = self.paid.T @ usage.xp.where(self.daily, 1, usage.share)
+        return weight * (self.fee.of(kw) - self.fee.of(low)) / (kw - low)
 
 
 def _spans(layout: Layout, over: str) -> tuple[Array, int]:
@@ -116,7 +137,7 @@ def _spans(layout: Layout, over: str) -> tuple[Array, int]:
 
 
 def _span_of_month(layout: Layout, over: str) -> Array:
-    return np.unique(layout.periods.year if over == "year" else layout.periods, False, True)[1]
+    return np.unique(layout.year if over == "year" else layout.periods, False, True)[1]
 
 
 def _paid(layout: Layout, charge: Demand) -> Floats:
@@ -136,5 +157,7 @@ def _ratchet(layout: Layout, charge: Demand) -> Ratchet:
     named = np.isin(months.month - 1, calendars.members("", charge.ratchet_from, MONTHS))
     # A charge on all hours of a season also looks back at the other seasons.
     looked_at = charge if charge.hours or charge.days else replace(charge, months=None)
+    if layout.repeats:  # the first year's months also stand for those a year before
+        ago[:, :12] += 12 * (ago[:, :12] <= 0)
     looks = (ago > 0) & (ago <= charge.ratchet_months) & named
     return Ratchet(Peaks.lay_out(layout, looked_at), charge.ratchet * looks)

@@ -1,14 +1,14 @@
 """What energy costs: at each step's prices, netted by month, and in tiers."""
 
-from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from toustorage.arrays import Array, Floats
+from toustorage.simulation.bill.demand import Billed
 from toustorage.simulation.bill.usage import Bills, Layout, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
-from toustorage.tariffs.tariff import billing_periods
+from toustorage.tariffs.tariff import billing_periods, block_peak
 
 # Surplus passes from a month's period to the one that the next month has at the same time of a
 # weekday. As in SAM, a period that holds at none of these times passes nothing on.
@@ -24,21 +24,21 @@ class Tiers(NamedTuple):
     sizes: Array  # (periods, tiers) above so much of the month's total, in units
     more: Array  # the same: so much more a kWh
     unit: Array  # (months, 1) kWh
-    per_kw: Array  # whether that is for each kW of the month's peak
+    per_kw: Billed | None  # if that is for each kW
 
 
 class Energy(NamedTuple):
     periods: Array | None  # (days, periods, steps of the day): the share of each step in each
     heirs: Array | None  # (months, periods, periods): whose surplus of the month before each takes
     tiers: Tiers | None
+    lead_in: Array  # the months that stand for those before the first, if any
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
         netting, tiered = layout.tariff.netting, billing_periods(layout.tariff).tiered
         periods = _periods(layout) if netting or tiered else None
-        return [
-            cls(periods, _heirs(layout) if netting else None, _tiers(layout) if tiered else None)
-        ]
+        heirs, tiers = _heirs(layout) if netting else None, _tiers(layout) if tiered else None
+        return [cls(periods, heirs, tiers, np.arange(12 * layout.repeats))]
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         if self.heirs is None:
@@ -60,16 +60,16 @@ class Energy(NamedTuple):
 
     def _netted(self, usage: Usage, heirs: Array) -> Array:
         xp, net_kwh = usage.xp, self._by_period(usage, usage.import_kwh - usage.export_kwh)
-        months = [net_kwh[0]]
-        for own_kwh, heir in zip(net_kwh[1:], heirs[1:], strict=True):
-            months.append(own_kwh + heir @ xp.minimum(months[-1], 0))
-        return xp.maximum(xp.stack(months), 0)
+        months = [0 * net_kwh[0]]
+        for i in [*range(len(self.lead_in)), *range(len(net_kwh))]:
+            months.append(net_kwh[i] + heirs[i] @ xp.minimum(months[-1], 0))
+        return xp.maximum(xp.stack(months[-len(net_kwh) :]), 0)
 
 
 def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Array) -> Array:
     """Each period is in a tier for the same share of its energy as the month's total is."""
     xp, total_kwh = usage.xp, used_kwh.sum(axis=1)[:, None, None]
-    unit_kwh = usage.share * tiers.unit * xp.where(tiers.per_kw, usage.peak_kw, 1)
+    unit_kwh = usage.share * tiers.unit * (tiers.per_kw.kw(usage) if tiers.per_kw else 1)
     above_kwh = xp.maximum(total_kwh - tiers.sizes[..., None] * unit_kwh[:, None, None], 0)
     more = (tiers.more[..., None] * above_kwh / xp.maximum(total_kwh, 1e-12)).sum(axis=2)
     return (more * used_kwh).sum(axis=1)
@@ -90,9 +90,10 @@ def _heirs(layout: Layout) -> Floats:
     period, tiers, _ = billing_periods(layout.tariff)
     at, months = period[:, 0, _CARRIED_AT_MINUTES], layout.periods
     heirs = np.zeros((len(months), len(tiers), len(tiers)))
-    for i, (before, month) in enumerate(pairwise(months), 1):
-        if month.month > 1 and month == before + 1:  # what is left in December is lost
-            pairs = dict(zip(at[before.month - 1][::-1], at[month.month - 1][::-1], strict=True))
+    for i, month in enumerate(months.month - 1):
+        follows = i == 0 or months[i] == months[i - 1] + 1
+        if follows and month != layout.tariff.true_up_month % 12:
+            pairs = dict(zip(at[month - 1][::-1], at[month][::-1], strict=True))
             heirs[i, list(pairs.values()), list(pairs)] = 1
     return heirs
 
@@ -102,5 +103,6 @@ def _tiers(layout: Layout) -> Tiers:
     table = np.zeros((len(tiers), max(map(len, tiers)), 2))
     for row, own in zip(table, tiers, strict=True):
         row[: len(own)] = np.reshape(own, (-1, 2))
-    days = layout.months.days
-    return Tiers(table[..., 0], table[..., 1], days ** ("day" in unit), np.bool_("/kW" in unit))
+    days, peak = layout.months.days, block_peak(layout.tariff)
+    per_kw = Billed.lay_out(layout, peak) if peak else None
+    return Tiers(table[..., 0], table[..., 1], days ** ("day" in unit), per_kw)

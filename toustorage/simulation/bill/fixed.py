@@ -29,7 +29,7 @@ class Minimum(NamedTuple):
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
-        tariff, year = layout.tariff, layout.periods.year.to_numpy()
+        tariff, year = layout.tariff, layout.year
         kinds = (
             (tariff.minimum_per_month, np.eye(len(year))),
             (tariff.minimum_per_year / 12, 1.0 * (year[:, None] == year)),

@@ -11,7 +11,7 @@ from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.energy import Energy
 from toustorage.simulation.bill.fixed import Fixed, Minimum
 from toustorage.simulation.bill.usage import Bills, Layout, Months, Usage
-from toustorage.tariffs.tariff import billing_periods
+from toustorage.tariffs.tariff import billed_peaks, billing_periods
 
 TERMS: list[Any] = [Energy, DemandCharge, Fixed, Minimum]
 
@@ -50,7 +50,13 @@ def notes(layout: Layout, hours: Floats) -> list[str]:
             "tiers and minimum. Its true peak may be higher."
         )
     whole_years = months[0].month == 1 and months[-1].month == 12
-    if any(one.ratchet or (one.over == "year" and not whole_years) for one in tariff.demand):
+    if layout.repeats:
+        whole_years = bool((hours[:12, hours.any(axis=0)] > 0).all())
+    looks_back = not (layout.repeats and whole_years)
+    if any(
+        (one.ratchet and looks_back) or (one.over == "year" and not whole_years)
+        for one in billed_peaks(tariff)
+    ):
         found.append(
             "A ratchet or a year's peak looks at months outside the readings. Peaks there are "
             "unknown, and may raise the bill."

@@ -68,10 +68,20 @@ class Months(NamedTuple):
 
 
 class Layout:
-    """A tariff on some time steps. `padded` adds empty days and months, up to a few sizes."""
+    """A tariff on some time steps.
+
+    repeats: the year before the steps is taken to be like their first. Otherwise it is unknown.
+    padded: with empty days and months, up to a few sizes.
+    """
 
     def __init__(
-        self, tariff: Tariff, times: pd.DatetimeIndex, minutes: int, line: Timeline, padded: bool
+        self,
+        tariff: Tariff,
+        times: pd.DatetimeIndex,
+        minutes: int,
+        line: Timeline,
+        repeats: bool,
+        padded: bool = False,
     ) -> None:
         self.tariff, self.minutes, self.line = tariff, minutes, line
         self.clock = on_tariff_clock(tariff, times).to_numpy().astype("datetime64[m]")
@@ -79,12 +89,18 @@ class Layout:
             np.maximum.accumulate(self.clock.astype("M8[D]")), return_inverse=True
         )
         months, self.month_of_day = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
+        begins, ends = (one - one.astype("M8[M]") for one in self.clock[[0, -1]])
+        if repeats and len(months) % 12 == 1 < len(months) and ends < begins + DAY_MINUTES:
+            months = months[:-1]  # the last month's days complete the first
+            self.month_of_day %= len(months)
         self.month, self.days = self.month_of_day[self.day], len(dates)
+        count = max(len(months), 12 * repeats)
         if padded:
             self.days = batch.bucket(self.days, batch.DAYS)
-            more = batch.bucket(len(months), _FEWEST_MONTHS) - len(months)
-            months = np.append(months, months[-1] + np.arange(1, more + 1))
-        self.periods = pd.DatetimeIndex(months).to_period("M")
+            count = batch.bucket(count, _FEWEST_MONTHS)
+        months = np.append(months, months[-1] + np.arange(1, count - len(months) + 1))
+        self.periods, self.repeats = pd.DatetimeIndex(months).to_period("M"), repeats
+        self.year: Ints = np.arange(count) // 12 if repeats else self.periods.year.to_numpy()
         self.longest_day = -(-(DAY_MINUTES + 60) // minutes)
 
     @cached_property
@@ -117,6 +133,11 @@ class Usage:
         return self._above_zero(self.meter_kwh)
 
     @cached_property
+    def demand_kwh(self) -> Array:
+        """The import of which peaks are taken."""
+        return self.import_kwh
+
+    @cached_property
     def export_kwh(self) -> Array:
         return self._above_zero(-self.meter_kwh)
 
@@ -129,12 +150,6 @@ class Usage:
     @cached_property
     def share(self) -> Array:
         return self.xp.minimum(self.hours / self.months.hours, 1)
-
-    @cached_property
-    def peak_kw(self) -> Array:
-        """(months, customers): the highest import of any reading."""
-        daily_kwh = self.months.by_day.take(self.import_kwh).max(axis=1)
-        return self.months.by_month.take(daily_kwh).max(axis=1) / self.months.step_hours
 
     def _above_zero(self, kwh: Array) -> Array:
         return np.fmax(kwh, 0) if self.xp is np else self.xp.where(kwh > 0, kwh, 0)

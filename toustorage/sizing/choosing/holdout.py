@@ -46,9 +46,9 @@ def holdout(
     calendar, layout = pricing.calendar, pricing.layout
     week = np.asarray((pricing.times.tz_localize(None) - pd.Timestamp("1900-01-01")).days // 7)
     week = np.repeat(week[calendar.first], calendar.length)  # no day is cut in two
-    spell = np.maximum.accumulate(layout.periods.asi8[layout.month] if by_month else week)
-    spells, starts = np.unique(spell, return_index=True)
-    hours = np.add.reduceat(~np.isnan(fleet.net_kwh), starts, dtype=float) * pricing.minutes / 60
+    spell = layout.periods.asi8[layout.month] if by_month else np.maximum.accumulate(week)
+    spells, read = np.unique(spell), ~np.isnan(fleet.net_kwh)
+    hours = np.array([read[spell == one].sum(axis=0) for one in spells]) * pricing.minutes / 60
     of_day = 1.0 * (spells[:, None] == spell[calendar.first])
     net = np.zeros_like(hours)
     for parity in 0, 1:
@@ -62,7 +62,9 @@ def holdout(
         by_day = seen.by_day(policy, battery, batteries)
         saving, cycled_kwh = (np.einsum("ij,jk", of_day, one) for one in by_day[:2])
         cost = purchase_per_day(battery, capacity_kwh, c_rates(battery, policy)) * hours / 24
-        net += (saving - battery.wear_cost_per_kwh * cycled_kwh - cost) * held[starts, None]
+        net += (saving - battery.wear_cost_per_kwh * cycled_kwh - cost) * (spells % 2 == parity)[
+            :, None
+        ]
 
     # A Poisson bootstrap seeded by the calendar: the same whatever else is in the chunk.
     draws = np.transpose([np.random.default_rng(one).poisson(1, _RESAMPLES) for one in spells])
