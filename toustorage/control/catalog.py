@@ -1,7 +1,9 @@
 """Controllers by name: as they are given, and as a file names them."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any, TypeAlias
 
 from toustorage import registry
@@ -24,11 +26,23 @@ def resolve(controller: object) -> Policy:
         functions = [controller.init, controller.step, *filter(None, controller[2:4])]
         if not all(map(callable, functions)):
             raise InputError(f"The controller {name!r} needs functions as its init and step.")
+        if not isinstance(controller.tunings, list | tuple) or not all(
+            isinstance(one, Mapping) and all(isinstance(value, Real) for value in one.values())
+            for one in controller.tunings
+        ):
+            raise InputError(
+                f"The tunings of the controller {name!r} must be a list of dicts of numbers, such "
+                'as [{"gain": 1}, {"gain": 2}].'
+            )
+        offered = registry.offered("controllers").get(name)
+        shipped = registry.owner("controller", name) == "builtin"
+        if shipped and not (ruled.is_ruled(controller) or _same(offered, controller)):
+            raise InputError(f"{name!r} is a shipped controller. Give your policy another name.")
         return installed(controller._replace(name=name))
-    if not callable(controller):
+    if not callable(controller) or _takes_two(controller):
         raise InputError(
             f"The controller {name!r} is {type(controller).__name__}, not a toustorage.Policy or a "
-            "function that returns a Rule."
+            "function from a Problem to a Rule. Wrap a step as toustorage.Policy(init, step)."
         )
     return ruled.from_rule(controller, name)
 
@@ -48,6 +62,8 @@ def saving_notes(policy: Policy) -> list[str]:
     return [
         f"A file holds no code. To run it again, register this controller as {policy.name!r} "
         "with the hook toustorage_controllers."
+        + " Another one has that name now, and would be run in its place."
+        * (offered is not None)
     ]
 
 
@@ -66,6 +82,11 @@ def installed(policy: Policy) -> Policy:
     if _is_missing(policy):
         _refuse((policy.name, about(policy)["plugin"]))
     return policy
+
+
+def _takes_two(function: object) -> bool:
+    own = inspect.signature(function).parameters.values() if inspect.isfunction(function) else ()
+    return sum(one.default is one.empty and one.kind < one.VAR_POSITIONAL for one in own) > 1
 
 
 def _name(controller: Any) -> str:
@@ -94,7 +115,7 @@ def _is_missing(policy: Policy) -> bool:
 
 def _if_offered(policy: Policy) -> Policy:
     offered = registry.offered("controllers").get(policy.name)
-    if not isinstance(offered, Policy):
+    if not isinstance(offered, Policy) or ruled.is_ruled(offered):
         return policy
     return offered._replace(name=policy.name, params=policy.params)
 

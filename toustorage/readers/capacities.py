@@ -17,6 +17,7 @@ from toustorage.readers.lists import read_columns
 from toustorage.readers.readings import naming
 from toustorage.readers.tables.quantities import read_numbers, unit_after
 
+_REPAIR = "Write it in kWh, with a decimal point and no mark for thousands."
 Capacities: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float] | PathLike[str]
 
 
@@ -26,6 +27,8 @@ def by_customer(
     """One number, or a Series with NaN or no entry for those who were given none; and notes."""
     if isinstance(given, str | PathLike):
         given = _read(Path(given))
+    elif isinstance(given, pd.DataFrame) and "capacity_kwh" in given:
+        given = (given.set_index("customer") if "customer" in given else given).capacity_kwh
     elif isinstance(given, Mapping):
         given = pd.Series(given, dtype=object)
     elif not isinstance(given, pd.Series):
@@ -62,9 +65,10 @@ def _read(path: Path) -> pd.Series:
     rows = read_columns(path, "customer", "capacity_kwh", blank="capacity_kwh")
     texts = pa.array([re.sub(r"(?i)\s*kwh$", "", kwh) for _, kwh in rows], pa.string())
     with naming(path):
-        kwh, wrong = read_numbers(texts, None, False, False)
+        try:
+            kwh, wrong = read_numbers(texts, None, False, False)
+        except InputError:
+            raise InputError(f"its decimal mark is unclear. {_REPAIR}") from None
         for row in [*wrong, *(i for i, text in enumerate(texts.to_pylist()) if unit_after(text))]:
-            raise InputError(
-                f"{rows[row][0]} has {rows[row][1]!r} as its capacity. Write it in kWh."
-            )
+            raise InputError(f"{rows[row][0]} has {rows[row][1]!r} as its capacity. {_REPAIR}")
     return pd.Series(kwh, [name for name, _ in rows])

@@ -1,5 +1,6 @@
 """Small tables whose columns are found by name, such as which load has which customer."""
 
+import re
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -16,8 +17,14 @@ def read_columns(path: Path, *names: str, blank: str = "") -> list[tuple[str, ..
     with naming(path):
         rows = _rows(existing(path))
         for top, row in enumerate(rows):
-            header = [cell.lower() for cell in row]
+            header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in row]
             if set(names) <= set(header):
+                for one in rows[top + 1 :]:
+                    if any(one[max(i for i, name in enumerate(row) if name) + 1 :]):
+                        raise InputError(
+                            f"the row {', '.join(filter(None, one))} has more cells than the "
+                            "header. Write decimals with a point, or name the column."
+                        )
                 found = [
                     tuple(one[header.index(name)] for name in names) for one in rows[top + 1 :]
                 ]
@@ -27,7 +34,9 @@ def read_columns(path: Path, *names: str, blank: str = "") -> list[tuple[str, ..
                     ):
                         raise InputError(f"the row with {''.join(own)!r} lacks a cell. Fill it in.")
                 return list(filter(any, found))
-        raise InputError(f"it needs a header with the columns {' and '.join(names)}.")
+        raise InputError(
+            f"it needs a header with the columns {' and '.join(names)}, and filled rows."
+        )
 
 
 def _rows(path: Path) -> list[tuple[str, ...]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from toustorage.control.policy import Observation, Policy, State
 from toustorage.errors import InputError
@@ -101,4 +102,13 @@ def undecided_note(policy: Policy, steps: Any) -> list[str]:
     return [
         f"The controller {policy.name!r} asked for NaN at some steps, and those batteries then "
         "idled. Look for a division by zero in it."
+    ]
+
+
+def unfitted_note(policy: Policy, customers: Any) -> list[str]:
+    if not any(np.isnan(one[..., customers]).any() for one in policy.params.values()):
+        return []
+    return [
+        f"The fit of the controller {policy.name!r} gave NaN for some customers. Its history has "
+        "NaN where there is no reading, so use numpy.nanmean and the like."
     ]

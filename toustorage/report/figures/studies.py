@@ -42,7 +42,12 @@ def by_controller(table: pd.DataFrame) -> pd.DataFrame:
     )
     case = table.tariff + (battery if table.battery.any() else "")
     own = dict.fromkeys(["foresight_share", "fleet_peak_before_kw", "fleet_peak_kw"], "first")
-    sums = {"capacity_kwh": "sum", "annual_net_saving": "sum"}
+    sums = {
+        "capacity_kwh": "sum",
+        "annual_bill_after": "sum",
+        "annual_storage_cost": "sum",
+        "annual_net_saving": "sum",
+    }
     return table.groupby([case, table.controller], sort=False).agg(sums | own)
 
 
