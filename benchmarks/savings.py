@@ -5,6 +5,7 @@ battery on the odd weeks themselves.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -41,6 +42,23 @@ def earned(seen, unseen, prices, controller):
     return sizing.table.annual_net_saving, ts.replay(sizing, unseen).table.annual_net_saving
 
 
+def idle_losses(kwh, prices):
+    """Net savings with 10 W and 30 W: schedules that ignore them, and those that know of them."""
+    lossy = replace(BATTERY, standby_w=10, running_w=30)
+    ideal = ts.size(kwh, prices, BATTERY)
+    flows, owned = ts.replay(ideal, kwh).battery_kwh, ideal.table.capacity_kwh > 0
+    lost_kwh = (10 * owned + 30 * (flows.abs() > 1e-4)) / 2000
+    bills = [
+        ts.bill(kwh + flows + one, prices).total.groupby("customer").sum() for one in (0, lost_kwh)
+    ]
+    charged = ((bills[1] - bills[0]) * 365 / ideal.table.days_observed).sum()
+    without, aware = ideal.table.annual_net_saving.sum(), ts.size(kwh, prices, lossy).table
+    print(
+        f"{prices.name}: of the net saving without idle losses, those schedules keep "
+        f"{1 - charged / without:.3f}, and a sizing for them {aware.annual_net_saving.sum() / without:.3f}"
+    )
+
+
 def main():
     ts.plugin_manager().register(Timers())
     homes = london().iloc[:, :40]
@@ -59,6 +77,8 @@ def main():
         fixed = after[before.argmax(axis=0), range(kwh.shape[1])].sum() / perfect
         paper, adaptive = (replays(one)[1].sum() / perfect for one in ("paper", "adaptive"))
         print(f"{f'{fleet}, {name}':24}{fixed:16.3f}{paper:8.3f}{adaptive:10.3f}", flush=True)
+    for name in "evening-peak", "two-peak":
+        idle_losses(homes, tariff(name))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from toustorage import hookspecs
 from toustorage.cli.commands import app
 
 # The fields after so many are the package's own.
-OWN_FIELDS = {"History": 3, "Policy": 9, "Rates": 2, "Site": 10, "Sizing": 5}
+OWN_FIELDS = {"History": 3, "Policy": 9, "Rates": 2, "Site": 12, "Sizing": 5}
 NEVER_MADE = "History", "Observation", "Rates", "Simulation", "Site", "Sizing"  # by a user
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -264,7 +265,7 @@ def test_capacities_by_customer(tmp_path):
     for given in {"b": 2.5, "a": jnp.array(1), "z": 3}, tmp_path / "installed.csv":
         sizing = ts.size(kwh, DAILY, IDEAL, capacity_kwh=given)
         assert (sizing.table.annual_net_saving / 365).tolist() == approx(
-            [0.23, 0.575, np.nan], nan_ok=True
+            [0.24, 0.6, np.nan], nan_ok=True
         )
         assert sizing.table.status.c == "no capacity was given"
         assert "Capacities without readings, left out: z." in sizing.notes
@@ -314,3 +315,36 @@ def test_a_sweep_compares_controllers(tmp_path):
     assert table.fleet_peak_kw[:2].tolist() == approx([2, 4.5])
     ts.write_report(tmp_path / "report.html", table)
     assert "Share of foresight" in (tmp_path / "report.html").read_text()
+
+
+def test_a_constant_that_has_changed_is_compiled_again():
+    policy = ts.Policy(lambda site: None, lambda state, now: (wanted_kwh, state))
+    kwh = hourly([1] * 24)
+    rates = ts.rates(DAILY, kwh.index)
+    for wanted_kwh in 0.1, np.array(0.2):
+        assert ts.simulate(policy, kwh, rates, REAL, 9).battery_kwh[0, 0] == approx(wanted_kwh)
+
+
+def test_the_slope_at_no_battery_is_that_of_the_first_kwh():
+    kwh = pd.concat([hourly(day_of({12: -1, 17: 1}) * 3)] * 2, axis=1, keys="ab").droplevel(
+        1, axis=1
+    )
+    run = partial(ts.simulate, "self-consumption", kwh, ts.rates(DAILY, kwh.index), IDEAL)
+    assert jax.grad(lambda kwh: run(kwh).bill.sum())(jnp.zeros(2)).tolist() == approx([-1.2] * 2)
+    assert run(pd.Series({"b": 1, "a": 0})).bill.tolist() == approx([1.2, 0], abs=1e-6)
+
+
+def test_a_newcomers_mistakes_are_named(tmp_path):
+    idle = ts.Policy(lambda site: None, lambda state, now: (0.0, state))
+    (tmp_path / "own.csv").write_text("Customer,Capacity (kWh)\na,13,5\n")
+    for options, message in [
+        ({"controller": idle._replace(name="planner")}, "another name"),
+        ({"controller": idle._replace(tunings={"gain": [1, 2]})}, "list of dicts"),
+        ({"controller": idle.step}, r"Policy\(init, step\)"),
+        ({"capacity_kwh": tmp_path / "own.csv"}, "more cells than the header"),
+    ]:
+        with pytest.raises(ts.InputError, match=message):
+            ts.size(hourly([1] * 24), DAILY, REAL, **options)
+    careless = idle._replace(fit=lambda history, _: {"mean": history.net_kwh.mean(axis=0)})
+    with pytest.warns(ts.DataWarning, match="nanmean"):
+        ts.size(hourly([1, np.nan, 1] * 8), DAILY, REAL, controller=careless)

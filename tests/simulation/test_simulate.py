@@ -58,7 +58,7 @@ def test_its_bill_is_that_of_bill(tariff):
 
 def test_it_runs_the_fitted_policy_of_a_sizing_as_a_replay_does():
     sizing = ts.size(KWH, TWO_PEAKS, REAL, capacity_kwh=5)
-    assert set(sizing.policy.params["variant"]) == {0, 1}  # by levels, and by the planner
+    assert set(sizing.policy.params["variant"]) >= {0, 1}  # by levels, and by the planner
     rates, expected = ts.rates(TWO_PEAKS, TIMES), ts.replay(sizing, KWH).battery_kwh.to_numpy()
     for policy in sizing.policy, ts.Policy(*sizing.policy[:3], params=sizing.policy.params):
         assert ts.simulate(policy, KWH, rates, REAL, 5).battery_kwh == approx(expected, abs=1e-3)

@@ -97,7 +97,7 @@ def test_stepped_fees_are_held_at_a_step():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_physics_money_and_causality(seed):
+def test_physics_money_and_causality(from_empty, seed):
     random, kwh = np.random.default_rng(seed), noisy(16, seed) - np.array([0, 3])
     kwh = kwh.mask(random.random(kwh.shape) < 0.03)
     battery = ts.Battery(
@@ -151,7 +151,7 @@ EVENINGS = hourly(day_of({17: 1, 18: 1}) * 365)  # each kWh of capacity up to 2 
 
 def test_prices_that_grow_and_a_subsidy():
     battery = ts.Battery.ideal(0.1, life_years=2, discount_rate=0, price_growth=0.1, subsidy=0.25)
-    found = ts.size(EVENINGS, DAILY, battery, capacity_kwh=100 / 109.4).table.iloc[0]
+    found = ts.size(EVENINGS, DAILY, battery, capacity_kwh=100 / 109.5).table.iloc[0]
     price = 0.75 * 73 * found.capacity_kwh
     assert found.annual_bill_before - found.annual_bill_after == approx(100, rel=1e-4)
     assert (found.npv, found.payback_years) == approx((210 - price, price / 100), rel=1e-4)

@@ -89,7 +89,7 @@ def test_an_auction_ends_at_the_markets_midnight():
     st.sampled_from(["immediate", "spread", "valley"]),
     st.integers(0, 1000),
 )
-def test_physics_money_and_causality(battery, capacity, charging, seed):
+def test_physics_money_and_causality(from_empty, battery, capacity, charging, seed):
     random, tariff = np.random.default_rng(seed), random_spot(seed, 6)
     kwh = pd.DataFrame(random.normal([1, 0], 1, (144, 2)), STEADY.index, ["a", "b"])
     kwh = kwh.mask(random.random(kwh.shape) < 0.03)
@@ -126,7 +126,7 @@ def linear_program(net, price, export_price, battery):
     steps, e = len(net), battery.round_trip**0.5
     eye, ones = sparse.eye(steps), np.ones((steps, 1))
     balance = sparse.hstack(
-        [-e * eye, -e * eye, eye / e, eye / e, eye - sparse.eye(steps, k=-1), 0 * ones]
+        [-e * eye, -e * eye, eye / e, eye / e, eye - eye.tocsr()[np.arange(steps) - 1], 0 * ones]
     )
     limit = -battery.c_rate * ones
     within = sparse.bmat(

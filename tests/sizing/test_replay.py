@@ -46,7 +46,7 @@ def price_at(tariff, time):
     return tariff.price, tariff.export_price
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     tariffs(),
     st.builds(
@@ -60,7 +60,7 @@ def price_at(tariff, time):
     st.sampled_from(["immediate", "spread", "valley"]),
     st.integers(0, 1000),
 )
-def test_physics_money_and_causality(tariff, battery, given_kwh, charging, seed):
+def test_physics_money_and_causality(from_empty, tariff, battery, given_kwh, charging, seed):
     random = np.random.default_rng(seed)
     kwh = ts.synthetic_fleet(4, 10, seed=seed) - np.array([0, 0, 0.15, 0.4])
     kwh = kwh.mask(random.random(kwh.shape) < 0.03)

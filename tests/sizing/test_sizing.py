@@ -24,14 +24,14 @@ def test_a_battery_of_two_saves_sixty_cents_each_weekday():
     assert battery_kwh["2024-01-03"].tolist() == approx(day_of({17: -1, 18: -1, 19: 2}), abs=1e-3)
     assert not battery_kwh["2024-01-06"].any()
     saved = total(sizing.table, "annual_bill_before") - total(sizing.table, "annual_bill_after")
-    assert saved == approx(260 * 0.6 - 0.2, rel=1e-4)  # it ends full
+    assert saved == approx(260 * 0.6, rel=1e-4)
 
 
 def test_sizes_for_the_large_day():
     peaks = np.random.default_rng(0).permutation([2, 10] * 182)
     found = row(hourly([kwh for peak in peaks for kwh in day_of({17: peak})]), DAILY, IDEAL)
     assert found.capacity_kwh == approx(10, rel=1e-3)
-    assert found.annual_net_saving == approx(1.2 * 365 - 1, rel=1e-3)
+    assert found.annual_net_saving == approx(1.2 * 365, rel=1e-3)
 
 
 def test_holds_for_the_peak_without_foresight():
@@ -86,7 +86,7 @@ def test_a_size_of_zero_has_its_reason(kwh, tariff, battery, reason):
 
 def test_a_fixed_cost_is_paid_only_if_the_saving_covers_it():
     # Before it, the net saving is 100 a year.
-    battery = ts.Battery.ideal((260 * 0.6 - 0.2) / 364 / 2 - 50 / 365)
+    battery = ts.Battery.ideal(260 * 0.6 / 364 / 2 - 50 / 365)
     assert row(STEADY, T, replace(battery, fixed_cost_per_day=150 / 365)).capacity_kwh == 0
     assert row(
         STEADY, T, replace(battery, fixed_cost_per_day=60 / 365)
@@ -102,7 +102,7 @@ def test_the_break_even_cost_is_where_a_battery_starts_to_pay():
 def test_a_quote_gives_npv_and_payback():
     battery = ts.Battery.from_quote(200, 100, 50, life_years=8, discount_rate=0.04, round_trip=1)
     found = row(STEADY, DAILY, battery)
-    price, income = 2 * 200 + 100 + 50, (364 * 0.6 - 0.2) * 365 / 364
+    price, income = 2 * 200 + 100 + 50, 365 * 0.6
     assert found.npv == approx(sum(income / 1.04**year for year in range(1, 9)) - price, rel=1e-3)
     assert found.payback_years == approx(price / income, rel=1e-3)
     assert found.cycles_per_year == approx(365, rel=1e-3)
@@ -133,7 +133,7 @@ def test_only_what_is_on_sale(limits, kwh):
 def test_the_saving_curve():
     curve = ts.saving_curve(STEADY, DAILY, IDEAL, [0, 1, 2, 4]).a
     assert curve.tolist() == approx(
-        [365 * (0.3 * min(kwh, 2) - 0.06 * kwh) - 0.1 * kwh for kwh in curve.index], rel=1e-3
+        [365 * (0.3 * min(kwh, 2) - 0.06 * kwh) for kwh in curve.index], rel=1e-3
     )
 
 
@@ -250,7 +250,7 @@ def test_money_stays_accurate_over_ten_years():
     kwh = hourly(day_of({17: 1.1, 18: 1.1}, 0.3) * 3650)
     table = ts.size(kwh, DAILY, IDEAL, capacity_kwh=2).table
     assert total(table, "annual_bill_before") == approx(3650 * (0.88 + 0.66), rel=1e-12)
-    assert total(table, "annual_bill_after") == approx(3650 * (0.88 + 0.66 - 0.6) + 0.2, rel=1e-6)
+    assert total(table, "annual_bill_after") == approx(3650 * (0.88 + 0.66 - 0.6), rel=1e-6)
 
 
 @pytest.mark.parametrize(

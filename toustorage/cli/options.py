@@ -139,6 +139,10 @@ class Offer:
     reserve: Annotated[float | None, _battery("The share of the capacity kept for backup.")] = None
     max_kw: Annotated[float | None, _battery("The largest power, whatever the size.")] = None
     export_limit_kw: Annotated[float | None, _battery("The most that the meter may export.")] = None
+    standby_w: Annotated[float | None, _battery("Watts that it always draws.")] = None
+    running_w: Annotated[float | None, _battery("Watts lost while it charges or discharges.")] = (
+        None
+    )
     fade_per_year: Annotated[float | None, _battery("The share of capacity lost each year.")] = None
     fade_per_cycle: Annotated[float | None, _battery("The same for each full cycle.")] = None
     price_growth: Annotated[float | None, _battery("Of the tariff's prices, per year.")] = None

@@ -1,5 +1,6 @@
 """The readings that a controller is fitted to, and their sums by stretch of unchanged prices."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -44,8 +45,13 @@ class History:
         line: Timeline,
         by_step: Array,
         kept: Bools,
+        price_shifts: Callable[[Bools], Floats],
     ) -> None:
-        """Only steps that are `kept` count. `by_step` holds their readings on the device."""
+        """Only steps that are `kept` count. `by_step` holds their readings on the device.
+
+        `price_shifts` gives what `slopes.mean_shifts` does, for the steps that a battery serves.
+        """
+        self.price_shifts = price_shifts
         self._net_kwh, self._kept, self.customers = net_kwh, kept, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.line = times, tariff, minutes, line
         self.starts = np.flatnonzero(openings(line))

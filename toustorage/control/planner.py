@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.control.dispatch import at_meter, usable_kwh
+from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
 from toustorage.control.policy import Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
 from toustorage.kernels.batch import apart
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, worths
+from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, sells, worths
 
 PATHS = 14
 _CELLS, _CALENDAR_CELLS = 10, 7  # of worth
@@ -106,13 +106,13 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
     )
     paths_kwh = apart(jnp.where(jnp.isnan(seen_kwh), usual_kwh[:, None], seen_kwh))
 
-    worth = _worths(now.prices_ahead, now.export_prices_ahead, site)
+    worth = _worths(now)
     values = _cell_edges(worth, site)
     alike = (ahead.weekday[:, None] >= 5) == ((ahead.weekday[:, None] - lags) % 7 >= 5)
     prior = 0.5 ** (lags / _AGE_HALF_LIFE_DAYS) * jnp.where(alike, 1, _OTHER_KIND_OF_DAY)
     made = Plan(
         values,
-        _curves(now, paths_kwh, worth, values),
+        _curves(now, paths_kwh + site.running_kwh, worth, values),
         paths_kwh,
         jnp.asarray(prior, values.dtype),
         jnp.where(jnp.isnan(seen_kwh[0]), _UNSEEN, 1).astype(values.dtype),
@@ -129,9 +129,10 @@ def step(past: Past, now: Observation) -> tuple[Array, Past]:
     weight = apart(for_all(apart(made.prior[t]), now) * made.trust * closeness)
     worth = Worth(apart(made.curves[t]), weight * apart(1 / sum(weight)), made.values)
     # Of equal prices, a later one serves for buying and an earlier one for using.
-    price = _worths(now.price, now.export_price, site) + 2e-5 * jnp.abs(made.values).max()
+    price = _worths(now)[0] + 2e-5 * jnp.abs(made.values).max()
     price = apart(price.at[USE].add(_OPTIMISM * jnp.abs(now.price)))
-    kwh, stored_kwh = _best_level(now, worth, price), usable_kwh(now)[0]
+    buys = _may_buy(site, now.net_kwh, price)
+    kwh, stored_kwh = _best_level(now, worth, price, buys), usable_kwh(now)[0]
     if not site.clock.daily_prices:
         # It buys early what this price should leave in store, less what the sun may yet give.
         end = jnp.minimum(t + now.ahead.steps_left[0], len(made.curves) - 1).astype(t.dtype)
@@ -139,15 +140,17 @@ def step(past: Past, now: Observation) -> tuple[Array, Past]:
         target_kwh = ending.meets(lambda _: (price[BUY],) * 2, ending.above(price[BUY]))
         target_kwh -= (made.sun_kwh[end] - made.sun_kwh[t]) * site.efficiency
         early_kwh = stored_kwh + (target_kwh - stored_kwh) * now.ahead.pace[0]
-        kwh = jnp.maximum(kwh, jnp.where(site.grid_charging, jnp.minimum(target_kwh, early_kwh), 0))
+        kwh = jnp.maximum(kwh, jnp.where(buys, jnp.minimum(target_kwh, early_kwh), 0))
     today = past.today.put(now, _slot(now, now.hour), now.net_kwh)
-    return at_meter(now, kwh - stored_kwh), Past(past.days_kwh, today, drift_kwh)
+    wish_kwh = worth_running(now, at_meter(now, kwh - stored_kwh))
+    return wish_kwh, Past(past.days_kwh, today, drift_kwh)
 
 
-def _best_level(now: Observation, worth: Worth, price: Array) -> Array:
+def _best_level(now: Observation, worth: Worth, price: Array, buys: Array) -> Array:
     """Where the step should end. Its own demand or surplus lies between selling and buying."""
-    site, stored_kwh, sunny = now.site, usable_kwh(now)[0], now.net_kwh < 0
-    able = moves(now.net_kwh, site, site.charge_kwh * site.grid_charging)
+    site, stored_kwh = now.site, usable_kwh(now)[0]
+    sunny = (net_kwh := now.net_kwh + site.running_kwh) < 0
+    able = moves(net_kwh, site, site.charge_kwh * buys)
     served, soaked = stored_kwh - able[USE], stored_kwh + able[SOAK]
     own = jnp.where(sunny, price[SOAK], price[USE])
 
@@ -157,7 +160,7 @@ def _best_level(now: Observation, worth: Worth, price: Array) -> Array:
 
     each_kwh = jnp.where(sunny, worth.above(price[SOAK]), worth.above(price[USE]))
     each_kwh = jnp.maximum(each_kwh, jnp.minimum(served, worth.above(price[SELL])))
-    each_kwh = jnp.maximum(worth.above(price[BUY]), jnp.minimum(soaked, each_kwh))
+    each_kwh = jnp.maximum(worth.above(price[BUY]) * buys, jnp.minimum(soaked, each_kwh))
     each_kwh = apart(jnp.clip(each_kwh, served - able[SELL], soaked + able[BUY]))
     return worth.meets(around, each_kwh, served, soaked)
 
@@ -171,8 +174,9 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
     pays = (worth[..., None, None] > points) - jnp.array([1, 0, 1, 0], values.dtype)[:, None, None]
 
     def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
-        pays, net_kwh, grid_share = apart(given)
-        able = apart(moves(net_kwh, site, grid_share * capacity_kwh * site.grid_charging))
+        pays, net_kwh, grid_share, price = apart(given)
+        grid_kwh = grid_share * capacity_kwh * _may_buy(site, net_kwh, price)
+        able = apart(moves(net_kwh, site, grid_kwh))
         change = sum(for_all(pays[move], now) * kwh for move, kwh in enumerate(able))
         curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
         return curve, curve
@@ -180,15 +184,24 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
     # What is left at the horizon is worth no more than the cheapest use of the day before it.
     left_over = points < worth[-site.clock.steps_a_day :, USE].min()
     last = for_all(left_over, now) * capacity_kwh
-    given, kept = [pays, paths_kwh, now.ahead.grid_share], site.clock.longest_day + 1
+    given, kept = [pays, paths_kwh, now.ahead.grid_share, worth], site.clock.longest_day + 1
     beyond = [one[kept:] for one in given]
     last = lax.scan(lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True)[0]
     return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
 
 
-def _worths(price: Array, export_price: Array, site: Site) -> Any:
+def _worths(now: Observation) -> Any:
     """The recursion takes it that exporting never beats serving one's own demand."""
-    return worths(price, jnp.minimum(export_price, price), site.efficiency, site.wear_cost_per_kwh)
+    site, price, export_price = now.site, now.prices_ahead, now.export_prices_ahead
+    selling = sells(price, export_price, _slot(now, now.ahead.hour), len(price))
+    price = jnp.where(selling & (site.export_kwh > 0), export_price, price)
+    worth = worths(price, export_price, site.efficiency, site.wear_cost_per_kwh)
+    return worth.at[:, SELL].min(worth[:, USE])
+
+
+def _may_buy(site: Site, net_kwh: Array, price: Array) -> Array:
+    """The grid is reached only after the surplus, which may be the dearer."""
+    return site.grid_charging & ((net_kwh >= 0) | (price[SOAK] <= price[BUY] + 1e-6))
 
 
 def _cell_edges(worth: Array, site: Site) -> Array:

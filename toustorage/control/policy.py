@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import FunctionType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from toustorage.kernels.batch import apart
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
     from toustorage.control.history import History
     from toustorage.inputs.battery import Battery
 
+_LIBRARIES = "jax", "numpy", "toustorage"
 State: TypeAlias = Any
 """Any pytree of arrays, whose shapes do not change from step to step."""
 Params: TypeAlias = Mapping[str, Any]
@@ -74,6 +78,10 @@ class Site(NamedTuple):
     efficiency: Array
     """Of each direction."""
     wear_cost_per_kwh: Array
+    standby_kwh: Array
+    """Drawn in every step. An observation's `net_kwh` includes it."""
+    running_kwh: Array
+    """Lost in a step in which it charges or discharges."""
     params: Params
     """This customer's part of `Policy.params`."""
     clock: Clock
@@ -97,13 +105,14 @@ class Moments(NamedTuple):
     counts: Array  # (steps, charges) whether import counts for each demand charge
     steps_into_bill: Array  # (steps, charges) since its peaks started anew
     steps_into_block: Array  # (steps, charges) among those over which it averages demand
+    billing_period: Array  # which has its own tiers and credits
 
 
 class Observation(NamedTuple):
     """What can be known at a step. It may gain fields, so read them by name."""
 
     net_kwh: Array
-    """This step's demand less solar, without the battery."""
+    """This step's demand less solar, with the battery idle."""
     stored_kwh: Array
     capacity_kwh: Array
     price: Array
@@ -143,7 +152,7 @@ class Policy(NamedTuple):
     broadcasts: whether `step` and `plan` also take all batteries at once, on a last axis. They are
         then not mapped, which is faster on the CPU where each battery holds large arrays.
 
-    The last two fields are the package's own. See `variants.py` and `levels/shortcut.py`.
+    The last three fields are the package's own. See `variants.py` and `levels/shortcut.py`.
     """
 
     init: Callable[[Site], State]
@@ -157,6 +166,7 @@ class Policy(NamedTuple):
     broadcasts: bool = False
     variants: tuple[Policy, ...] = ()
     shortcut: Callable[..., Any] | None = None
+    guided: bool = True  # whether foresight at the listed prices shows what size it wants
 
     def __hash__(self) -> int:
         return hash((self.init, self.step, self.plan))
@@ -185,7 +195,33 @@ class Bound:
 
 def code(policy: Policy) -> Policy:
     """The part that is compiled, which policies of any name and params share."""
-    return Policy(*policy[:3], paces=policy.paces, broadcasts=policy.broadcasts)
+    reads = repr([_constants(one, set()) for one in policy[:3]])
+    return Policy(*policy[:3], name=reads, paces=policy.paces, broadcasts=policy.broadcasts)
+
+
+def _constants(thing: object, seen: set[int]) -> object:
+    """What a user's function reads from around it. If that changes, it must be compiled again."""
+    if isinstance(thing, int | float | str):
+        return thing
+    if isinstance(thing, np.ndarray | np.generic):
+        return hash(thing.tobytes())
+    if isinstance(thing, jax.Array) and not isinstance(thing, jax.core.Tracer):
+        is_key = jnp.issubdtype(thing.dtype, jax.dtypes.prng_key)
+        return repr(thing) if is_key else _constants(np.asarray(thing), seen)
+    if id(thing) in seen:
+        return None
+    seen.add(id(thing))
+    if isinstance(thing, FunctionType) and thing.__module__.split(".")[0] not in _LIBRARIES:
+        around = inspect.getclosurevars(thing)
+        return [
+            id(thing),
+            *(
+                _constants(one, seen)
+                for one in [*around.nonlocals.values(), *around.globals.values()]
+            ),
+        ]
+    parts = [*thing.values()] if isinstance(thing, dict) else thing
+    return [_constants(one, seen) for one in parts] if isinstance(parts, list | tuple) else None
 
 
 def for_customers(policy: Policy, customers: Any) -> Policy:

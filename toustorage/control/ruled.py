@@ -10,23 +10,31 @@ from typing import Any
 import numpy as np
 
 from toustorage.arrays import Floats
-from toustorage.control import usual
+from toustorage.control import marginal, usual
 from toustorage.control.history import History
 from toustorage.control.levels import following, reservations, shortcut
 from toustorage.control.levels.rules import FULL_KWH, Problem, Rule, padded, params_of, problem_of
 from toustorage.control.planner import PLANNER
 from toustorage.control.policy import Params, Policy
+from toustorage.control.self_consumption import IDLE, SELF_CONSUMPTION
 from toustorage.control.shaver import shaving
-from toustorage.control.variants import either
+from toustorage.control.variants import LAST_RESORT, either, in_use
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, bends_prices, billed_peaks
 
 LEVELS = Policy(
     following.init, following.step, paces=True, broadcasts=True, shortcut=shortcut.earned
 )
-VARIANTS = LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)  # saved files rely on this order
+_MARGINAL = marginal.at_marginal_prices(PLANNER)
+# Saved files rely on this order.
+VARIANTS = (
+    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)),
+    *(_MARGINAL, shaving(_MARGINAL)._replace(tunings=_MARGINAL.tunings, guided=False)),
+    *(one._replace(paces=True, broadcasts=True) for one in (SELF_CONSUMPTION, IDLE)),
+)
+_WITH_LEVELS, _PLANNED = [0, 2], [1, 3, 4, 5]
 # Below this share of a customer's import, surplus is not worth planning for.
 _MUCH_SURPLUS = 0.02
 
@@ -63,24 +71,31 @@ def shipped() -> dict[str, Policy]:
 
 
 def fitting_controller(tariff: Tariff, battery: Battery, otherwise: str = "adaptive") -> str:
-    if tariff.demand:
+    if billed_peaks(tariff):
         return "peak-shaver"
     return "planner" if _needs_planning(tariff, battery) else otherwise
 
 
 def follows_levels(policy: Policy) -> Any:
     """By customer."""
-    return policy.params["variant"] % 2 == 0 if is_ruled(policy) else False
+    return np.isin(policy.params["variant"], _WITH_LEVELS) if is_ruled(policy) else False
 
 
 def handed_over(policy: Policy) -> list[str]:
-    """A sentence on the customers whom another controller has handed to the planner."""
-    planned = (
-        np.sum(~follows_levels(policy)) if is_ruled(policy) and policy.name != "planner" else 0
-    )
-    return [f"It hands customers to the planner, such as those with solar: {planned:,}."] * bool(
-        planned
-    )
+    """Sentences on the customers whom it runs in another way than its name says."""
+    if not is_ruled(policy):
+        return []
+    counts = np.bincount(policy.params["variant"], minlength=len(VARIANTS))
+    found = {
+        "It hands customers to the planner, such as those with solar": counts[_PLANNED].sum()
+        * (policy.name != "planner"),
+        "Customers who trade at their bill's marginal prices, not the listed ones": counts[
+            4:6
+        ].sum(),
+        "Customers for whom plain self-consumption does best": counts[6],
+        "Customers whose battery stays idle, as running it would raise the bill": counts[7],
+    }
+    return [f"{text}: {count:,}." for text, count in found.items() if count]
 
 
 def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
@@ -92,11 +107,15 @@ def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
 
 
 def repriced(policy: Policy, tariff: Tariff) -> Policy:
-    """For a fleet in which nobody follows levels."""
+    """For a fleet in which nobody follows levels. All then plan, at the listed prices."""
     if not is_ruled(policy):
         return policy
     base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
-    return policy._replace(params={**policy.params, "base": base, "slope": 0 * base})
+    variant = policy.params["variant"]
+    planner = 3 if billed_peaks(tariff) and "margin" in policy.params else 1
+    variant = np.where(np.isin(variant, _WITH_LEVELS), variant, planner).astype(variant.dtype)
+    own = {"base": base, "slope": 0 * base, "variant": variant}
+    return in_use(policy._replace(params={**policy.params, **own}))
 
 
 def _planning(problem: Problem) -> Rule:
@@ -131,8 +150,9 @@ def _fit(
         rule = function(problem := problem_of(history, battery))
         history.memo[key] = rule, params_of(rule, problem, name)
     (rule, params), tariff = history.memo[key], history.tariff
-    parts, shaves = _needs_planning(tariff, battery), bool(tariff.demand)
-    lacking = parts * (not (rule.plan or rule.shave)) + ["demand charges"] * (shaves > rule.shave)
+    parts, shaves = _needs_planning(tariff, battery), rule.shave and bool(billed_peaks(tariff))
+    lacking = parts * (not (rule.plan or rule.shave))
+    lacking += ["demand charges"] * (bool(tariff.demand) and not shaves)
     if lacking:
         repair = option("controller", fitting_controller(tariff, battery))
         raise Unfit(
@@ -144,7 +164,18 @@ def _fit(
     surplus_kwh = history.sums.export_kwh[underpaid].sum(axis=0)
     sunny = surplus_kwh > _MUCH_SURPLUS * history.sums.import_kwh.sum(axis=0)
     planned = bool(rule.plan or parts) | (rule.tune & sunny)
+    adapts, nobody = rule.tune or rule.plan or rule.shave, np.zeros_like(planned)
+    bent = nobody
+    if adapts and bends_prices(tariff, battery.exports or bool(history.exports.any())):
+        own, bent = marginal.fit(history, battery)
+        params = {**params, **own} if bent.any() else params
+    listed = planned & ~bent
     # Under demand charges levels are tried for everyone: they tune the shaver far faster.
-    nobody = np.zeros_like(planned)
-    eligible = np.array([nobody, nobody, ~nobody, planned] if shaves else [~planned, planned])
-    return {**params, **(usual.fit(history) if eligible[1:].any() else {}), "eligible": eligible}
+    eligible = np.array([
+        *([nobody, nobody, ~nobody, listed] if shaves else [~planned, listed, nobody, nobody]),
+        *([nobody, bent] if shaves else [bent, nobody]),
+        adapts & history.exports & (planned | bent | shaves),
+        LAST_RESORT * (adapts | nobody),
+    ])  # fmt: skip
+    usual_days = usual.fit(history) if eligible[1:6].any() else {}
+    return {**params, **usual_days, "eligible": eligible}

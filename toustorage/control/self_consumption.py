@@ -11,4 +11,9 @@ def step(state: None, now: Observation) -> tuple[object, None]:
     return -now.net_kwh, state
 
 
+def _rest(state: None, now: Observation) -> tuple[object, None]:
+    return 0 * now.net_kwh, state
+
+
 SELF_CONSUMPTION = Policy(init, step)
+IDLE = Policy(init, _rest)

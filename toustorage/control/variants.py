@@ -1,7 +1,8 @@
 """One controller that runs each customer by one of several policies.
 
 Its `fit` says which each customer is `eligible` for, (variants, customers). `size` tries those in
-their order, and keeps the number of the best as the customer's `variant`.
+their order, and keeps the number of the best as the customer's `variant`. One that is marked
+`LAST_RESORT` is tried only where the best so far raises the bill.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from jax import Array
 from toustorage.arrays import Ints
 from toustorage.control.policy import Bound, Observation, Policy, Site, State, code
 
+LAST_RESORT = 2
 Numbered = tuple[tuple[int, Policy], ...]
 
 
@@ -46,7 +48,9 @@ def in_use(policy: Policy) -> Policy:
     if (variant := _chosen(policy)) is None or not variant.size:
         return policy
     used = either(policy.variants, np.unique(variant))
-    return policy._replace(init=used.init, step=used.step, plan=used.plan)
+    return policy._replace(
+        init=used.init, step=used.step, plan=used.plan, broadcasts=used.broadcasts
+    )
 
 
 def _chosen(policy: Policy) -> Ints | None:

@@ -34,6 +34,8 @@ class Battery:
     subsidy: the share of the purchase that someone else pays.
     cost_per_kw_day: the part of `cost_per_kwh_day` that is for power, per kW. With it, a battery
         under demand charges may have another power than `c_rate` gives, up to `max_c_rate`.
+    standby_w: drawn at the meter always.
+    running_w: lost in every step in which it charges or discharges.
     """
 
     cost_per_kwh_day: float
@@ -57,6 +59,8 @@ class Battery:
     subsidy: float = 0.0
     cost_per_kw_day: float = 0.0
     max_c_rate: float | None = None
+    standby_w: float = 0.0
+    running_w: float = 0.0
 
     def __post_init__(self) -> None:
         def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
@@ -72,7 +76,8 @@ class Battery:
         for name in "reserve", "fade_per_year", "fade_per_cycle", "subsidy":
             check(name, 0.99)
         object.__setattr__(self, "price_growth", number("price_growth", self.price_growth, -0.5, 1))
-        check("cost_per_kw_day")
+        for name in "cost_per_kw_day", "standby_w", "running_w":
+            check(name)
         for name in "max_kwh", "max_kw", "export_limit_kw", "max_c_rate":
             if getattr(self, name) is not None:
                 check(name, above=name != "export_limit_kw")
@@ -114,6 +119,10 @@ class Battery:
             fixed_cost_per_day=fixed / days,
             cost_per_kw_day=price_per_kw / days,
         )
+
+
+def has_idle_losses(battery: Battery) -> bool:
+    return bool(battery.standby_w or battery.running_w)
 
 
 def annuity_years(battery: Battery, years: float | None = None) -> float:

@@ -27,3 +27,14 @@ def moves(net_kwh: Array, site: Any, grid_kwh: Array) -> list[Array]:
         sun * e,
         sold * (1 / e),
     ]
+
+
+def sells(price: Any, export_price: Any, step: Any, steps_a_day: int) -> Any:
+    """Where exports earn more than imports cost, a step is for buying or for selling, not both.
+
+    It is for selling in the dearer half of its day's range. If all are alike, they take turns.
+    """
+    xp, middle = price.__array_namespace__(), price + export_price
+    by_day = xp.resize(middle, (-(-len(middle) // steps_a_day), steps_a_day))
+    usual = xp.repeat(by_day.min(axis=1) + by_day.max(axis=1), steps_a_day)[: len(middle)] / 2
+    return (export_price > price) & (middle + 1e-5 * (step % 2 - 0.5) > usual)

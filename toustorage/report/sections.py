@@ -20,7 +20,7 @@ from toustorage.sizing import accounts
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.curves import saving_curve
-from toustorage.tariffs.tariff import Tariff, added_prices, ties_steps
+from toustorage.tariffs.tariff import Tariff, added_prices
 from toustorage.tariffs.timeline import lay_out
 
 Result: TypeAlias = Sizing | Run | Study | pd.DataFrame
@@ -141,11 +141,7 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
             else f" On months held out of the sizing it is {amount(held, currency)}, the figure to "
             "trust."
         )
-    if (
-        "foresight_net_saving" in table
-        and not ties_steps(sizing.tariff)
-        and (bound := table.foresight_net_saving.sum()) > 0
-    ):
+    if "foresight_net_saving" in table and (bound := table.foresight_net_saving.sum()) > 0:
         share = table.annual_net_saving.sum() / bound
         answer += f" That is {share:.0%} of perfect foresight's {amount(bound, currency)}."
     section = Section("Batteries", answer, notes=sizing.notes)
@@ -296,21 +292,28 @@ def _sweep(table: pd.DataFrame) -> Section:
 
 def _controllers(table: pd.DataFrame) -> Section:
     currency, sums = table.attrs.get("currency", ""), by_controller(table)
-    (*case, name), best = (
-        sums.annual_net_saving.idxmax(),
-        sums.iloc[sums.annual_net_saving.argmax()],
-    )
+    # Savings under different tariffs do not compare, but what is left to pay does.
+    cost = sums.annual_bill_after + sums.annual_storage_cost
+    (*case, name), best = cost.idxmin(), sums.iloc[cost.argmin()]
+    several = len(sums.index.unique(0)) > 1
+    does = f"on {case[0]} costs least, and saves" if several else "saves most:"
     share = (
         ""
         if math.isnan(best.foresight_share)
         else f", {best.foresight_share:.0%} of perfect foresight's"
     )
     answer = (
-        f"The {name} controller saves most{f' ({case[0]})' * (len(sums.index.unique(0)) > 1)}: "
+        f"The {name} controller {does} "
         f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the "
         f"fleet's peak from {shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
     )
-    rows = sums.assign(foresight_share=100 * sums.foresight_share).rename(columns=HEADINGS)
+    rows = sums.assign(foresight_share=100 * sums.foresight_share)
+    left_out = [
+        "annual_storage_cost",
+        "fleet_peak_before_kw",
+        *["annual_bill_after"] * (not several),
+    ]
+    rows = rows.drop(columns=left_out).rename(columns=HEADINGS)
     caption = f"Money is {f'in {currency} ' * bool(currency)}a year. Batteries charge at once."
     drawings: dict[str, Drawing] = {
         "The fleet's net saving by controller.": partial(figures.controllers, table),

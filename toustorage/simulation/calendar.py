@@ -13,10 +13,10 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.policy import Charges, Clock, Moments
 from toustorage.simulation import charging as ways
 from toustorage.tariffs.calendars import DAY_MINUTES
-from toustorage.tariffs.demand import counted
+from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import market_zone
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, billed_peaks
 from toustorage.tariffs.timeline import Timeline, in_hours, on_tariff_clock, openings
 
 
@@ -95,7 +95,7 @@ def _moments(
     def by_charge(rows: list[Any], kind: type) -> Any:
         return np.array(rows, kind).reshape(len(rows), len(local)).T
 
-    periods, demand = schedule(tariff), tariff.demand
+    periods, demand = schedule(tariff), billed_peaks(tariff)
     found: list[Any] = [
         line.minute / 60,
         line.weekday,
@@ -111,27 +111,35 @@ def _moments(
         by_charge([in_hours(one, line, minutes) for one in demand], bool),
         by_charge([steps_into_the(one.over) for one in demand], int),
         line.minute[:, None] // minutes % _block_steps(tariff, minutes),
+        line.billing_period,
     ]
     return Moments(*found)
 
 
 def _block_steps(tariff: Tariff, minutes: int) -> Ints:
-    return np.array([max((one.minutes or minutes) // minutes, 1) for one in tariff.demand], int)
+    return np.array(
+        [max((one.minutes or minutes) // minutes, 1) for one in billed_peaks(tariff)], int
+    )
 
 
 def _charges(tariff: Tariff, minutes: int) -> Charges:
-    demand = tariff.demand
+    demand = billed_peaks(tariff)
     tops_kw = np.zeros((len(demand), max([1, *(len(one.steps) for one in demand)]) - 1))
     for row, one in zip(tops_kw, demand, strict=True):
         row[: len(one.steps[:-1])] = [kw for kw, _ in one.steps[:-1]]
     found: list[Any] = [
-        np.array([one.min_kw for one in demand]),
+        np.array([_free_kw(one) for one in demand]),
         np.eye(max([1, *(one.peaks for one in demand)]))[[one.peaks - 1 for one in demand]],
         tops_kw,
         np.array([counted(one).sum(axis=-1).max() / 60 for one in demand]),
         _block_steps(tariff, minutes),
     ]
     return Charges(*found)
+
+
+def _free_kw(charge: Demand) -> float:
+    """Up to which a peak costs no more than none."""
+    return max(charge.min_kw, charge.tiers[0][0] if charge.tiers and not charge.price_per_kw else 0)
 
 
 def _market_minutes(tariff: Tariff, times: pd.DatetimeIndex, local: Any) -> Ints:

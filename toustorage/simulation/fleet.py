@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from toustorage.arrays import Bools, Floats
@@ -16,13 +17,15 @@ from toustorage.control.policy import Policy, code, for_customers
 from toustorage.errors import number
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch
+from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.usage import Bills
+from toustorage.simulation.carry import Carry
 from toustorage.simulation.guards import guarded
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, Rates, only_at
 from toustorage.simulation.tiles import Batteries as Batteries
 from toustorage.simulation.tiles import Shape, run_tiles
-from toustorage.tariffs.tariff import ties_steps
+from toustorage.tariffs.tariff import billing_periods, ties_steps
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
 CANDIDATES = 8  # for each customer, which one compiled call has room for
@@ -75,9 +78,9 @@ class Fleet:
     @cached_property
     def history(self) -> History:
         at = self.pricing
-        return History(
-            self.net_kwh, at.times, at.tariff, at.minutes, at.line, self._readings, self.kept
-        )
+        shifts = partial(_price_shifts, at, self._readings, self.net_kwh.shape[1])
+        own = self._readings, self.kept, shifts
+        return History(self.net_kwh, at.times, at.tariff, at.minutes, at.line, *own)
 
     @cached_property
     def before(self) -> tuple[Bills, Floats]:
@@ -91,14 +94,14 @@ class Fleet:
     def earned(
         self, policy: Policy, battery: Battery, batteries: Batteries, room_kwh: Floats | None = None
     ) -> Earned:
-        """`policy` has params for each of the batteries. They start empty.
+        """`policy` has params for each of the batteries. They start with what they end with.
 
         room_kwh: by step, the most that they may draw together. Below zero they must give.
         """
         return self._run(policy, battery, batteries, room_kwh, "")[0]
 
     def by_day(self, policy: Policy, battery: Battery, batteries: Batteries) -> Earned:
-        """With a first axis of the calendar's days. Tied steps save on each month's last day."""
+        """With a first axis of the calendar's days. Tied steps save on each month's first day."""
         return self._run(policy, battery, batteries, None, "days")[0]
 
     def flows(
@@ -109,8 +112,14 @@ class Fleet:
         room_kwh: Floats | None = None,
         summed: bool = False,
     ) -> tuple[Earned, Floats]:
-        """Also the kWh at the meter, charging positive: by step, and by battery or by group."""
+        """Also the kWh at the meter, charging positive: by step, and by battery or by group.
+
+        Those are of batteries that start empty. Where steps are tied, so is what they earn.
+        """
         return self._run(policy, battery, batteries, room_kwh, "groups" if summed else "flows")
+
+    def carry(self, at_end: bool = False) -> Carry:
+        return Carry.of(self.pricing, self.net_kwh, self.kept, at_end)
 
     @cached_property
     def _exports(self) -> bool:
@@ -124,7 +133,8 @@ class Fleet:
         groups = int(np.max(given.group, initial=0)) + 1 if keep == "groups" else 0
         earned = np.zeros((len(Earned._fields), days if keep == "days" else 1, count))
         flows = np.zeros((steps, groups or count * (keep == "flows")), np.float32)
-        owners = np.flatnonzero(given.capacity_kwh > 0)
+        owners, carry = np.flatnonzero(given.capacity_kwh > 0), self.carry(tied)
+        carry = carry.never() if tied and keep in ("flows", "groups") else carry
         policy = for_customers(catalog.installed(policy), owners)
         if room_kwh is None:
             parts = variants.parts(policy, len(owners))
@@ -134,7 +144,8 @@ class Fleet:
         for part, own in parts if len(owners) else ():
             lanes, shape = self._shape(part, len(own), keep, groups, room_kwh is not None)
             batteries = given.take(owners[own])
-            by_lane = batch.single((batteries, for_customers(part, own).params))
+            twice = np.array(carry[1:])[:, batteries.column]
+            by_lane = batch.single((batteries, for_customers(part, own).params, twice))
             with guarded(policy):
                 found = batch.compiled(
                     run_tiles, "shape", lanes=max(self._readings.shape[1], lanes // CANDIDATES)
@@ -143,6 +154,7 @@ class Fleet:
                     self.rates if tied else self.rates._replace(billing=None),
                     batch.single(Hardware.of(battery)),
                     jax.tree.map(partial(batch.repeat_last, lanes), by_lane),
+                    carry.days,
                     np.int32(len(own)),
                     room_kwh,
                     shape=shape,
@@ -173,7 +185,7 @@ class Fleet:
         if not by_day:
             return np.asarray(saved.sum(axis=1, keepdims=True))
         month = self.pricing.layout.month[self.pricing.calendar.first]
-        return np.asarray(saved[:, month] * (np.diff(month, append=-1) != 0)[:, None])
+        return np.asarray(saved[:, month] * ~pd.Index(month).duplicated()[:, None])
 
     def _bills_of(self, net_kwh: Floats) -> tuple[Bills, Floats]:
         net_kwh, kept = net_kwh[: len(self.kept)], self.kept[:, None]
@@ -197,6 +209,22 @@ class Fleet:
         # Plans cost much for each lane, so a few are not padded to many.
         narrow = customers if few else max(lanes, customers // 4)
         return most, Shape(code(policy), min(width, narrow if policy.plan else most), few, 0)
+
+
+def _price_shifts(pricing: Pricing, readings: Array, customers: int, served: Bools) -> Floats:
+    rates, rows = pricing.padded, len(readings)
+    periods = batch.bucket(len(billing_periods(pricing.tariff).tiers), 8)
+    cell = pricing.line.month * periods + pricing.line.billing_period
+    found = batch.compiled(slopes.mean_shifts, "periods", lanes=readings.shape[1])(
+        rates.billing,
+        readings,
+        rates[:2],
+        batch.pad(served, (rows,), False, bool),
+        batch.pad(cell, (rows,), 0, np.int32),
+        periods=periods,
+    )
+    # Rounded, so that equal prices stay equal.
+    return np.asarray(found, float)[..., :customers].round(5)
 
 
 def _only_at(readings: Array, kept: Array) -> Array:

@@ -30,15 +30,15 @@ def gains(
     capacity_kwh: Array,
     clock: Clock,
 ) -> Array:
-    """The saving less wear from empty, like `capacity_kwh`: (tiles, candidates, customers).
+    """The saving less wear of a year that repeats: (tiles, candidates, customers).
 
-    `net_kwh` is (steps, customers), with NaN where not observed, and `pages` says which have a
-    reading. `worth` is (steps, 4) as in the planner. The gain is exact if `values` holds 0 and all
-    of `worth`, and otherwise a little too high.
+    `net_kwh` is (steps, customers), with NaN where not observed. The two rows of `pages` say which
+    hold the customers' first days, and which any reading. `worth` is (steps, 4) as in the planner.
+    The gain is exact if `values` holds 0 and all of `worth`, and otherwise a little too high.
     """
     # Over how much of each cell a move pays. Moves into store pay above their worth.
     widths, inward = jnp.diff(values), jnp.array([1, 0, 1, 0], values.dtype)[:, None]
-    shape = len(pages), PAGE // _BLOCK, _BLOCK, -1
+    shape = pages.shape[1], PAGE // _BLOCK, _BLOCK, -1
 
     def tile(columns: Array, capacity_kwh: Array) -> Array:
         sites = hardware.sites(capacity_kwh, {}, clock, None)
@@ -64,11 +64,16 @@ def gains(
 
             return lax.cond(own[0], run, lambda: state), None
 
-        # Below a worth of 0, the battery would rather end full than pay to be rid of energy.
+        def lap(last: Array, pages: Array) -> tuple[Array, Array]:
+            by_page = pages, net_kwh.reshape(shape), worth.reshape(shape)
+            first, given = lax.scan(page, (last, 0 * last), by_page, reverse=True)[0]
+            return first, given + last - first
+
+        # Energy at the end is worth what it is at the start, which a first short lap shows.
+        # Below a worth of 0, the battery would rather be full than pay to be rid of energy.
         last = jnp.where((values[1:] <= 0)[:, None, None], usable_kwh, 0)
-        by_page = pages, net_kwh.reshape(shape), worth.reshape(shape)
-        first, given = lax.scan(page, (last, 0 * last), by_page, reverse=True)[0]
-        return jnp.tensordot(widths, given + last - first, 1, precision=lax.Precision.HIGHEST)
+        given = lax.scan(lap, last, pages)[1][1]
+        return jnp.tensordot(widths, given, 1, precision=lax.Precision.HIGHEST)
 
     found: Array = lax.map(
         lambda own: batch.if_needed(own[1].any(), tile, *own), (columns, capacity_kwh)

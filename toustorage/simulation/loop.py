@@ -44,8 +44,17 @@ class Now(NamedTuple):
     ahead: Moments
 
 
+class Turns(NamedTuple):
+    """The days to run, in their order."""
+
+    day: Array  # or -1 for none
+    given: Any  # whatever `read` and `keep` need to know of it
+    afresh: Array | None = None  # whether policies start anew before it, with the energy in store
+    room_kwh: Array | None = None  # (days, steps): the most that the whole fleet may draw
+
+
 class Flow(NamedTuple):
-    battery_kwh: Array  # at the meter, charging positive
+    battery_kwh: Array  # at the meter with standby, charging positive
     stored_kwh: Array  # at the step's end
     undecided: Array  # whether the policy asked for NaN
 
@@ -95,42 +104,44 @@ def step(
 ) -> tuple[Memory, Flow]:
     """`net_kwh` is NaN without a reading. `room_kwh` is the most that the whole fleet may draw."""
     read = net_kwh == net_kwh
-    seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh, 0))
+    standby_kwh = jnp.where(read & (sites.capacity_kwh > 0), sites.standby_kwh, 0)
+    seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh + standby_kwh, 0))
     seen = seen._replace(steps_since_reading=apart(seen.steps_since_reading * read))
     wish_kwh, state = _for_each(policy, policy.step)(memory.state, seen)
     wish_kwh = apart(jnp.asarray(wish_kwh, net_kwh.dtype))
     decided = wish_kwh == wish_kwh
     least_kwh, most_kwh = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
     most_kwh = jnp.minimum(most_kwh, physics.paced_kwh(seen, policy.paces))
-    battery_kwh = apart(jnp.where(read & decided, jnp.clip(wish_kwh, least_kwh, most_kwh), 0))
+    battery_kwh = jnp.where(read & decided, jnp.clip(wish_kwh, least_kwh, most_kwh), 0)
     if room_kwh is not None:
-        battery_kwh = physics.hold_feeder(battery_kwh, least_kwh * read, room_kwh)
+        room_kwh -= standby_kwh.sum()
+        battery_kwh = physics.hold_feeder(apart(battery_kwh), least_kwh * read, room_kwh)
+    battery_kwh = apart(physics.started(sites, battery_kwh))
     stored_kwh = physics.stored_after(sites, memory.stored_kwh, battery_kwh)
     after = Memory(stored_kwh, seen.net_kwh + battery_kwh, now.step, state)
-    return _where(read, after, memory), Flow(battery_kwh, stored_kwh, read & ~decided)
+    return _where(read, after, memory), Flow(battery_kwh + standby_kwh, stored_kwh, read & ~decided)
 
 
 def run(
     policy: Policy,
     sites: Site,
     rates: Rates,
-    readings: Any,
-    read: Callable[[Any], Array],
-    keep: Callable[[Day, Array, Flow], Any],
-    room_kwh: Array | None = None,
+    turns: Turns,
+    read: Callable[[Turns, Array], Array],
+    keep: Callable[[Turns, Day, Array, Flow], Any],
 ) -> Any:
-    """Run a fleet from empty. Returns what `keep` takes of each day, stacked.
+    """Run a fleet from empty. Returns what `keep` takes of each turn, stacked.
 
-    readings: anything by day, which `read` makes into that day's (steps, batteries).
-    room_kwh: (days, steps).
+    `read` is given a turn and its day's first step, and returns the (steps, batteries) of net kWh.
     """
     calendar, prices = rates.calendar, all_prices(rates)
     slots = jnp.arange(calendar.clock.longest_day, dtype=jnp.int32)
+    empty = start(policy, sites, day_of(calendar, prices, 0))
 
-    def one_day(memory: Memory, number: Array, given: Any, room_kwh: Array | None) -> Any:
-        day = day_of(calendar, prices, number)
-        priced = _window(calendar.priced, day.first, len(slots)) & (slots < calendar.length[number])
-        net_kwh = jnp.where(priced[:, None], read(given), jnp.nan)
+    def one_day(memory: Memory, turn: Turns) -> Any:
+        day, length = day_of(calendar, prices, turn.day), calendar.length[turn.day]
+        priced = _window(calendar.priced, day.first, len(slots)) & (slots < length)
+        net_kwh = jnp.where(priced[:, None], read(turn, day.first), jnp.nan)
         made, memory = plan(policy, sites, day, memory)
 
         def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
@@ -138,18 +149,20 @@ def run(
             now = apart(now_of(day, slot, sites))
             return step(policy, sites, memory, made, now, apart(net_kwh), apart(room_kwh))
 
-        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, room_kwh))
-        return memory, keep(day, net_kwh, flows)
+        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, turn.room_kwh))
+        return memory, keep(turn, day, net_kwh, flows)
 
-    def if_run(memory: Memory, given: Any) -> Any:
+    def if_run(memory: Memory, turn: Turns) -> Any:
+        if turn.afresh is not None:
+            anew = empty._replace(stored_kwh=memory.stored_kwh)
+            memory = lax.cond(turn.afresh, lambda: anew, lambda: memory)
         once: Any = jax.jit(one_day)  # so that it is traced once
-        like = once.eval_shape(memory, *given)[1]
+        like = once.eval_shape(memory, turn)[1]
         nothing = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
-        is_run = calendar.length[given[0]] > 0
-        return lax.cond(is_run, lambda: once(memory, *given), lambda: (memory, nothing))
+        is_run = (turn.day >= 0) & (calendar.length[turn.day] > 0)
+        return lax.cond(is_run, lambda: once(memory, turn), lambda: (memory, nothing))
 
-    memory = start(policy, sites, day_of(calendar, prices, 0))
-    return lax.scan(if_run, memory, (jnp.arange(len(calendar.first)), readings, room_kwh))[1]
+    return lax.scan(if_run, empty, turns)[1]
 
 
 def by_step(calendar: Calendar, by_day: Array) -> Array:

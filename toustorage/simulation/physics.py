@@ -9,6 +9,7 @@ from toustorage.control.policy import Clock, Observation, Params, Policy, Site
 from toustorage.inputs.battery import Battery
 
 _NO_LIMIT_KW = 1e12
+_DUST = 0.01  # of the running loss
 _NEVER = 1e5  # steps left, if the price changes within the step
 
 
@@ -27,6 +28,8 @@ class Hardware(NamedTuple):
     export_kw: Any
     grid_charging: Any
     wear_cost_per_kwh: Any
+    standby_kw: Any = 0.0
+    running_kw: Any = 0.0
 
     @classmethod
     def of(cls, battery: Battery) -> Self:
@@ -39,6 +42,8 @@ class Hardware(NamedTuple):
             export_kw * battery.exports,
             battery.grid_charging,
             battery.wear_cost_per_kwh,
+            battery.standby_w / 1e3,
+            battery.running_w / 1e3,
         )
 
     def sites(self, capacity_kwh: Any, params: Params, clock: Clock, charges: Any) -> Site:
@@ -54,6 +59,8 @@ class Hardware(NamedTuple):
             grid_charging=self.grid_charging,
             efficiency=self.efficiency,
             wear_cost_per_kwh=self.wear_cost_per_kwh,
+            standby_kwh=self.standby_kw * clock.hours,
+            running_kwh=self.running_kw * clock.hours,
             params=params,
             clock=clock,
             charges=charges,
@@ -62,9 +69,9 @@ class Hardware(NamedTuple):
 
 def bounds(site: Site, stored_kwh: Array, net_kwh: Array) -> tuple[Array, Array]:
     """The least and the most that the battery can take. Zero lies between them."""
-    usable_kwh = (stored_kwh - site.reserve_kwh) * site.efficiency
+    usable_kwh = (stored_kwh - site.reserve_kwh) * site.efficiency - site.running_kwh
     given_kwh = jnp.minimum(jnp.minimum(usable_kwh, site.discharge_kwh), net_kwh + site.export_kwh)
-    room_kwh = (site.capacity_kwh - stored_kwh) * (1 / site.efficiency)
+    room_kwh = (site.capacity_kwh - stored_kwh) * (1 / site.efficiency) + site.running_kwh
     source_kwh = jnp.where(site.grid_charging, jnp.inf, -net_kwh)
     taken_kwh = jnp.minimum(jnp.minimum(room_kwh, site.charge_kwh), source_kwh)
     return -jnp.maximum(given_kwh, 0), jnp.maximum(taken_kwh, 0)
@@ -95,6 +102,20 @@ def hold_feeder(battery_kwh: Array, least_kwh: Array, room_kwh: Array) -> Array:
     return battery_kwh - cut * charging_kwh - called * spare_kwh
 
 
+def started(site: Site, battery_kwh: Array) -> Array:
+    """Rounding does not start the converter, and neither does a charge that it would use up."""
+    least_kwh = site.running_kwh * jnp.where(battery_kwh > 0, 1 + _DUST, _DUST)
+    return jnp.where(jnp.abs(battery_kwh) < least_kwh, 0, battery_kwh)
+
+
 def stored_after(site: Site, stored_kwh: Array, battery_kwh: Array) -> Array:
     gain = jnp.where(battery_kwh > 0, site.efficiency, 1 / site.efficiency)
-    return jnp.maximum(stored_kwh + battery_kwh * gain, 0)
+    passed_kwh = battery_kwh - jnp.where(battery_kwh == 0, 0, site.running_kwh)
+    return jnp.maximum(stored_kwh + passed_kwh * gain, 0)
+
+
+def taken_kwh(site: Site, drawn_kwh: Array, read: Array) -> Array:
+    """What left the store in a step that drew so much, with standby."""
+    given_kwh = site.standby_kwh - drawn_kwh
+    runs = (given_kwh > 0) & read & (site.capacity_kwh > 0)
+    return jnp.where(runs, (given_kwh + site.running_kwh) * (1 / site.efficiency), 0)

@@ -21,6 +21,8 @@ from toustorage.simulation.guards import guarded, undecided_note
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, Rates, steps_of
 
+_LEAST_KWH = 1e-4
+
 
 class Simulation(NamedTuple):
     """JAX arrays."""
@@ -40,7 +42,7 @@ def rates(tariff: TariffSource, times: pd.DatetimeIndex) -> Rates:
 
     `rates._replace(price=...)` gives other prices, which policies then see as they are published.
     """
-    pricing = Pricing(read_tariff(tariff), *steps_of(times))
+    pricing = Pricing(read_tariff(tariff), *steps_of(times), repeats=False)
     warn(pricing.notes)
     return pricing.rates
 
@@ -54,13 +56,16 @@ def simulate(
 ) -> Simulation:
     """Run each customer's battery from empty, and bill what the meter then sees.
 
-    policy: a `Policy`, its registered name, or the fitted `policy` of a sizing of these customers.
+    policy: a `Policy`, its registered name, or the fitted `policy` of a sizing of these customers,
+        in the same order. Of tunings that no sizing has chosen among, the first is run.
     net_kwh: (steps, customers), NaN where there is no reading.
     capacity_kwh: a number, or (customers,).
     """
     policy = variants.in_use(catalog.resolve(policy))
     if not isinstance(rates, Rates) or not isinstance(battery, Battery):
         raise InputError("Give toustorage.rates(tariff, times) third, and a Battery fourth.")
+    if isinstance(capacity_kwh, pd.Series) and isinstance(net_kwh, pd.DataFrame):
+        capacity_kwh = capacity_kwh.reindex(net_kwh.columns)
     net, capacity = batch.floats("net_kwh", net_kwh), batch.floats("capacity_kwh", capacity_kwh)
     steps, params = len(rates.calendar.position), dict(policy.params)
     if net.ndim != 2 or len(net) != steps or not net.size:
@@ -121,14 +126,19 @@ def _simulate(
 ) -> Simulation:
     rates = batch.apart(rates)  # where they are constants, XLA would take minutes to fold them
     calendar = rates.calendar
-    capacity_kwh = capacity_kwh + jnp.zeros_like(net_kwh[0])
+    # At 0 all limits tie, so the slope is taken a little above.
+    absent = capacity_kwh + jnp.zeros_like(net_kwh[0]) == 0
+    capacity_kwh += jnp.where(absent, _LEAST_KWH, jnp.zeros_like(net_kwh[0]))
     hardware, params = jax.tree.map(partial(_like, net_kwh), (hardware, params))
     sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
     by_day = net_kwh.at[calendar.first[:, None] + jnp.arange(calendar.clock.longest_day)].get(
         mode="clip"
     )
-    flows = loop.run(policy, sites, rates, by_day, lambda kwh: kwh, lambda *day: day[2])
+    turns = loop.Turns(jnp.arange(len(by_day)), by_day)
+    flows = loop.run(policy, sites, rates, turns, lambda turn, _: turn.given, lambda *day: day[-1])
     flows = jax.tree.map(partial(loop.by_step, calendar), flows)
+    moved = [kwh - jnp.where(absent, jax.lax.stop_gradient(kwh), 0) for kwh in flows[:2]]
+    flows = loop.Flow(moved[0], moved[1], flows.undecided & ~absent)
     meter_kwh = jnp.where(
         calendar.priced[: len(net_kwh), None], net_kwh + flows.battery_kwh, jnp.nan
     )

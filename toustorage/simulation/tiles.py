@@ -1,5 +1,6 @@
 """The compiled call that runs batteries through a chunk's readings, a tile at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Policy
 from toustorage.kernels import batch
 from toustorage.kernels.batch import apart
-from toustorage.simulation import loop
+from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage
 from toustorage.simulation.physics import Hardware
@@ -55,48 +56,72 @@ def run_tiles(
     rates: Rates,
     hardware: Hardware,
     by_lane: Any,
+    twice: Array,
     count: Array,
     room_kwh: Array | None,
     shape: Shape,
 ) -> Results:
-    """`by_lane` holds the batteries and their params, of which the first `count` are run."""
+    """`by_lane` holds the batteries, their params and the steps that they run twice.
+
+    Those lie in the days `twice`, as in `Carry`. Only the first `count` batteries are run.
+    """
     calendar, width, slots = rates.calendar, shape.width, rates.calendar.clock.longest_day
+    days, leads_in = len(calendar.first), rates.billing is not None
+    order = [jnp.arange(days, dtype=twice.dtype), twice][:: -1 if leads_in else 1]
+    number, turn = jnp.concatenate(order), jnp.arange(days + len(twice))
+    is_extra = (turn < len(order[0])) == leads_in
+    main, extra = (
+        (slice(len(twice), None), slice(0)) if leads_in else (slice(days), slice(days, None))
+    )
     if room_kwh is not None:
-        room_kwh = room_kwh[calendar.first[:, None] + jnp.arange(slots)]
+        room_kwh = room_kwh[calendar.first[number, None] + jnp.arange(slots)]
+    turns = loop.Turns(number, is_extra, turn == len(order[0]), room_kwh)
 
     def run(first: Array) -> Any:
-        own, params = jax.tree.map(
+        own, params, (begins, stops) = jax.tree.map(
             lambda one: lax.dynamic_slice_in_dim(one, first, width, -1), by_lane
         )
         capacity_kwh = jnp.where(first + jnp.arange(width) < count, own.capacity_kwh, 0)
         sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
 
-        def read(step: Array) -> Any:
-            rows = own.row + step + jnp.arange(slots, dtype=step.dtype)[:, None]
-            at = readings.ravel().at[rows * readings.shape[1] + own.column]
-            return apart(at.get(mode="promise_in_bounds")) * own.scale
+        def steps_from(first: Array) -> tuple[Array, Array]:
+            """A day's steps, and whether each battery runs them twice."""
+            steps = first + jnp.arange(slots, dtype=first.dtype)[:, None]
+            return steps, (begins <= steps) & (steps < stops)
 
-        def tally(day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
+        def read(turn: loop.Turns, first: Array) -> Any:
+            steps, is_twice = steps_from(first)
+            at = readings.ravel().at[(own.row + steps) * readings.shape[1] + own.column]
+            net_kwh = apart(at.get(mode="promise_in_bounds")) * own.scale
+            return jnp.where(turn.given & ~is_twice, jnp.nan, net_kwh)
+
+        def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
             kwh, prices = flow.battery_kwh, day.prices[:slots].T[..., None]
-            saving = 0 * kwh[:1] if rates.billing else _step_saving(net_kwh, kwh, *prices)
-            sums = saving, jnp.maximum(-kwh, 0) * (1 / hardware.efficiency), flow.undecided
+            saving = 0 * kwh[:1] if leads_in else _step_saving(net_kwh, kwh, *prices)
+            sums = [saving, physics.taken_kwh(sites, kwh, net_kwh == net_kwh), flow.undecided]
+            if not leads_in:  # the second run of a step counts
+                counts = turn.given == steps_from(day.first)[1]
+                sums[:2] = [jnp.where(counts, one, 0) for one in sums[:2]]
             flows = jax.ops.segment_sum(kwh.T, own.group, shape.groups).T if shape.groups else kwh
             return (
                 jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
-                net_kwh + kwh if rates.billing else None,
+                net_kwh + kwh if leads_in else None,
                 flows if shape.flows else None,
             )
 
-        sums, meter_kwh, flows = loop.run(
-            shape.policy, sites, rates, calendar.first, read, tally, room_kwh
-        )
+        def by_step(by_turn: Array) -> Any:
+            position = calendar.position + (main.start or 0) * slots
+            return loop.by_step(calendar._replace(position=position), by_turn)
+
+        sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally)
+        sums = sums[main].at[number[extra]].add(sums[extra])
         # In two stages, which keeps float32 accurate.
         in_all = apart(sums.reshape(16, -1, 3, width).sum(axis=1)).sum(axis=0)
         return Results(
             sums.swapaxes(0, 1),
             in_all[:, None],
-            None if meter_kwh is None else _bills(rates, meter_kwh),
-            None if flows is None else loop.by_step(calendar, flows),
+            None if meter_kwh is None else _bills(rates, meter_kwh, by_step),
+            None if flows is None else by_step(flows),
         )
 
     firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
@@ -104,13 +129,13 @@ def run_tiles(
     return found
 
 
-def _bills(rates: Rates, by_day_kwh: Array) -> Any:
+def _bills(rates: Rates, by_day_kwh: Array, by_step: Callable[[Array], Array]) -> Any:
     lanes = by_day_kwh.shape[-1]
     width = _BILLED_LANES if batch.on_cpu() else lanes
 
     def bill(first: Array) -> Array:
         own_kwh = apart(lax.dynamic_slice_in_dim(by_day_kwh, first, width, -1))
-        meter_kwh = apart(loop.by_step(rates.calendar, own_kwh))
+        meter_kwh = apart(by_step(own_kwh))
         bills = rates.billing.bills(Usage(rates.billing.months, meter_kwh, *rates[:2]))
         return jnp.stack([bills.total, bills.demand])
 

@@ -14,7 +14,7 @@ from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, positions, select
 from toustorage.kernels import batch
 from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
-from toustorage.simulation.guards import undecided_note
+from toustorage.simulation.guards import undecided_note, unfitted_note
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
 from toustorage.sizing.cautions import cautions
@@ -22,7 +22,7 @@ from toustorage.sizing.choosing import decision, foresight, holdout
 from toustorage.sizing.choosing.reasons import reasons
 from toustorage.sizing.habits import habits_of
 from toustorage.sizing.sizing import Sizing, joined
-from toustorage.tariffs.tariff import Tariff, ties_steps
+from toustorage.tariffs.tariff import Tariff
 
 
 class Offer(NamedTuple):
@@ -53,11 +53,6 @@ def fit(
 ) -> list[Sizing]:
     """A sizing for each of the job's offers. `pricing` is the tariff on the readings' times."""
     (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
-    if job.foresight and ties_steps(job.tariff):
-        notes += (
-            "The foresight figures are for the energy prices alone, without demand charges, "
-            "tiers, netting or minimums.",
-        )
     for battery in {offer.battery for offer in job.offers} if job.capacity_kwh is None else ():
         foresight.refuse_endless(pricing, battery)
     chunks = batch.in_chunks(
@@ -85,8 +80,12 @@ def _fit_chunk(job: Job, meters: Meters, pricing: Pricing, notes: tuple[str, ...
         table = books.table(found.policy, battery, found.capacity_kwh, found.earned)
         table["break_even_cost_per_kwh_day"] = found.choice.break_even
         if job.foresight:
-            table["foresight_capacity_kwh"], net_saving = best_known(battery)
-            table["foresight_net_saving"] = net_saving * accounts.per_year(history.hours)
+            kwh, net = best_known(battery)
+            net = net * accounts.per_year(history.hours)
+            # What the controller did, foresight could do too.
+            better = table.annual_net_saving > net
+            table["foresight_capacity_kwh"] = np.where(better, found.capacity_kwh, kwh)
+            table["foresight_net_saving"] = np.where(better, table.annual_net_saving, net)
         if job.holdout:
             table = table.assign(**holdout.holdout(fleet, battery, decide))
         table = accounts.with_status(table, status)
@@ -96,6 +95,7 @@ def _fit_chunk(job: Job, meters: Meters, pricing: Pricing, notes: tuple[str, ...
         table["caution"] = np.where(ok, cautions(meters, books), "")
         table.index = pd.Index(meters.kwh.columns, name="customer")
         own = *notes, *books.notes, *undecided_note(policy, found.earned.undecided_steps)
+        own += tuple(unfitted_note(found.policy, ok))
         sizings.append(Sizing(table, job.tariff, battery, policy.name, found.policy, habits, own))
     return sizings
 

@@ -6,6 +6,7 @@ between them. The first year has the whole capacity and today's prices.
 
 import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,12 +37,18 @@ class Life:
         part.capacity_shares = self.capacity_shares[:, customers]
         return part
 
-    def levelled(self, gains: Gains) -> Gains:
-        """The steady gain that is worth all years' gains, to set against the cost in full."""
-        weights = (self._worth * self._growth) @ self._between / self._worth.sum()
-        weights /= 1 - self._battery.subsidy
-        pairs = list(zip(weights, self.capacity_shares, strict=True))
-        return lambda kwh: np.sum([weight * gains(kwh * share) for weight, share in pairs], axis=0)
+    def levelled(self, gains: Callable[[Floats, float], Floats]) -> Gains:
+        """The steady gain that is worth all years' gains, to set against the cost in full.
+
+        `gains` takes capacities and a cost of wear, which shrinks against prices that grow.
+        """
+        plain, grown = np.array([self._worth, self._worth * self._growth]) @ self._between
+        weights = grown / self._worth.sum() / (1 - self._battery.subsidy)
+        wear = self._battery.wear_cost_per_kwh * plain / grown
+        years = list(zip(weights, self.capacity_shares, wear, strict=True))
+        return lambda kwh: np.sum(
+            [weight * gains(kwh * share, float(wear)) for weight, share, wear in years], axis=0
+        )
 
     def appraised(self, saving: Floats, wear: Floats, price: Floats) -> tuple[Floats, Floats]:
         """The net present value and the payback in years, from each replayed year's figures."""

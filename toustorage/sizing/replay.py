@@ -38,6 +38,12 @@ from toustorage.sizing.engines import Running
 from toustorage.sizing.sizing import Sizing, among, usual_day
 from toustorage.tariffs.timeline import ByTimes
 
+_NOTED = 0.05  # of a saving
+_EMPTY_START = (
+    "The batteries' flows start empty, which changes some bills. Annual figures are of a year that "
+    "repeats, in which batteries start with what they end with."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
@@ -169,6 +175,10 @@ class _Replay:
                 battery_kwh[:, chunk] = flows[:, : battery_kwh.shape[1]]
                 if room_kwh is not None:
                     drawn_kwh[:] += flows.sum(axis=1, dtype=float)
+                if fleet.ties_steps(sizing.battery):
+                    from_empty, earned = earned.saving, fleet.earned(*run)
+                    differs = ~np.isclose(from_empty, earned.saving, _NOTED, 0.01)
+                    notes.extend([_EMPTY_START] * (self.with_flows and bool(differs.any())))
             books = accounts.Accounts(fleet)
             notes.extend([*books.notes, *undecided_note(policy, earned.undecided_steps)])
             table = books.table(policy, sizing.battery, kwh, earned, room_kwh)

@@ -13,7 +13,7 @@ from toustorage.control.catalog import Controller
 from toustorage.control.policy import Policy
 from toustorage.control.ruled import Unfit
 from toustorage.errors import InputError, some, warn
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.readers.capacities import Capacities, by_customer
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
@@ -23,6 +23,8 @@ from toustorage.sizing.peaks import fleet_peaks_kw
 from toustorage.sizing.size import plan, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.tariff import Tariff, ties_steps
+
+_MOST_PROGRAMS = 50
 
 
 def sweep(
@@ -107,9 +109,17 @@ def _compared(
     found, own_notes = [], []
     for position, offer in enumerate(job.offers):
         foresight = pd.DataFrame()
+        too_slow = len(names(fleet)) > _MOST_PROGRAMS and (
+            ties_steps(job.tariff) or has_idle_losses(offer.battery)
+        )
+        if too_slow:
+            own_notes.append(
+                f"There is no share of foresight under {job.tariff.name!r}, as that would take "
+                f"seconds for each customer. Compare at most {_MOST_PROGRAMS} customers to have it."
+            )
         for policy in policies:
             offers = [offer._replace(policy=policy)]
-            wanted = foresight.empty and not ties_steps(job.tariff)
+            wanted = foresight.empty and not too_slow
             try:
                 [sizing] = run_job(replace(job, offers=offers, foresight=wanted), fleet, running)
             except Unfit as fault:
@@ -123,11 +133,6 @@ def _compared(
             peaks_kw = fleet_peaks_kw(sizing, fleet, running)
             rows["fleet_peak_before_kw"], rows["fleet_peak_kw"] = peaks_kw
             found.append(rows)
-    if ties_steps(job.tariff):
-        own_notes.append(
-            f"There is no share of foresight under {job.tariff.name!r}: foresight knows no demand "
-            "charges, tiers, netting or minimums."
-        )
     warn(own_notes)
     notes += own_notes
     return found

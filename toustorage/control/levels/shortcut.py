@@ -6,6 +6,7 @@ loops have no fixed length, which suits only the CPU.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.history import History, Sums
 from toustorage.control.policy import Site
 from toustorage.kernels import batch
@@ -22,10 +23,13 @@ from toustorage.kernels.batch import apart
 _PAGE = 16  # stretches, whose plain sum in float32 is still exact enough
 
 
-def earned(history: History, customers: Ints, sites: Site) -> Floats | None:
+def earned(
+    history: History, customers: Ints, sites: Site, again: Bools, stop: Ints
+) -> Floats | None:
     """The saving and the kWh taken from store, or None if this way does not apply.
 
-    The sites' own arrays are (candidates, customers), and their params by customer.
+    The sites' own arrays are (candidates, customers), and their params by customer. After the
+    last stretch, some are run `again`. That run counts for each customer's steps before `stop`.
     """
     line, starts, lanes = history.line, history.starts, history.by_step.shape[1]
     plain = line.whole.all() and not history.tariff.series and sites.grid_charging
@@ -42,6 +46,7 @@ def earned(history: History, customers: Ints, sites: Site) -> Floats | None:
         batch.bucket(len(one), 8) for one in (sites.charge_kwh, sites.params["base"])
     )
     sizes = sites.capacity_kwh - sites.reserve_kwh, sites.reserve_kwh, sites.charge_kwh
+    order = np.append(np.arange(len(starts)), np.flatnonzero(again))
     found = batch.compiled(_earned)(
         history.by_step,
         history.on_device,
@@ -50,7 +55,9 @@ def earned(history: History, customers: Ints, sites: Site) -> Floats | None:
         batch.pad(line.price[starts], stretches),
         [by_lane(sites.params[name][:, [0, 2]], periods) for name in ("base", "slope")],
         [by_lane(kwh, candidates) for kwh in sizes],
-        *batch.single([sites.efficiency, sites.clock.hours, len(starts)]),
+        batch.pad(order, (2 * stretches[0],), 0, np.int32),
+        batch.pad(stop, (lanes,), 0, np.int32),
+        *batch.single([sites.efficiency, sites.clock.hours, len(starts), len(order)]),
     )
     return np.asarray(found, float)[:, : len(sites.charge_kwh), customers]
 
@@ -63,9 +70,12 @@ def _earned(
     price: Array,
     levels: list[Array],
     sizes: list[Array],
+    order: Array,
+    twice_before: Array,
     efficiency: Array,
     step_hours: Array,
     stretches: Array,
+    turns: Array,
 ) -> Array:
     (base, slope), (capacity_kwh, reserve_kwh, limit_kwh) = levels, sizes
     target, floor = (base[period, i] + slope[period, i] * sums.recent_kw for i in (0, 1))
@@ -73,39 +83,39 @@ def _earned(
     # Where no battery may discharge, the steps need not be looked at.
     stops = jnp.where((floor >= capacity_kwh.max(axis=0)).all(axis=1), edges[:-1], edges[1:])
     by_stretch = target, floor, sums.hours / step_hours, price, edges[:-1], stops
-    zero = jnp.zeros_like(capacity_kwh)
+    zero, by_turn = jnp.zeros_like(capacity_kwh), (order, jnp.arange(len(order)) >= stretches)
 
     def serve(served: Array, net: Array) -> Any:
         return served + jnp.minimum(jnp.where(net > 0, net, 0), limit_kwh)
 
-    def stretch(state: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[Array, ...]:
-        (stored, saving, cycled), (target, floor, readings, price, start, stop) = state, own
+    def stretch(state: tuple[Array, ...], turn: tuple[Array, Array]) -> tuple[Array, ...]:
+        (stored, saving, cycled), (number, is_again) = state, turn
+        target, floor, readings, price, start, stop = _row(by_stretch, number)
+        counts = apart(((start < twice_before) == is_again).astype(price.dtype))
         served = _fold(serve, zero, net_kwh, start, stop)
         full, least = (jnp.clip(one, 0, capacity_kwh) for one in (target, floor))
         charged = jnp.minimum(full, stored + efficiency * limit_kwh * readings)
         discharged = jnp.maximum(stored - served * (1 / efficiency), least)
         after = apart(jnp.where(charged > stored, charged, jnp.minimum(discharged, stored)))
         bought = (after - stored) * jnp.where(after > stored, 1 / efficiency, efficiency)
-        return after, saving - price * bought, cycled + jnp.maximum(stored - after, 0)
+        taken = jnp.maximum(stored - after, 0)
+        return after, saving - counts * price * bought, cycled + counts * taken
 
     def page(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (stored, total, lost), stop = state, jnp.minimum((i + 1) * _PAGE, stretches)
-        stored, *more = _fold(stretch, (stored, zero, zero), by_stretch, i * _PAGE, stop)
+        (stored, total, lost), stop = state, jnp.minimum((i + 1) * _PAGE, turns)
+        stored, *more = _fold(stretch, (stored, zero, zero), by_turn, i * _PAGE, stop)
         owed = jnp.stack(more) - lost  # Kahan's sum keeps float32 accurate over years
         return stored, total + owed, (total + owed - total) - owed
 
     nothing = jnp.stack([zero, zero])
-    found: Array = lax.fori_loop(0, -(-stretches // _PAGE), page, (-reserve_kwh, nothing, nothing))[
-        1
-    ]
-    return found
+    last = lax.fori_loop(0, -(-turns // _PAGE), page, (-reserve_kwh, nothing, nothing))
+    return jnp.asarray(last[1])
 
 
 def _fold(step: Callable[[Any, Any], Any], state: Any, rows: Any, start: Array, stop: Array) -> Any:
-    def turn(i: Array, state: Any) -> Any:
-        def row(values: Array) -> Any:
-            return lax.dynamic_index_in_dim(values, i, keepdims=False, allow_negative_indices=False)
+    return lax.fori_loop(start, stop, lambda i, state: step(state, _row(rows, i)), state)
 
-        return step(state, apart(jax.tree.map(row, rows)))
 
-    return lax.fori_loop(start, stop, turn, state)
+def _row(rows: Any, i: Array) -> Any:
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return apart(jax.tree.map(lambda values: take(values, i), rows))

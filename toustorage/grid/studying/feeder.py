@@ -177,7 +177,7 @@ class Feeder:
             sites, group = np.unique(seats.group, return_inverse=True)
             run = for_customers(policy, chunk), battery, seats._replace(group=group), room_kwh
             earned, by_site_kwh = fleet.flows(*run, summed=True)
-            return sites, by_site_kwh.T, earned
+            return sites, by_site_kwh.T, fleet.earned(*run) if fleet.ties_steps(battery) else earned
 
         # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
         by_bill = fleet.ties_steps(battery)

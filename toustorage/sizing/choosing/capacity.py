@@ -100,7 +100,10 @@ def refined(curve: Curve, gains: Gains, market: Market) -> Curve:
     """With one more round, unless only some sizes are on sale."""
     if len(market.sizes_kwh):
         return curve
-    return _with(curve, gains, market, _closer(curve.kwh, market.net(*curve)))
+    net = market.net(*curve)
+    if market.battery.standby_w:  # it costs the same at any size, so no battery is no neighbour
+        net = np.where(curve.kwh > 0, net, net.min(axis=0))
+    return _with(curve, gains, market, _closer(curve.kwh, net))
 
 
 def _with(curve: Curve, gains: Gains, market: Market, kwh: Floats) -> Curve:

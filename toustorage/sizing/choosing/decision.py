@@ -1,12 +1,14 @@
 """Each customer's capacity and params: the best that any of a controller's variants earns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Policy, for_customers
+from toustorage.control.variants import LAST_RESORT
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch
@@ -19,6 +21,9 @@ from toustorage.sizing.choosing.capacity import Choice, Curve, Market
 from toustorage.sizing.choosing.foresight import Foresight
 from toustorage.sizing.choosing.trials import Trials
 from toustorage.sizing.life import Life
+from toustorage.tariffs.tariff import billed_peaks
+
+_ROUNDING = 1e-5  # of a saving, by which a later variant does not yet win
 
 
 class Decision(NamedTuple):
@@ -41,16 +46,20 @@ def curve(fleet: Fleet, policy: Policy, battery: Battery, sizes_kwh: Floats) -> 
     """The first year's net saving by (size, customer). Tunings are fitted to each size."""
     policy, market = _fitted(fleet, policy, battery), Market.of(fleet.history, battery, None)
     kwh, life = np.outer(sizes_kwh, np.ones_like(market.days)), Life(battery, 0 * market.days)
-    if fleet.pricing.tariff.demand or policy.tunings:
+    if policy.tunings or fleet.ties_steps(battery):
         each = [_sized(fleet, policy, market._replace(given_kwh=own), life) for own in kwh]
         earned = np.swapaxes([one.earned for one in each], 0, 1)
         c_rate = np.array([c_rates(battery, one.policy) + 0 * market.days for one in each])
     else:
-        earned, c_rate = np.zeros((len(Earned._fields), *kwh.shape)), None
-        for _, variant, own in _variants(policy, len(market.days)):
+        earned, c_rate = np.full((len(Earned._fields), *kwh.shape), np.nan), None
+        less_wear = np.array([1, -battery.wear_cost_per_kwh, 0, 0])
+        so_far = partial(np.tensordot, less_wear, earned, 1)
+        for _, variant, own in _variants(policy, len(market.days), lambda: so_far().min(axis=0)):
             variant = for_customers(variant._replace(params=_kept(policy)), own)
             trials = Trials(fleet, own, variant, market.take(own), life.take(own))
-            earned[..., own] = trials.earned(kwh[:, own], {})
+            found = np.array(trials.earned(kwh[:, own], {}))
+            worse = np.tensordot(less_wear, found, 1) <= so_far()[:, own]
+            earned[..., own] = np.where(worse, earned[..., own], found)
     gain = (earned[0] - battery.wear_cost_per_kwh * earned[1]) * per_year(fleet.history.hours)
     return np.asarray(gain - 365 * purchase_per_day(battery, kwh, c_rate))
 
@@ -78,8 +87,14 @@ def _fitted(fleet: Fleet, policy: Policy, battery: Battery) -> Policy:
         )
     if any(row.keys() != one.tunings[0].keys() for one in tuned for row in one.tunings):
         raise InputError(f"The tunings of the controller {policy.name!r} must have the same keys.")
-    if not (policy.tunings or fleet.pricing.tariff.demand):
-        first = {}
+    if policy.variants:  # only of those that are tried
+        tried = zip(policy.variants, params["eligible"], strict=True)
+        first = {
+            key: first[key]
+            for one, own in tried
+            for row in one.tunings[: int(own.any())]
+            for key in row
+        }
     params = {key: np.full(count, float(value)) for key, value in first.items()} | dict(params)
     return policy._replace(params=batch.single(params))
 
@@ -88,26 +103,32 @@ def _kept(policy: Policy) -> dict[str, Floats]:
     return {key: one.copy() for key, one in policy.params.items() if key != "eligible"}
 
 
-def _variants(policy: Policy, count: int) -> Iterator[tuple[int, Policy, Ints]]:
+def _variants(
+    policy: Policy, count: int, gain: Callable[[], Floats]
+) -> Iterator[tuple[int, Policy, Ints]]:
     """Each that some customers are eligible for: its number, itself, and those customers."""
     if not policy.variants:
         yield 0, policy, np.arange(count)
     for i, eligible in enumerate(policy.params["eligible"] if policy.variants else ()):
-        if eligible.any():
-            yield i, policy.variants[i]._replace(name=policy.name), np.flatnonzero(eligible)
+        own = np.flatnonzero(np.where(eligible == LAST_RESORT, gain() < 0, eligible))
+        if len(own):
+            yield i, policy.variants[i]._replace(name=policy.name), own
 
 
 def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision:
     count, params = len(market.days), _kept(policy)
     best = Choice._make(np.zeros(count, kind) for kind in (float, float, float, bool))
     earned, number = np.zeros((len(Earned._fields), count)), np.full(count, -1, np.int32)
-    for i, variant, own in _variants(policy, count):
+    wear = market.battery.wear_cost_per_kwh
+    for i, variant, own in _variants(policy, count, lambda: earned[0] - wear * earned[1]):
         variant = for_customers(variant._replace(params=params), own)
         trials = Trials(fleet, own, variant, market.take(own), life.take(own))
         is_first = number[own] < 0
-        found = _search(trials) if is_first.any() else tuning.beside(trials, best.capacity_kwh[own])
+        found = _search(trials, None if is_first.any() else best.capacity_kwh[own])
         choice = capacity.best(found, trials.market)
-        wins = is_first | (choice.net_saving > best.net_saving[own])
+        wins = is_first | (
+            choice.net_saving > best.net_saving[own] + _ROUNDING * np.abs(earned[0, own])
+        )
         best.break_even[own] = np.maximum(best.break_even[own], choice.break_even)
         best.any_gain[own] |= choice.any_gain
         winners = own[wins]
@@ -125,9 +146,14 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
     return Decision(best.capacity_kwh * bought, policy, best, kept)
 
 
-def _search(trials: Trials) -> Curve:
+def _search(trials: Trials, best_kwh: Floats | None) -> Curve:
+    """`best_kwh` is what an earlier variant would buy."""
     market = trials.market
-    if trials.policy.tunings or trials.fleet.pricing.tariff.demand:
+    if not trials.policy.guided:
+        return tuning.unguided(trials)
+    if best_kwh is not None:
+        return tuning.beside(trials, best_kwh)
+    if trials.policy.tunings or billed_peaks(trials.fleet.pricing.tariff):
         return tuning.search(trials)
     if not trials.policy.plan or market.given_kwh is not None:
         return capacity.search(trials.gains, market)

@@ -1,44 +1,56 @@
 """Each customer's battery if every reading and price were known: what an optimiser would say."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.kernels import batch
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
+from toustorage.kernels.worth import BUY, SELL, SOAK, USE, sells, worths
 from toustorage.simulation import foresight
+from toustorage.simulation.carry import overlapped
 from toustorage.simulation.fleet import CANDIDATES, Fleet
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.choosing import capacity
+from toustorage.sizing.choosing import capacity, whole_bill
 from toustorage.sizing.choosing.capacity import Market
 
 # Cells of worth for a year of hours. Shorter readings can afford more.
 _ROUGH, _FINE, _MOST = 16, 384, 768
+_LARGEST_DAYS = 10  # of the customer's demand
 _IN_CACHE = 64  # customers at a time on the CPU
 
 
 class Foresight:
     def __init__(self, fleet: Fleet, customers: Ints, battery: Battery) -> None:
         self._fleet, self._customers, self._battery = fleet, customers, battery
-        line, efficiency = fleet.pricing.line, battery.round_trip**0.5
-        self._worth = worths(line.price, line.export_price, efficiency, battery.wear_cost_per_kwh)
+        self._worth = _one_way(fleet.pricing, battery)
         self._possible = [*[BUY] * battery.grid_charging, USE, SOAK, *[SELL] * battery.exports]
         self._more = 1 if len(self._worth) > 2200 else 12
         exact = len(np.unique(self._worth[:, self._possible])) <= _ROUGH
         self.refinements = 2 if exact or self._more > 1 else 1
         """A long series of prices gives a smooth curve, whose top is found sooner."""
 
-    def guide(self, capacity_kwh: Floats) -> Floats:
+    def guide(self, capacity_kwh: Floats, wear_cost_per_kwh: float) -> Floats:
         """Gains that are good enough to show a controller's search where to look."""
-        return self.gains(capacity_kwh, cells=_ROUGH // 2)
+        battery, line = (
+            replace(self._battery, wear_cost_per_kwh=wear_cost_per_kwh),
+            self._fleet.pricing.line,
+        )
+        gain = Foresight(self._fleet, self._customers, battery).gains(
+            capacity_kwh, cells=_ROUGH // 2
+        )
+        standby_kwh = battery.standby_w / 1e3 * self._fleet.history.hours[self._customers]
+        return np.asarray(gain - (capacity_kwh > 0) * standby_kwh * line.price[line.priced].mean())
 
     def gains(self, capacity_kwh: Floats, fine: bool = False, cells: int = _ROUGH) -> Floats:
         """Fine gains are a shade too high. Rough ones are exact for rounded prices."""
         worth, fleet, (rows, lanes) = self._worth, self._fleet, self._fleet.history.by_step.shape
+        pages, (_, first, stop) = np.arange(0, rows, foresight.PAGE), fleet.carry()
+        kept = batch.pad(fleet.kept, (rows,), False, bool).reshape(len(pages), -1).any(axis=1)
         if fine:
             values = _spread_among(worth[:, self._possible], min(_FINE * self._more, _MOST))
         else:
@@ -50,7 +62,7 @@ class Foresight:
         width = min(batch.widest(64 * candidates * len(values), _IN_CACHE), lanes)
         found = batch.compiled(foresight.gains, lanes=lanes)(
             fleet.history.by_step,
-            batch.pad(fleet.kept, (rows,), False, bool).reshape(-1, foresight.PAGE).any(axis=1),
+            np.array([overlapped(pages, rows, first, stop), kept]),
             batch.pad(worth, (rows, 4)),
             *batch.single([values, Hardware.of(self._battery)]),
             batch.pad(self._customers, (lanes,), 0, np.int32).reshape(-1, width),
@@ -77,15 +89,40 @@ class Foresight:
 
 def optimum(fleet: Fleet, given_kwh: Floats | None, battery: Battery) -> tuple[Floats, Floats]:
     """The capacity, and its net saving over the whole readings, in its first year."""
-    paid, names = 1 - battery.subsidy, ("cost_per_kwh_day", "fixed_cost_per_day")
+    paid, names = 1 - battery.subsidy, ("cost_per_kwh_day", "fixed_cost_per_day", "cost_per_kw_day")
     battery = replace(battery, **{name: paid * getattr(battery, name) for name in names})
     market = Market.of(fleet.history, battery, given_kwh)
-    seer = Foresight(fleet, np.arange(len(market.days)), battery)
-    kwh = capacity.best(capacity.search(seer.gains, market, seer.refinements), market).capacity_kwh
-    net = market.net(kwh, seer.gains(kwh[None], fine=True)[0])
+    if is_slow(fleet.pricing, battery, fleet.ties_steps(battery)):
+        kwh, net = _one_by_one(fleet, market)
+    else:
+        seer = Foresight(fleet, np.arange(len(market.days)), battery)
+        found = capacity.search(seer.gains, market, seer.refinements)
+        kwh = capacity.best(found, market).capacity_kwh
+        net = market.net(kwh, seer.gains(kwh[None], fine=True)[0])
     net -= battery.fixed_cost_per_day * market.days * (kwh > 0)
     bought = (net > 0) | (given_kwh is not None)
     return np.where(bought, kwh, 0), np.where(bought, net, 0)
+
+
+def is_slow(pricing: Pricing, battery: Battery, tied: bool) -> bool:
+    """Whether it takes linear programs, of some seconds for each customer."""
+    return (
+        tied
+        or has_idle_losses(battery)
+        or bool(np.any(pricing.line.export_price > pricing.line.price + 1e-9))
+    )
+
+
+def _one_by_one(fleet: Fleet, market: Market) -> Floats:
+    def one(i: int) -> tuple[float, float]:
+        if not fleet.history.hours[i]:
+            return 0.0, 0.0
+        most_kwh = market.battery.max_kwh or _LARGEST_DAYS * market.daily_kwh[i]
+        given = fleet.net_kwh[:, i].astype(float), market.sizes_kwh[:, i], most_kwh
+        return whole_bill.optimum(fleet.pricing, market.battery, *given)
+
+    with ThreadPoolExecutor(batch.cores()) as pool:
+        return np.transpose(list(pool.map(one, range(len(market.days)))))
 
 
 def refuse_endless(pricing: Pricing, battery: Battery) -> None:
@@ -101,6 +138,17 @@ def refuse_endless(pricing: Pricing, battery: Battery) -> None:
                 f"{earned:.3g} a day and costs {battery.cost_per_kwh_day:.3g}. Set "
                 f"{option('max_kwh')} or {option('export_limit_kw')}."
             )
+
+
+def _one_way(pricing: Pricing, battery: Battery) -> Floats:
+    """The moves' worths, such that no step gains by charging and discharging at once."""
+    line, day = pricing.line, pricing.calendar.clock.steps_a_day
+    selling = sells(line.price, line.export_price, np.arange(len(line.price)), day)
+    price = np.where(selling & battery.exports, line.export_price, line.price)
+    export_price = np.minimum(line.export_price, price)
+    worth = worths(price, export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh)
+    worth[:, [USE, SELL]] = np.minimum(worth[:, [USE, SELL]], worth[:, [BUY, SOAK]])
+    return np.asarray(worth)
 
 
 def _rounded(worth: Floats, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from toustorage.arrays import Bools, Floats, Texts
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
 from toustorage.sizing.accounts import Accounts
 from toustorage.sizing.choosing.capacity import Choice
@@ -35,8 +35,8 @@ def reasons(
         "there is no demand to serve": serves_only & ~import_kwh.any(axis=0),
         f"with the controller {controller!r} no battery lowers the peaks, or trades without "
         "raising them": gainless & bool(tariff.demand),
-        "trading at the first tier's prices earns nothing": no_spread
-        & billing_periods(tariff).tiered,
+        "the tiers leave no spread to earn": no_spread & billing_periods(tariff).tiered,
+        "its idle losses cost more than it saves": gainless & ~no_spread & has_idle_losses(battery),
         "the price is flat: there is no spread to earn": no_spread & ~dear.any(),
         "there is no demand outside the cheapest hours": gainless
         & serves_only

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.policy import Params, Policy, for_customers
+from toustorage.inputs.battery import has_idle_losses
+from toustorage.simulation.carry import overlapped
 from toustorage.simulation.fleet import Batteries, Earned, Fleet
 from toustorage.simulation.physics import Hardware, c_rates
 from toustorage.sizing.accounts import power_premium
@@ -21,18 +23,22 @@ class Trials:
         self.market, self.life = market, life
         self._tried: list[tuple[Floats, Floats]] = []
 
-    def set(self, params: Params) -> None:
-        self.policy = self.policy._replace(params={**self.policy.params, **params})
-        self._tried = [(np.full_like(kwh, np.nan), earned) for kwh, earned in self._tried]
+    def set(self, params: Params) -> Bools:
+        """Returns whose params stay. For the others, what was tried no longer counts."""
+        old = self.policy.params
+        same = np.all([old.get(key, np.nan) == np.float32(one) for key, one in params.items()], 0)
+        self.policy = self.policy._replace(params={**old, **params})
+        self._tried = [(np.where(same, kwh, np.nan), earned) for kwh, earned in self._tried]
+        return np.broadcast_to(same, self.customers.shape)
 
     def gains(self, capacity_kwh: Floats, params: Params | None = None) -> Floats:
         """Of (candidates, customers) capacities over their life. `params` may vary likewise."""
         battery, own = self.market.battery, {**self.policy.params, **(params or {})}
         premium = power_premium(battery, c_rates(battery, self.policy._replace(params=own)))
 
-        def less_wear(kwh: Floats) -> Floats:
+        def less_wear(kwh: Floats, wear_cost_per_kwh: float) -> Floats:
             earned = self.earned(kwh, params or {})
-            return earned.saving - battery.wear_cost_per_kwh * earned.cycled_kwh
+            return earned.saving - wear_cost_per_kwh * earned.cycled_kwh
 
         gain = self.life.levelled(less_wear)(capacity_kwh)
         return np.asarray(gain - premium * self.market.days * capacity_kwh)
@@ -64,11 +70,13 @@ class Trials:
 
     def _by_shortcut(self, capacity_kwh: Floats) -> Floats | None:
         fleet, battery = self.fleet, self.market.battery
-        if self.policy.shortcut is None or fleet.ties_steps(battery):
+        if self.policy.shortcut is None or fleet.ties_steps(battery) or has_idle_losses(battery):
             return None
         calendar = fleet.pricing.calendar
         sites = Hardware.of(battery).sites(
             capacity_kwh, self.policy.params, calendar.clock, calendar.charges
         )
-        found = self.policy.shortcut(fleet.history, self.customers, sites)
+        _, first, stop = fleet.carry()
+        again = overlapped(fleet.history.starts, len(fleet.kept), first, stop)
+        found = self.policy.shortcut(fleet.history, self.customers, sites, again, stop)
         return None if found is None else np.concatenate([found, 0 * found])

@@ -7,9 +7,11 @@ from toustorage.sizing.choosing import capacity
 from toustorage.sizing.choosing.capacity import Curve
 from toustorage.sizing.choosing.foresight import Foresight
 from toustorage.sizing.choosing.trials import Trials
+from toustorage.tariffs.tariff import billed_peaks
 
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
 _FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
+_UNGUIDED = np.array([0.01, 0.035, 0.1, 0.2, 0.36, 0.7, 1.4])[:, None]  # the first two for peaks
 _NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less
@@ -18,7 +20,7 @@ _OF_FORESIGHT = 0.9  # a controller wants a little less
 def search(trials: Trials) -> Curve:
     """First roughly the capacity and the power; then the tuning there; then the size again."""
     market, ones = trials.market, np.ones(len(trials.customers))
-    battery, peaks = market.battery, bool(trials.fleet.pricing.tariff.demand)
+    battery, peaks = market.battery, bool(billed_peaks(trials.fleet.pricing.tariff))
     first_kwh = _FOR_PEAKS * market.daily_kwh if peaks else None
     if peaks and battery.cost_per_kw_day:
         kwh = _with_power(trials, first_kwh)
@@ -45,10 +47,34 @@ def search(trials: Trials) -> Curve:
 
 def beside(trials: Trials, best_kwh: Floats) -> Curve:
     """A slow policy may trade better with the best battery so far, or want a larger one."""
+    if not trials.policy.plan:
+        return Curve(best_kwh[None], trials.gains(best_kwh[None]))
     large_kwh = trading_kwh(trials)
     kwh = trials.market.on_offer(np.array([best_kwh, large_kwh, best_kwh / 2 + large_kwh]))
     kwh[1:] *= (kwh[1:] != kwh[0]) & [[True] * len(best_kwh), kwh[2] != kwh[1]]
     return Curve(kwh, trials.gains(kwh))
+
+
+def unguided(trials: Trials) -> Curve:
+    """For a slow policy: two rounds of capacities, and then its other tunings at the best."""
+    market, tunings = trials.market, trials.policy.tunings
+    peaks = billed_peaks(trials.fleet.pricing.tariff)
+    curve = capacity.search(
+        trials.gains, market, 0, _UNGUIDED[0 if peaks else 2 :] * market.daily_kwh
+    )
+    # Lanes without a capacity are not run, so only those go on for whom some size pays.
+    pays = capacity.best(curve, market).capacity_kwh > 0
+    curve = capacity.refined(curve, lambda kwh: trials.gains(kwh * pays), market)
+    kwh = capacity.best(curve, market).capacity_kwh
+    params = {key: np.array([[one[key]] for one in tunings]) for key in tunings[0]}
+    others = trials.gains(
+        np.tile(kwh, (len(tunings) - 1, 1)), {k: v[1:] for k, v in params.items()}
+    )
+    first = np.where(curve.kwh == kwh, curve.gain, -np.inf).max(axis=0)
+    best = np.vstack([first, others]).argmax(axis=0)
+    same = trials.set({key: values[best, 0] for key, values in params.items()})
+    again = trials.gains((kwh * ~same)[None])
+    return Curve(np.where(same, curve.kwh, kwh), np.where(same, curve.gain, again))
 
 
 def trading_kwh(trials: Trials) -> Floats:
