@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from toustorage.arrays import Array
-from toustorage.control import planner, shaver, usual
+from toustorage.control import planner, shaver, stepped, usual
 from toustorage.control.levels.following import Demand, kept_after
 from toustorage.control.policy import Params, State, Table
 
@@ -83,5 +83,13 @@ def _shaving(plan: Arrays, values: Array) -> shaver.Shaving:
     profile, (departure, error, mean), rest = values[:48], values[48:51], values[51:]
     by_charge = rest.reshape(-1, len(plan["peaks_give"]), values.shape[1]).swapaxes(0, 1)
     nothing = np.zeros(values.shape[1], bool)
-    peaks = tuple(shaver.Peaks._make([*own[:5], nothing, tuple(own[5:])]) for own in by_charge)
-    return shaver.Shaving(shaver.Forecast(Table(profile), departure, error, mean), peaks, None)
+    steps = (stepped.Drawdown(0 * mean, 0 * mean),) * plan["peaks_tops_kw"].shape[1]
+    peaks = tuple(
+        shaver.Peaks._make([*own[:5], nothing, tuple(own[5:]), steps]) for own in by_charge
+    )
+    return shaver.Shaving(
+        shaver.Forecast(Table(profile), departure, error, mean),
+        peaks,
+        None,
+        np.full_like(mean, 1e9),
+    )

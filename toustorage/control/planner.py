@@ -23,6 +23,9 @@ from toustorage.kernels.batch import apart
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, sells, worths
 
 PATHS = 14
+IMPORT_KW = "import_kw"  # a param that the shaver may set: the planner then keeps below it
+_PEAK_WORTH = 1.3  # of energy that holds that limit, beyond the highest price and in its units
+_KEEP = 0.4  # of the capacity, for the limit after the horizon
 _CELLS, _CALENDAR_CELLS = 10, 7  # of worth
 _HALVINGS = 3
 _AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
@@ -108,6 +111,8 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
 
     worth = _worths(now)
     values = _cell_edges(worth, site)
+    if IMPORT_KW in site.params:  # one more cell, for the energy that holds the limit
+        values = jnp.append(values, values[-1] + _PEAK_WORTH * jnp.abs(values).max())
     alike = (ahead.weekday[:, None] >= 5) == ((ahead.weekday[:, None] - lags) % 7 >= 5)
     prior = 0.5 ** (lags / _AGE_HALF_LIFE_DAYS) * jnp.where(alike, 1, _OTHER_KIND_OF_DAY)
     made = Plan(
@@ -176,18 +181,30 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
     def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
         pays, net_kwh, grid_share, price = apart(given)
         grid_kwh = grid_share * capacity_kwh * _may_buy(site, net_kwh, price)
-        able = apart(moves(net_kwh, site, grid_kwh))
-        change = sum(for_all(pays[move], now) * kwh for move, kwh in enumerate(able))
+        able = _held(moves(net_kwh, site, grid_kwh), net_kwh, site)
+        change = sum(for_all(pays[move], now) * able[move] for move in range(4)) + sum(able[4:])
         curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
         return curve, curve
 
     # What is left at the horizon is worth no more than the cheapest use of the day before it.
     left_over = points < worth[-site.clock.steps_a_day :, USE].min()
     last = for_all(left_over, now) * capacity_kwh
+    if IMPORT_KW in site.params:
+        last = jnp.maximum(last, _KEEP * capacity_kwh)
     given, kept = [pays, paths_kwh, now.ahead.grid_share, worth], site.clock.longest_day + 1
     beyond = [one[kept:] for one in given]
     last = lax.scan(lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True)[0]
     return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
+
+
+def _held(able: list[Array], net_kwh: Array, site: Site) -> list[Array]:
+    """The moves within any limit on import. A fifth, which always pays, serves what lies above."""
+    if IMPORT_KW not in site.params:
+        return apart(able)
+    room_kwh = site.params[IMPORT_KW] * site.clock.hours - jnp.maximum(net_kwh, 0)
+    over_kwh = jnp.clip(-room_kwh * (1 / site.efficiency), 0, able[USE])
+    bought_kwh = jnp.clip(room_kwh * site.efficiency, 0, able[BUY])
+    return apart([bought_kwh, able[USE] - over_kwh, able[SOAK], able[SELL], over_kwh])
 
 
 def _worths(now: Observation) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from toustorage.arrays import Floats
-from toustorage.control import marginal, usual
+from toustorage.control import marginal, shaver, usual
 from toustorage.control.history import History
 from toustorage.control.levels import following, reservations, shortcut
 from toustorage.control.levels.rules import FULL_KWH, Problem, Rule, padded, params_of, problem_of
@@ -178,4 +178,4 @@ def _fit(
         LAST_RESORT * (adapts | nobody),
     ])  # fmt: skip
     usual_days = usual.fit(history) if eligible[1:6].any() else {}
-    return {**params, **usual_days, "eligible": eligible}
+    return {**params, **usual_days, **(shaver.fit(history, battery) if shaves else {}), "eligible": eligible}

@@ -16,10 +16,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from toustorage.control import stepped
 from toustorage.control.dispatch import at_meter, usable_kwh
-from toustorage.control.policy import Bound, Observation, Policy, Site, State, Table, code, for_all
+from toustorage.control.history import History
+from toustorage.control.planner import IMPORT_KW
+from toustorage.control.policy import (
+    Bound,
+    Observation,
+    Params,
+    Policy,
+    Site,
+    State,
+    Table,
+    code,
+    for_all,
+)
 from toustorage.control.usual import usual_row
+from toustorage.inputs.battery import Battery
 from toustorage.kernels.batch import apart
+from toustorage.tariffs.calendars import MONTHS, members
+from toustorage.tariffs.tariff import billed_peaks
+from toustorage.tariffs.timeline import in_hours
 
 HOURS_AHEAD = 8
 _RISES = (0, 0.15, 0.4, 0.9, 2)  # of the thresholds, over how far the battery can lower them
@@ -30,6 +47,8 @@ _UP, _DOWN = 0.3, 0.2  # how far the recent peak moves to a higher day's, and to
 _RECHARGE = 0.5  # the share of the room below a threshold that is counted on
 _REACH = 0.9  # of the way from the peak down to the mean
 _NARROW_HOURS = 12  # a charge on fewer of a day's takes little energy, so its threshold rises less
+_MOST_HOURS = 20  # a charge on so many limits the trader's plan
+_FILLED_HOURS = 48  # of the highest month's mean import: the most that is bought into store
 _NARROW_GIVE = 0.3
 _NEVER_KW = 1e9
 # How far each target lies below the recent peak, over how far it could; and what is added to the
@@ -63,12 +82,14 @@ class Peaks(NamedTuple):
     import_sum: Array
     counted: Array  # whether the last reading counts, which the meter has not shown yet
     billed: tuple[Array, ...]  # the highest daily peaks of import, in falling order
+    steps: tuple[stepped.Drawdown, ...] = ()
 
 
 class Shaving(NamedTuple):
     forecast: Forecast
     peaks: tuple[Peaks, ...]
     trading: State
+    limit_kw: Array  # the last threshold that holds at most hours, for the trader's next plan
 
 
 def shaving(trader: Policy) -> Policy:
@@ -85,18 +106,46 @@ def shaving(trader: Policy) -> Policy:
     )
 
 
+def fit(history: History, battery: Battery) -> Params:
+    month, sums = history.line.month[history.starts], history.sums
+    month_kw = [sums.import_kwh[month == m].sum(axis=0) / (sums.hours[month == m].sum(axis=0) + 1) for m in range(12)]
+    fill = {} if battery.exports else {"fill_kwh": _FILLED_HOURS * np.max(month_kw, axis=0)}
+    return {**fill, **_ratchets(history)}
+
+
+def _ratchets(history: History) -> Params:
+    """By month and charge, the kW that other months' peaks bill, and the share of them that is."""
+    charges, line, month = billed_peaks(history.tariff), history.line, np.arange(12)
+    shares = np.array([1 if one.over == "year" else one.ratchet for one in charges])
+    if not shares.any():
+        return {}
+    found = np.zeros((12, len(charges), history.customers))
+    for j, one in enumerate(charges):
+        if one.peaks > 1 or (one.minutes or 0) > history.minutes:  # single readings would overstate
+            continue
+        counts, ago = in_hours(one, line, history.minutes), (month[:, None] - month - 1) % 12 + 1
+        peak_kwh = [
+            np.fmax.reduce(history.net_kwh[counts & (line.month == m)], initial=0) for m in month
+        ]
+        looks = (ago <= one.ratchet_months) & np.isin(month, members("", one.ratchet_from, MONTHS))
+        found[:, j] = shares[j] * (looks[..., None] * np.array(peak_kwh)).max(axis=1)
+    return {"ratchet_kw": found * 60 / history.minutes, "ratchet": shares[:, None] + 0 * found[0]}
+
+
 def _init(trader: Policy, site: Site) -> Shaving:
     zero, profile = jnp.zeros_like(site.capacity_kwh), site.params["usual_kw"]
     mean = (5 * profile[:24].mean() + 2 * profile[24:].mean()) / 7
     # It does not guess a month's peak from another season: the first day sets it.
     charges, billed = site.charges.rank.shape
-    peaks = Peaks(zero, zero, zero, zero, zero, jnp.array(False), (zero,) * billed)
+    steps = (stepped.init(site.capacity_kwh),) * site.charges.tops_kw.shape[1]
+    peaks = Peaks(zero, zero, zero, zero, zero, jnp.array(False), (zero,) * billed, steps)
     forecast = Forecast(Table(profile), zero, zero, mean)
-    return Shaving(forecast, (peaks,) * charges, trader.init(site))
+    return Shaving(forecast, (peaks,) * charges, trader.init(site), zero + _NEVER_KW)
 
 
 def _plan(trader: Any, state: Shaving, now: Observation) -> tuple[Any, Shaving]:
-    made, trading = trader.plan(state.trading, now)
+    site = now.site._replace(params={**now.site.params, IMPORT_KW: state.limit_kw})
+    made, trading = trader.plan(state.trading, now._replace(site=site))
     return made, state._replace(trading=trading)
 
 
@@ -123,7 +172,10 @@ def _step(trader: Policy, state: Shaving, now: Observation) -> tuple[Array, Shav
     ]
     wish_kwh = _shaved(now, wish_kwh, thresholds, hours_kw, fills=trader.plan is None)
     peaks = [_with_demand(one, now, j) for j, one in enumerate(peaks)]
-    return wish_kwh, Shaving(forecast, tuple(peaks), trading)
+    always = (now.site.charges.hours_a_day >= _MOST_HOURS) & now.ahead.counts.any(axis=0)
+    limits_kw = (jnp.where(always[j], one.kw(0), _NEVER_KW) for j, one in enumerate(thresholds))
+    limit_kw = reduce(jnp.minimum, limits_kw) if trader.plan else state.limit_kw
+    return wish_kwh, Shaving(forecast, tuple(peaks), trading, limit_kw)
 
 
 def _learned(forecast: Forecast, now: Observation, row: Array) -> Forecast:
@@ -161,6 +213,10 @@ def _brought_up(peaks: Peaks, now: Observation, j: int) -> Peaks:
         jnp.where(new_block, 0, import_sum),
         ahead.counts[0, j],
         tuple(billed),
+        tuple(
+            stepped.drawn_down(one, now, top_kw, ahead.counts[0, j])
+            for one, top_kw in zip(peaks.steps, site.charges.tops_kw[j], strict=True)
+        ),
     )
 
 
@@ -175,17 +231,14 @@ class _Threshold(NamedTuple):
     free_kw: Array  # billed already
     target_kw: Array
     rise_kw: Array  # of the target, for a rise of 1
-    tops_kw: Array  # within a step of a fee, more is free
+    kept_kwh: Array  # whatever the forecast
     closed_kw: Array  # by hour ahead: very much if import does not count then
     block_steps: Array  # of the present average, with this one
     block_kw: Array  # what has been imported in it
     shaves: Array
 
     def kw(self, rise: Any) -> Array:
-        kw = jnp.maximum(self.free_kw, self.target_kw + rise * self.rise_kw)
-        for low, top in reversed(list(pairwise([-1, *self.tops_kw]))):
-            kw = jnp.where((kw > low) & (kw <= top), top * (1 - 1e-4), kw)
-        return kw
+        return jnp.maximum(self.free_kw, self.target_kw + rise * self.rise_kw)
 
     def allowed_kw(self, rise: Any) -> Array:
         """In this step, so that the average stays below the threshold."""
@@ -203,8 +256,6 @@ def _threshold(
     site, charges = now.site, now.site.charges
     wide = charges.hours_a_day[j] >= _NARROW_HOURS
     depth = jnp.where(wide, site.params["wide_depth"], site.params["narrow_depth"])
-    if charges.tops_kw.size:  # half the way to a lower step saves nothing
-        depth = jnp.where(charges.tops_kw[j].any() & (depth > 0), 1, depth)
     billed_kw = sum(peak * charges.rank[j, k] for k, peak in enumerate(peaks.billed))
     open_kw = (kw - closed for kw, closed in zip(hours_kw, closed_kw, strict=True))
     coming_kw = apart(reduce(jnp.maximum, open_kw, peaks.demand_today))
@@ -214,18 +265,37 @@ def _threshold(
     reach_kw = jnp.where(wide, _REACH * (highest_kw - mean_kw), highest_kw)
     reach_kw = jnp.clip(reach_kw, 0, site.discharge_kwh / site.clock.hours)
     shaved_kw = jnp.maximum(peaks.recent - depth * reach_kw, coming_kw - reach_kw)
+    raised_kw = highest_kw - depth * site.charge_kwh / site.clock.hours
+    target_kw, kept_kwh = jnp.where(depth < 0, raised_kw, shaved_kw), 0 * reach_kw
+    rise_kw = jnp.where(wide, 1, _NARROW_GIVE) * reach_kw
+    if peaks.steps:
+        owed_kw, is_stepped = _owed_kw(peaks, charges.rank[j]), charges.tops_kw[j].any()
+        given = charges.tops_kw[j], owed_kw, depth, charges.rank[j, 0] == 0
+        top_kw, kept_kwh = stepped.held(now, peaks.steps, *given)
+        target_kw, rise_kw = jnp.where(is_stepped, top_kw, target_kw), rise_kw * ~is_stepped
+    free_kw = jnp.maximum(jnp.maximum(billed_kw, peaks.import_today), charges.min_kw[j])
+    if "ratchet_kw" in site.params:  # what other months' peaks will bill, even when fully shaved
+        earlier_kw = site.params["ratchet_kw"][now.ahead.month[0], j]
+        shaved_off_kw = site.params["ratchet"][j] * site.discharge_kwh / site.clock.hours
+        free_kw = jnp.maximum(free_kw, earlier_kw - shaved_off_kw)
     return _Threshold(
-        apart(jnp.maximum(jnp.maximum(billed_kw, peaks.import_today), charges.min_kw[j])),
-        apart(
-            jnp.where(depth < 0, highest_kw - depth * site.charge_kwh / site.clock.hours, shaved_kw)
-        ),
-        apart(jnp.where(wide, 1, _NARROW_GIVE) * reach_kw),
-        charges.tops_kw[j],
+        apart(free_kw),
+        apart(target_kw),
+        apart(rise_kw),
+        kept_kwh,
         closed_kw,
         now.ahead.steps_into_block[0, j] + 1,
         peaks.import_sum,
         depth > 0,
     )
+
+
+def _owed_kw(peaks: Peaks, rank: Array) -> Array:
+    """The least that will be billed: the mean of the highest days so far, with today."""
+    count, total, higher = rank.argmax() + 1, jnp.zeros_like(peaks.recent), peaks.import_today
+    for k, peak in enumerate(peaks.billed):
+        total, higher = total + (k < count) * jnp.maximum(peak, higher), jnp.minimum(peak, higher)
+    return total / count
 
 
 def _shaved(
@@ -270,10 +340,14 @@ def _shaved(
     held_kwh = now.ahead.steps_left[0] * jnp.minimum(load_kwh, site.discharge_kwh) * (1 / e)
     shaves = reduce(jnp.logical_or, (one.shaves for one in thresholds))
     keep_kwh = jnp.maximum(needed_kwh, jnp.minimum(held_kwh, stored_kwh) * shaves)
+    keep_kwh = reduce(jnp.maximum, (one.kept_kwh for one in thresholds), keep_kwh)
     if fills:
         share = now.ahead.cheapest[0] * now.ahead.pace[0]
         filled_kwh = stored_kwh + (capacity_kwh - stored_kwh) * share
         keep_kwh = jnp.maximum(keep_kwh, jnp.where(share > 0, filled_kwh, 0))
     # Charging never raises a threshold, and discharging holds the one that the battery can last.
     ceiling_kwh = hours * jnp.maximum(-over_kw(0), 0) - jnp.clip(hours * over_kw(rise), 0, load_kwh)
+    if "fill_kwh" in site.params:  # buying more for a very large battery would never pay
+        unfilled_kwh = jnp.maximum(site.params["fill_kwh"] - stored_kwh, 0) * (1 / e)
+        ceiling_kwh = jnp.minimum(ceiling_kwh, unfilled_kwh + jnp.maximum(-now.net_kwh, 0))
     return jnp.minimum(jnp.maximum(wish_kwh, at_meter(now, keep_kwh - stored_kwh)), ceiling_kwh)
