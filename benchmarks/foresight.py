@@ -13,6 +13,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from toustorage.tariffs.tariff import billing_periods, block_peak
 from toustorage.tariffs.timeline import in_hours, lay_out
 
+_SHORT = 2000  # steps, up to which netting is exact
+
 
 def _inputs(kwh, tariff):
     minutes = (kwh.index[1] - kwh.index[0]) // pd.Timedelta(minutes=1)
@@ -49,16 +51,21 @@ class _Model:
         matrix = sparse.csr_array((by, at), (len(self.ends), len(self.cost)))
         rows = LinearConstraint(matrix, *np.transpose(self.ends))
         found = milp(
-            self.cost, integrality=self.whole, bounds=Bounds(0, self.most), constraints=rows
+            self.cost,
+            integrality=self.whole,
+            bounds=Bounds(0, self.most),
+            constraints=rows,
+            # With a choice at every step, the bound after some seconds must serve.
+            options={"time_limit": 2 if 7 * sum(self.whole) > len(self.whole) else 1e4},
         )
-        return found.fun, found.x
+        return found.mip_dual_bound if any(self.whole) else found.fun, found.x
 
 
 def highs(kwh, tariff, battery, capacity_kwh=None):
     """The annual net saving with perfect foresight, in a year that repeats.
 
     It is exact but for tiers that fall or differ by period. Those are straight lines through the
-    last answer, for a few rounds. Credits may be bought for later, which can only overstate.
+    last answer, for a few rounds. Over long readings, netting too is relaxed and then made true.
     """
     nothing = partial(_least, kwh, tariff, replace(battery, standby_w=0), 0)
     (before, at), best = nothing(), np.inf
@@ -120,8 +127,10 @@ def _least(kwh, tariff, battery, capacity_kwh, at=None):
         for m in range(12):
             moves = (price, bought), (-price, served), (export_price, soaked), (-export_price, sold)
             bills[m] += [(by[month == m], own[month == m]) for by, own in moves]
+    nets = tariff.netting and (sun.any() or battery.exports)
     used = model.new(12 * len(rises)).reshape(12, -1)
-    left = model.new(used.size, most=np.inf if tariff.netting else 0).reshape(12, -1)
+    left = model.new(used.size, most=np.inf if nets else 0).reshape(12, -1)
+    inherits, prices_kwh = np.zeros((*used.shape, len(rises))), np.zeros(used.shape)
     carried = billing_periods(tariff).period[:, 0, [0, 300, 660, 1020]].tolist()
     for m, p in np.ndindex(used.shape) if tariff.netting or any(rises) else ():
         own = (month == m) & (period == p)
@@ -134,6 +143,14 @@ def _least(kwh, tariff, battery, capacity_kwh, at=None):
             # A period that was not seen sells nothing.
             bills[m].append((price[own].mean() if own.any() else 1e3, used[m, p]))
         model.one(terms, -given, -given)
+        if nets:  # only exports make credits
+            exported = [(1, soaked[own]), (-1, sold[own])]
+            model.one([*exported, (1, left[m, p]), (-1, left[m - 1, heirs])], high=sun[own].sum())
+            inherits[m, p, heirs], prices_kwh[m, p] = 1, bills[m][-1][0]
+        if nets and steps < _SHORT:
+            pays, most = model.new(1, most=1, whole=True), 2 * (load + sun).sum()
+            model.one([(1, used[m, p]), (-most, pays)])
+            model.one([(1, left[m, p]), (most, pays)], high=most)
 
     def billed_kw(charge):
         """By month. Steps are as long as the demand's own minutes."""
@@ -223,9 +240,19 @@ def _least(kwh, tariff, battery, capacity_kwh, at=None):
                 for one, column in zip(*np.broadcast_arrays(by, np.atleast_1d(own)), strict=True):
                     model.cost[column] += one
     cost, x = model.solve()
-    found, cost = x[quantities], cost + constant.sum()
-    error = sum(tiers(m, found[m]) - tiers(m, at[m]) - by @ (found[m] - at[m]) for m, by in lines)
-    return cost + error, found
+    if not (nets or lines or any(rises)):
+        return cost + constant.sum(), at
+    found, true, cost = x[quantities], x[quantities], cost + constant.sum()
+    if nets:  # the program may pay now and keep its credits for a dearer month, which no bill does
+        own = x[used] - x[left] + np.einsum("mpq,mq->mp", inherits, np.roll(x[left], 1, axis=0))
+        credits = 0 * own[0]
+        for m in [*range(12)] * 2:
+            owed = own[m] - inherits[m] @ credits
+            true[m, :-1], credits = np.maximum(owed, 0), np.maximum(-owed, 0)
+        cost += (prices_kwh * (true - found)[:, :-1]).sum()
+    cost += sum(tiers(m, true[m]) - tiers(m, found[m]) for m in np.flatnonzero(share))
+    cost += sum(tiers(m, found[m]) - tiers(m, at[m]) - by @ (found[m] - at[m]) for m, by in lines)
+    return cost, true
 
 
 def pypsa(kwh, tariff, battery):

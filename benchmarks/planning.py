@@ -5,6 +5,7 @@ months, against a linear program that knows those and sizes its own battery.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import foresight
@@ -12,6 +13,13 @@ import numpy as np
 from common import cambridge, day_ahead, first_twenty, in_berlin, tariff
 
 import toustorage as ts
+
+MONTHLY = ts.Tariff(price=0.25, demand=[ts.Demand(12)])
+STEPPED = ts.Tariff(
+    price=1.2,
+    windows=[ts.Window("22-6", 1.05)],
+    demand=[ts.Demand(steps=[[2, 83], [5, 147], [10, 252], [15, 371], [20, 490]], peaks=3)],
+)
 
 
 def earned(kwh, prices, battery, capacity_kwh):
@@ -39,7 +47,28 @@ def cases():
         "Fontana, day-ahead": (in_berlin(fontana, 365), day_ahead(), ts.Battery(0.08), None),
         "Fontana, exports": (fontana, tariff("export-windows"), ts.Battery(0, exports=True), 10),
         "Cambridge, demand": (cambridge(), tariff("business"), ts.Battery(0.15), None),
+        "London, business": (london, tariff("business"), ts.Battery(0.15), None),
+        "London, 12 per kW": (london, MONTHLY, ts.Battery(0.12), None),
+        "London, 10 per kW": (
+            london,
+            replace(MONTHLY, demand=[ts.Demand(10)]),
+            ts.Battery(0.15),
+            None,
+        ),
     }
+
+
+def stepped_fees():
+    """How much more than foresight ten homes pay with 5 kWh each, sized on the same year."""
+    kwh, battery = first_twenty("london_lcl_2013").iloc[:, :10].resample("h").sum(), ts.Battery(0)
+    table = ts.size(kwh, STEPPED, battery, capacity_kwh=5, holdout=False).table
+    # A mixed-integer program for each month is far faster than one for the year.
+    months = [own for name in kwh for _, own in kwh[name].groupby(kwh.index.month)]
+    with ThreadPoolExecutor(2) as pool:
+        savings = pool.map(lambda own: foresight.highs(own, STEPPED, battery, 5) * len(own), months)
+        best = table.annual_bill_before.sum() - sum(savings) / len(kwh)
+    before, after = (table[f"annual_bill_{one}"].sum() / best - 1 for one in ("before", "after"))
+    print(f"London, stepped fees: {after:.1%} more than foresight; without batteries {before:.1%}")
 
 
 def main():
@@ -61,3 +90,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    stepped_fees()

@@ -14,6 +14,7 @@ import numpy as np
 from common import BATTERY, fontana, london, tariff
 
 import toustorage as ts
+from toustorage.sizing import idle
 
 
 def timer(full, problem):
@@ -53,9 +54,11 @@ def idle_losses(kwh, prices):
     ]
     charged = ((bills[1] - bills[0]) * 365 / ideal.table.days_observed).sum()
     without, aware = ideal.table.annual_net_saving.sum(), ts.size(kwh, prices, lossy).table
+    print(f"The report estimates {idle.typical_cost(ideal) / charged:.2f} of that charge.")
     print(
         f"{prices.name}: of the net saving without idle losses, those schedules keep "
-        f"{1 - charged / without:.3f}, and a sizing for them {aware.annual_net_saving.sum() / without:.3f}"
+        f"{1 - charged / without:.3f}, and a sizing for them "
+        f"{aware.annual_net_saving.sum() / without:.3f}"
     )
 
 

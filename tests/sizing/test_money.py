@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,11 +75,8 @@ def test_a_ratchet_and_a_years_peak_and_minimum_look_around_the_year(start):
 def test_stored_energy_carries_to_a_peak_in_the_first_reading():
     kwh, tariff = year(60, h23_1=210), ts.Tariff(price=0.1, demand=[ts.Demand(150, over="year")])
     sizing = ts.size(kwh, tariff, ts.Battery(0.12), holdout=False)
-    # The peak falls by x kW until the other 22 hours, at 0.5 kW per kWh, just refill it.
-    assert (
-        sizing.table.annual_net_saving.a == approx(5399, rel=0.03)
-        or sizing.table.annual_net_saving.a > 5399
-    )
+    assert sizing.table.annual_net_saving.a == approx(5399, rel=0.03)
+    assert sizing.table.capacity_kwh.a == approx(238, rel=0.1)
     run = ts.replay(sizing, kwh)
     assert run.table.annual_net_saving.a == approx(sizing.table.annual_net_saving.a)
     assert run.battery_kwh.a.iloc[0] >= 0
@@ -136,3 +134,54 @@ def test_a_load_below_the_running_loss_is_left_alone(controller):
     sizing = ts.size(kwh, NIGHT, battery, capacity_kwh=1, controller=controller)
     assert saved(sizing.table.iloc[0]) == approx(0, abs=0.01)
     assert not ts.replay(sizing, kwh).battery_kwh.a.iloc[24:].any()
+
+
+def test_idle_losses_equal_a_plain_loop_whose_stored_energy_carries():
+    def step(state, now):
+        return jnp.where(now.hour >= 22, jnp.inf, -now.net_kwh), state
+
+    kwh = year(0)[:240] + np.random.default_rng(0).normal(0.2, 0.3, (240, 1))
+    battery = ts.Battery(0, standby_w=10, running_w=30)
+    policy, stored, laps = ts.Policy(lambda site: None, step), 0, []
+    for _ in range(2):
+        laps.append([])
+        for hour, net in zip(kwh.index.hour, kwh.a + 0.01, strict=True):
+            least = -max(min(stored * E - 0.03, 2, net), 0)
+            flow = np.clip(9 if hour >= 22 else -net, least, min((4 - stored) / E + 0.03, 2))
+            flow *= not -3e-4 < flow < 0.0303
+            stored += (flow - 0.03) * (E if flow > 0 else 1 / E) * (flow != 0)
+            laps[-1].append(flow + 0.01)
+    sizing = ts.size(kwh, NIGHT, battery, controller=policy, capacity_kwh=4)
+    assert ts.replay(sizing, kwh).battery_kwh.a.tolist() == approx(laps[0], abs=1e-4)
+    after = ts.bill(kwh.add(laps[1], axis=0), NIGHT).total.sum()
+    assert sizing.table.annual_bill_after.a == approx(36.5 * after, rel=1e-4)
+
+
+def test_a_battery_that_charges_only_from_solar_holds_nothing_back():
+    kwh, tariff = ts.synthetic_fleet(2, 200, solar_share=1)[-48 * 20 :], ts.Tariff(price=0.3)
+    shipped, plain = (
+        ts.size(
+            kwh, tariff, ts.Battery(0, grid_charging=False), controller=one, capacity_kwh=8
+        ).table
+        for one in (None, "self-consumption")
+    )
+    assert (shipped.annual_net_saving >= 0.9999 * plain.annual_net_saving).all()
+
+
+def test_the_demand_saving_of_a_very_large_battery_does_not_fall():
+    kwh = year(0)[: 24 * 59] + np.random.default_rng(0).gamma(9, 1, (24 * 59, 1))
+    sizes = pd.Series([100, 1000, 10_000, 100_000])
+    copies, tariff = (
+        pd.DataFrame(dict.fromkeys(sizes.index, kwh.a)),
+        ts.Tariff(price=0.1, demand=[ts.Demand(20)]),
+    )
+    table = ts.size(copies, tariff, ts.Battery(0), capacity_kwh=sizes, holdout=False).table
+    assert (table.annual_demand_saving.diff()[1:] >= -1).all()
+
+
+def test_the_report_says_what_idle_losses_would_cost(tmp_path):
+    """It serves 1 kW for six hours, and refills in two."""
+    sizing = ts.size(year(1), NIGHT, ts.Battery(0.05, 1), capacity_kwh=6)
+    ts.write_report(tmp_path / "report.html", sizing)
+    cost = 0.175 * 365 * (0.01 * 24 + 0.03 * 8)
+    assert f"would cost about {cost:.0f} a year" in (tmp_path / "report.html").read_text()

@@ -20,6 +20,7 @@ from toustorage.report.pages import write_page, write_picture
 from toustorage.report.sections import sections_for
 from toustorage.report.tables import write_table
 from toustorage.report.wording import Section
+from toustorage.sizing.idle import RUNNING_W, STANDBY_W
 from toustorage.sizing.replay import replay
 from toustorage.sizing.size import size
 from toustorage.tariffs.demand import Demand
@@ -35,6 +36,7 @@ _TARIFF = Tariff(
     windows=[Window("07:00-16:00", 0.27), Window("16:00-21:00", 0.48), Window("21:00-23:00", 0.27)],
 )
 _LAST_DAY = "2025-01-08"
+_battery = partial(Battery, standby_w=STANDBY_W, running_w=RUNNING_W)
 
 
 def demo(folder: Path | None) -> tuple[list[Section], str]:
@@ -43,7 +45,7 @@ def demo(folder: Path | None) -> tuple[list[Section], str]:
     kwh = synthetic_fleet(len(net.load), solar_share=0.25)
     net.load["name"] = kwh.columns
     meters = read_meters(kwh)
-    sizing = size(meters, _TARIFF, Battery(cost_per_kwh_day=0.12))
+    sizing = size(meters, _TARIFF, _battery(0.12))
     studies = [impact(net, sizing, meters, way, end=_LAST_DAY) for way in ("immediate", "valley")]
     limit_kw = math.ceil(studies[0].table.peak_kw.before)
     held = impact(net, sizing, meters, end=_LAST_DAY, feeder_limit_kw=limit_kw)
@@ -89,7 +91,7 @@ def _solar_home() -> Section:
         price=0.19,
         series=PriceSeries(1.19 * spot, spot),
     )
-    sizing = size(kwh, tariff, Battery(cost_per_kwh_day=0.08), foresight=True)
+    sizing = size(kwh, tariff, _battery(0.08), foresight=True)
     return _brief("A solar home on day-ahead prices", sections_for([sizing], kwh)[0], 0, -1)
 
 
@@ -102,7 +104,7 @@ def _business() -> Section:
     tariff = Tariff(
         name="Business (made up)", currency="EUR", price=0.18, demand=[Demand(18, minutes=60)]
     )
-    sizing = size(kwh, tariff, Battery(cost_per_kwh_day=0.15))
+    sizing = size(kwh, tariff, _battery(0.15))
     return _brief("A business with a demand charge", sections_for([sizing], kwh)[0], -3, -2)
 
 

@@ -4,7 +4,7 @@ Under tiers, netting and minimums, one more kWh does not cost its listed price. 
 each month and period of the customer's past is the bill's gradient. The trader sees those prices.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.history import History
-from toustorage.control.policy import Bound, Observation, Params, Policy, Site, State, code
+from toustorage.control.policy import Bound, Observation, Params, Policy, State, code
 from toustorage.inputs.battery import Battery
 from toustorage.tariffs.periods import schedule
 
@@ -22,15 +22,9 @@ _CLOSE = 0.03  # of the mean price: a spread that changes less is traded at the 
 _TUNINGS = tuple({"duty": duty} for duty in (1, 0.7, 0.45, 0.25))
 
 
-class Trading(NamedTuple):
-    turn: Array  # from 0 to 1, another each day
-    trader: State
-
-
 def at_marginal_prices(trader: Policy) -> Policy:
-    inner = code(trader)
-    init, step, plan = (Bound(one, inner) for one in (_init, _step, _plan))
-    return Policy(init, step, plan, tunings=_TUNINGS, paces=trader.paces, guided=False)
+    step, plan = (Bound(one, code(trader)) for one in (_step, _plan))
+    return Policy(trader.init, step, plan, tunings=_TUNINGS, paces=trader.paces, guided=False)
 
 
 def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
@@ -66,18 +60,14 @@ def _spreads(history: History, battery: Battery, shift: Floats) -> Floats:
     return np.asarray(np.maximum(earned[use] - cost[source], 0))
 
 
-def _init(trader: Policy, site: Site) -> Trading:
-    return Trading(jnp.zeros_like(site.capacity_kwh), trader.init(site))
+def _plan(trader: Any, state: State, now: Observation) -> Any:
+    return trader.plan(state, _repriced(now))
 
 
-def _plan(trader: Any, state: Trading, now: Observation) -> tuple[Any, Trading]:
-    made, later = trader.plan(state.trader, _repriced(now))
-    return made, Trading((state.turn + 0.618034) % 1, later)
-
-
-def _step(trader: Policy, state: Trading, now: Observation) -> tuple[Array, Trading]:
-    wish_kwh, later = trader.step(state.trader, _repriced(now))
-    return jnp.where(state.turn < now.site.params["duty"], wish_kwh, 0), Trading(state.turn, later)
+def _step(trader: Policy, state: State, now: Observation) -> tuple[Array, State]:
+    wish_kwh, later = trader.step(state, _repriced(now))
+    turn = now.ahead.day[0] * 0.618034 % 1  # any share of the days is spread evenly
+    return jnp.where(turn < now.site.params["duty"], wish_kwh, 0), later
 
 
 def _repriced(now: Observation) -> Observation:

@@ -106,6 +106,7 @@ class Moments(NamedTuple):
     steps_into_bill: Array  # (steps, charges) since its peaks started anew
     steps_into_block: Array  # (steps, charges) among those over which it averages demand
     billing_period: Array  # which has its own tiers and credits
+    day: Array  # of the month, from 0
 
 
 class Observation(NamedTuple):

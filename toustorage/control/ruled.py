@@ -178,4 +178,9 @@ def _fit(
         LAST_RESORT * (adapts | nobody),
     ])  # fmt: skip
     usual_days = usual.fit(history) if eligible[1:6].any() else {}
-    return {**params, **usual_days, **(shaver.fit(history, battery) if shaves else {}), "eligible": eligible}
+    return {
+        **params,
+        **usual_days,
+        **(shaver.fit(history, battery) if shaves else {}),
+        "eligible": eligible,
+    }

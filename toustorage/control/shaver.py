@@ -108,7 +108,10 @@ def shaving(trader: Policy) -> Policy:
 
 def fit(history: History, battery: Battery) -> Params:
     month, sums = history.line.month[history.starts], history.sums
-    month_kw = [sums.import_kwh[month == m].sum(axis=0) / (sums.hours[month == m].sum(axis=0) + 1) for m in range(12)]
+    month_kw = [
+        sums.import_kwh[month == m].sum(axis=0) / (sums.hours[month == m].sum(axis=0) + 1)
+        for m in range(12)
+    ]
     fill = {} if battery.exports else {"fill_kwh": _FILLED_HOURS * np.max(month_kw, axis=0)}
     return {**fill, **_ratchets(history)}
 

@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from toustorage.control import ruled
 from toustorage.errors import InputError
 from toustorage.grid.studying.results import Study
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report import feeders, figures
 from toustorage.report.figures.studies import by_controller
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.curves import saving_curve
@@ -93,6 +93,8 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         f". It loses {100 * battery.fade_per_cycle:.3g}% a cycle": battery.fade_per_cycle,
         f". A subsidy pays {battery.subsidy:.0%} of it": battery.subsidy,
         f". Prices change by {battery.price_growth:+.1%} a year": battery.price_growth,
+        f". It draws {battery.standby_w:g} W always": battery.standby_w,
+        f". It loses {battery.running_w:g} W while it runs": battery.running_w,
         ". It charges only from solar": not battery.grid_charging,
         ". It may export" if battery.exports else ". It never exports": True,
         f", up to {battery.export_limit_kw} kW": battery.exports
@@ -144,12 +146,19 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
     if "foresight_net_saving" in table and (bound := table.foresight_net_saving.sum()) > 0:
         share = table.annual_net_saving.sum() / bound
         answer += f" That is {share:.0%} of perfect foresight's {amount(bound, currency)}."
+    if len(owners) and not has_idle_losses(sizing.battery):
+        answer += (
+            f" Idle losses are not counted: a typical {idle.STANDBY_W} W of standby and "
+            f"{idle.RUNNING_W} W while running would cost about "
+            f"{amount(idle.typical_cost(sizing), currency)} a year."
+        )
     section = Section("Batteries", answer, notes=sizing.notes)
     assumptions = [
         *describe(sizing.tariff, sizing.battery),
         f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
         "readings that it was sized on, without seeing a later one.",
-        "An annual figure is the mean over the observed time, times 365 days.",
+        "An annual figure is of a year that repeats: the mean over the observed time, times 365 "
+        "days.",
         *ruled.handed_over(sizing.policy),
     ]
     section.assumptions = assumptions

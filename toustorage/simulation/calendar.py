@@ -112,6 +112,7 @@ def _moments(
         by_charge([steps_into_the(one.over) for one in demand], int),
         line.minute[:, None] // minutes % _block_steps(tariff, minutes),
         line.billing_period,
+        (local.astype("M8[D]") - local.astype("M8[M]")).astype(int),
     ]
     return Moments(*found)
 

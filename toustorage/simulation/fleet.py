@@ -146,23 +146,30 @@ class Fleet:
             batteries = given.take(owners[own])
             twice = np.array(carry[1:])[:, batteries.column]
             by_lane = batch.single((batteries, for_customers(part, own).params, twice))
+            # For a few customers, the host works out bills sooner than they would compile.
+            on_device = tied and not self._is_few(len(own))
             with guarded(policy):
                 found = batch.compiled(
                     run_tiles, "shape", lanes=max(self._readings.shape[1], lanes // CANDIDATES)
                 )(
                     self._readings,
-                    self.rates if tied else self.rates._replace(billing=None),
+                    self.rates if on_device else self.rates._replace(billing=None),
                     batch.single(Hardware.of(battery)),
                     jax.tree.map(partial(batch.repeat_last, lanes), by_lane),
                     carry.days,
                     np.int32(len(own)),
                     room_kwh,
-                    shape=shape,
+                    shape=shape._replace(tied=tied),
                 )
             at, fetched = owners[own], partial(_side_by_side, len(own))
             earned[:3, :, at] = fetched(found.by_day if keep == "days" else found.sums)[:, :days]
             if tied:
-                earned[::3, :, at] = self._saved(batteries, fetched(found.bills), keep == "days")
+                after = (
+                    fetched(found.bills)
+                    if on_device
+                    else self._billed(batteries, fetched(found.flows)[:steps])
+                )
+                earned[::3, :, at] = self._saved(batteries, after, keep == "days")
             if keep == "flows":
                 flows[:, at] = fetched(found.flows)[:steps]
             elif shape.groups:
@@ -174,9 +181,10 @@ class Fleet:
     def _saved(self, batteries: Batteries, after: Floats, by_day: bool) -> Floats:
         """What the total and the demand charges fall by. `after` has both by month."""
         if np.any(batteries.row) or np.any(batteries.scale != 1):
-            rows = batteries.row + np.arange(len(self.kept))[:, None]
-            net_kwh = self.net_kwh[rows, batteries.column] * batteries.scale
-            bills, columns = self._bills_of(net_kwh)[0], np.arange(len(batteries.column))
+            bills, columns = (
+                self._bills_of(self._net_kwh_of(batteries))[0],
+                np.arange(len(batteries.column)),
+            )
         else:
             bills, columns = self.before[0], batteries.column
         before = np.array([bills.total, bills.demand])[..., columns]
@@ -187,6 +195,19 @@ class Fleet:
         month = self.pricing.layout.month[self.pricing.calendar.first]
         return np.asarray(saved[:, month] * ~pd.Index(month).duplicated()[:, None])
 
+    def _net_kwh_of(self, batteries: Batteries) -> Floats:
+        rows = batteries.row + np.arange(len(self.kept))[:, None]
+        return np.asarray(self.net_kwh[rows, batteries.column] * batteries.scale)
+
+    def _billed(self, batteries: Batteries, battery_kwh: Floats) -> Floats:
+        bills = self._bills_of(self._net_kwh_of(batteries) + battery_kwh)[0]
+        return np.array([bills.total, bills.demand])
+
+    def _is_few(self, count: int) -> bool:
+        """Compiling then takes longer than any run, so one shape serves all."""
+        customers = self._readings.shape[1]
+        return bool(customers == batch.lanes(1) and count <= CANDIDATES * customers)
+
     def _bills_of(self, net_kwh: Floats) -> tuple[Bills, Floats]:
         net_kwh, kept = net_kwh[: len(self.kept)], self.kept[:, None]
         return self.pricing.bills(net_kwh if kept.all() else np.where(kept, net_kwh, np.nan))
@@ -196,8 +217,7 @@ class Fleet:
     ) -> tuple[int, Shape]:
         """The lanes that a call has room for, and its shape. Few of them compile seldom."""
         (rows, customers), lanes = self._readings.shape, batch.lanes(count)
-        # For a few customers, compiling takes longer than any run, so one shape serves all.
-        few = customers == batch.lanes(1) and count <= CANDIDATES * customers
+        few = self._is_few(count)
         if (keep in ("flows", "groups") and not few) or limited:
             lanes = lanes if count < 4096 else -(-count // 4096) * 4096  # doubling would waste much
             return lanes, Shape(

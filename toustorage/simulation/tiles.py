@@ -40,6 +40,7 @@ class Shape(NamedTuple):
     width: int  # of a tile
     flows: bool  # whether those are kept
     groups: int  # in which they are summed, if any
+    tied: bool = False  # whether the saving is left to whole bills
 
 
 class Results(NamedTuple):
@@ -66,7 +67,7 @@ def run_tiles(
     Those lie in the days `twice`, as in `Carry`. Only the first `count` batteries are run.
     """
     calendar, width, slots = rates.calendar, shape.width, rates.calendar.clock.longest_day
-    days, leads_in = len(calendar.first), rates.billing is not None
+    days, leads_in = len(calendar.first), shape.tied
     order = [jnp.arange(days, dtype=twice.dtype), twice][:: -1 if leads_in else 1]
     number, turn = jnp.concatenate(order), jnp.arange(days + len(twice))
     is_extra = (turn < len(order[0])) == leads_in
@@ -105,7 +106,7 @@ def run_tiles(
             flows = jax.ops.segment_sum(kwh.T, own.group, shape.groups).T if shape.groups else kwh
             return (
                 jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
-                net_kwh + kwh if leads_in else None,
+                net_kwh + kwh if rates.billing else None,
                 flows if shape.flows else None,
             )
 

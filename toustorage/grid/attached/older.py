@@ -127,5 +127,5 @@ def _moments(old: Plan, clock: Clock) -> list[Any]:
             old["days_per_hour"],
         ),
         *(steps_into(old["opens"]), old["steps_left"], old["pace"], old["grid_share"], *peaks),
-        np.zeros(steps, int),
+        *(np.zeros(steps, int), np.asarray(times.day) - 1),
     ]

@@ -11,7 +11,7 @@ from toustorage.tariffs.tariff import billed_peaks
 
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
 _FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
-_UNGUIDED = np.array([0.01, 0.035, 0.1, 0.2, 0.36, 0.7, 1.4])[:, None]  # the first two for peaks
+_UNGUIDED = np.array([0.008, 0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]  # two only for peaks
 _NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less
