@@ -1,5 +1,6 @@
 """Set-up that the product's tests and the plugins' share."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 )
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(

@@ -113,7 +113,8 @@ def repriced(policy: Policy, tariff: Tariff) -> Policy:
     base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
     variant = policy.params["variant"]
     planner = 3 if billed_peaks(tariff) and "margin" in policy.params else 1
-    variant = np.where(np.isin(variant, _WITH_LEVELS), variant, planner).astype(variant.dtype)
+    stays = np.isin(variant, _WITH_LEVELS) | ("sunny_kw" not in policy.params)
+    variant = np.where(stays, variant, planner).astype(variant.dtype)
     own = {"base": base, "slope": 0 * base, "variant": variant}
     return in_use(policy._replace(params={**policy.params, **own}))
 

@@ -23,7 +23,7 @@ from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
 from toustorage.sizing.habits import Habits
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, billed_peaks
 
 FORMAT = 3
 _KEY = b"toustorage"
@@ -71,7 +71,9 @@ class Sizing:
                 f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
                 f"Size them again, with {option('controller', 'planner')} to change it later."
             )
-        if prices.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
+        if billed_peaks(prices) != billed_peaks(self.tariff) and (
+            self.policy.fit or self.policy.tunings
+        ):
             raise InputError("The batteries were fitted to other demand charges. Size them again.")
         note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
         policy = ruled.repriced(self.policy, prices)

@@ -44,8 +44,18 @@ def decide(fleet: Fleet, policy: Policy, battery: Battery, given_kwh: Floats | N
 
 def curve(fleet: Fleet, policy: Policy, battery: Battery, sizes_kwh: Floats) -> Floats:
     """The first year's net saving by (size, customer). Tunings are fitted to each size."""
+    if fleet.net_kwh.shape[1] == 1 < len(sizes_kwh) and fleet.ties_steps(battery):
+        # Copies of one customer fill lanes that would be padding.
+        copies = Fleet(fleet.pricing, np.repeat(fleet.net_kwh, len(sizes_kwh), axis=1))
+        return _net_savings(copies, policy, battery, sizes_kwh[None]).T
+    return _net_savings(
+        fleet, policy, battery, np.outer(sizes_kwh, np.ones(fleet.net_kwh.shape[1]))
+    )
+
+
+def _net_savings(fleet: Fleet, policy: Policy, battery: Battery, kwh: Floats) -> Floats:
     policy, market = _fitted(fleet, policy, battery), Market.of(fleet.history, battery, None)
-    kwh, life = np.outer(sizes_kwh, np.ones_like(market.days)), Life(battery, 0 * market.days)
+    life = Life(battery, 0 * market.days)
     if policy.tunings or fleet.ties_steps(battery):
         each = [_sized(fleet, policy, market._replace(given_kwh=own), life) for own in kwh]
         earned = np.swapaxes([one.earned for one in each], 0, 1)
