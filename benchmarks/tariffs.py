@@ -78,6 +78,11 @@ def main():
                 flush=True,
             )
     sums = pd.DataFrame(rows, columns=["kind", "customer", "saved", "best"])
+    # Where tiers and netting bend, the program finds only a local optimum.
+    print(
+        f"The controller beats the program in {(sums.saved > 1.01 * sums.best + 0.5).sum()} cases."
+    )
+    sums["best"] = sums[["saved", "best"]].max(axis=1)
     sums = sums.groupby(["kind", "customer"], sort=False).sum()
     print((sums.saved / sums.best).unstack().round(2))
 

@@ -93,7 +93,7 @@ def test_stepped_fees_are_held_at_a_step():
     sizing = ts.size(SPIKY, tariff, ts.Battery(0.3, 1, 1), holdout=False)
     after = ts.bill(SPIKY + ts.replay(sizing, SPIKY).battery_kwh, tariff)
     assert after.demand.tolist() == [147] * 4
-    assert 2 <= sizing.table.capacity_kwh.a < 3
+    assert 2 <= sizing.table.capacity_kwh.a < 2.5
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -330,7 +330,8 @@ def _controllers(table: pd.DataFrame) -> Section:
             figures.controllers, table, "fleet_peak_kw"
         ),
     }
-    tables = {caption: rows.reset_index(level=1, names=["", "Controller"]).rename_axis("Tariff")}
+    names = [f"{name}, {case}" if several else name for case, name in rows.index]
+    tables = {caption: rows.set_axis(pd.Index(names, name="Controller"))}
     return Section("Controllers", answer, drawings, tables, notes=table.attrs.get("notes", ()))
 
 
