@@ -4,12 +4,15 @@ BIN := .venv/bin
 PLUGINS := plugins/fixed-rule plugins/power-grid-model
 PROJECTS := pyproject.toml $(wildcard plugins/*/pyproject.toml)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/.demo
 	$(BIN)/toustorage demo --out demo-output
 
 test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.test

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,17 @@ def data():
     if "TOUSTORAGE_DATA" not in os.environ:
         pytest.skip("TOUSTORAGE_DATA is not set")
     return Path(os.environ["TOUSTORAGE_DATA"])
+
+
+# `make test` leaves these to `make test-all`. Each compiles for many seconds.
+SLOW = re.compile(
+    r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients)|a_killed_command"
+    r"|planners_gradient|real_records_are_read|same_alone_or_in_any|studies_of_a_fleet_on_disk"
+    r"|four_devices|clutter_gives|gradients_pass_over|\[(steps tiers|blocks)\]|causality\[[02]\]"
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.search(item.name):
+            item.add_marker("slow")

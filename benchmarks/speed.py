@@ -142,7 +142,7 @@ def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
         saved_before, saved = (float(one.stdout.readline()) for one in runs)
         rounds = [
             [one.stdin.write(b"\n") * float(one.stdout.readline()) for one in runs]
-            for _ in range(5)
+            for _ in range(4)
         ]
     before, now = np.median(rounds, axis=0)
     print(
@@ -171,9 +171,11 @@ def simulate():
 
 def cases():
     peers, evening = [foresight.highs], tariff("evening-peak")
+    netting = ts.Tariff(price=0.2, windows=[ts.Window("16-21", 0.5)], netting=True)
     return [
         ("London-like homes", london(), [*peers, foresight.pypsa], evening),
         ("solar homes", fontana(), peers, evening),
+        ("solar homes, netting", fontana(), peers, netting, BATTERY, 256),
         ("solar homes, day-ahead", in_berlin(fontana(), 365), peers, day_ahead(), ts.Battery(0.08)),
         (
             "buildings, demand charges",

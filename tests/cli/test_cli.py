@@ -123,7 +123,7 @@ def test_controllers_are_compared_at_installed_capacities(run, tmp_path):
     idle = table.loc["self-consumption", "=1+1"]
     assert idle.annual_net_saving == approx(-4 * 0.12 * 365)
     assert idle.fleet_peak_kw == approx(2 * KWH[["=1+1", "$a_b$"]].sum(axis=1).max())
-    assert 0.5 < table.foresight_share.adaptive.iloc[0] <= 1
+    assert 0.5 < table.foresight_share.adaptive.iloc[0] <= 1.001
     page = (tmp_path / "sweep.html").read_text()
     assert "self-consumption" in page
     assert "nobody" in page

@@ -75,8 +75,10 @@ def test_a_ratchet_and_a_years_peak_and_minimum_look_around_the_year(start):
 def test_stored_energy_carries_to_a_peak_in_the_first_reading():
     kwh, tariff = year(60, h23_1=210), ts.Tariff(price=0.1, demand=[ts.Demand(150, over="year")])
     sizing = ts.size(kwh, tariff, ts.Battery(0.12), holdout=False)
-    assert sizing.table.annual_net_saving.a == approx(5399, rel=0.03)
-    assert sizing.table.capacity_kwh.a == approx(238, rel=0.1)
+    # Each kW less nets 49.5 a year, and 22 hours can refill 136 of them.
+    assert 5399 <= sizing.table.annual_net_saving.a <= 49.6 * 136.3
+    later = sized(kwh[1:], tariff, ts.Battery(0.12))
+    assert sizing.table.annual_net_saving.a == approx(later.annual_net_saving, rel=0.01)
     run = ts.replay(sizing, kwh)
     assert run.table.annual_net_saving.a == approx(sizing.table.annual_net_saving.a)
     assert run.battery_kwh.a.iloc[0] >= 0

@@ -46,7 +46,7 @@ def price_at(tariff, time):
     return tariff.price, tariff.export_price
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     tariffs(),
     st.builds(

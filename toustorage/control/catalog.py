@@ -59,11 +59,10 @@ def saving_notes(policy: Policy) -> list[str]:
     offered = registry.offered("controllers").get(policy.name)
     if ruled.is_ruled(policy) or _is_missing(policy) or _same(offered, policy):
         return []
+    clash = " Another one has that name now, and would be run in its place." * (offered is not None)
     return [
         f"A file holds no code. To run it again, register this controller as {policy.name!r} "
-        "with the hook toustorage_controllers."
-        + " Another one has that name now, and would be run in its place."
-        * (offered is not None)
+        f"with the hook toustorage_controllers.{clash}"
     ]
 
 

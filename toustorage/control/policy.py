@@ -212,7 +212,7 @@ def _constants(thing: object, seen: set[int]) -> object:
     if id(thing) in seen:
         return None
     seen.add(id(thing))
-    if isinstance(thing, FunctionType) and thing.__module__.split(".")[0] not in _LIBRARIES:
+    if isinstance(thing, FunctionType) and str(thing.__module__).split(".")[0] not in _LIBRARIES:
         around = inspect.getclosurevars(thing)
         return [
             id(thing),

@@ -1,6 +1,7 @@
 """The controllers that are made from a `Rule`: its levels, the planner, and the shaver over each.
 
-A sizing of theirs needs no plugin to run, since all that the rule said is in its params.
+Unless the rule is only levels, self-consumption and doing nothing are tried too. A sizing of theirs
+needs no plugin to run, since all that the rule said is in its params.
 """
 
 from collections.abc import Callable
@@ -86,16 +87,19 @@ def handed_over(policy: Policy) -> list[str]:
     if not is_ruled(policy):
         return []
     counts = np.bincount(policy.params["variant"], minlength=len(VARIANTS))
+    planned, bent = counts[_PLANNED].sum() * (policy.name != "planner"), counts[4:6].sum()
     found = {
-        "It hands customers to the planner, such as those with solar": counts[_PLANNED].sum()
-        * (policy.name != "planner"),
-        "Customers who trade at their bill's marginal prices, not the listed ones": counts[
-            4:6
-        ].sum(),
+        "It hands customers to the planner, such as those with solar": planned,
+        "Customers who trade at their bill's marginal prices, not the listed ones": bent,
         "Customers for whom plain self-consumption does best": counts[6],
         "Customers whose battery stays idle, as running it would raise the bill": counts[7],
     }
     return [f"{text}: {count:,}." for text, count in found.items() if count]
+
+
+def ignores_prices(policy: Policy) -> Any:
+    """By customer."""
+    return policy.params["variant"] >= 6 if is_ruled(policy) else False
 
 
 def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
@@ -107,16 +111,15 @@ def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
 
 
 def repriced(policy: Policy, tariff: Tariff) -> Policy:
-    """For a fleet in which nobody follows levels. All then plan, at the listed prices."""
+    """For a fleet in which nobody follows levels. Those who plan then see the listed prices."""
     if not is_ruled(policy):
         return policy
     base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
     variant = policy.params["variant"]
-    planner = 3 if billed_peaks(tariff) and "margin" in policy.params else 1
-    stays = np.isin(variant, _WITH_LEVELS) | ("sunny_kw" not in policy.params)
-    variant = np.where(stays, variant, planner).astype(variant.dtype)
+    variant = np.select([variant == 4, variant == 5], [1, 3], variant).astype(variant.dtype)
     own = {"base": base, "slope": 0 * base, "variant": variant}
-    return in_use(policy._replace(params={**policy.params, **own}))
+    kept = {key: one for key, one in policy.params.items() if not key.startswith("ratchet")}
+    return in_use(policy._replace(params=kept | own))
 
 
 def _planning(problem: Problem) -> Rule:

@@ -23,7 +23,7 @@ from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
 from toustorage.sizing.habits import Habits
-from toustorage.tariffs.tariff import Tariff, billed_peaks
+from toustorage.tariffs.tariff import Tariff
 
 FORMAT = 3
 _KEY = b"toustorage"
@@ -71,11 +71,18 @@ class Sizing:
                 f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
                 f"Size them again, with {option('controller', 'planner')} to change it later."
             )
-        if billed_peaks(prices) != billed_peaks(self.tariff) and (
-            self.policy.fit or self.policy.tunings
-        ):
+        if prices.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
             raise InputError("The batteries were fitted to other demand charges. Size them again.")
         note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
+        if len(
+            deaf := self.table.index[
+                ruled.ignores_prices(self.policy) & (self.table.capacity_kwh > 0)
+            ]
+        ):
+            note += (
+                f" Those of {some(deaf, 3)} did best without trading then, and still do not trade."
+            )
+            warn([note])
         policy = ruled.repriced(self.policy, prices)
         return replace(self, tariff=prices, policy=policy, assumptions=(*self.assumptions, note))
 

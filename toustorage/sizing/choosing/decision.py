@@ -120,7 +120,7 @@ def _variants(
     if not policy.variants:
         yield 0, policy, np.arange(count)
     for i, eligible in enumerate(policy.params["eligible"] if policy.variants else ()):
-        own = np.flatnonzero(np.where(eligible == LAST_RESORT, gain() < 0, eligible))
+        own = np.flatnonzero(np.where(eligible == LAST_RESORT, gain() < -_ROUNDING, eligible))
         if len(own):
             yield i, policy.variants[i]._replace(name=policy.name), own
 

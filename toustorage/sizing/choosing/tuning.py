@@ -11,7 +11,9 @@ from toustorage.tariffs.tariff import billed_peaks
 
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
 _FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
-_UNGUIDED = np.array([0.008, 0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]  # two only for peaks
+_UNGUIDED = np.array([0.008, 0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]  # the first for peaks
+# A tiny battery may live off the last few credits of this one year, so it must earn more.
+_MARGIN = 1.5
 _NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less
@@ -60,8 +62,12 @@ def unguided(trials: Trials) -> Curve:
     market, tunings = trials.market, trials.policy.tunings
     peaks = billed_peaks(trials.fleet.pricing.tariff)
     curve = capacity.search(
-        trials.gains, market, 0, _UNGUIDED[0 if peaks else 2 :] * market.daily_kwh
+        trials.gains, market, 0, _UNGUIDED[0 if peaks else 1 :] * market.daily_kwh
     )
+    if not (peaks or len(market.sizes_kwh)):
+        small = curve.kwh < 0.99 * _UNGUIDED[2] * market.daily_kwh
+        unsure = small & (market.net(_MARGIN * curve.kwh, curve.gain) <= 0)
+        curve = Curve._make(values * ~unsure for values in curve)
     # Lanes without a capacity are not run, so only those go on for whom some size pays.
     pays = capacity.best(curve, market).capacity_kwh > 0
     curve = capacity.refined(curve, lambda kwh: trials.gains(kwh * pays), market)
