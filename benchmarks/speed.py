@@ -175,7 +175,7 @@ def cases():
     return [
         ("London-like homes", london(), [*peers, foresight.pypsa], evening),
         ("solar homes", fontana(), peers, evening),
-        ("solar homes, netting", fontana(), peers, netting, BATTERY, 256),
+        ("solar homes, netting", fontana(), peers, netting, BATTERY, 32),
         ("solar homes, day-ahead", in_berlin(fontana(), 365), peers, day_ahead(), ts.Battery(0.08)),
         (
             "buildings, demand charges",
@@ -192,7 +192,8 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.local_devices()}")
     if sys.argv[1:]:
         for case in cases():
-            against(sys.argv[1], *case)
+            if not case[3].netting:  # earlier commits traded at other prices there
+                against(sys.argv[1], *case)
     else:
         solve()
         simulate()

@@ -60,12 +60,14 @@ class Fleet:
         shape = rows, batch.lanes(net_kwh.shape[1])
         self._readings = jax.device_put(batch.pad(net_kwh, shape, np.nan))
         self._rates = pricing.padded
+        self._carries: dict[bool, Carry] = {}
 
     def only_at(self, kept: Bools) -> Self:
         """The same readings, of which only some steps are observed."""
         part = copy.copy(self)
         part.kept, part._rates = kept & self.kept, only_at(self._rates, kept)
         part._readings = batch.compiled(_only_at)(self._readings, part._rates.calendar.priced)
+        part._carries = {}
         for name in "history", "rates", "before":
             vars(part).pop(name, None)
         return part
@@ -119,7 +121,9 @@ class Fleet:
         return self._run(policy, battery, batteries, room_kwh, "groups" if summed else "flows")
 
     def carry(self, at_end: bool = False) -> Carry:
-        return Carry.of(self.pricing, self.net_kwh, self.kept, at_end)
+        if at_end not in self._carries:
+            self._carries[at_end] = Carry.of(self.pricing, self.net_kwh, self.kept, at_end)
+        return self._carries[at_end]
 
     @cached_property
     def _exports(self) -> bool:

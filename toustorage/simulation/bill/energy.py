@@ -43,7 +43,14 @@ class Energy(NamedTuple):
     def added(self, usage: Usage, bills: Bills) -> Bills:
         if self.heirs is None:
             prices = usage.price[:, None], usage.export_price[:, None]
-            cost = usage.months.sums(step_cost(usage.import_kwh, usage.export_kwh, *prices))
+            # On the host, a fleet without exports is spared half of the work.
+            exports = usage.xp is not np or (usage.meter_kwh < 0).any()
+            by_step = (
+                step_cost(usage.import_kwh, usage.export_kwh, *prices)
+                if exports
+                else prices[0] * usage.import_kwh
+            )
+            cost = usage.months.sums(by_step)
             used_kwh = self._by_period(usage, usage.import_kwh) if self.tiers else None
         else:
             used_kwh = self._netted(usage, self.heirs)
