@@ -51,7 +51,7 @@ def at_meter(now: Observation, change_kwh: Array) -> Array:
 
 def worth_running(now: Observation, wish_kwh: Array) -> Array:
     """The wish, or 0 if it is too small to pay for the running loss."""
-    site, lowest = now.site, now.prices_ahead[: now.site.clock.steps_a_day].min()
+    site, lowest = now.site, now.prices_ahead[: now.site.clock.steps_a_day].min(axis=0)
     cost = jnp.maximum(lowest, 0) / site.efficiency  # of refilling a kWh
     margin = now.price * site.efficiency - site.wear_cost_per_kwh - cost
     # Without a margin over the grid, what it gives came from the sun.

@@ -13,7 +13,7 @@ from jax import Array
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.history import History
-from toustorage.control.policy import Bound, Observation, Params, Policy, State, code
+from toustorage.control.policy import Bound, Observation, Params, Policy, State, code, for_all
 from toustorage.inputs.battery import Battery
 from toustorage.tariffs.periods import schedule
 
@@ -24,7 +24,7 @@ _TUNINGS = tuple({"duty": duty} for duty in (1, 0.7, 0.45, 0.25))
 
 def at_marginal_prices(trader: Policy) -> Policy:
     step, plan = (Bound(one, code(trader)) for one in (_step, _plan))
-    return Policy(trader.init, step, plan, tunings=_TUNINGS, paces=trader.paces, guided=False)
+    return trader._replace(step=step, plan=plan, tunings=_TUNINGS, guided=False)
 
 
 def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
@@ -72,7 +72,8 @@ def _step(trader: Policy, state: State, now: Observation) -> tuple[Array, State]
 
 def _repriced(now: Observation) -> Observation:
     shift = now.site.params["price_shift"][now.ahead.month, now.ahead.billing_period]
-    prices, export_prices = now.prices_ahead + shift[:, 0], now.export_prices_ahead + shift[:, 1]
+    prices = for_all(now.prices_ahead, now) + shift[:, 0]
+    export_prices = for_all(now.export_prices_ahead, now) + shift[:, 1]
     return now._replace(
         price=prices[0],
         export_price=export_prices[0],

@@ -5,13 +5,15 @@ is worth at least the `m`th of a few values. One step back in time adds what the
 at that value, takes off what it would buy, and clips the sum to the battery. Each past day is a
 path, and a step moves to where the paths' mean worth meets the price of moving.
 
+Prices and all that is made of them are shared, or have a last axis of batteries as the rest does.
 Sums over paths and cells are Python's: they compile to one loop, far faster than a reduction.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,14 +62,17 @@ class Worth(NamedTuple):
     values: Array
 
     def at(self, kwh: Array) -> Array:
-        widths = jnp.diff(self.values)
+        widths = jnp.diff(self.values, axis=0)
         cells = (jnp.where(self.curve[m] > kwh, widths[m], 0) for m in range(len(widths)))
         return apart(self.values[0] + sum(apart(self.weight * sum(cells))))
 
     def above(self, price: Array) -> Array:
         """(paths,) the energy up to which each path by itself puts the worth above `price`."""
-        cell, cells = (self.values[1:] <= price).sum(), len(self.curve)
-        return apart(self.curve[jnp.minimum(cell, cells - 1)] * (cell < cells))
+        cell, cells = reduce(jnp.add, 1 * (self.values[1:] <= price)), len(self.curve)
+        if cell.ndim:
+            cell = apart(cell)
+            return apart(reduce(jnp.add, (self.curve[m] * (cell == m) for m in range(cells))))
+        return apart(jnp.where(cell < cells, self.curve[jnp.minimum(cell, cells - 1)], 0))
 
     def meets(
         self, price: Callable[[Array], tuple[Array, Array]], each_kwh: Array, *corners: Array
@@ -110,9 +115,10 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
     paths_kwh = apart(jnp.where(jnp.isnan(seen_kwh), usual_kwh[:, None], seen_kwh))
 
     worth = _worths(now)
-    values = _cell_edges(worth, site)
+    edges = partial(_cell_edges, site)
+    values = (jax.vmap(edges, -1, -1) if worth.ndim > 2 else edges)(worth)
     if IMPORT_KW in site.params:  # one more cell, for the energy that holds the limit
-        values = jnp.append(values, values[-1] + _PEAK_WORTH * jnp.abs(values).max())
+        values = jnp.append(values, values[-1:] + _PEAK_WORTH * jnp.abs(values).max(axis=0), 0)
     alike = (ahead.weekday[:, None] >= 5) == ((ahead.weekday[:, None] - lags) % 7 >= 5)
     prior = 0.5 ** (lags / _AGE_HALF_LIFE_DAYS) * jnp.where(alike, 1, _OTHER_KIND_OF_DAY)
     made = Plan(
@@ -134,7 +140,7 @@ def step(past: Past, now: Observation) -> tuple[Array, Past]:
     weight = apart(for_all(apart(made.prior[t]), now) * made.trust * closeness)
     worth = Worth(apart(made.curves[t]), weight * apart(1 / sum(weight)), made.values)
     # Of equal prices, a later one serves for buying and an earlier one for using.
-    price = _worths(now)[0] + 2e-5 * jnp.abs(made.values).max()
+    price = _worths(now)[0] + 2e-5 * jnp.abs(made.values).max(axis=0)
     price = apart(price.at[USE].add(_OPTIMISM * jnp.abs(now.price)))
     buys = _may_buy(site, now.net_kwh, price)
     kwh, stored_kwh = _best_level(now, worth, price, buys), usable_kwh(now)[0]
@@ -174,24 +180,32 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
     site, capacity_kwh = now.site, usable_kwh(now)[1]
     # Each path stands for another value within a cell, so together they tell close prices apart.
     within = (0.5 + 0.618034 * np.arange(PATHS, dtype=np.float32)) % 1
-    points = values[:-1, None] + jnp.diff(values)[:, None] * within
-    # Moves out of store pay below their worth, and those into it above.
-    pays = (worth[..., None, None] > points) - jnp.array([1, 0, 1, 0], values.dtype)[:, None, None]
+    own = values.ndim > 1  # whether each battery has prices of its own
+    within = for_all(within, now) if own else within
+    points = values[:-1, None] + jnp.diff(values, axis=0)[:, None] * within
+
+    def paying(worth: Array) -> list[Array]:
+        """Moves out of store pay below their worth, and those into it above."""
+        return [
+            (worth[move] > points).astype(values.dtype) - (move in (BUY, SOAK)) for move in range(4)
+        ]
 
     def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
-        pays, net_kwh, grid_share, price = apart(given)
+        net_kwh, grid_share, price, *shared = apart(given)
+        pays = paying(price) if own else [for_all(one, now) for one in shared[0]]
         grid_kwh = grid_share * capacity_kwh * _may_buy(site, net_kwh, price)
         able = _held(moves(net_kwh, site, grid_kwh), net_kwh, site)
-        change = sum(for_all(pays[move], now) * able[move] for move in range(4)) + sum(able[4:])
+        change = sum(pays[move] * able[move] for move in range(4)) + sum(able[4:])
         curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
         return curve, curve
 
     # What is left at the horizon is worth no more than the cheapest use of the day before it.
-    left_over = points < worth[-site.clock.steps_a_day :, USE].min()
-    last = for_all(left_over, now) * capacity_kwh
+    left_over = points < worth[-site.clock.steps_a_day :, USE].min(axis=0)
+    last = (left_over if own else for_all(left_over, now)) * capacity_kwh
     if IMPORT_KW in site.params:
         last = jnp.maximum(last, _KEEP * capacity_kwh)
-    given, kept = [pays, paths_kwh, now.ahead.grid_share, worth], site.clock.longest_day + 1
+    given, kept = [paths_kwh, now.ahead.grid_share, worth], site.clock.longest_day + 1
+    given += [] if own else [jnp.stack(paying(worth.T[..., None, None]), axis=1)]
     beyond = [one[kept:] for one in given]
     last = lax.scan(lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True)[0]
     return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
@@ -221,7 +235,7 @@ def _may_buy(site: Site, net_kwh: Array, price: Array) -> Array:
     return site.grid_charging & ((net_kwh >= 0) | (price[SOAK] <= price[BUY] + 1e-6))
 
 
-def _cell_edges(worth: Array, site: Site) -> Array:
+def _cell_edges(site: Site, worth: Array) -> Array:
     """Every worth at which a move starts to pay, or else some that the others are close to.
 
     Spacing them by the cube root of the gaps lies between even steps and even ranks.

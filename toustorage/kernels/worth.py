@@ -9,10 +9,10 @@ BUY, USE, SOAK, SELL = range(4)
 
 
 def worths(price: Any, export_price: Any, efficiency: Any, wear: Any) -> Any:
-    """(..., 4): the worth of a stored kWh at which BUY, USE, SOAK and SELL each just pay."""
+    """(steps, 4, ...): the worth of a stored kWh at which BUY, USE, SOAK and SELL each just pay."""
     e = efficiency
     found = [price / e, price * e - wear, export_price / e, export_price * e - wear]
-    return price.__array_namespace__().stack(found, axis=-1)
+    return price.__array_namespace__().stack(found, axis=1)
 
 
 def moves(net_kwh: Array, site: Any, grid_kwh: Array) -> list[Array]:
@@ -35,6 +35,7 @@ def sells(price: Any, export_price: Any, step: Any, steps_a_day: int) -> Any:
     It is for selling in the dearer half of its day's range. If all are alike, they take turns.
     """
     xp, middle = price.__array_namespace__(), price + export_price
-    by_day = xp.resize(middle, (-(-len(middle) // steps_a_day), steps_a_day))
-    usual = xp.repeat(by_day.min(axis=1) + by_day.max(axis=1), steps_a_day)[: len(middle)] / 2
-    return (export_price > price) & (middle + 1e-5 * (step % 2 - 0.5) > usual)
+    days = -(-len(middle) // steps_a_day)
+    by_day = xp.resize(middle, (days, steps_a_day, *middle.shape[1:]))
+    usual = xp.repeat(by_day.min(axis=1) + by_day.max(axis=1), steps_a_day, 0)[: len(middle)] / 2
+    return (export_price > price) & (usual < (middle.T + 1e-5 * (step % 2 - 0.5)).T)

@@ -134,7 +134,7 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
         variant = for_customers(variant._replace(params=params), own)
         trials = Trials(fleet, own, variant, market.take(own), life.take(own))
         is_first = number[own] < 0
-        found = _search(trials, None if is_first.any() else best.capacity_kwh[own])
+        found = _search(trials, None if is_first.any() else Choice._make(one[own] for one in best))
         choice = capacity.best(found, trials.market)
         wins = is_first | (
             choice.net_saving > best.net_saving[own] + _ROUNDING * np.abs(earned[0, own])
@@ -156,13 +156,13 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
     return Decision(best.capacity_kwh * bought, policy, best, kept)
 
 
-def _search(trials: Trials, best_kwh: Floats | None) -> Curve:
-    """`best_kwh` is what an earlier variant would buy."""
+def _search(trials: Trials, so_far: Choice | None) -> Curve:
+    """`so_far` is the best of the earlier variants."""
     market = trials.market
     if not trials.policy.guided:
-        return tuning.unguided(trials)
-    if best_kwh is not None:
-        return tuning.beside(trials, best_kwh)
+        return tuning.unguided(trials, so_far.net_saving if so_far else 0 * market.days)
+    if so_far:
+        return tuning.beside(trials, so_far.capacity_kwh)
     if trials.policy.tunings or billed_peaks(trials.fleet.pricing.tariff):
         return tuning.search(trials)
     if not trials.policy.plan or market.given_kwh is not None:

@@ -14,6 +14,7 @@ _FOR_PEAKS = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, Non
 _UNGUIDED = np.array([0.008, 0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]  # the first for peaks
 # A tiny battery may live off the last few credits of this one year, so it must earn more.
 _MARGIN = 1.5
+_WITHIN_REACH = 0.85  # of a net saving, which a closer size may still bring it to
 _NEARBY = np.array([0.05, 0.5, 0.75, 1, 1.3, 1.9])[:, None]
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OF_FORESIGHT = 0.9  # a controller wants a little less
@@ -57,8 +58,11 @@ def beside(trials: Trials, best_kwh: Floats) -> Curve:
     return Curve(kwh, trials.gains(kwh))
 
 
-def unguided(trials: Trials) -> Curve:
-    """For a slow policy: two rounds of capacities, and then its other tunings at the best."""
+def unguided(trials: Trials, to_beat: Floats) -> Curve:
+    """For a slow policy: two rounds of capacities, and then its other tunings at the best.
+
+    `to_beat` is the net saving of the best variant so far.
+    """
     market, tunings = trials.market, trials.policy.tunings
     peaks = billed_peaks(trials.fleet.pricing.tariff)
     curve = capacity.search(
@@ -68,9 +72,9 @@ def unguided(trials: Trials) -> Curve:
         small = curve.kwh < 0.99 * _UNGUIDED[2] * market.daily_kwh
         unsure = small & (market.net(_MARGIN * curve.kwh, curve.gain) <= 0)
         curve = Curve._make(values * ~unsure for values in curve)
-    # Lanes without a capacity are not run, so only those go on for whom some size pays.
-    pays = capacity.best(curve, market).capacity_kwh > 0
-    curve = capacity.refined(curve, lambda kwh: trials.gains(kwh * pays), market)
+    # Lanes without a capacity are not run, so only those go on for whom it may yet win.
+    may_win = capacity.best(curve, market).net_saving > _WITHIN_REACH * np.maximum(to_beat, 0)
+    curve = capacity.refined(curve, lambda kwh: trials.gains(kwh * may_win), market)
     kwh = capacity.best(curve, market).capacity_kwh
     params = {key: np.array([[one[key]] for one in tunings]) for key in tunings[0]}
     others = trials.gains(
