@@ -1,6 +1,7 @@
 """The bill's own prices, a year that repeats, and idle losses. Readings are hourly for a year."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 from pytest import approx
 
 import toustorage as ts
+from toustorage.simulation.bill.total import TERMS
+from toustorage.simulation.bill.usage import Reach
 
 E = 0.9**0.5
 
@@ -187,3 +190,31 @@ def test_the_report_says_what_idle_losses_would_cost(tmp_path):
     ts.write_report(tmp_path / "report.html", sizing)
     cost = 0.175 * 365 * (0.01 * 24 + 0.03 * 8)
     assert f"would cost about {cost:.0f} a year" in (tmp_path / "report.html").read_text()
+
+
+def test_a_new_term_of_the_bill_reaches_sizing_from_its_one_place(monkeypatch):
+    class Surcharge(NamedTuple):
+        per_kwh: object
+
+        @classmethod
+        def lay_out(cls, layout):
+            return [cls(np.float64(0.5))]
+
+        def reach(self, exports):
+            return Reach.PRICES
+
+        def added(self, usage, bills):
+            kwh = usage.months.sums(usage.import_kwh)
+            return bills._replace(energy=bills.energy + self.per_kwh * kwh)
+
+    monkeypatch.setattr("toustorage.simulation.bill.total.TERMS", [*TERMS, Surcharge])
+    tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.4)])
+    row = ts.size(year(1), tariff, ts.Battery(0), controller="paper", capacity_kwh=4).table.iloc[0]
+    saved = row.annual_bill_before - row.annual_bill_after
+    assert saved == approx(365 * 4 * (0.9 * E - 0.6 / E), rel=1e-3)
+
+
+def test_standby_does_not_hide_the_best_size_from_the_search():
+    tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.4)])
+    row = ts.size(year(1), tariff, ts.Battery(0.1, standby_w=100)).table.iloc[0]
+    assert row.capacity_kwh == approx(5 * 1.1 / E, rel=0.01)

@@ -74,3 +74,13 @@ def test_the_papers_findings_hold_in_london(data):
     assert table.cv.corr(table.cost_gap, method="spearman") > 0.6
     cost = ts.pool(*inputs, sizes=[1, 10, 20, 50], draws=199).cost_per_customer
     assert cost[1] - cost[10] > 2 * (cost[20] - cost[50]) > 0
+
+
+def test_a_large_sweep_leaves_out_foresight_where_that_takes_a_program(monkeypatch):
+    monkeypatch.setattr("toustorage.studies.sweeps.MOST_PROGRAMS", 0)
+    dear = ts.Tariff(price=0.2, export_price=0.3)
+    kwh = pd.DataFrame({"a": 1.0}, pd.date_range("2024", periods=48, freq="h"))
+    with pytest.warns(ts.DataWarning, match="no share of foresight"):
+        table = ts.sweep(kwh, dear, ts.Battery(0.1), controllers=["self-consumption"])
+    assert table.foresight_share.isna().all()
+    assert "foresight_net_saving" not in table

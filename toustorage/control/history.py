@@ -46,12 +46,14 @@ class History:
         by_step: Array,
         kept: Bools,
         price_shifts: Callable[[Bools], Floats],
+        bends_prices: Callable[[bool], bool],
     ) -> None:
         """Only steps that are `kept` count. `by_step` holds their readings on the device.
 
         `price_shifts` gives what `slopes.mean_shifts` does, for the steps that a battery serves.
+        `bends_prices` says whether there can be any, with batteries that export or do not.
         """
-        self.price_shifts = price_shifts
+        self.price_shifts, self.bends_prices = price_shifts, bends_prices
         self._net_kwh, self._kept, self.customers = net_kwh, kept, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.line = times, tariff, minutes, line
         self.starts = np.flatnonzero(openings(line))

@@ -23,19 +23,21 @@ from toustorage.control.variants import LAST_RESORT, either, in_use
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff, bends_prices, billed_peaks
+from toustorage.tariffs.tariff import Tariff, billed_peaks
 
 LEVELS = Policy(
     following.init, following.step, paces=True, broadcasts=True, shortcut=shortcut.earned
 )
-_MARGINAL = marginal.at_marginal_prices(PLANNER)
+_AT_MARGIN = marginal.at_marginal_prices(PLANNER)
 # Saved files rely on this order.
 VARIANTS = (
     *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)),
-    *(_MARGINAL, shaving(_MARGINAL)._replace(tunings=_MARGINAL.tunings, guided=False)),
+    *(_AT_MARGIN, shaving(_AT_MARGIN)._replace(tunings=_AT_MARGIN.tunings, guided=False)),
     *(one._replace(paces=True, broadcasts=True) for one in (SELF_CONSUMPTION, IDLE)),
 )
-_WITH_LEVELS, _PLANNED = [0, 2], [1, 3, 4, 5]
+# Each pair is without and with the shaver.
+_WITH_LEVELS, _LISTED, _MARGINAL = [0, 2], [1, 3], [4, 5]
+_SELF_CONSUMING, _IDLE = 6, 7
 # Below this share of a customer's import, surplus is not worth planning for.
 _MUCH_SURPLUS = 0.02
 
@@ -87,19 +89,22 @@ def handed_over(policy: Policy) -> list[str]:
     if not is_ruled(policy):
         return []
     counts = np.bincount(policy.params["variant"], minlength=len(VARIANTS))
-    planned, bent = counts[_PLANNED].sum() * (policy.name != "planner"), counts[4:6].sum()
+    bent = counts[_MARGINAL].sum()
+    planned = (counts[_LISTED].sum() + bent) * (policy.name != "planner")
     found = {
         "It hands customers to the planner, such as those with solar": planned,
         "Customers who trade at their bill's marginal prices, not the listed ones": bent,
-        "Customers for whom plain self-consumption does best": counts[6],
-        "Customers whose battery stays idle, as running it would raise the bill": counts[7],
+        "Customers for whom plain self-consumption does best": counts[_SELF_CONSUMING],
+        "Customers whose battery stays idle, as running it would raise the bill": counts[_IDLE],
     }
     return [f"{text}: {count:,}." for text, count in found.items() if count]
 
 
 def ignores_prices(policy: Policy) -> Any:
     """By customer."""
-    return policy.params["variant"] >= 6 if is_ruled(policy) else False
+    return (
+        np.isin(policy.params["variant"], [_SELF_CONSUMING, _IDLE]) if is_ruled(policy) else False
+    )
 
 
 def usual_levels_kwh(policy: Policy, tariff: Tariff) -> Floats:
@@ -116,7 +121,9 @@ def repriced(policy: Policy, tariff: Tariff) -> Policy:
         return policy
     base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
     variant = policy.params["variant"]
-    variant = np.select([variant == 4, variant == 5], [1, 3], variant).astype(variant.dtype)
+    variant = np.select([variant == one for one in _MARGINAL], _LISTED, variant).astype(
+        variant.dtype
+    )
     own = {"base": base, "slope": 0 * base, "variant": variant}
     kept = {key: one for key, one in policy.params.items() if not key.startswith("ratchet")}
     return in_use(policy._replace(params=kept | own))
@@ -170,7 +177,7 @@ def _fit(
     planned = bool(rule.plan or parts) | (rule.tune & sunny)
     adapts, nobody = rule.tune or rule.plan or rule.shave, np.zeros_like(planned)
     bent = nobody
-    if adapts and bends_prices(tariff, battery.exports or bool(history.exports.any())):
+    if adapts and history.bends_prices(battery.exports):
         own, bent = marginal.fit(history, battery)
         params = {**params, **own} if bent.any() else params
     listed = planned & ~bent
@@ -181,7 +188,7 @@ def _fit(
         adapts & history.exports & (planned | bent | shaves),
         LAST_RESORT * (adapts | nobody),
     ])  # fmt: skip
-    usual_days = usual.fit(history) if eligible[1:6].any() else {}
+    usual_days = usual.fit(history) if eligible[1:_SELF_CONSUMING].any() else {}
     return {
         **params,
         **usual_days,

@@ -18,14 +18,14 @@ from toustorage.errors import number
 from toustorage.inputs.battery import Battery
 from toustorage.kernels import batch
 from toustorage.simulation.bill import slopes
-from toustorage.simulation.bill.usage import Bills
+from toustorage.simulation.bill.usage import Bills, Reach
 from toustorage.simulation.carry import Carry
 from toustorage.simulation.guards import guarded
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, Rates, only_at
 from toustorage.simulation.tiles import Batteries as Batteries
 from toustorage.simulation.tiles import Shape, run_tiles
-from toustorage.tariffs.tariff import billing_periods, ties_steps
+from toustorage.tariffs.tariff import billing_periods
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
 CANDIDATES = 8  # for each customer, which one compiled call has room for
@@ -81,7 +81,12 @@ class Fleet:
     def history(self) -> History:
         at = self.pricing
         shifts = partial(_price_shifts, at, self._readings, self.net_kwh.shape[1])
-        own = self._readings, self.kept, shifts
+        own = (
+            self._readings,
+            self.kept,
+            shifts,
+            lambda exports: self._reach(exports) == Reach.PRICES,
+        )
         return History(self.net_kwh, at.times, at.tariff, at.minutes, at.line, *own)
 
     @cached_property
@@ -90,8 +95,8 @@ class Fleet:
         return self._bills_of(self.net_kwh)
 
     def ties_steps(self, battery: Battery) -> bool:
-        """Netting does so only where something is exported."""
-        return ties_steps(self.pricing.tariff, battery.exports or self._exports)
+        """Whether the bill is more than each step's energy at its price, and a fixed charge."""
+        return self._reach(battery.exports) > Reach.ALONE
 
     def earned(
         self, policy: Policy, battery: Battery, batteries: Batteries, room_kwh: Floats | None = None
@@ -125,9 +130,13 @@ class Fleet:
             self._carries[at_end] = Carry.of(self.pricing, self.net_kwh, self.kept, at_end)
         return self._carries[at_end]
 
+    def _reach(self, battery_exports: bool) -> Reach:
+        least, most = map(self.pricing.reach, (False, True))
+        return most if least < most and (battery_exports or self._exports) else least
+
     @cached_property
     def _exports(self) -> bool:
-        return self.pricing.tariff.netting and bool((self.net_kwh < 0).any())
+        return bool((self.net_kwh < 0).any())
 
     def _run(
         self, policy: Policy, battery: Battery, given: Batteries, room_kwh: Floats | None, keep: str

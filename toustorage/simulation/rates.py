@@ -13,7 +13,7 @@ from toustorage.errors import InputError
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
 from toustorage.simulation.bill import total
-from toustorage.simulation.bill.usage import Bills, Layout, Usage
+from toustorage.simulation.bill.usage import Bills, Layout, Reach, Usage
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.charging import UsualDay
 from toustorage.tariffs.tariff import Tariff
@@ -58,6 +58,10 @@ class Pricing:
         return Rates(
             self.line.price, self.line.export_price, self.calendar, total.lay_out(self.layout)
         )
+
+    def reach(self, exports: bool = True) -> Reach:
+        found: Reach = max(term.reach(exports) for term in self.rates.billing.terms)
+        return found
 
     def bills(self, meter_kwh: Floats) -> tuple[Bills, Floats]:
         """And the hours that were observed."""

@@ -1,7 +1,7 @@
 """Sizing the customers that are in memory, a chunk at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from toustorage.control.policy import Policy
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, positions, select
 from toustorage.kernels import batch
+from toustorage.simulation.bill.usage import Reach
 from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
 from toustorage.simulation.guards import undecided_note, unfitted_note
 from toustorage.simulation.rates import Pricing
@@ -23,6 +24,8 @@ from toustorage.sizing.choosing.reasons import reasons
 from toustorage.sizing.habits import habits_of
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.tariff import Tariff
+
+MOST_PROGRAMS = 50
 
 
 class Offer(NamedTuple):
@@ -41,6 +44,7 @@ class Job:
     capacity_kwh: float | pd.Series | None = None
     holdout: bool = False
     foresight: bool = False
+    hurried: bool = False  # if so, foresight is left out where it is slow
     notes: tuple[str, ...] = ()
 
 
@@ -55,6 +59,13 @@ def fit(
     (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
     for battery in {offer.battery for offer in job.offers} if job.capacity_kwh is None else ():
         foresight.refuse_endless(pricing, battery)
+    tied = pricing.reach() > Reach.ALONE
+    if job.hurried and any(foresight.is_slow(pricing, one.battery, tied) for one in job.offers):
+        job = replace(job, foresight=False)
+        notes += (
+            f"There is no share of foresight under {job.tariff.name!r}, as that would take seconds "
+            f"for each customer. Compare at most {MOST_PROGRAMS} customers to have it.",
+        )
     chunks = batch.in_chunks(
         lambda chunk: _fit_chunk(job, select(meters, chunk), pricing, notes),
         customers,

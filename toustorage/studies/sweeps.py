@@ -13,18 +13,16 @@ from toustorage.control.catalog import Controller
 from toustorage.control.policy import Policy
 from toustorage.control.ruled import Unfit
 from toustorage.errors import InputError, some, warn
-from toustorage.inputs.battery import Battery, has_idle_losses
+from toustorage.inputs.battery import Battery
 from toustorage.readers.capacities import Capacities, by_customer
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing.engines import Running
-from toustorage.sizing.group import Job
+from toustorage.sizing.group import MOST_PROGRAMS, Job
 from toustorage.sizing.peaks import fleet_peaks_kw
 from toustorage.sizing.size import plan, run_job
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.tariff import Tariff, ties_steps
-
-_MOST_PROGRAMS = 50
+from toustorage.tariffs.tariff import Tariff
 
 
 def sweep(
@@ -107,19 +105,12 @@ def _compared(
 ) -> list[pd.DataFrame]:
     """A controller that cannot handle the tariff or a battery is left out, with a note."""
     found, own_notes = [], []
+    job = replace(job, hurried=len(names(fleet)) > MOST_PROGRAMS)
     for position, offer in enumerate(job.offers):
         foresight = pd.DataFrame()
-        too_slow = len(names(fleet)) > _MOST_PROGRAMS and (
-            ties_steps(job.tariff) or has_idle_losses(offer.battery)
-        )
-        if too_slow:
-            own_notes.append(
-                f"There is no share of foresight under {job.tariff.name!r}, as that would take "
-                f"seconds for each customer. Compare at most {_MOST_PROGRAMS} customers to have it."
-            )
         for policy in policies:
             offers = [offer._replace(policy=policy)]
-            wanted = foresight.empty and not too_slow
+            wanted = foresight.empty
             try:
                 [sizing] = run_job(replace(job, offers=offers, foresight=wanted), fleet, running)
             except Unfit as fault:

@@ -226,17 +226,6 @@ def billed_peaks(tariff: Tariff) -> tuple[Demand, ...]:
     return *tariff.demand, *filter(None, [block_peak(tariff)])
 
 
-def bends_prices(tariff: Tariff, exports: bool = True) -> bool:
-    """Whether one more kWh may cost something else than its step's price."""
-    minimum = tariff.minimum_per_month or tariff.minimum_per_year
-    return bool((tariff.netting and exports) or minimum or billing_periods(tariff).tiered)
-
-
-def ties_steps(tariff: Tariff, exports: bool = True) -> bool:
-    """Whether the bill is more than each step's energy at its price, and a fixed charge."""
-    return bool(tariff.demand) or bends_prices(tariff, exports)
-
-
 def added_prices(tariff: Tariff) -> list[str]:
     """Sentences on what the windows' prices do not show."""
     found = []

@@ -15,7 +15,6 @@ from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import at_steps, series_notes
 from toustorage.tariffs.tariff import (
     Tariff,
-    bends_prices,
     billed_peaks,
     billing_periods,
     export_hours,
@@ -144,8 +143,11 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
         return_index=True,
         return_inverse=True,
     )
-    its_day, its_minute = np.divmod(start[first, None] + np.arange(minutes), DAY_MINUTES)
-    within = price_table(tariff)[months[its_day], weekday[its_day], its_minute]
+    table = price_table(tariff)
+    changes = np.flatnonzero((table[:, :, 1:] != table[:, :, :-1]).reshape(84, -1).any(axis=0)) // 2
+    offsets = np.arange(0, minutes, np.gcd.reduce(np.r_[60, minutes, changes + 1, minute[first]]))
+    its_day, its_minute = np.divmod(start[first, None] + offsets, DAY_MINUTES)
+    within = table[months[its_day], weekday[its_day], its_minute]
     whole = np.asarray((within == within[:, :1]).all(axis=(1, 2)))
     prices = np.where(whole[:, None], within[:, 0], within.mean(axis=1))[same]
     if tariff.export_table:
@@ -156,7 +158,7 @@ def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline
     new = (opening[1:] != opening[:-1]).any(axis=1) | ~whole[:-1]
     new |= (day[1:] != day[:-1]) & periods.flat[months[day[1:]]]
     billed = billing_periods(tariff).period[months[day], weekday[day], minute]
-    new |= (np.diff(billed) != 0) & bends_prices(tariff)
+    new |= (np.diff(billed) != 0) & (tariff.netting or billing_periods(tariff).tiered)
     stretch = np.concatenate([[0], np.cumsum(new)])
     period = periods.period[months[day], weekday[day], minute]
     dear = periods.price > periods.cheapest_price

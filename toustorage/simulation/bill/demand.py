@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from toustorage.arrays import Array, Floats
-from toustorage.simulation.bill.usage import Bills, Groups, Layout, Usage
+from toustorage.simulation.bill.usage import Bills, Groups, Layout, Reach, Usage
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 from toustorage.tariffs.demand import Demand, counted
@@ -114,6 +114,9 @@ class DemandCharge(NamedTuple):
             )
             for one in layout.tariff.demand
         ]
+
+    def reach(self, exports: bool) -> Reach:
+        return Reach.PEAKS
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         xp, kw = usage.xp, self.billed.kw(usage)

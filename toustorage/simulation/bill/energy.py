@@ -6,7 +6,7 @@ import numpy as np
 
 from toustorage.arrays import Array, Floats
 from toustorage.simulation.bill.demand import Billed
-from toustorage.simulation.bill.usage import Bills, Layout, Usage
+from toustorage.simulation.bill.usage import Bills, Layout, Reach, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import billing_periods, block_peak
 
@@ -31,14 +31,17 @@ class Energy(NamedTuple):
     periods: Array | None  # (days, periods, steps of the day): the share of each step in each
     heirs: Array | None  # (months, periods, periods): whose surplus of the month before each takes
     tiers: Tiers | None
-    lead_in: Array  # the months that stand for those before the first, if any
+    lead_in: tuple[None, ...]  # one for each month that also stands before the first; static
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
         netting, tiered = layout.tariff.netting, billing_periods(layout.tariff).tiered
         periods = _periods(layout) if netting or tiered else None
         heirs, tiers = _heirs(layout) if netting else None, _tiers(layout) if tiered else None
-        return [cls(periods, heirs, tiers, np.arange(12 * layout.repeats))]
+        return [cls(periods, heirs, tiers, (None,) * 12 * layout.repeats)]
+
+    def reach(self, exports: bool) -> Reach:
+        return Reach.PRICES if self.tiers or (self.heirs is not None and exports) else Reach.ALONE
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         if self.heirs is None:

@@ -10,7 +10,7 @@ from toustorage.arrays import Floats
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.energy import Energy
 from toustorage.simulation.bill.fixed import Fixed, Minimum
-from toustorage.simulation.bill.usage import Bills, Layout, Months, Usage
+from toustorage.simulation.bill.usage import Bills, Layout, Months, Reach, Usage
 from toustorage.tariffs.tariff import billed_peaks, billing_periods
 
 TERMS: list[Any] = [Energy, DemandCharge, Fixed, Minimum]
@@ -18,6 +18,9 @@ TERMS: list[Any] = [Energy, DemandCharge, Fixed, Minimum]
 
 class Term(Protocol):
     """A NamedTuple of arrays. Its class method `lay_out(layout)` lists those that a tariff has."""
+
+    def reach(self, exports: bool) -> Reach:
+        """For a meter that ever `exports`, or never. Short cuts rely on it."""
 
     def added(self, usage: Usage, bills: Bills) -> Bills: ...
 
@@ -49,13 +52,10 @@ def notes(layout: Layout, hours: Floats) -> list[str]:
             "A month that was observed in part counts for that share of its demand charges, "
             "tiers and minimum. Its true peak may be higher."
         )
-    whole_years = months[0].month == 1 and months[-1].month == 12
-    if layout.repeats:
-        whole_years = bool((hours[:12, hours.any(axis=0)] > 0).all())
-    looks_back = not (layout.repeats and whole_years)
-    if any(
-        (one.ratchet and looks_back) or (one.over == "year" and not whole_years)
-        for one in billed_peaks(tariff)
+    repeated = layout.repeats and bool((hours[:12, hours.any(axis=0)] > 0).all())
+    by_calendar = not layout.repeats and (months[0].month, months[-1].month) == (1, 12)
+    if not repeated and any(
+        one.ratchet or (one.over == "year" and not by_calendar) for one in billed_peaks(tariff)
     ):
         found.append(
             "A ratchet or a year's peak looks at months outside the readings. Peaks there are "

@@ -1,5 +1,6 @@
 """What a term of the bill is given: the months that it is laid over, and what the meter saw."""
 
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,14 @@ from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, on_tariff_clock
 
 _FEWEST_MONTHS = 16
+
+
+class Reach(IntEnum):
+    """How far a term makes what a step costs depend on other steps."""
+
+    ALONE = 0
+    PEAKS = 1  # only through the highest import
+    PRICES = 2  # one more kWh may cost something else than its step's price
 
 
 class Bills(NamedTuple):
@@ -63,7 +72,8 @@ class Months(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         if isinstance(values, np.ndarray):  # several times faster, for a fleet's bills before
-            return self.by_month.sums(np.add.reduceat(values, self.by_day.rows[:, 0]))
+            kind = np.int16 if values.dtype == bool else None
+            return self.by_month.sums(np.add.reduceat(values, self.by_day.rows[:, 0], dtype=kind))
         return self.by_month.sums(self.by_day.sums(values))
 
 
@@ -144,8 +154,7 @@ class Usage:
     @cached_property
     def hours(self) -> Array:
         """(months, customers) that were observed."""
-        read = (self.meter_kwh == self.meter_kwh).astype(self.meter_kwh.dtype)
-        return self.months.sums(read) * self.months.step_hours
+        return self.months.sums(self.meter_kwh == self.meter_kwh) * self.months.step_hours
 
     @cached_property
     def share(self) -> Array:

@@ -36,13 +36,11 @@ class Foresight:
 
     def guide(self, capacity_kwh: Floats, wear_cost_per_kwh: float) -> Floats:
         """Gains that are good enough to show a controller's search where to look."""
-        battery, line = (
-            replace(self._battery, wear_cost_per_kwh=wear_cost_per_kwh),
-            self._fleet.pricing.line,
-        )
-        gain = Foresight(self._fleet, self._customers, battery).gains(
-            capacity_kwh, cells=_ROUGH // 2
-        )
+        battery, line, seer = self._battery, self._fleet.pricing.line, self
+        if wear_cost_per_kwh != battery.wear_cost_per_kwh:
+            worn = replace(battery, wear_cost_per_kwh=wear_cost_per_kwh)
+            seer = Foresight(self._fleet, self._customers, worn)
+        gain = seer.gains(capacity_kwh, cells=_ROUGH // 2)
         standby_kwh = battery.standby_w / 1e3 * self._fleet.history.hours[self._customers]
         return np.asarray(gain - (capacity_kwh > 0) * standby_kwh * line.price[line.priced].mean())
 

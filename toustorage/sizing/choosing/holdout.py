@@ -8,6 +8,7 @@ import pandas as pd
 from toustorage.arrays import Floats, Texts
 from toustorage.control.history import History
 from toustorage.inputs.battery import Battery
+from toustorage.simulation.bill.usage import Reach
 from toustorage.simulation.fleet import Batteries, Fleet
 from toustorage.simulation.physics import c_rates
 from toustorage.sizing.accounts import YEAR_HOURS, purchase_per_day
@@ -15,7 +16,6 @@ from toustorage.sizing.choosing.decision import Decision
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.demand import counted
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import ties_steps
 
 _RESAMPLES = 1000
 _FEWEST = 2  # weeks or months in each half
@@ -42,7 +42,7 @@ def holdout(
     Even ones are replayed with the battery sized on odd ones, and the other way round. Whole months
     are held out where a month's steps bear on each other.
     """
-    pricing, by_month = fleet.pricing, ties_steps(fleet.pricing.tariff)
+    pricing, by_month = fleet.pricing, fleet.pricing.reach() > Reach.ALONE
     calendar, layout = pricing.calendar, pricing.layout
     week = np.asarray((pricing.times.tz_localize(None) - pd.Timestamp("1900-01-01")).days // 7)
     week = np.repeat(week[calendar.first], calendar.length)  # no day is cut in two

@@ -14,10 +14,9 @@ from toustorage.kernels import batch
 from toustorage.kernels.worth import sells
 from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.demand import DemandCharge
-from toustorage.simulation.bill.usage import Bills, Usage
+from toustorage.simulation.bill.usage import Bills, Reach, Usage
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.choosing.program import Peak, Program, Schedule
-from toustorage.tariffs.tariff import bends_prices
 
 _ROUNDS = 6
 _MIXES = np.linspace(0, 1, 21)
@@ -95,7 +94,7 @@ class _Customer:
         """The two prices by step, and then each peak's by span."""
         rates, padded = self.pricing.rates, self.pricing.padded
         prices = np.array(rates[:2])
-        if bends_prices(self.pricing.tariff):
+        if self.pricing.reach() == Reach.PRICES:
             own_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
             shifts = batch.compiled(slopes.shifts, lanes=1)(padded.billing, own_kwh, *padded[:2])
             prices += np.asarray(shifts)[: len(meter_kwh), :, 0].T.round(6)
