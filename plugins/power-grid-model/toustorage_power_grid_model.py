@@ -131,6 +131,10 @@ def _converted(net: pandapowerNet, driven: pd.Index, three_phase: bool) -> dict[
     for name, table in net.items():
         if isinstance(table, pd.DataFrame):
             plain[name] = (table if name in _COPIED else table.iloc[:0]).copy()
+            # The converter knows a missing value by its identity, which a pickle does not keep.
+            for column, values in plain[name].select_dtypes(object).items():
+                own = [np.nan if isinstance(one, float) and one != one else one for one in values]
+                plain[name][column] = pd.Series(own, values.index, object)
     # Each kind becomes one table of constant powers.
     tables = {
         "load": ["load", "storage", "sgen"],

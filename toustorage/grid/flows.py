@@ -151,7 +151,12 @@ def _record_three_phase(net: pandapowerNet, flows: Flows, row: int) -> None:
     flows.vm_pu[row] = vm_pu * np.exp(1j * np.deg2rad(by_phase("bus", "va_{}_degree")))
     flows.line_loading_percent[row] = result("line", "loading_percent")[:, 0]
     flows.trafo_loading_percent[row, : len(net.trafo)] = result("trafo", "loading_percent")[:, 0]
-    flows.import_kw[row] = 1e3 * np.nansum(by_phase("ext_grid", "p_{}_mw"))
+    # The external grid's result leaves out what stands at its own bus, or behind a closed switch.
+    node, slacks = net._pd2ppc_lookups["bus"], net.ext_grid.bus[net.ext_grid.in_service]
+    at_slack = np.isin(node[net.bus.index], node[slacks])
+    fed_mw = np.nansum(by_phase("ext_grid", "p_{}_mw"))
+    beside_mw = np.nansum(by_phase("bus", "p_{}_mw")[at_slack]) + fed_mw
+    flows.import_kw[row] = 1e3 * (fed_mw + beside_mw)
     flows.losses_kw[row] = 1e3 * sum(
         np.nansum(by_phase(one, "pl_{}_mw")) for one in ("line", "trafo")
     )
