@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,9 +17,9 @@ if TYPE_CHECKING:
 _PREFIX = "simbench:"
 # For each table of the net: where its profiles are, their suffix, and their sign as a load.
 _TABLES = {
-    "load": ("load", "_pload", 1),
-    "sgen": ("renewables", "", -1),
-    "storage": ("storage", "", 1),
+    "load": (["load"], "_pload", 1),
+    "sgen": (["renewables", "powerplants"], "", -1),
+    "storage": (["storage"], "", 1),
 }
 
 
@@ -26,7 +27,7 @@ def split(grid: pandapowerNet) -> tuple[pandapowerNet, pd.DataFrame]:
     """A net whose loads are the meters, and their net kWh by time.
 
     Generators and storage with a profile go behind the meter of their bus's first load. Where a bus
-    has no load, they become one.
+    has no load, they become one. The net keeps the loads' profiles of reactive power.
     """
     import pandapower as pp
     import pandas as pd
@@ -39,11 +40,9 @@ def split(grid: pandapowerNet) -> tuple[pandapowerNet, pd.DataFrame]:
     times = pd.date_range(first, periods=len(stamps), freq="15min", tz="Europe/Berlin")
     meter_at = dict(zip(net.load.bus[::-1], net.load.name[::-1], strict=True))
     kwh: dict[str, Any] = {}
-    for table, (kind, suffix, sign) in _TABLES.items():
+    for table, (kinds, suffix, sign) in _TABLES.items():
         for row in grid[table].itertuples():
-            sources = (
-                one for one in (profiles.get(kind), profiles.get("powerplants")) if one is not None
-            )
+            sources = (profiles.get(one, {}) for one in kinds)
             name = f"{getattr(row, 'profile', None)}{suffix}"
             shape = next((one[name].to_numpy(float) for one in sources if name in one), None)
             if shape is None:
@@ -55,6 +54,13 @@ def split(grid: pandapowerNet) -> tuple[pandapowerNet, pd.DataFrame]:
                     pp.create_load(net, row.bus, 0.0, name=row.name)
                 meter = meter_at.setdefault(row.bus, row.name)
             kwh[meter] = kwh.get(meter, 0) + sign * row.in_service * 1e3 * row.p_mw * shape / 4
+    net["profiles"] = {"load": profiles["load"].filter(regex="^time$|_qload$")}
+    if len(own := grid.storage.drop(net.storage.index)):
+        net["tou_notes"] = [
+            f"The grid has storage of its own: {len(own):,} units of "
+            f"{1e3 * own.max_e_mwh.sum():,.0f} kWh in all. Their profiles are in the readings, and "
+            "new batteries come on top."
+        ]
     return net, pd.DataFrame(kwh, times)
 
 
@@ -68,8 +74,14 @@ def _load(code: str) -> tuple[pandapowerNet, pd.DataFrame]:
 
 
 @ts.hookimpl
-def toustorage_read_meters(path: Path) -> pd.DataFrame | None:
-    return _load(str(path).removeprefix(_PREFIX))[1] if str(path).startswith(_PREFIX) else None
+def toustorage_read_meters(path: Path, options: ts.ReadOptions) -> pd.DataFrame | None:
+    if not str(path).startswith(_PREFIX):
+        return None
+    net, kwh = _load(str(path).removeprefix(_PREFIX))
+    for note in net.get("tou_notes", ()):
+        warnings.warn(note, ts.DataWarning, stacklevel=2)
+    buses = "bus " + net.load.set_index("name").bus.astype(str)
+    return kwh.T.groupby(buses, sort=False).sum().T if options.by else kwh
 
 
 @ts.hookimpl

@@ -109,7 +109,7 @@ def _scanned(source: FleetSource, options: dict[str, Any], fewest_readings: int)
 
 
 def _on_disk(found: list[Path | pd.DataFrame], options: ReadOptions) -> DiskFleet | None:
-    if not all(isinstance(path, Path) and path.is_file() for path in found):
+    if options.by or not all(isinstance(path, Path) and path.is_file() for path in found):
         return None
     texts = set()
     for path in found:

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from toustorage.errors import InputError, existing, one_of, some, warn
+from toustorage.errors import InputError, existing, one_of, option, some, warn
 from toustorage.inputs.meters import Meters, refuse_widespread
 from toustorage.readers import folders, nets
 from toustorage.readers.joining.assemble import assemble
@@ -112,6 +112,9 @@ def _read(
             in_mw = replace(options, unit="MW", cumulative=False)
             found = read_frame(nets.load_profiles_mw(found, options), in_mw)
             found.facts["format"] = nets.FORMAT
+        # A plugin that gives a table has seen the option.
+        elif options.by and not (isinstance(found, pd.DataFrame) and found is not source):
+            raise InputError(f"it is no net, and has no buses. Leave out {option('by')}.")
         readings = found if isinstance(found, Readings) else read_frame(found, options)
     readings.source = name
     # A data set that is partitioned by customer names each in a folder, as in "customer=7".

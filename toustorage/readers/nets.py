@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 FORMAT = "pandapower net"
+NOTES = "tou_notes"  # a key under which a net's reader may leave sentences for every study of it
 SIGNS = {"load": 1, "asymmetric_load": 1, "storage": 1, "sgen": -1, "asymmetric_sgen": -1}
 Label: TypeAlias = int | str
 """An element's index, or "asymmetric_load 3" in a net that also has rows in `net.load`."""
@@ -104,6 +105,30 @@ def behind_meters(net: pandapowerNet, generators: Mapping[Label, Label] | None) 
     return sgens.loc[list(given.index)].assign(load=given.to_numpy())
 
 
+def bus_names(rows: pd.DataFrame) -> pd.Series:
+    """The name that each element's bus has as a customer."""
+    return "bus " + rows.bus.astype(str)
+
+
+def first_loads(loads: pd.DataFrame) -> pd.DataFrame:
+    """Of each bus, the load that carries its meter: the first that is live, if any is."""
+    idle = ~(loads.in_service.astype(bool) & (loads.scaling > 0))
+    return loads.loc[idle.sort_values(kind="stable").index].drop_duplicates("bus")
+
+
+def at_buses(net: pandapowerNet, meters: pd.DataFrame, named: pd.DataFrame) -> pd.DataFrame:
+    """Like `behind_meters`: those `named`, and all other elements at the buses of these loads."""
+    loads, by_bus = elements(net, "load"), pd.Series(meters.index, meters.bus, object)
+    others = loads.drop(meters.index).rename("load {}".format)
+    parts = [
+        one.assign(load=one.bus.map(by_bus))
+        for one in (elements(net, "sgen").drop(named.index), others)
+    ]
+    named = named.assign(load=[by_bus.get(loads.bus[one], one) for one in named.load])
+    parts = [one.dropna(subset="load") for one in (named, *parts)]
+    return pd.concat([one for one in parts if len(one)] or parts[:1])
+
+
 def profiles(net: pandapowerNet) -> list[Profile]:
     """Those of SimBench and of ConstControls in service. A later one overrules an earlier one."""
     found = list(_simbench(net)) if isinstance(net.get("profiles"), Mapping) else []
@@ -169,15 +194,16 @@ def _simbench(net: pandapowerNet) -> Iterator[Profile]:
     # The stamps are Berlin's clock, so only the first can be trusted to name an instant.
     first, second = pd.to_datetime(frames[0]["time"].iloc[:2], dayfirst=True)
     times = pd.date_range(first, periods=len(frames[0]), freq=second - first, tz="Europe/Berlin")
-    shapes = {name: frame[name].to_numpy() for frame in frames for name in frame}
-    for table, column, suffix in [
-        ("load", "p_mw", "_pload"),
-        ("load", "q_mvar", "_qload"),
-        ("sgen", "p_mw", ""),
-        ("storage", "p_mw", ""),
+    for table, column, suffix, kinds in [
+        ("load", "p_mw", "_pload", ["load"]),
+        ("load", "q_mvar", "_qload", ["load"]),
+        ("sgen", "p_mw", "", ["powerplants", "renewables"]),
+        ("storage", "p_mw", "", ["storage"]),
     ]:
+        # Another kind may have a column of the same name.
+        shapes = {name: one for kind in kinds for name, one in net.profiles.get(kind, {}).items()}
         values = {
-            row: shapes[f"{name}{suffix}"] * net[table].at[row, column]
+            row: shapes[f"{name}{suffix}"].to_numpy() * net[table].at[row, column]
             for row, name in net[table].get("profile", {}).items()
             if f"{name}{suffix}" in shapes
         }
@@ -249,9 +275,13 @@ def driven(
 
 
 def load_profiles_mw(net: pandapowerNet, options: ReadOptions) -> pd.DataFrame:
-    """By time and customer: each load that has a profile, less the generators behind its meter."""
+    """By time and customer: each load or bus that has a profile, with what is behind its meter."""
     given, loads = profiles(net), elements(net, "load")
     sgens = behind_meters(net, options.generators)
+    names = bus_names(loads) if options.by else customer_names(loads)
+    if options.by:
+        loads = loads[loads.index.isin(first_loads(loads).index)]
+        sgens = at_buses(net, loads, sgens)
     loads = loads[driven(given, loads) | loads.index.isin(sgens.load[driven(given, sgens)])]
     if loads.empty:
         raise InputError(
@@ -276,8 +306,7 @@ def load_profiles_mw(net: pandapowerNet, options: ReadOptions) -> pd.DataFrame:
             for meter, column in zip(rows.meter, mw.T, strict=True):
                 if meter in by_load:
                     by_load[meter] = by_load[meter] + column
-    names = customer_names(elements(net, "load"))[loads.index]
-    return pd.DataFrame(by_load, times).set_axis(names.to_list(), axis=1)
+    return pd.DataFrame(by_load, times).set_axis(names[loads.index].to_list(), axis=1)
 
 
 def _times(given: Sequence[Profile], options: ReadOptions) -> tuple[pd.DatetimeIndex, int]:

@@ -55,6 +55,8 @@ class ReadOptions:
     """When row 0 of a net's profiles starts, if they have no times. It needs `interval_minutes`."""
     generators: Mapping[int | str, int | str] | None = None
     """In a net: by index of sgen, the load whose meter it is behind."""
+    by: str | None = None
+    """In a net: "bus" makes the loads and generators of each bus one customer, such as "bus 3"."""
 
     def __post_init__(self) -> None:
         if self.unit is not None:
@@ -67,6 +69,7 @@ class ReadOptions:
             "stamps": ("start", "end"),
             "date_order": ("dmy", "mdy", "ymd"),
             "decimal": (".", ","),
+            "by": ("bus",),
         }
         for name, valid in choices.items():
             if getattr(self, name) is not None:
