@@ -21,6 +21,7 @@ from .grid.studying.study import adoption_sweep as adoption_sweep
 from .grid.studying.study import impact as impact
 from .hookspecs import hookimpl as hookimpl
 from .inputs.battery import Battery as Battery
+from .inputs.connection import Connection as Connection
 from .inputs.meters import Meters as Meters
 from .inputs.synthetic import synthetic_fleet as synthetic_fleet
 from .kernels.paper import Solution as Solution

@@ -268,7 +268,7 @@ def test_capacities_by_customer(tmp_path):
             [0.24, 0.6, np.nan], nan_ok=True
         )
         assert sizing.table.status.c == "no capacity was given"
-        assert "Capacities without readings, left out: z." in sizing.notes
+        assert "capacity_kwh names customers without readings: z." in sizing.notes
     for given, message in [
         ({"z": 1}, "none of the readings'"),
         ({"a": -1}, "of a must be"),

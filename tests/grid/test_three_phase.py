@@ -70,9 +70,7 @@ def test_attached_batteries_are_on_their_customers_phases(european, sizing):
     assert net.asymmetric_sgen.empty
 
 
-def test_a_balanced_net_counts_its_batteries_once_in_either_power_flow(sizing):
-    kwh = YEAR.iloc[:4, :3]
-    net = feeder(kwh.columns)
+def with_zero_sequence(net):
     net.ext_grid = net.ext_grid.assign(s_sc_max_mva=1e3, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
     net.line = net.line.assign(r0_ohm_per_km=2.0, x0_ohm_per_km=0.3, c0_nf_per_km=0.0)
     net.trafo = net.trafo.assign(
@@ -85,6 +83,12 @@ def test_a_balanced_net_counts_its_batteries_once_in_either_power_flow(sizing):
         pfe_kw=0.0,
         i0_percent=0.0,
     )
+    return net
+
+
+def test_a_balanced_net_counts_its_batteries_once_in_either_power_flow(sizing):
+    kwh = YEAR.iloc[:4, :3]
+    net = with_zero_sequence(feeder(kwh.columns))
     follow(net, kwh)
     ts.attach(net, sizing, kwh.index)
     drawn_kw = []
@@ -105,3 +109,30 @@ def test_what_three_phases_would_ignore_is_refused(sizing):
     pp.create_ward(net, 2, 0.02, 0, 0, 0)
     with pytest.raises(ts.InputError, match=r"ignores net\.ward"):
         ts.impact(net, sizing, KWH)
+
+
+@pytest.mark.parametrize("solver", list(offered("three_phase_flows")))
+def test_loads_at_the_slack_count_in_the_import(sizing, solver):
+    net = with_zero_sequence(feeder(KWH.columns[:1]))
+    pp.create_switch(net, 0, beside := pp.create_bus(net, 20), "b")
+    pp.create_asymmetric_load(net, 0, 0.02, 0.01)
+    pp.create_load(net, beside, 0.005)
+    study = ts.impact(net, sizing, KWH, solver=solver)
+    assert study.import_kw.before.tolist() == approx((35 + 2 * KWH.iloc[:, 0]).tolist(), abs=0.01)
+
+
+def test_volt_var_follows_the_batterys_own_phase(sizing):
+    net = with_zero_sequence(feeder([]))
+    pp.create_line(net, 1, bus := pp.create_bus(net, 0.4), 0.3, "NAYY 4x50 SE")
+    pp.create_asymmetric_load(with_zero_sequence(net), bus, p_b_mw=0.001, name=KWH.columns[0])
+    curve, kwh = [(0.9, 1), (1.0, 0)], KWH.iloc[:, :1] * 0 + 1.5
+    study = ts.impact(net, sizing, kwh, volt_var=curve)
+    net.asymmetric_load["p_b_mw"] = 0.003
+    ts.attach(net, sizing, kwh.index, volt_var=curve)
+    log = OutputWriter(net, log_variables=[("res_bus_3ph", "vm_b_pu"), ("storage", "q_mvar")])
+    run_timeseries(net, range(2), run=pp.runpp_3ph, verbose=False, numba=False)
+    vm_pu, rating_mva = log.output["res_bus_3ph.vm_b_pu"][bus], sizing.table.power_kw.iloc[0] / 900
+    assert log.output["storage.q_mvar"][0].tolist() == approx(
+        [*(vm_pu - 1) * 10 * rating_mva], 0.01
+    )
+    assert study.vm_pu[bus, "b"].tolist() == approx(vm_pu.tolist(), abs=1e-4)

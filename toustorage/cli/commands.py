@@ -13,6 +13,7 @@ from toustorage.cli import output
 from toustorage.cli.grid import grid
 from toustorage.cli.options import (
     Capacity,
+    Connected,
     Controller,
     EnergyOnly,
     Offer,
@@ -65,6 +66,7 @@ def size(
     offer: Offer,
     reading: Reading,
     running: Running,
+    connected: Connected,
     out: Out = None,
     report: Report = None,
     save: Annotated[
@@ -84,7 +86,9 @@ def size(
 ) -> None:
     """Find the battery that pays best for each customer. An interrupted run resumes."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    prepare([*meters, tariff, capacity_kwh], [out, curve], [report, save])
+    prepare(
+        [*meters, tariff, capacity_kwh, *vars(connected).values()], [out, curve], [report, save]
+    )
     from toustorage.report.tables import write_table
     from toustorage.sizing import checkpoint
     from toustorage.studies.curves import usual_capacities
@@ -97,6 +101,7 @@ def size(
             prices,
             battery,
             capacity_kwh=number_or_file(capacity_kwh),
+            connection=connected.connection(),
             holdout=holdout,
             foresight=foresight,
             checkpoint=chunks,
@@ -107,7 +112,14 @@ def size(
         sizing.save(save)
     if curve:
         sizes_kwh = usual_capacities(sizing)
-        found = ts.saving_curve(fleet, prices, battery, sizes_kwh, controller=sizing.policy)
+        found = ts.saving_curve(
+            fleet,
+            prices,
+            battery,
+            sizes_kwh,
+            controller=sizing.policy,
+            connection=sizing.connection,
+        )
         write_table(found.T.stack().to_frame("annual_net_saving"), curve)
     deliver([sizing], sizing.table, out, report, meters=fleet)
     if chunks:
@@ -159,6 +171,7 @@ def sweep(
     offer: Offer,
     reading: Reading,
     running: Running,
+    connected: Connected,
     controllers: Annotated[
         list[str] | None, Option(help="Compare these, such as self-consumption,adaptive.")
     ] = None,
@@ -171,7 +184,7 @@ def sweep(
     compared = controllers and [name.strip() for text in controllers for name in text.split(",")]
     batteries = offer.batteries()
     tariffs = [ts.read_tariff(one, energy_only=energy_only) for one in tariff]
-    prepare([*meters, *tariff, capacity_kwh], [out], [report])
+    prepare([*meters, *tariff, capacity_kwh, *vars(connected).values()], [out], [report])
     with output.progress_bar("Sizing") as progress:
         fleet = ts.scan_meters(meters, **reading.options())
         table = ts.sweep(
@@ -180,6 +193,7 @@ def sweep(
             batteries,
             controllers=compared,
             capacity_kwh=number_or_file(capacity_kwh),
+            connection=connected.connection(),
             progress=progress,
             **running.options(),
         )

@@ -1,7 +1,7 @@
 """The command that studies a feeder."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,8 +9,9 @@ import toustorage as ts
 from toustorage.cli import output
 from toustorage.cli.options import (
     Charging,
+    Connected,
     EnergyOnly,
-    FeederLimit,
+    Limited,
     Offer,
     Out,
     Reading,
@@ -28,6 +29,8 @@ def grid(
     offer: Offer,
     reading: Reading,
     running: Running,
+    connected: Connected,
+    limited: Limited,
     meters: Annotated[
         list[str] | None,
         Argument(
@@ -56,7 +59,10 @@ def grid(
     compare: Annotated[
         bool | None, Option(help="Solve the other ways of charging too. On with --report.")
     ] = None,
-    feeder_limit_kw: FeederLimit = None,
+    volt_var: Annotated[
+        str | None,
+        Option(help="ieee-1547, vde-4105, as-4777, or points such as 0.95:0.44,1.05:-0.44."),
+    ] = None,
     power_factor: Annotated[
         float | None, Option(help="Of the customers, if not their loads' own.")
     ] = None,
@@ -84,9 +90,16 @@ def grid(
     """Solve a feeder over all the readings, without and with the batteries."""
     if not (tariff or sizing) or (sizing and offer != Offer()):
         raise InputError("Give either --tariff and a battery's cost, or --sizing.")
+    if sizing and connected != Connected():
+        raise InputError(
+            "A sizing keeps its connection. Give --import-kw or --export-kw to `size`."
+        )
     if loads and (populate or homes is not None):
         raise InputError("Give either --loads, or --populate or --homes.")
-    prepare([*(meters or ()), net, tariff, sizing, loads, generators], [out], [out_net, report])
+    files = [*vars(connected).values(), *vars(limited).values()]
+    prepare(
+        [*(meters or ()), net, tariff, sizing, loads, generators, *files], [out], [out_net, report]
+    )
     from toustorage.grid import networks
     from toustorage.grid.studying import hosting, study
     from toustorage.grid.studying.feeder import Feeder, Options
@@ -94,6 +107,7 @@ def grid(
     from toustorage.simulation.charging import MODES
 
     one_of("charging", charging, MODES)
+    asked = limited.options() | {"volt_var": _curve(volt_var)}
     ways = list(dict.fromkeys([charging, *MODES]))
     opened, behind = (
         ts.read_network(net),
@@ -108,7 +122,14 @@ def grid(
     else:
         prices = ts.read_tariff(str(tariff), energy_only=energy_only)
         with output.progress_bar("Sizing") as progress:
-            sized = ts.size(read, prices, offer.battery(), progress=progress, **running.options())
+            sized = ts.size(
+                read,
+                prices,
+                offer.battery(),
+                connection=connected.connection(),
+                progress=progress,
+                **running.options(),
+            )
     placed = networks.read_loads(loads) if loads else None
     if populate or homes is not None:
         placed = ts.populate(opened, sized, homes, seed)
@@ -117,18 +138,9 @@ def grid(
 
     with output.progress_bar("Solving") as progress:
         options = Options(
-            placed,
-            behind,
-            start,
-            end,
-            worst_week,
-            feeder_limit_kw,
-            power_factor,
-            order,
-            seed,
-            solver,
-            progress,
-        )
+            placed, behind, start, end, worst_week, power_factor=power_factor, order=order,
+            seed=seed, solver=solver, progress=progress, **asked,
+        )  # fmt: skip
         feeder = Feeder(opened, sized, read, options)
         bounds = Bounds(opened, vm_limits_pu, max_loading_percent)
         compared = ways if (bool(report) if compare is None else compare) else ways[:1]
@@ -141,8 +153,18 @@ def grid(
     if out_net:
         ts.attach(
             opened, sized, feeder.times, placed, charging=charging, generators=behind,
-            feeder_limit_kw=feeder_limit_kw, adoption=adoption, order=order, seed=seed,
+            adoption=adoption, order=order, seed=seed, **asked,
         )  # fmt: skip
         networks.save(opened, out_net)
     deliver([*studies, *tables, sized], [studies[0].table, *tables][-1], out, report)
     output.say(f"Solved by {studies[0].solver}: {studies[0].solver_reason}.")
+
+
+def _curve(text: str | None) -> Any:
+    from toustorage.grid.volt_var import curve
+
+    try:
+        points = [[*map(float, point.split(":"))] for point in (text or "").split(",")]
+    except ValueError:
+        return curve(text) and text
+    return curve(points) and points

@@ -24,6 +24,7 @@ def _in(panel: str) -> Callable[..., Any]:
 
 
 _reading, _battery, _running = _in("Reading meter files"), _in("The battery"), _in("Running")
+_limits = _in("Limits")
 
 Paths = Annotated[list[str], typer.Argument(metavar="METERS...", help="Meter files or folders.")]
 TariffName = Annotated[
@@ -46,9 +47,6 @@ Capacity = Annotated[
     ),
 ]
 Charging = Annotated[str, typer.Option(help="immediate, spread or valley.")]
-FeederLimit = Annotated[
-    float | None, typer.Option(help="Batteries keep the feeder's demand below this.")
-]
 Seed = Annotated[int, typer.Option(help="For the random draws.")]
 
 
@@ -67,13 +65,13 @@ def numbers(flag: str, texts: list[str] | None) -> list[float]:
         ) from None
 
 
-def number_or_file(text: str | None) -> float | Path | None:
+def number_or_file(text: str | None, flag: str = "--capacity-kwh") -> float | Path | None:
     try:
         return None if text is None else float(text)
     except ValueError:
-        if re.fullmatch(r"[\d,.]+\s*(kwh)?", text or "", re.IGNORECASE):
+        if re.fullmatch(r"[\d,.]+\s*(kwh?)?", text or "", re.IGNORECASE):
             raise InputError(
-                f"--capacity-kwh takes a file, or a number such as 13.5, not {text!r}."
+                f"{flag} takes a file, or a number such as 13.5, not {text!r}."
             ) from None
         return Path(text or "")
 
@@ -101,6 +99,7 @@ class Reading:
     separator: Annotated[str | None, _reading("The character between cells, or tab.")] = None
     encoding: Annotated[str | None, _reading("A text file's encoding.")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    by: Annotated[str | None, _reading("bus: in a net, all at a bus is one customer.")] = None
     first_time: Annotated[str | None, _reading("When row 0 of a net's profiles starts.")] = None
 
     def options(self) -> dict[str, Any]:
@@ -179,6 +178,41 @@ class Offer:
                 "Give one cost, with a point as the decimal mark. `toustorage sweep` takes several."
             )
         return first
+
+
+@dataclass
+class Connected:
+    import_kw: Annotated[
+        str | None,
+        _limits("Of each connection, or a table with the columns customer and import_kw."),
+    ] = None
+    export_kw: Annotated[
+        str | None, _limits("The same for export: solar above it is curtailed.")
+    ] = None
+
+    def connection(self) -> "ts.Connection | None":
+        return ts.Connection(**_numbers_or_files(self)) if _given(self) else None
+
+
+@dataclass
+class Limited:
+    feeder_limit_kw: Annotated[
+        str | None,
+        _limits("Batteries keep the feeder's demand below this, or a table's with time and kw."),
+    ] = None
+    reverse_limit_kw: Annotated[str | None, _limits("The same for reverse flow.")] = None
+    dim_kw: Annotated[str | None, _limits("The same for what each battery draws.")] = None
+
+    def options(self) -> dict[str, Any]:
+        from toustorage.readers.schedules import read_kw
+
+        given = _numbers_or_files(self).items()
+        return {name: read_kw(one) if isinstance(one, Path) else one for name, one in given}
+
+
+def _numbers_or_files(group: Any) -> dict[str, Any]:
+    given = _given(group).items()
+    return {name: number_or_file(text, f"--{name.replace('_', '-')}") for name, text in given}
 
 
 @dataclass

@@ -11,7 +11,7 @@ from toustorage.cli import output
 from toustorage.cli.options import (
     Charging,
     EnergyOnly,
-    FeederLimit,
+    Limited,
     Out,
     Paths,
     Reading,
@@ -26,9 +26,9 @@ def replay(
     sizing: Annotated[Path, Option(help="The file from `size --save`.")],
     reading: Reading,
     where: Where,
+    limited: Limited,
     tariff: Annotated[str | None, Option(help="Newer prices, for batteries that plan.")] = None,
     charging: Charging = "immediate",
-    feeder_limit_kw: FeederLimit = None,
     out: Out = None,
     battery_kwh: Annotated[
         Path | None, Option(help="Write each battery's energy by step to this Parquet file.")
@@ -37,10 +37,11 @@ def replay(
     energy_only: EnergyOnly = False,
 ) -> None:
     """Run the batteries of a saved sizing through any readings of their customers."""
-    prepare([*meters, sizing, tariff], [out], [battery_kwh, report])
+    prepare([*meters, sizing, tariff, *vars(limited).values()], [out], [battery_kwh, report])
     import pandas as pd
 
     from toustorage.report.tables import long_parquet
+    from toustorage.simulation.limits import Limits
     from toustorage.sizing.engines import Running
     from toustorage.sizing.replay import replay_fleet
 
@@ -53,8 +54,10 @@ def replay(
     ):
         running = Running(progress=progress, **where.options())
         fleet = ts.scan_meters(meters, **reading.options())
-        keep = (lambda kwh, _: write(kwh)) if write else None
-        table, notes = replay_fleet(sized, fleet, charging, feeder_limit_kw, running, keep)
+        keep = (lambda run, _: write(run.battery_kwh)) if write else None
+        table, notes = replay_fleet(
+            sized, fleet, charging, Limits(**limited.options()), running, keep
+        )
     run = ts.Run(table, pd.DataFrame(), notes)
     deliver([run], table, out, report, offers=[(sized.tariff, sized.battery)])
     if battery_kwh:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from toustorage.arrays import Bools, Floats
 from toustorage.control.levels.following import Demand, kept_after, remembered
+from toustorage.inputs.connection import above
 from toustorage.kernels import batch
 from toustorage.kernels.batch import apart
 from toustorage.tariffs.tariff import Tariff
@@ -45,6 +46,7 @@ class History:
         line: Timeline,
         by_step: Array,
         kept: Bools,
+        max_export_kwh: Floats | None,
         price_shifts: Callable[[Bools], Floats],
         bends_prices: Callable[[bool], bool],
     ) -> None:
@@ -54,6 +56,7 @@ class History:
         `bends_prices` says whether there can be any, with batteries that export or do not.
         """
         self.price_shifts, self.bends_prices = price_shifts, bends_prices
+        self.max_export_kwh = max_export_kwh
         self._net_kwh, self._kept, self.customers = net_kwh, kept, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.line = times, tariff, minutes, line
         self.starts = np.flatnonzero(openings(line))
@@ -82,6 +85,13 @@ class History:
         """NaN where there is no reading."""
         whole = self._kept.all()
         return self._net_kwh if whole else np.where(self._kept[:, None], self._net_kwh, np.nan)
+
+    @cached_property
+    def curtailed_kwh(self) -> Floats:
+        """By customer, without a battery."""
+        if self.max_export_kwh is None:
+            return np.zeros(self.customers)
+        return np.asarray(above(-self.net_kwh, self.max_export_kwh).sum(axis=0))
 
 
 def _sums(

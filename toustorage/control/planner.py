@@ -22,7 +22,7 @@ from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
 from toustorage.control.policy import Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
 from toustorage.kernels.batch import apart
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves, sells, worths
+from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves, sells, worths
 
 PATHS = 14
 IMPORT_KW = "import_kw"  # a param that the shaver may set: the planner then keeps below it
@@ -68,11 +68,12 @@ class Worth(NamedTuple):
 
     def above(self, price: Array) -> Array:
         """(paths,) the energy up to which each path by itself puts the worth above `price`."""
-        cell, cells = reduce(jnp.add, 1 * (self.values[1:] <= price)), len(self.curve)
+        cell, cells = (self.values[1:] <= price).sum(axis=0), len(self.curve)
         if cell.ndim:
             cell = apart(cell)
-            return apart(reduce(jnp.add, (self.curve[m] * (cell == m) for m in range(cells))))
-        return apart(jnp.where(cell < cells, self.curve[jnp.minimum(cell, cells - 1)], 0))
+            each = (self.curve[m] * (cell == m) for m in range(1, cells))
+            return apart(sum(each, self.curve[0] * (cell == 0)))
+        return apart(self.curve[jnp.minimum(cell, cells - 1)] * (cell < cells))
 
     def meets(
         self, price: Callable[[Array], tuple[Array, Array]], each_kwh: Array, *corners: Array
@@ -161,7 +162,9 @@ def _best_level(now: Observation, worth: Worth, price: Array, buys: Array) -> Ar
     """Where the step should end. Its own demand or surplus lies between selling and buying."""
     site, stored_kwh = now.site, usable_kwh(now)[0]
     sunny = (net_kwh := now.net_kwh + site.running_kwh) < 0
-    able = moves(net_kwh, site, site.charge_kwh * buys)
+    able = moves(net_kwh, site, site.charge_kwh * buys, price[SOAK])
+    # Solar that would be curtailed is stored in any case.
+    stored_kwh += sum(able[SPILL:])
     served, soaked = stored_kwh - able[USE], stored_kwh + able[SOAK]
     own = jnp.where(sunny, price[SOAK], price[USE])
 
@@ -186,16 +189,15 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
 
     def paying(worth: Array) -> list[Array]:
         """Moves out of store pay below their worth, and those into it above."""
-        return [
-            (worth[move] > points).astype(values.dtype) - (move in (BUY, SOAK)) for move in range(4)
-        ]
+        into = BUY, SOAK, SPILL
+        return [(one > points).astype(values.dtype) - (i in into) for i, one in enumerate(worth)]
 
     def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
         net_kwh, grid_share, price, *shared = apart(given)
         pays = paying(price) if own else [for_all(one, now) for one in shared[0]]
         grid_kwh = grid_share * capacity_kwh * _may_buy(site, net_kwh, price)
-        able = _held(moves(net_kwh, site, grid_kwh), net_kwh, site)
-        change = sum(pays[move] * able[move] for move in range(4)) + sum(able[4:])
+        able = _held(moves(net_kwh, site, grid_kwh, price[SOAK]), net_kwh, site)
+        change = sum(share * able[move] for move, share in enumerate(pays)) + sum(able[len(pays) :])
         curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
         return curve, curve
 
@@ -212,13 +214,15 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
 
 
 def _held(able: list[Array], net_kwh: Array, site: Site) -> list[Array]:
-    """The moves within any limit on import. A fifth, which always pays, serves what lies above."""
-    if IMPORT_KW not in site.params:
+    """The moves within any limit on import. One more, which always pays, serves what lies above."""
+    limits_kwh = [site.params[IMPORT_KW] * site.clock.hours] if IMPORT_KW in site.params else []
+    limits_kwh += [] if site.max_import_kwh is None else [site.max_import_kwh]
+    if not limits_kwh:
         return apart(able)
-    room_kwh = site.params[IMPORT_KW] * site.clock.hours - jnp.maximum(net_kwh, 0)
+    room_kwh = reduce(jnp.minimum, limits_kwh) - jnp.maximum(net_kwh, 0)
     over_kwh = jnp.clip(-room_kwh * (1 / site.efficiency), 0, able[USE])
     bought_kwh = jnp.clip(room_kwh * site.efficiency, 0, able[BUY])
-    return apart([bought_kwh, able[USE] - over_kwh, able[SOAK], able[SELL], over_kwh])
+    return apart([bought_kwh, able[USE] - over_kwh, *able[SOAK:], over_kwh])
 
 
 def _worths(now: Observation) -> Any:
@@ -227,7 +231,8 @@ def _worths(now: Observation) -> Any:
     selling = sells(price, export_price, _slot(now, now.ahead.hour), len(price))
     price = jnp.where(selling & (site.export_kwh > 0), export_price, price)
     worth = worths(price, export_price, site.efficiency, site.wear_cost_per_kwh)
-    return worth.at[:, SELL].min(worth[:, USE])
+    worth = worth.at[:, SELL].min(worth[:, USE])
+    return worth if site.max_export_kwh is None else jnp.append(worth, 0 * worth[:, :1], 1)
 
 
 def _may_buy(site: Site, net_kwh: Array, price: Array) -> Array:
@@ -241,7 +246,7 @@ def _cell_edges(site: Site, worth: Array) -> Array:
     Spacing them by the cube root of the gaps lies between even steps and even ranks.
     """
     exports, cells = site.export_kwh > 0, _CELLS if site.clock.daily_prices else _CALENDAR_CELLS
-    possible = jnp.array([site.grid_charging, True, True, exports])
+    possible = jnp.array([site.grid_charging, True, True, exports, True])[: worth.shape[1]]
     top = jnp.maximum(worth[:, USE].max(), worth[:, SOAK].min())  # no kWh is worth more
     worth = jnp.minimum(jnp.where(possible, worth, worth[:, [USE]]), top)
     rising = jnp.sort(worth, axis=None)

@@ -82,6 +82,9 @@ class Site(NamedTuple):
     """Drawn in every step. An observation's `net_kwh` includes it."""
     running_kwh: Array
     """Lost in a step in which it charges or discharges."""
+    max_import_kwh: Array | None
+    """What the `Connection` allows in a step; None if no customer has such a limit."""
+    max_export_kwh: Array | None
     params: Params
     """This customer's part of `Policy.params`."""
     clock: Clock

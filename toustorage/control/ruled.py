@@ -173,6 +173,7 @@ def _fit(
     # Surplus that earns the import price is no cheaper to store than energy from the grid.
     underpaid = (history.line.export_price < history.line.price)[history.starts]
     surplus_kwh = history.sums.export_kwh[underpaid].sum(axis=0)
+    surplus_kwh = np.maximum(surplus_kwh, history.curtailed_kwh)
     sunny = surplus_kwh > _MUCH_SURPLUS * history.sums.import_kwh.sum(axis=0)
     planned = bool(rule.plan or parts) | (rule.tune & sunny)
     adapts, nobody = rule.tune or rule.plan or rule.shave, np.zeros_like(planned)

@@ -4,6 +4,7 @@ Saved nets name this module and class, and hold the attributes as they are: they
 Only numeric arrays and plain Python values survive `to_json`, so nothing else is kept here.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,12 +13,13 @@ from pandapower import pandapowerNet
 from pandapower.control.basic_controller import Controller
 from pandapower.powerflow import LoadflowNotConverged
 
-from toustorage.arrays import Bools
+from toustorage.arrays import Bools, Floats
 from toustorage.control.policy import Policy
-from toustorage.errors import InputError, warn
+from toustorage.errors import InputError, some, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import batteries, older, plans
+from toustorage.grid.attached import batteries, curtailing, older, plans
 from toustorage.grid.attached.stepping import Stepper
+from toustorage.grid.attached.voltages import Vars
 from toustorage.readers.nets import power_columns
 from toustorage.simulation.guards import undecided_note
 
@@ -27,18 +29,41 @@ FORMAT = 3
 class FleetController(Controller):  # type: ignore[misc]
     """Dispatches each battery on its load's present power. The state lives in `net.storage`."""
 
-    json_excludes: ClassVar = [*Controller.json_excludes, "_plan", "_supply", "_stepper", "_policy"]
+    json_excludes: ClassVar = [
+        *Controller.json_excludes,
+        "_plan",
+        "_supply",
+        "_stepper",
+        "_policy",
+        "_vars",
+        "_curtailed",
+        "_asked",
+    ]
     _plan: plans.Plan | None = None
     _supply: tuple[bytes, Bools] | None = None
     _stepper: Stepper | None = None
     _policy: Policy | None = None  # no file holds it, so one that is opened finds it by its name
+    _vars: Vars | None = None
+    _curtailed: Sequence[curtailing.Change] = ()
+    _asked: tuple[batteries.Links, Floats] | None = None  # the batteries' power in this step
     three_phase = passed_limit = undecided = False
+    steps_not_settled = 0  # of volt-var, in this run
 
-    def __init__(self, net: pandapowerNet, token: str, steps: int, policy: Policy) -> None:
+    def __init__(
+        self, net: pandapowerNet, token: str, steps: int, policy: Policy, follows_voltage: bool
+    ) -> None:
         self.adds_name_column = "name" not in net.controller
         # Ahead of all other levels and without a run of its own: one power flow a step.
+        # Vars settle together with tap changers and the like, whose level is 0 unless set.
         recycle = {"bus_pq": True, "trafo": False, "gen": False}
-        super().__init__(net, "toustorage", level=-1, order=1, initial_run=False, recycle=recycle)
+        super().__init__(
+            net,
+            "toustorage",
+            level=0 if follows_voltage else -1,
+            order=1,
+            initial_run=False,
+            recycle=recycle,
+        )
         self.format, self.token, self.steps = FORMAT, token, steps
         self._policy = policy
         self.first_step = self.last_step = self.pending_step = -1
@@ -102,15 +127,20 @@ class FleetController(Controller):  # type: ignore[misc]
             self.last_step, self.pending_step = self.pending_step, -1
             if self._leads(net):
                 self._dispatch(net)
+        if "vars.share" in self._loaded(net) and self._leads(net):
+            self._vars = Vars(net, self._loaded(net), self._links(net))
 
     def is_converged(self, net: pandapowerNet) -> bool:
         # Only a power flow shows which kind is being run. If it is news, the step is solved again.
-        return self.applied and self.three_phase == _ran_three_phase(net)
+        ready = self.applied and self.three_phase == _ran_three_phase(net)
+        return ready and not (self._vars and self._vars.move(net, self.three_phase))
 
     def control_step(self, net: pandapowerNet) -> None:
         if self.applied:
             self.three_phase = _ran_three_phase(net)
             self._clear_stand_ins(net)
+            if self._vars:
+                self._vars.write(net)
         if self.three_phase and self._leads(net):
             batteries.stand_in(net, self._loaded(net), self._links(net), self.token)
         self.applied = True
@@ -127,8 +157,13 @@ class FleetController(Controller):  # type: ignore[misc]
             self._report_failure(net)
             raise LoadflowNotConverged(f"No convergence at {self._now(net)}.")
         self.solved = True
+        self._refuse_overwritten(net)
+        if self._vars and not self._vars.settled:
+            self.steps_not_settled += 1
+            warn([f"Volt-var did not settle at {self._now(net)}. Give a curve that is less steep."])
 
     def finalize_step(self, net: pandapowerNet, time: int) -> None:
+        self._restore(net)
         if not self.solved:
             self._report_failure(net)
 
@@ -136,23 +171,44 @@ class FleetController(Controller):  # type: ignore[misc]
         """Switched off this way, the controller does not leave its last power in the table."""
         super().set_active(net, in_service)
         if not in_service:
-            net.storage.loc[net.storage.index[self._links(net).storage], "p_mw"] = 0.0
+            net.storage.loc[net.storage.index[self._links(net).storage], ["p_mw", "q_mvar"]] = 0.0
 
     def _dispatch(self, net: pandapowerNet) -> None:
         switching = supply.switching(net)
         if self._supply is None or self._supply[0] != switching:
             self._supply = switching, supply.supplied(net)
         self._clear_stand_ins(net)  # of a step that did not converge
+        self._restore(net)
         plan, links, t = self._loaded(net), self._links(net), self.last_step
         stepper = self._stepper = self._stepper or Stepper(plan, self._policy)
         first = t == self.first_step
-        over_kw, undecided = batteries.step(net, plan, stepper, links, self._supply[1], t, first)
+        buses, self.steps_not_settled = self._supply[1], self.steps_not_settled * (not first)
+        over_kw, undecided, curtailed_mw = batteries.step(
+            net, plan, stepper, links, buses, t, first
+        )
+        self._asked = links, batteries.flowing_mw(net, links)
+        if curtailed_mw.any():
+            self._curtailed = curtailing.curtail(net, links.meter_of, buses, curtailed_mw)
         if first or not self.undecided:
             warn(undecided_note(stepper.policy, undecided))
             self.undecided = bool(undecided.any())
         was_over, self.passed_limit = self.passed_limit and not first, over_kw > 1e-2
         if self.passed_limit and not was_over:
             warn([f"From {self._now(net)} the batteries cannot hold the feeder's limit."])
+
+    def _restore(self, net: pandapowerNet) -> None:
+        curtailing.restore(net, self._curtailed)
+        self._curtailed = ()
+
+    def _refuse_overwritten(self, net: pandapowerNet) -> None:
+        asked, self._asked = self._asked, None
+        if asked and (changed := abs(batteries.flowing_mw(net, asked[0]) - asked[1]) > 1e-9).any():
+            raise InputError(
+                f"At {self._now(net)} another controller changed the power of rows "
+                f"{some(net.storage.index[asked[0].storage[changed]])} of net.storage, so their "
+                "stored energy would be wrong. Take them out of that controller. For vars, give "
+                "attach a volt_var; to limit the power, set max_p_mw or min_p_mw."
+            )
 
     def _numbered(self, net: pandapowerNet, time: pd.Timestamp) -> int | pd.Timestamp:
         """The step at a time, if there is one. In the hour that repeats, the one that is due."""
@@ -166,7 +222,9 @@ class FleetController(Controller):  # type: ignore[misc]
     def _clear_stand_ins(self, net: pandapowerNet) -> None:
         """Or a balanced power flow would count the batteries twice."""
         if len(rows := batteries.stand_ins(net, self.token)):
-            net.asymmetric_sgen.loc[rows, power_columns("asymmetric_sgen")] = 0.0
+            net.asymmetric_sgen.loc[
+                rows, [name for kind in "pq" for name in power_columns("asymmetric_sgen", kind)]
+            ] = 0.0
 
     def _report_failure(self, net: pandapowerNet) -> None:
         warn([f"No convergence at {self._now(net)}: what pandapower logs for it is not a result."])

@@ -106,7 +106,8 @@ def _label(path: Path, text: str) -> Label:
 def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> Loads | None:
     """An example net's loads have no customers' names, so customers fill them in order."""
     loads = nets.elements(net, "load")
-    if (positions(sizing.table.index, [*loads["name"], *nets.customer_names(loads)]) >= 0).any():
+    names = [*loads["name"], *nets.customer_names(loads), *nets.bus_names(loads)]
+    if (positions(sizing.table.index, names) >= 0).any():
         return None
     warn(["No load is named after a customer, so customers were placed on the loads in order."])
     return dict(zip(loads.index, sizing.table.index[sizing.table.status == OK], strict=False))

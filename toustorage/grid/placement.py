@@ -29,7 +29,8 @@ class Placement(NamedTuple):
     """A row for each customer at a load: `load`, its position `site` in `loads`, the `row` of the
     sizing and that row's columns, and which `repeat` of the same customer this is."""
     generators: pd.DataFrame
-    """Those behind a meter, as in `nets.behind_meters`."""
+    """What else is behind a meter, as in `nets.behind_meters`. For a whole bus, other loads too."""
+    by_bus: bool = False
 
 
 def place(
@@ -40,6 +41,12 @@ def place(
 ) -> Placement:
     every = _loads(net)
     given = _by_name(every, sizing) if loads is None else nets.as_mapping("loads", loads)
+    behind, buses = nets.behind_meters(net, generators), nets.first_loads(every)
+    buses = buses[positions(sizing.table.index, nets.bus_names(buses)) >= 0]
+    if by_bus := loads is None and len(buses) > 0:
+        behind, alone = nets.at_buses(net, buses, behind), every.index[~every.bus.isin(buses.bus)]
+        given = {label: given[label] for label in alone} | dict(nets.bus_names(buses))
+        given = {label: given[label] for label in every.index if label in given}
     if strangers := [label for label in given if label not in every.index]:
         raise InputError(f"loads names rows that net.load does not have: {some(strangers)}.")
     listed = {label: pd.api.types.is_list_like(who) for label, who in given.items()}
@@ -78,7 +85,7 @@ def place(
             table.customer.groupby(members.site), sites.listed, strict=True
         )
     ]
-    return Placement(sites, members.join(table), nets.behind_meters(net, generators))
+    return Placement(sites, members.join(table), behind, by_bus)
 
 
 def _loads(net: pandapowerNet) -> pd.DataFrame:
@@ -101,7 +108,8 @@ def unmatched(
     net: pandapowerNet, sizing: Sizing, placed: Placement
 ) -> tuple[list[Label], list[Hashable]]:
     """The loads without a customer, and the customers without a load."""
-    labels = nets.elements(net, "load").index
+    loads = nets.elements(net, "load")
+    labels = loads.index[~loads.index.map("load {}".format).isin(placed.generators.index)]
     lone_customers = sizing.table.index.delete(placed.members.row.unique())
     return labels[~labels.isin(placed.loads.index)].tolist(), lone_customers.tolist()
 
@@ -159,7 +167,8 @@ def generator_notes(net: pandapowerNet, placed: Placement, otherwise: str) -> li
     beside = sgens.index[producing & sgens.bus.isin(placed.loads.bus)]
     note = (
         f"Static generators {some(beside)} share a bus with a customer, and {otherwise}. If they "
-        f"are behind the meter, name them in {option('generators')}."
+        f"are behind the meter, name them in {option('generators')}, or read the net with "
+        f"{option('by', 'bus')}."
     )
     return [note] * bool(len(beside))
 

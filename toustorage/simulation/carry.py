@@ -36,8 +36,9 @@ class Carry(NamedTuple):
         days = np.flatnonzero(overlapped(np.asarray(pricing.calendar.first), steps, first, stop))
         return cls(batch.pad(days, (batch.bucket(len(days), 8),), -1, np.int32), first, stop)
 
-    def never(self) -> Self:
-        return self._replace(days=np.full(8, -1, np.int32), stop=0 * self.stop)
+    @classmethod
+    def never(cls, customers: int) -> Self:
+        return cls(np.full(8, -1, np.int32), *np.zeros((2, customers), int))
 
 
 def overlapped(starts: Ints, steps: int, first: Ints, stop: Ints) -> Bools:

@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Clock
+from toustorage.control.policy import Clock, Params
 from toustorage.kernels import batch
 from toustorage.kernels.batch import apart
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, moves
+from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves
 from toustorage.simulation.physics import Hardware
 
 PAGE = 96  # steps that are skipped together if none is observed
@@ -28,32 +28,39 @@ def gains(
     hardware: Hardware,
     columns: Array,
     capacity_kwh: Array,
+    connection: Params,
     clock: Clock,
 ) -> Array:
     """The saving less wear of a year that repeats: (tiles, candidates, customers).
 
     `net_kwh` is (steps, customers), with NaN where not observed. The two rows of `pages` say which
-    hold the customers' first days, and which any reading. `worth` is (steps, 4) as in the planner.
+    hold the customers' first days, and which any reading. `worth` is by step and move.
     The gain is exact if `values` holds 0 and all of `worth`, and otherwise a little too high.
     """
     # Over how much of each cell a move pays. Moves into store pay above their worth.
-    widths, inward = jnp.diff(values), jnp.array([1, 0, 1, 0], values.dtype)[:, None]
+    widths, inward = (
+        jnp.diff(values),
+        jnp.array([1, 0, 1, 0, 1], values.dtype)[: worth.shape[1], None],
+    )
     shape = pages.shape[1], PAGE // _BLOCK, _BLOCK, -1
 
     def tile(columns: Array, capacity_kwh: Array) -> Array:
-        sites = hardware.sites(capacity_kwh, {}, clock, None)
+        sites = hardware.sites(
+            capacity_kwh, {key: kw[columns] for key, kw in connection.items()}, clock, None
+        )
         usable_kwh = capacity_kwh - sites.reserve_kwh
+        grid_kwh = sites.charge_kwh * sites.grid_charging
 
         def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, None]:
             (curve, given), (own_kwh, own_worth) = state, apart(block)
             read = (own_kwh == own_kwh)[:, None]  # a step without a reading allows no move
-            able = moves(own_kwh[:, None], sites, sites.charge_kwh * sites.grid_charging)
+            able = moves(own_kwh[:, None], sites, grid_kwh, own_worth[:, SOAK, None, None])
             able = apart([jnp.where(read, kwh, 0) for kwh in able])
             below = (own_worth[..., None] - values[:-1]) / jnp.maximum(widths, 1e-12)
             share = apart(jnp.clip(below, 0, 1) - inward)
             for t in reversed(range(_BLOCK)):
                 by_move = [kwh[t] * share[t, move, :, None, None] for move, kwh in enumerate(able)]
-                kept = curve + by_move[BUY] + by_move[SOAK]
+                kept = sum(by_move[SPILL:], curve + by_move[BUY] + by_move[SOAK])
                 fitting = jnp.minimum(kept + by_move[USE] + by_move[SELL], usable_kwh)
                 curve, given = jnp.maximum(fitting, 0), given + (fitting - kept)
             return (curve, given), None

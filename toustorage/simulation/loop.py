@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table
+from toustorage.inputs.connection import capped, spared
 from toustorage.kernels.batch import apart
 from toustorage.simulation import physics
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.guards import first_state
+from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.rates import Rates
 
 
@@ -50,7 +52,7 @@ class Turns(NamedTuple):
     day: Array  # or -1 for none
     given: Any  # whatever `read` and `keep` need to know of it
     afresh: Array | None = None  # whether policies start anew before it, with the energy in store
-    room_kwh: Array | None = None  # (days, steps): the most that the whole fleet may draw
+    limits: StepLimits = StepLimits()  # by day and step
 
 
 class Flow(NamedTuple):
@@ -100,9 +102,9 @@ def step(
     made: Any,
     now: Now,
     net_kwh: Array,
-    room_kwh: Array | None,
+    limits: StepLimits,
 ) -> tuple[Memory, Flow]:
-    """`net_kwh` is NaN without a reading. `room_kwh` is the most that the whole fleet may draw."""
+    """`net_kwh` is NaN without a reading."""
     read = net_kwh == net_kwh
     standby_kwh = jnp.where(read & (sites.capacity_kwh > 0), sites.standby_kwh, 0)
     seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh + standby_kwh, 0))
@@ -110,15 +112,23 @@ def step(
     wish_kwh, state = _for_each(policy, policy.step)(memory.state, seen)
     wish_kwh = apart(jnp.asarray(wish_kwh, net_kwh.dtype))
     decided = wish_kwh == wish_kwh
-    least_kwh, most_kwh = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
-    most_kwh = jnp.minimum(most_kwh, physics.paced_kwh(seen, policy.paces))
-    battery_kwh = jnp.where(read & decided, jnp.clip(wish_kwh, least_kwh, most_kwh), 0)
-    if room_kwh is not None:
-        room_kwh -= standby_kwh.sum()
-        battery_kwh = physics.hold_feeder(apart(battery_kwh), least_kwh * read, room_kwh)
+    able = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
+    least_kwh, most_kwh = physics.connected(sites, *able, seen.net_kwh, limits.dim_kwh)
+    paced_kwh = jnp.minimum(most_kwh, physics.paced_kwh(seen, policy.paces))
+    battery_kwh = jnp.where(
+        read, jnp.clip(jnp.where(decided, wish_kwh, 0), least_kwh, paced_kwh), 0
+    )
+    if limits.couples:
+        unseen_kwh = spared(net_kwh, standby_kwh, sites.max_export_kwh)
+        left, bounds = (
+            limits.beside((standby_kwh - unseen_kwh).sum()),
+            [least_kwh * read, most_kwh * read],
+        )
+        battery_kwh = physics.hold_feeder(sites, seen.net_kwh, apart(battery_kwh), bounds, left)
     battery_kwh = apart(physics.started(sites, battery_kwh))
     stored_kwh = physics.stored_after(sites, memory.stored_kwh, battery_kwh)
-    after = Memory(stored_kwh, seen.net_kwh + battery_kwh, now.step, state)
+    meter_kwh = capped(seen.net_kwh + battery_kwh, sites.max_export_kwh)
+    after = Memory(stored_kwh, meter_kwh, now.step, state)
     return _where(read, after, memory), Flow(battery_kwh + standby_kwh, stored_kwh, read & ~decided)
 
 
@@ -145,11 +155,11 @@ def run(
         made, memory = plan(policy, sites, day, memory)
 
         def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
-            slot, net_kwh, room_kwh = given
+            slot, net_kwh, limits = given
             now = apart(now_of(day, slot, sites))
-            return step(policy, sites, memory, made, now, apart(net_kwh), apart(room_kwh))
+            return step(policy, sites, memory, made, now, apart(net_kwh), apart(limits))
 
-        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, turn.room_kwh))
+        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, turn.limits))
         return memory, keep(turn, day, net_kwh, flows)
 
     def if_run(memory: Memory, turn: Turns) -> Any:
@@ -174,7 +184,10 @@ def _axes(kind: Any, own: Sequence[str], **others: Any) -> Any:
     return kind(**dict.fromkeys(kind._fields) | dict.fromkeys(own, -1) | others)
 
 
-OWN_OF_SITE = "capacity_kwh", "reserve_kwh", "charge_kwh", "discharge_kwh", "params"
+OWN_OF_SITE = (
+    *("capacity_kwh", "reserve_kwh", "charge_kwh", "discharge_kwh"),
+    *("max_import_kwh", "max_export_kwh", "params"),
+)
 # For `vmap`: which parts of an observation are each battery's own.
 _OWN = _axes(
     Observation,

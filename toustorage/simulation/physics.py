@@ -7,8 +7,9 @@ from jax import Array
 
 from toustorage.control.policy import Clock, Observation, Params, Policy, Site
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, above
+from toustorage.simulation.limits import StepLimits
 
-_NO_LIMIT_KW = 1e12
 _DUST = 0.01  # of the running loss
 _NEVER = 1e5  # steps left, if the price changes within the step
 
@@ -33,12 +34,12 @@ class Hardware(NamedTuple):
 
     @classmethod
     def of(cls, battery: Battery) -> Self:
-        export_kw = _NO_LIMIT_KW if battery.export_limit_kw is None else battery.export_limit_kw
+        export_kw = NO_LIMIT_KW if battery.export_limit_kw is None else battery.export_limit_kw
         return cls(
             battery.round_trip**0.5,
             battery.c_rate,
             battery.reserve,
-            battery.max_kw or _NO_LIMIT_KW,
+            battery.max_kw or NO_LIMIT_KW,
             export_kw * battery.exports,
             battery.grid_charging,
             battery.wear_cost_per_kwh,
@@ -50,6 +51,9 @@ class Hardware(NamedTuple):
         xp, c_rate = capacity_kwh.__array_namespace__(), params.get("c_rate", self.c_rate)
         limit_kwh = capacity_kwh * xp.minimum(c_rate * clock.hours, 1 / self.efficiency)
         limit_kwh = xp.minimum(limit_kwh, self.max_kw * clock.hours)
+        into, out = (
+            params[key] * clock.hours if key in params else None for key in (IMPORT_KW, EXPORT_KW)
+        )
         return Site(
             capacity_kwh=capacity_kwh,
             reserve_kwh=capacity_kwh * self.reserve,
@@ -61,6 +65,8 @@ class Hardware(NamedTuple):
             wear_cost_per_kwh=self.wear_cost_per_kwh,
             standby_kwh=self.standby_kw * clock.hours,
             running_kwh=self.running_kw * clock.hours,
+            max_import_kwh=into,
+            max_export_kwh=out,
             params=params,
             clock=clock,
             charges=charges,
@@ -77,6 +83,19 @@ def bounds(site: Site, stored_kwh: Array, net_kwh: Array) -> tuple[Array, Array]
     return -jnp.maximum(given_kwh, 0), jnp.maximum(taken_kwh, 0)
 
 
+def connected(
+    site: Site, least_kwh: Array, most_kwh: Array, net_kwh: Array, dim_kwh: Array | None
+) -> tuple[Array, Array]:
+    """The bounds within the connection and any dimming. Load above its limit must be served."""
+    if site.max_export_kwh is not None:
+        least_kwh = jnp.maximum(least_kwh, -jnp.maximum(net_kwh + site.max_export_kwh, 0))
+    if dim_kwh is not None:
+        most_kwh = jnp.minimum(most_kwh, jnp.maximum(dim_kwh - site.standby_kwh, 0))
+    if site.max_import_kwh is not None:
+        most_kwh = jnp.clip(site.max_import_kwh - net_kwh, least_kwh, most_kwh)
+    return least_kwh, most_kwh
+
+
 def paced_kwh(now: Observation, own_pace: bool) -> Array:
     """The most that the way of charging lets the battery take. Surplus is never held back."""
     site, pace, left = now.site, now.ahead.pace[0], now.ahead.steps_left[0]
@@ -89,17 +108,31 @@ def paced_kwh(now: Observation, own_pace: bool) -> Array:
     return jnp.maximum(bought_kwh, 0) + jnp.maximum(-now.net_kwh, 0)
 
 
-def hold_feeder(battery_kwh: Array, least_kwh: Array, room_kwh: Array) -> Array:
-    """`battery_kwh`, lowered so that the whole fleet draws no more than `room_kwh`.
+def hold_feeder(
+    site: Site, net_kwh: Array, battery_kwh: Array, bounds: list[Array], limits: StepLimits
+) -> Array:
+    """`battery_kwh`, changed within its bounds so that the whole fleet keeps to the limits."""
+    # The feeder does not see a charge of solar that would be curtailed.
+    spill_kwh = above(-net_kwh, site.max_export_kwh)
+    spared_kwh, (least_kwh, most_kwh) = jnp.clip(battery_kwh, 0, spill_kwh), bounds
+    kwh, most_kwh = battery_kwh - spared_kwh, most_kwh - jnp.clip(most_kwh, 0, spill_kwh)
+    rest_kwh = jnp.minimum(most_kwh, 0)
+    if limits.least_kwh is not None:
+        kwh = -_lowered(-kwh, -rest_kwh, -most_kwh, -limits.least_kwh)
+    if limits.most_kwh is not None:
+        kwh = _lowered(kwh, rest_kwh, least_kwh, limits.most_kwh)
+    return kwh + jnp.where(kwh > 0, spill_kwh, spared_kwh)
 
-    All charging is cut in proportion. If that is not enough, each battery gives the same share of
-    what it still could.
+
+def _lowered(kwh: Array, rest_kwh: Array, least_kwh: Array, room_kwh: Array) -> Array:
+    """To a sum of `room_kwh`. First all that lies above rest is cut in proportion. If that is not
+    enough, each battery goes the same share of the way that it still could.
     """
-    charging_kwh, spare_kwh = jnp.maximum(battery_kwh, 0), jnp.minimum(battery_kwh, 0) - least_kwh
-    drawn, charging, spare = battery_kwh.sum(), charging_kwh.sum(), spare_kwh.sum()
-    cut = jnp.clip((drawn - room_kwh) / jnp.maximum(charging, 1e-12), 0, 1)
-    called = jnp.clip((drawn - room_kwh - charging) / jnp.maximum(spare, 1e-12), 0, 1)
-    return battery_kwh - cut * charging_kwh - called * spare_kwh
+    moving_kwh, spare_kwh = jnp.maximum(kwh - rest_kwh, 0), jnp.minimum(kwh, rest_kwh) - least_kwh
+    drawn, moving, spare = kwh.sum(), moving_kwh.sum(), spare_kwh.sum()
+    cut = jnp.clip((drawn - room_kwh) / jnp.maximum(moving, 1e-12), 0, 1)
+    called = jnp.clip((drawn - room_kwh - moving) / jnp.maximum(spare, 1e-12), 0, 1)
+    return kwh - cut * moving_kwh - called * spare_kwh
 
 
 def started(site: Site, battery_kwh: Array) -> Array:

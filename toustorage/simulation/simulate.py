@@ -13,6 +13,7 @@ from toustorage.control import catalog, variants
 from toustorage.control.policy import Params, Policy, code
 from toustorage.errors import InputError, warn
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import capped
 from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation import loop
@@ -142,6 +143,7 @@ def _simulate(
     meter_kwh = jnp.where(
         calendar.priced[: len(net_kwh), None], net_kwh + flows.battery_kwh, jnp.nan
     )
+    meter_kwh = capped(meter_kwh, sites.max_export_kwh)
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bill = rates.billing.bills(usage).total.sum(axis=0)
     return Simulation(flows.battery_kwh, flows.stored_kwh, bill, flows.undecided.sum(axis=0))

@@ -1,6 +1,7 @@
 """The compiled call that runs batteries through a chunk's readings, a tile at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from jax import Array, lax
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Policy
+from toustorage.inputs.connection import above, capped, limits_among, spared
 from toustorage.kernels import batch
 from toustorage.kernels.batch import apart
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Rates
 
@@ -41,15 +44,16 @@ class Shape(NamedTuple):
     flows: bool  # whether those are kept
     groups: int  # in which they are summed, if any
     tied: bool = False  # whether the saving is left to whole bills
+    bare: bool = False  # whether only the flows are wanted
 
 
 class Results(NamedTuple):
     """Each has the tiles on its first axis, and their lanes on its last."""
 
-    by_day: Array  # (3, days): the steps' savings, the kWh taken from store, the undecided steps
-    sums: Array  # (3, 1): the same in all
+    by_day: Array  # (figures, days): the first of `Earned`, as far as they apply, and the saving
+    sums: Array  # (figures, 1): the same in all
     bills: Any  # (2, months): the total and its demand charges, if the rates have a `billing`
-    flows: Any  # (steps,) kWh at the meter
+    flows: Any  # (steps,) kWh of each battery, or what the meters of each group see of them
 
 
 def run_tiles(
@@ -59,7 +63,7 @@ def run_tiles(
     by_lane: Any,
     twice: Array,
     count: Array,
-    room_kwh: Array | None,
+    limits: StepLimits,
     shape: Shape,
 ) -> Results:
     """`by_lane` holds the batteries, their params and the steps that they run twice.
@@ -74,9 +78,9 @@ def run_tiles(
     main, extra = (
         (slice(len(twice), None), slice(0)) if leads_in else (slice(days), slice(days, None))
     )
-    if room_kwh is not None:
-        room_kwh = room_kwh[calendar.first[number, None] + jnp.arange(slots)]
-    turns = loop.Turns(number, is_extra, turn == len(order[0]), room_kwh)
+    limits = jax.tree.map(lambda kwh: kwh[calendar.first[number, None] + jnp.arange(slots)], limits)
+    turns = loop.Turns(number, is_extra, turn == len(order[0]), limits)
+    by_customer = apart(readings.T.ravel()) if shape.groups else None
 
     def run(first: Array) -> Any:
         own, params, (begins, stops) = jax.tree.map(
@@ -85,6 +89,8 @@ def run_tiles(
         capacity_kwh = jnp.where(first + jnp.arange(width) < count, own.capacity_kwh, 0)
         sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
 
+        connected = bool(limits_among(params))
+
         def steps_from(first: Array) -> tuple[Array, Array]:
             """A day's steps, and whether each battery runs them twice."""
             steps = first + jnp.arange(slots, dtype=first.dtype)[:, None]
@@ -92,22 +98,31 @@ def run_tiles(
 
         def read(turn: loop.Turns, first: Array) -> Any:
             steps, is_twice = steps_from(first)
-            at = readings.ravel().at[(own.row + steps) * readings.shape[1] + own.column]
-            net_kwh = apart(at.get(mode="promise_in_bounds")) * own.scale
+            if by_customer is None:
+                at = readings.ravel().at[(own.row + steps) * readings.shape[1] + own.column]
+                net_kwh = at.get(mode="promise_in_bounds")
+            else:  # neighbours in a group are at other rows, and would each miss the cache
+                net_kwh = _runs(by_customer, own.column * len(readings) + own.row + first, slots).T
+            net_kwh = apart(net_kwh) * own.scale
             return jnp.where(turn.given & ~is_twice, jnp.nan, net_kwh)
 
         def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
             kwh, prices = flow.battery_kwh, day.prices[:slots].T[..., None]
-            saving = 0 * kwh[:1] if leads_in else _step_saving(net_kwh, kwh, *prices)
-            sums = [saving, physics.taken_kwh(sites, kwh, net_kwh == net_kwh), flow.undecided]
+            sums = [flow.undecided, physics.taken_kwh(sites, kwh, net_kwh == net_kwh)]
+            if connected:
+                over = [above(one, sites.max_import_kwh) for one in (net_kwh, net_kwh + kwh)]
+                sums += [spared(net_kwh, kwh, sites.max_export_kwh), over[0] - over[1]]
+                net_kwh, kwh = capped(net_kwh, sites.max_export_kwh), kwh - sums[2]
+            sums.append(0 * kwh[:1] if leads_in else _step_saving(net_kwh, kwh, *prices))
             if not leads_in:  # the second run of a step counts
                 counts = turn.given == steps_from(day.first)[1]
-                sums[:2] = [jnp.where(counts, one, 0) for one in sums[:2]]
-            flows = jax.ops.segment_sum(kwh.T, own.group, shape.groups).T if shape.groups else kwh
+                sums[1:] = [jnp.where(counts, one, 0) for one in sums[1:]]
+            sums = [0 * one[:1] for one in sums] if shape.bare else sums
+            grouped = partial(jax.ops.segment_sum, segment_ids=own.group, num_segments=shape.groups)
             return (
                 jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
                 net_kwh + kwh if rates.billing else None,
-                flows if shape.flows else None,
+                grouped(kwh.T).T if shape.groups else flow.battery_kwh if shape.flows else None,
             )
 
         def by_step(by_turn: Array) -> Any:
@@ -117,7 +132,7 @@ def run_tiles(
         sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally)
         sums = sums[main].at[number[extra]].add(sums[extra])
         # In two stages, which keeps float32 accurate.
-        in_all = apart(sums.reshape(16, -1, 3, width).sum(axis=1)).sum(axis=0)
+        in_all = apart(sums.reshape(16, -1, *sums.shape[1:]).sum(axis=1)).sum(axis=0)
         return Results(
             sums.swapaxes(0, 1),
             in_all[:, None],
@@ -128,6 +143,12 @@ def run_tiles(
     firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
     found: Results = lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
     return found
+
+
+def _runs(values: Array, starts: Array, length: int) -> Array:
+    """(starts, length)"""
+    axes = lax.GatherDimensionNumbers((1,), (), (0,))
+    return apart(lax.gather(values, starts[:, None], axes, (length,), mode="promise_in_bounds"))
 
 
 def _bills(rates: Rates, by_day_kwh: Array, by_step: Callable[[Array], Array]) -> Any:

@@ -7,9 +7,11 @@ from toustorage.arrays import Floats, Texts
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above
 from toustorage.inputs.meters import Meters
 from toustorage.simulation.bill import total
 from toustorage.simulation.fleet import Batteries, Earned, Fleet
+from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import c_rates
 from toustorage.sizing.life import Life
 from toustorage.tariffs.periods import schedule
@@ -76,6 +78,14 @@ class Accounts:
         self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
         self.notes = total.notes(pricing.layout, self.month_hours)
+        varying = (self.before.total - self.before.fixed).sum(axis=0) * per_year(self.hours)
+        self.annual_bill: Floats = varying + 365 * pricing.tariff.fixed_charge_per_day
+
+    def beyond_kwh(self, key: str) -> Floats:
+        """What lies above the connections' `IMPORT_KW` or `EXPORT_KW` without batteries."""
+        fleet, sign = self.fleet, 1 if key == IMPORT_KW else -1
+        limit_kwh = fleet.connection[key] * fleet.pricing.minutes / 60
+        return np.asarray(above(sign * fleet.net_kwh, limit_kwh).sum(axis=0))
 
     def table(
         self,
@@ -83,20 +93,18 @@ class Accounts:
         battery: Battery,
         capacity_kwh: Floats,
         earned: Earned,
-        room_kwh: Floats | None = None,
+        limits: StepLimits = StepLimits(),  # noqa: B008
     ) -> pd.DataFrame:
         """A row for each customer. Without an observed hour, its money is NaN."""
-        tariff, annual = self.fleet.pricing.tariff, per_year(self.hours)
-        before = (self.before.total - self.before.fixed).sum(axis=0) * annual
-        before += 365 * tariff.fixed_charge_per_day
+        tariff, annual, before = self.fleet.pricing.tariff, per_year(self.hours), self.annual_bill
         owned, c_rate = capacity_kwh > 0, c_rates(battery, policy)
         cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
         life = Life(battery, np.nan_to_num(cycles))
         faded = (
             Batteries(np.arange(len(kwh)), kwh) for kwh in capacity_kwh * life.capacity_shares[1:]
         )
-        later = [self.fleet.earned(policy, battery, one, room_kwh) for one in faded]
-        saving, cycled_kwh, _, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
+        later = [self.fleet.earned(policy, battery, one, limits) for one in faded]
+        _, cycled_kwh, *_, saving, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
         wear, purchase = (
             battery.wear_cost_per_kwh * cycled_kwh,
             365 * purchase_per_day(battery, capacity_kwh, c_rate),
@@ -118,8 +126,21 @@ class Accounts:
             "npv": npv,
             "payback_years": np.where(owned, payback, np.nan),
             "cycles_per_year": cycles,
+            **{name: kwh * annual for name, kwh in self._at_connection(earned).items()},
             "days_observed": self.hours / 24,
         })  # fmt: skip
+
+    def _at_connection(self, earned: Earned) -> dict[str, Floats]:
+        found = {}
+        for key, name, fall_kwh in (
+            (EXPORT_KW, "curtailed", earned.spared_kwh),
+            (IMPORT_KW, "overload", earned.covered_kwh),
+        ):
+            if key in self.fleet.connection:
+                kwh = found[f"annual_{name}_before_kwh"] = self.beyond_kwh(key)
+                left_kwh = kwh - fall_kwh
+                found[f"annual_{name}_kwh"] = np.where(left_kwh > 1e-3 + 1e-5 * kwh, left_kwh, 0)
+        return found
 
 
 def with_status(table: pd.DataFrame, status: Texts) -> pd.DataFrame:

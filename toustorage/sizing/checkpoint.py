@@ -23,14 +23,17 @@ _STAMP = "inputs.sha256"
 
 def described(job: Job) -> str:
     """The same in any process. A policy stands as its compiled form, which holds its weights."""
-    [(battery, policy)], given = job.offers, job.capacity_kwh
-    given = given.to_dict() if isinstance(given, pd.Series) else given
+    [(battery, policy)], by_customer = job.offers, {"": job.capacity_kwh, **job.connection}
+    given = {
+        key: dict(one) if isinstance(one, pd.Series) else one for key, one in by_customer.items()
+    }
     form = ""
     if not policy.fit and not policy.tunings:
         day = Pricing(Tariff(price=0), pd.date_range("2024", periods=24, freq="h"), 60).rates
         run = jax.jit(lambda kwh: simulate(policy, kwh, day, battery, 1.0).bill)
         form = run.lower(np.zeros((24, 1))).as_text()
-    return f"{replace(job, offers=(), capacity_kwh=None)} {given} {battery} {policy.name} {form}"
+    rest = replace(job, offers=(), capacity_kwh=None, connection={})
+    return f"{rest} {given} {battery} {policy.name} {form}"
 
 
 def resume(folder: Path, inputs: str) -> dict[int, Sizing]:

@@ -1,23 +1,23 @@
 """Sizing the customers that are in memory, a chunk at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats
 from toustorage.control.policy import Policy
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.meters import Meters, positions, select
+from toustorage.inputs.connection import EXPORT_KW, NO_LIMIT_KW
+from toustorage.inputs.meters import Meters, select
 from toustorage.kernels import batch
 from toustorage.simulation.bill.usage import Reach
 from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
 from toustorage.simulation.guards import undecided_note, unfitted_note
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, connections
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.choosing import decision, foresight, holdout
 from toustorage.sizing.choosing.reasons import reasons
@@ -42,6 +42,7 @@ class Job:
     tariff: Tariff
     offers: Sequence[Offer]
     capacity_kwh: float | pd.Series | None = None
+    connection: connections.Limits = field(default_factory=dict)
     holdout: bool = False
     foresight: bool = False
     hurried: bool = False  # if so, foresight is left out where it is slow
@@ -57,7 +58,9 @@ def fit(
 ) -> list[Sizing]:
     """A sizing for each of the job's offers. `pricing` is the tariff on the readings' times."""
     (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
-    for battery in {offer.battery for offer in job.offers} if job.capacity_kwh is None else ():
+    caps_kw = connections.as_params(job.connection, meters.kwh.columns).get(EXPORT_KW, NO_LIMIT_KW)
+    bounded = job.capacity_kwh is not None or np.all(caps_kw < NO_LIMIT_KW)
+    for battery in () if bounded else {offer.battery for offer in job.offers}:
         foresight.refuse_endless(pricing, battery)
     tied = pricing.reach() > Reach.ALONE
     if job.hurried and any(foresight.is_slow(pricing, one.battery, tied) for one in job.offers):
@@ -77,10 +80,12 @@ def fit(
 
 
 def _fit_chunk(job: Job, meters: Meters, pricing: Pricing, notes: tuple[str, ...]) -> list[Sizing]:
-    status, given_kwh = accounts.statuses(meters, job.tariff), _given_kwh(job, meters.kwh.columns)
-    if given_kwh is not None:
+    status, names, given_kwh = accounts.statuses(meters, job.tariff), meters.kwh.columns, None
+    if job.capacity_kwh is not None:
+        given_kwh = connections.each(job.capacity_kwh, names, np.nan)
         status[np.isnan(given_kwh)], given_kwh = "no capacity was given", np.nan_to_num(given_kwh)
-    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line))
+    limits = connections.as_params(job.connection, names)
+    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line), limits)
     history, books = fleet.history, accounts.Accounts(fleet)
     status = np.where((status == accounts.OK) & (history.hours == 0), accounts.UNPRICED, status)
     habits, ok, missed = habits_of(history), status == accounts.OK, holdout.missed_seasons(history)
@@ -106,12 +111,6 @@ def _fit_chunk(job: Job, meters: Meters, pricing: Pricing, notes: tuple[str, ...
         table["caution"] = np.where(ok, cautions(meters, books), "")
         table.index = pd.Index(meters.kwh.columns, name="customer")
         own = *notes, *books.notes, *undecided_note(policy, found.earned.undecided_steps)
-        own += tuple(unfitted_note(found.policy, ok))
+        own += *unfitted_note(found.policy, ok), *connections.uncapped_notes(fleet, battery)
         sizings.append(Sizing(table, job.tariff, battery, policy.name, found.policy, habits, own))
     return sizings
-
-
-def _given_kwh(job: Job, customers: pd.Index) -> Floats | None:
-    if not isinstance(given := job.capacity_kwh, pd.Series):
-        return None if given is None else np.full(len(customers), given)
-    return np.append(given, np.nan)[positions(given.index, customers)]

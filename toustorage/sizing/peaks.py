@@ -7,6 +7,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.control.policy import for_customers
+from toustorage.inputs.connection import capped, export_kwh
 from toustorage.inputs.meters import positions, select
 from toustorage.kernels import batch
 from toustorage.readers.fleets import Fleet as Readings
@@ -61,8 +62,10 @@ def _summed(
         batteries = Batteries(
             np.arange(len(rows)), sizing.table.capacity_kwh.fillna(0).to_numpy()[rows]
         )
-        policy, before_kwh = for_customers(sizing.policy, rows), np.nansum(net_kwh, axis=1)
-        flows = Fleet(pricing, net_kwh).flows(policy, sizing.battery, batteries, summed=True)[1]
+        policy = for_customers(sizing.policy, rows)
+        cap_kwh = export_kwh(policy.params, pricing.minutes / 60)
+        before_kwh = np.nansum(capped(net_kwh, cap_kwh), axis=1)
+        flows = Fleet(pricing, net_kwh, policy.params).summed(policy, sizing.battery, batteries)
         return np.transpose([before_kwh, before_kwh + flows[:, 0]])
 
     steps, customers = meters.kwh.shape

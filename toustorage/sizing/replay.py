@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from toustorage.arrays import Floats
 from toustorage.control import catalog
 from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of, some, warn
+from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import EXPORT_KW, above, capped, export_kwh, spared
 from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions, select
 from toustorage.kernels import batch
 from toustorage.readers.fleets import (
@@ -28,11 +30,12 @@ from toustorage.readers.fleets import (
 )
 from toustorage.readers.joining.groups import SideBySide
 from toustorage.simulation.charging import MODES
-from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, allowed_kwh
+from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, Earned
 from toustorage.simulation.fleet import Fleet as OnDevice
 from toustorage.simulation.guards import undecided_note
+from toustorage.simulation.limits import ByTime, Limits, StepLimits, passed_notes
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, connections
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Running
 from toustorage.sizing.sizing import Sizing, among, usual_day
@@ -43,6 +46,8 @@ _EMPTY_START = (
     "The batteries' flows start empty, which changes some bills. Annual figures are of a year that "
     "repeats, in which batteries start with what they end with."
 )
+Keep = Callable[["Run", int], None]
+"""It is given a group's run, and the minutes of its steps."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,11 +57,13 @@ class Run:
     table: by customer, the sizing's money columns for these readings.
     battery_kwh: by time and customer, at the meter, charging positive.
     notes: what bears on the result, such as the steps at which a feeder's limit was not held.
+    curtailed_kwh: like `battery_kwh`, the solar above `export_kw` that was not stored.
     """
 
     table: pd.DataFrame
     battery_kwh: pd.DataFrame
     notes: tuple[str, ...] = ()
+    curtailed_kwh: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def replay(
@@ -64,7 +71,9 @@ def replay(
     meters: FleetSource,
     charging: str = "immediate",
     *,
-    feeder_limit_kw: float | None = None,
+    feeder_limit_kw: ByTime = None,
+    reverse_limit_kw: ByTime = None,
+    dim_kw: ByTime = None,
     device: str | None = None,
     chunk_size: int | None = None,
     engine: str = "local",
@@ -76,25 +85,34 @@ def replay(
     charging: "immediate" at full power, "spread" evenly over the period, or "valley" into the low
         hours of these customers' daily profile as it was at sizing.
     feeder_limit_kw: batteries hold back or discharge to keep the sum of the customers' net demand
-        below this. The table gains `annual_limit_cost`, the net saving that each gives up.
-        All readings are then held at once, on this machine.
+        below this. All readings are then held at once, on this machine.
+    reverse_limit_kw: likewise, they hold back or charge to keep the sum of the exports below this.
+    dim_kw: the most that any battery draws.
+    Each of these three is a number, or a Series by time with NaN for none. With any, the table
+    gains `annual_limit_cost`, the net saving that each customer gives up.
     The other keywords are those of `size`.
     """
     running, fleet = Running(engine, scheduler, device, chunk_size, progress), scan_meters(meters)
-    flows = SideBySide(names(fleet))
-    table, notes = replay_fleet(sizing, fleet, charging, feeder_limit_kw, running, flows.add)
-    return Run(table, flows.frame(0), notes)
+    flows, curtailed = SideBySide(names(fleet)), SideBySide(names(fleet))
+    is_capped = EXPORT_KW in sizing.policy.params
+
+    def keep(run: Run, minutes: int) -> None:
+        flows.add(run.battery_kwh, minutes)
+        if is_capped:
+            curtailed.add(run.curtailed_kwh, minutes)
+
+    limits = Limits(feeder_limit_kw, reverse_limit_kw, dim_kw)
+    table, notes = replay_fleet(sizing, fleet, charging, limits, running, keep)
+    kwh = flows.frame(0)
+    # Zeros that are never written take no memory.
+    none = pd.DataFrame(np.zeros(kwh.shape, order="F"), kwh.index, kwh.columns, copy=False)
+    return Run(table, kwh, notes, curtailed.frame(0) if is_capped else none)
 
 
 def replay_fleet(
-    sizing: Sizing,
-    fleet: Fleet,
-    charging: str,
-    feeder_limit_kw: float | None,
-    running: Running,
-    keep: Callable[[pd.DataFrame, int], None] | None,
+    sizing: Sizing, fleet: Fleet, charging: str, limits: Limits, running: Running, keep: Keep | None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The table and the notes. `keep` is given each group's `battery_kwh` and its minutes."""
+    """The table and the notes."""
     one_of("charging", charging, MODES)
     customers, sizing = names(fleet), replace(sizing, policy=catalog.installed(sizing.policy))
     rows = positions(sizing.table.index, customers)
@@ -110,27 +128,27 @@ def replay_fleet(
     capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[known]
     usual = usual_day(sizing, known, np.ones(len(known)), capacity_kwh)
     pricings = ByTimes(partial(Pricing, sizing.tariff, charging=charging, usual=usual))
-    if feeder_limit_kw is None:
+    if limits.feeder_limit_kw is None and limits.reverse_limit_kw is None:
         parts = running.groups(fleet)
     else:
         fleet = gathered(fleet, progress=running.progress)
         parts, running = groups(fleet, len(rows)), replace(running, engine="local", scheduler=None)
-    work = _Replay(pricings, feeder_limit_kw, running.device, running.chunk_size, keep is not None)
+    work = _Replay(pricings, limits, running.device, running.chunk_size, keep is not None)
     tasks = [partial(work, part, among(sizing, rows[part.positions])) for part in parts]
     done: dict[int, Run] = {}
     flaws = Counter[str]()
     for i, (run, minutes, own_flaws) in running.each(tasks):
         flaws += own_flaws
         if keep:
-            keep(run.battery_kwh, minutes)
-        done[i] = replace(run, battery_kwh=pd.DataFrame())
+            keep(run, minutes)
+        done[i] = Run(run.table, pd.DataFrame(), run.notes)
     table = pd.concat([done[i].table for i in range(len(done))])
     table.attrs = {"currency": sizing.tariff.currency}
     accounts.refuse_if_none(table)
     notes += dict.fromkeys(
         one for i in sorted(done) for one in done[i].notes if one not in sizing.notes
     )
-    notes += flaw_notes(flaws)
+    notes += [*connections.overload_notes(table), *flaw_notes(flaws)]
     notes += caution_notes(table.caution)
     warn(notes)
     return table, tuple(notes)
@@ -145,7 +163,7 @@ class _Part(NamedTuple):
 @dataclass
 class _Replay:
     pricings: ByTimes[Pricing]
-    limit_kw: float | None
+    limits: Limits
     device: str | None
     chunk_size: int | None
     with_flows: bool
@@ -159,64 +177,76 @@ class _Replay:
             status == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0
         )
         status = np.where(status == accounts.OK, accounts.statuses(meters, sizing.tariff), status)
-        notes = [*meters.assumptions, *pricing.notes]
+        limits, notes = self.limits.on(times, minutes, sizing.tariff.timezone)
+        notes += [*meters.assumptions, *pricing.notes]
+        policy, battery = for_customers(sizing.policy, rows), sizing.battery
+        cap_kwh = export_kwh(policy.params, minutes / 60)
+        if cap_kwh is not None:
+            cap_kwh = np.where(rows < 0, np.inf, cap_kwh)
         battery_kwh = np.empty((len(times), len(rows) * self.with_flows), order="F")
         drawn_kwh = np.zeros(len(times))
 
-        def work(chunk: slice, room_kwh: Floats | None = None) -> pd.DataFrame:
-            own = select(meters, chunk)
-            fleet = OnDevice(pricing, accounts.usable_kwh(own, status[chunk], pricing.line))
-            policy, kwh = for_customers(sizing.policy, rows[chunk]), capacity_kwh[chunk]
-            run = policy, sizing.battery, Batteries(np.arange(len(kwh)), kwh), room_kwh
-            if room_kwh is None and (self.limit_kw is not None or not self.with_flows):
-                earned = fleet.earned(*run)
+        def work(limits: StepLimits, flows: bool, chunk: slice) -> pd.DataFrame:
+            own, kwh, part = (
+                select(meters, chunk),
+                capacity_kwh[chunk],
+                for_customers(policy, chunk),
+            )
+            net_kwh = accounts.usable_kwh(own, status[chunk], pricing.line)
+            fleet = OnDevice(pricing, net_kwh, part.params)
+            run = part, battery, Batteries(np.arange(len(kwh)), kwh), limits
+            if flows:
+                earned, battery_kwh[:, chunk] = fleet.flows(*run)
+                notes.extend(_empty_start_notes(fleet, battery, battery_kwh[:, chunk], earned))
+                if limits.couples:
+                    drawn_kwh[:] += battery_kwh.sum(axis=1)
+                    if cap_kwh is not None:
+                        drawn_kwh[:] -= spared(net_kwh, battery_kwh, cap_kwh).sum(axis=1)
+            elif limits.couples:
+                earned, moved_kwh = fleet.flows(*run, summed=True)
+                drawn_kwh[:] += moved_kwh[:, 0]
             else:
-                earned, flows = fleet.flows(*run, summed=not self.with_flows)
-                battery_kwh[:, chunk] = flows[:, : battery_kwh.shape[1]]
-                if room_kwh is not None:
-                    drawn_kwh[:] += flows.sum(axis=1, dtype=float)
-                if fleet.ties_steps(sizing.battery):
-                    from_empty, earned = earned.saving, fleet.earned(*run)
-                    differs = ~np.isclose(from_empty, earned.saving, _NOTED, 0.01)
-                    notes.extend([_EMPTY_START] * (self.with_flows and bool(differs.any())))
+                earned = fleet.earned(*run)
             books = accounts.Accounts(fleet)
-            notes.extend([*books.notes, *undecided_note(policy, earned.undecided_steps)])
-            table = books.table(policy, sizing.battery, kwh, earned, room_kwh)
+            notes.extend([*books.notes, *undecided_note(part, earned.undecided_steps)])
+            notes.extend(connections.uncapped_notes(fleet, battery))
+            table = books.table(part, battery, kwh, earned, limits)
             return table.assign(caution=cautions(own, books))
 
-        size = len(times) * BYTES_PER_STEP
-        table = pd.concat(
-            batch.in_chunks(
-                work,
-                len(rows),
-                size,
-                self.device,
-                self.chunk_size or (GROUP // 2 if self.limit_kw else None),
-            ),
-            ignore_index=True,
-        )
-        if self.limit_kw is not None:
-            for _, column in meters.kwh.items():
-                drawn_kwh += np.nan_to_num(column.to_numpy())
-            together = partial(work, room_kwh=allowed_kwh(self.limit_kw, minutes) - drawn_kwh)
-            free, [table] = table, batch.in_chunks(together, len(rows), 1, self.device, len(rows))
+        def all_chunks(limits: StepLimits, flows: bool, most: int | None) -> pd.DataFrame:
+            size, task = len(times) * BYTES_PER_STEP, partial(work, limits, flows)
+            return pd.concat(
+                batch.in_chunks(task, len(rows), size, self.device, most), ignore_index=True
+            )
+
+        most = self.chunk_size or (GROUP // 2 if limits.couples else None)
+        table = all_chunks(StepLimits(), self.with_flows and not limits.given, most)
+        for i, (_, column) in enumerate(meters.kwh.items() if limits.couples else ()):
+            drawn_kwh += np.nan_to_num(
+                capped(column.to_numpy(), None if cap_kwh is None else cap_kwh[i])
+            )
+        if limits.given:
+            free, most = table, len(rows) if limits.couples else most
+            table = all_chunks(limits.beside(drawn_kwh), self.with_flows, most)
             table["annual_limit_cost"] = free.annual_net_saving - table.annual_net_saving
-            notes += limit_notes(pd.Series(drawn_kwh * 60 / minutes, times), self.limit_kw, minutes)
+            notes += passed_notes(limits, pd.Series(drawn_kwh, times), minutes)
         unpriced = (status == accounts.OK) & (table.days_observed == 0)
         table = accounts.with_status(table, np.where(unpriced, accounts.UNPRICED, status))
         table = table.set_axis(pd.Index(customers, name="customer"))
         flows = pd.DataFrame(battery_kwh, times, customers[: battery_kwh.shape[1]], copy=False)
-        flaws = Counter({key: meters.facts.get(key, 0) for key in FLAWS})
-        return _Part(Run(table, flows, tuple(notes)), minutes, flaws)
+        run = Run(table, flows, tuple(notes))
+        if self.with_flows and cap_kwh is not None:
+            curtailed_kwh = above(-meters.kwh.to_numpy() - battery_kwh, cap_kwh)
+            run = replace(run, curtailed_kwh=pd.DataFrame(curtailed_kwh, times, customers))
+        return _Part(run, minutes, Counter({key: meters.facts.get(key, 0) for key in FLAWS}))
 
 
-def limit_notes(drawn_kw: pd.Series, limit_kw: float, minutes: int) -> list[str]:
-    """When the batteries could not hold the limit, if ever."""
-    over_kw = drawn_kw[drawn_kw > limit_kw + 1e-6]
-    if over_kw.empty:
+def _empty_start_notes(
+    fleet: OnDevice, battery: Battery, battery_kwh: Floats, earned: Earned
+) -> list[str]:
+    if not fleet.ties_steps(battery):
         return []
-    return [
-        f"The feeder's limit of {limit_kw:g} kW could not be held for "
-        f"{len(over_kw) * minutes / 60:,g} hours, at {some(over_kw.index, 3)}: the batteries had "
-        f"no more to give. The most was {over_kw.max():,.1f} kW."
-    ]
+    cap_kwh = export_kwh(fleet.connection, fleet.pricing.minutes / 60)
+    after = fleet.pricing.bills(capped(fleet.net_kwh + battery_kwh, cap_kwh))[0]
+    from_empty = (fleet.before[0].total - after.total).sum(axis=0)
+    return [_EMPTY_START] * (not np.allclose(from_empty, earned.saving, _NOTED, 0.01))

@@ -11,12 +11,13 @@ from toustorage.control.catalog import Controller
 from toustorage.control.ruled import fitting_controller
 from toustorage.errors import InputError, some, warn
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import FLAWS, Meters
 from toustorage.readers.capacities import Capacities, by_customer
 from toustorage.readers.fleets import Fleet, FleetSource, Group, fingerprint, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, connections
 from toustorage.sizing import checkpoint as checkpoints
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job, Offer, fit
@@ -31,6 +32,7 @@ def size(
     *,
     controller: str | Controller | None = None,
     capacity_kwh: Capacities | None = None,
+    connection: Connection | None = None,
     holdout: bool | None = None,
     foresight: bool = False,
     engine: str = "local",
@@ -49,6 +51,7 @@ def size(
         and the battery.
     capacity_kwh: evaluate this capacity, whether or not it pays: one for all, a Series or a mapping
         by customer, or a table file with the columns customer and capacity_kwh.
+    connection: limits on import and export. The sizing keeps them for every later run.
     holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
         Under demand charges it holds out months, and is on unless False.
     foresight: add the capacity and the net saving of a battery that knows the future.
@@ -59,9 +62,9 @@ def size(
     progress: called with the groups done and their number.
     """
     job, meters = plan(tariff, [battery], controller), scan_meters(meters)
-    capacity_kwh, notes = by_customer(capacity_kwh, names(meters))
+    job = for_fleet(job, meters, capacity_kwh, connection)
     holdout = bool(job.tariff.demand) if holdout is None else holdout
-    job = replace(job, capacity_kwh=capacity_kwh, holdout=holdout, foresight=foresight, notes=notes)
+    job = replace(job, holdout=holdout, foresight=foresight)
     folder = None if checkpoint is None else Path(checkpoint)
     return run_job(job, meters, Running(engine, scheduler, device, chunk_size, progress), folder)[0]
 
@@ -79,6 +82,14 @@ def plan(
         own = fitting_controller(prices, battery, usual) if controller in (None, "") else controller
         offers.append(Offer(battery, catalog.resolve(own)))
     return Job(prices, offers)
+
+
+def for_fleet(
+    job: Job, fleet: Fleet, capacity_kwh: Capacities | None, connection: Connection | None
+) -> Job:
+    given_kwh, notes = by_customer(capacity_kwh, names(fleet))
+    limits, more = connections.read(connection, names(fleet))
+    return replace(job, capacity_kwh=given_kwh, connection=limits, notes=notes + more)
 
 
 def run_job(
@@ -121,7 +132,7 @@ def _noting(sizing: Sizing, meters: Meters) -> Sizing:
 def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
     table = sizing.table
     accounts.refuse_if_none(table)
-    notes = list(sizing.assumptions)
+    notes = [*sizing.assumptions, *connections.overload_notes(table)]
     if len(failed := table.index[table.status != accounts.OK]):
         notes.append(f"No answer for {some(failed)}: the status column says why.")
     if len(partial_year := table.index[table.missed_seasons != ""]):

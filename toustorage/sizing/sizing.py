@@ -18,10 +18,12 @@ from toustorage.control.policy import Policy, for_customers
 from toustorage.errors import InputError, existing, option, some, warn
 from toustorage.files import replacing
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import caution_notes, flaw_notes
 from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
+from toustorage.sizing import connections
 from toustorage.sizing.habits import Habits
 from toustorage.tariffs.tariff import Tariff
 
@@ -51,6 +53,10 @@ class Sizing:
         """What was assumed or left out, and the flaws of the readings."""
         cautions = caution_notes(self.table.get("caution", {}))
         return self.assumptions + flaw_notes(self.flaws) + cautions
+
+    @property
+    def connection(self) -> Connection | None:
+        return connections.from_params(self.policy.params, self.table.index)
 
     def __repr__(self) -> str:
         owners = (self.table.capacity_kwh > 0).sum()

@@ -10,16 +10,17 @@ from toustorage.arrays import Floats
 from toustorage.control.catalog import Controller
 from toustorage.errors import number, warn
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import Meters
 from toustorage.readers.fleets import FleetSource, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, connections
 from toustorage.sizing.choosing import decision
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import Job
-from toustorage.sizing.size import plan, run_job
+from toustorage.sizing.size import for_fleet, plan, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import ByTimes
 
@@ -31,12 +32,14 @@ def saving_curve(
     capacities_kwh: Sequence[float] | None = None,
     *,
     controller: str | Controller | None = None,
+    connection: Connection | None = None,
 ) -> pd.DataFrame:
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 
     Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
     """
     fleet, job = scan_meters(meters), plan(tariff, [battery], controller)
+    job = for_fleet(job, fleet, None, connection)
     if capacities_kwh is None:
         capacities_kwh = usual_capacities(run_job(job, fleet, Running())[0])
     capacities = np.array(
@@ -63,7 +66,8 @@ def _curve(
         job.offers,
     )
     status = accounts.statuses(meters, job.tariff)
-    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line))
+    limits = connections.as_params(job.connection, meters.kwh.columns)
+    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line), limits)
     net = decision.curve(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")
     curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)

@@ -14,13 +14,14 @@ from toustorage.control.policy import Policy
 from toustorage.control.ruled import Unfit
 from toustorage.errors import InputError, some, warn
 from toustorage.inputs.battery import Battery
-from toustorage.readers.capacities import Capacities, by_customer
+from toustorage.inputs.connection import Connection
+from toustorage.readers.capacities import Capacities
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing.engines import Running
 from toustorage.sizing.group import MOST_PROGRAMS, Job
 from toustorage.sizing.peaks import fleet_peaks_kw
-from toustorage.sizing.size import plan, run_job
+from toustorage.sizing.size import for_fleet, plan, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.tariff import Tariff
 
@@ -33,6 +34,7 @@ def sweep(
     controller: str | Controller | None = None,
     controllers: Sequence[str | Controller] | None = None,
     capacity_kwh: Capacities | None = None,
+    connection: Connection | None = None,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -59,10 +61,9 @@ def sweep(
             f"The tariffs are in {some(sorted(currencies))}. Convert them to one currency."
         )
     fleet, running = scan_meters(meters), Running(engine, scheduler, device, chunk_size, progress)
-    given_kwh, first_notes = by_customer(capacity_kwh, names(fleet))
-    tables, notes = [], list(first_notes)
+    tables, notes = [], list[str]()
     for name, job in zip(_told_apart([job.tariff.name for job in jobs]), jobs, strict=True):
-        job = replace(job, capacity_kwh=given_kwh)
+        job = for_fleet(job, fleet, capacity_kwh, connection)
         if policies is None:
             found = [_rows(i, one) for i, one in enumerate(run_job(job, fleet, running))]
         else:

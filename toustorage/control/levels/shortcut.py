@@ -33,7 +33,12 @@ def earned(
     """
     line, starts, lanes = history.line, history.starts, history.by_step.shape[1]
     plain = line.whole.all() and not history.tariff.series and sites.grid_charging
-    if not plain or history.exports[customers].any() or not batch.on_cpu():
+    if (
+        not plain
+        or sites.max_import_kwh is not None
+        or history.exports[customers].any()
+        or not batch.on_cpu()
+    ):
         return None
 
     def by_lane(values: Any, rows: int) -> Any:

@@ -18,9 +18,12 @@ from toustorage.grid.attached.batteries import CAPACITY, KEY, STAND_IN
 from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
+from toustorage.grid.volt_var import VoltVar
+from toustorage.grid.volt_var import curve as volt_var_curve
+from toustorage.inputs.connection import EXPORT_KW
 from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, Label
-from toustorage.simulation.fleet import allowed_kwh
+from toustorage.simulation.limits import ByTime, Limits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, steps_of
 from toustorage.sizing.sizing import Sizing, usual_day
@@ -56,7 +59,10 @@ def attach(
     *,
     charging: str = "immediate",
     generators: Mapping[Label, Label] | None = None,
-    feeder_limit_kw: float | None = None,
+    feeder_limit_kw: ByTime = None,
+    reverse_limit_kw: ByTime = None,
+    dim_kw: ByTime = None,
+    volt_var: VoltVar = None,
     adoption: float = 1.0,
     order: str = "payback",
     seed: int = 0,
@@ -88,16 +94,27 @@ def attach(
         np.transpose([pricing.line.price, pricing.line.export_price]),
         Hardware.of(sizing.battery),
     )
+    asked = Limits(feeder_limit_kw, reverse_limit_kw, dim_kw)
+    (limits, more), shares = (
+        asked.on(times, minutes, sizing.tariff.timezone),
+        _shares(sizing, members),
+    )
     plan = {
         **plans.flattened(catalog.about(policy), policy.params, hardware, pricing.calendar, prices),
         "clock_minutes": times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(int),
-        "allowed_kwh": np.inf if feeder_limit_kw is None else allowed_kwh(feeder_limit_kw, minutes),
+        **{f"limits.{name}": kwh for name, kwh in limits._asdict().items() if kwh is not None},
         "site": owners.site.to_numpy(),
-        "share": _shares(sizing, members)[bought],
+        "share": shares[bought],
         "phases": phases[owners.site],
         "delta": types[owners.site] == "delta",
     }
-    notes += [one for one in pricing.notes if one not in sizing.notes]
+    if EXPORT_KW in sizing.policy.params:  # of every customer, with a battery or not
+        kw = sizing.policy.params[EXPORT_KW][rows]
+        plan |= {"caps.site": members.site.to_numpy(), "caps.share": shares, "caps.kw": kw}
+    if curve := volt_var_curve(volt_var):
+        mva = curve.ratings_mva(owners.power_kw.to_numpy())
+        plan |= {"vars.vm_pu": curve.vm_pu, "vars.share": curve.share, "vars.rating_mva": mva}
+    notes += [*more, *(one for one in pricing.notes if one not in sizing.notes)]
     lone_loads, lone_customers = placement.unmatched(net, sizing, placed)
     if lone_loads:
         notes.append(f"Loads without a customer, left as they are: {some(lone_loads)}.")
@@ -120,7 +137,7 @@ def attach(
     token = plans.store(net, plan)
     _annotate(net, placed, bought, token)
     added = _add_storage(net, owners, placed.loads.bus.to_numpy()[owners.site], token)
-    FleetController(net, token, len(times), policy)
+    FleetController(net, token, len(times), policy, follows_voltage=bool(curve))
     storage = pd.Series(added, placed.loads.index[owners.site])
     return Attachment(
         placed.loads.customers.rename("customer"), storage, lone_loads, lone_customers
@@ -160,10 +177,12 @@ def _annotate(net: pandapowerNet, placed: Placement, bought: Bools, token: str) 
     columns["tou_batteries"] = np.bincount(members.site, bought)
     columns[KEY] = [f"{token}:{site}" for site in range(len(loads))]
     behind = placed.generators.join(columns[KEY], on="load")
-    for rows, names in (loads.join(columns), list(columns)), (behind, [KEY]):
-        for table, own in rows.groupby("table"):
-            for name in names:
-                net[table][name] = own[name].set_axis(own.row)
+    for table, own in loads.join(columns).groupby("table"):
+        for name in columns:
+            net[table][name] = own[name].set_axis(own.row)
+    for table, own in behind.groupby("table"):
+        keys = net[table].get(KEY, pd.Series(dtype=object)).dropna().to_dict()
+        net[table][KEY] = pd.Series(keys | dict(zip(own.row, own[KEY], strict=True)), dtype=object)
 
 
 def _add_storage(net: pandapowerNet, owners: pd.DataFrame, buses: Ints, token: str) -> Ints:

@@ -10,10 +10,12 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import some, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import older
+from toustorage.grid.attached import curtailing, older
 from toustorage.grid.attached.plans import Plan
 from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN, Stepper
+from toustorage.inputs.connection import spared
 from toustorage.readers import nets
+from toustorage.simulation.limits import StepLimits, passed
 
 # On a battery, its load and that load's generators: text survives reindexing and merging.
 KEY = "tou_key"
@@ -28,6 +30,13 @@ class Links(NamedTuple):
     own: Ints  # in the plan
     meter: Ints  # of each battery, or -1 if its load is gone
     meter_of: dict[str, Ints]  # by table and row: the meter that it is behind, or -1
+    site: Ints  # of each meter, in the plan; or -1 if it is another plan's
+
+
+class Stepped(NamedTuple):
+    over_kw: float  # by which a limit of the feeder is passed
+    undecided: Bools  # who asked for NaN
+    curtailed_mw: Floats  # by meter
 
 
 def link(net: pandapowerNet, plan: Plan, token: str) -> Links:
@@ -58,7 +67,12 @@ def link(net: pandapowerNet, plan: Plan, token: str) -> Links:
     ]
     rows = [(at, i, meters.get((f"{token}:{plan['site'][i]}", bus), -1)) for at, i, bus in ours]
     storage, own, meter = np.array(rows, int).reshape(-1, 3).T
-    return Links(storage, own, meter, {table: at for table, at in meter_of.items() if len(at)})
+    site = [
+        int(end) if start == token else -1
+        for start, _, end in (str(key).rpartition(":") for key, _ in meters)
+    ]
+    meter_of = {table: at for table, at in meter_of.items() if len(at)}
+    return Links(storage, own, meter, meter_of, np.array(site, int))
 
 
 def step(
@@ -69,14 +83,22 @@ def step(
     buses: Bools,
     t: int,
     first: bool,
-) -> tuple[float, Bools]:
-    """Run step `t`. Returns by how many kW the feeder's limit is passed, and who asked for NaN."""
+) -> Stepped:
+    """Run step `t`."""
     storage, own, hours = net.storage, links.own, stepper.calendar.clock.hours
-    room_kwh = None
-    if np.isfinite(plan["allowed_kwh"]):
-        room_kwh = plan["allowed_kwh"] - 1e3 * hours * _others_mw(net, links, buses)
+    drawn_mw = _metered_mw(net, links, buses)
+    spill_mw = curtailing.spill_mw(plan, links.site, drawn_mw)
+    keys = (f"limits.{name}" for name in StepLimits._fields)
+    limits = StepLimits._make(plan[key][t] if key in plan else None for key in keys)
+    others_kwh = (
+        1e3 * hours * (_others_mw(net, links, buses) + spill_mw.sum()) if limits.couples else 0
+    )
+
+    def over_kw(kwh: float) -> float:
+        return float(passed(limits, np.array(others_kwh + kwh)).max()) / hours
+
     if not len(own):
-        return -(room_kwh or 0) / hours, np.zeros(0, bool)
+        return Stepped(over_kw(0), np.zeros(0, bool), spill_mw)
 
     def column(name: str, otherwise: float | Floats = np.nan) -> Floats:
         values = storage[name].to_numpy(float)[links.storage] if name in storage else np.nan
@@ -94,7 +116,7 @@ def step(
         * np.clip(-1e3 * hours * column("min_p_mw", -np.inf), 0, sites.discharge_kwh),
     )
     live = supply.is_live(net, storage, buses)[links.storage] & (scaling > 0)
-    net_kwh = 1e3 * hours * _metered_mw(net, links, buses) * plan["share"][own]
+    net_kwh = 1e3 * hours * np.append(drawn_mw, np.nan)[links.meter] * plan["share"][own]
     net_kwh = np.where(live & stepper.calendar.priced[t], net_kwh, np.nan)
 
     texts = {
@@ -105,7 +127,7 @@ def step(
     }
     if not first and "base" in plan and not any(isinstance(text, str) for text in texts[STATE]):
         texts = older.texts(plan, storage.iloc[links.storage], stepper.start(sites, t), t)
-    flow, changed = stepper.step(sites, texts, stored_kwh, net_kwh, room_kwh, t)
+    flow, changed = stepper.step(sites, texts, stored_kwh, net_kwh, limits.beside(others_kwh), t)
     written = {
         "p_mw": flow.battery_kwh.astype(float) / hours / 1e3 / np.where(scaling > 0, scaling, 1),
         "soc_percent": flow.stored_kwh / np.maximum(10 * max_e_mwh, 1e-12),
@@ -118,19 +140,28 @@ def step(
         whole = np.array(storage[name] if name in storage else np.full(len(storage), np.nan), kind)
         whole[links.storage] = values
         storage[name] = whole
-    over_kwh = 0 if room_kwh is None else flow.battery_kwh.sum(dtype=float) - room_kwh
-    return float(over_kwh) / hours, flow.undecided
+    spared_kwh = spared(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+    spared_mw = np.bincount(links.meter + 1, spared_kwh, len(spill_mw) + 1)[1:] / hours / 1e3
+    moved_kwh = (flow.battery_kwh - spared_kwh).sum(dtype=float)
+    return Stepped(over_kw(moved_kwh), flow.undecided, np.maximum(spill_mw - spared_mw, 0))
+
+
+def flowing_mw(net: pandapowerNet, links: Links) -> Floats:
+    p_mw, scaling, live = (
+        net.storage[name].to_numpy(float) for name in ("p_mw", "scaling", "in_service")
+    )
+    return np.asarray((p_mw * scaling * live)[links.storage])
 
 
 def _metered_mw(net: pandapowerNet, links: Links, buses: Bools) -> Floats:
-    """What each battery's meter sees without it. NaN if its load is gone or out of service."""
-    count = sum(map(len, links.meter_of.values())) + 1  # the last takes all that is behind none
-    mw, live = np.zeros(count), np.zeros(count, bool)
+    """What each meter sees without its batteries. NaN if all its loads are out of service."""
+    count = len(links.site) + 1  # the last takes all that is behind none
+    mw, live = np.zeros((2, count))
     for table, meter in links.meter_of.items():
         mw += np.bincount(meter % count, supply.present_mw(net, table, buses), count)
         if table.endswith("load"):
-            live[meter] = net[table]["in_service"].to_numpy(bool)
-    return np.where(live[links.meter] & (links.meter >= 0), mw[links.meter], np.nan)
+            live += np.bincount(meter % count, net[table]["in_service"].to_numpy(float), count)
+    return np.where(live > 0, mw, np.nan)[:-1]
 
 
 def _others_mw(net: pandapowerNet, links: Links, buses: Bools) -> float:
@@ -156,9 +187,10 @@ def stand_in(net: pandapowerNet, plan: Plan, links: Links, token: str) -> None:
         if ignored := supply.ignored_in_three_phases(net, net.storage.index[links.storage]):
             warn([f"runpp_3ph ignores the net's own rows of {some(ignored)}. Make them loads."])
         net._ppc0 = net._ppc1 = net._ppc2 = None  # what a time series recycles lacks the new rows
-    drawn_mw = (batteries.p_mw * batteries.scaling * batteries.in_service).to_numpy(float)
-    phases = nets.power_columns("asymmetric_sgen")
-    net.asymmetric_sgen.loc[rows, phases] = -drawn_mw[:, None] * plan["phases"][links.own]
+    for kind, column in ("p", "p_mw"), ("q", "q_mvar"):
+        drawn = (batteries[column] * batteries.scaling * batteries.in_service).to_numpy(float)
+        phases = nets.power_columns("asymmetric_sgen", kind)
+        net.asymmetric_sgen.loc[rows, phases] = -drawn[:, None] * plan["phases"][links.own]
 
 
 def stand_ins(net: pandapowerNet, token: str) -> pd.Index:

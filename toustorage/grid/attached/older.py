@@ -72,6 +72,8 @@ def from_format_2(old: Plan) -> Plan:
     hardware = Hardware(e, 0.0, old["reserve"], max_kw, export_kw, old["grid_share"].any(), wear)
     params = {**older.net_params(old), "c_rate": old["limit_share"] / hours}
     about = {"name": "adaptive", "plugin": "", "ruled": True}
+    if np.isfinite(old["allowed_kwh"]):
+        old = old | {"limits.most_kwh": np.full(steps, old["allowed_kwh"])}
     return old | flattened(about, params, hardware, Calendar(*calendar), prices)
 
 

@@ -18,6 +18,7 @@ from toustorage.grid.attached.plans import Plan
 from toustorage.kernels import batch
 from toustorage.simulation import loop
 from toustorage.simulation.guards import guarded
+from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.loop import Day, Flow, Memory
 from toustorage.simulation.rates import Rates
 
@@ -52,7 +53,7 @@ class Stepper:
         texts: dict[str, Sequence[object]],
         stored_kwh: Floats,
         net_kwh: Floats,
-        room_kwh: float | None,
+        limits: StepLimits,
         t: int,
     ) -> tuple[Any, dict[str, list[str]]]:
         """What flows at step `t`, and the texts that change. A battery with none starts afresh."""
@@ -74,7 +75,7 @@ class Stepper:
             elif not known:
                 made = self._call(loop.plan, sites, day, unpacked(texts[STATE_AT_PLAN], fresh))[0]
         self._made = key, made, fresh
-        given = batch.single((slot, np.pad(net_kwh, spare, constant_values=np.nan), room_kwh))
+        given = batch.single((slot, np.pad(net_kwh, spare, constant_values=np.nan), limits))
         memory, flow = self._call(_step, sites, day, memory, made, *given)
         flow = Flow._make(np.asarray(values)[:count] for values in flow)
         return flow, written | {STATE: packed(memory, count)}

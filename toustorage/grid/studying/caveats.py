@@ -32,9 +32,8 @@ def on_loads(loads: pd.DataFrame, live: Bools, without_supply: int, scaled: bool
 
 def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -> list[str]:
     notes, loads = [], placed.loads
-    if len(
-        gross := loads.index[(p_mw >= 0).all(axis=0) & loads.index.isin(placed.generators.load)]
-    ):
+    has_generator = loads.index.isin(placed.generators.load) & (not placed.by_bus)
+    if len(gross := loads.index[(p_mw >= 0).all(axis=0) & has_generator]):
         notes.append(
             f"The readings of loads {some(gross)} never export, but are taken to hold their "
             "generators' output. If they are gross demand, subtract that output or leave "
@@ -55,12 +54,24 @@ def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -
     return notes
 
 
+def on_meters(placed: placement.Placement, apart: pd.DataFrame, capped: bool) -> list[str]:
+    """`apart` are the generators that do not lie on the bus or the phases of their meter."""
+    notes = ["Each customer stands for all the loads and generators of their bus."] * placed.by_bus
+    if capped and len(apart):
+        notes.append(
+            f"What is curtailed of generators {some(apart.index)} is drawn at the bus and on the "
+            "phases of their load."
+        )
+    return notes
+
+
 def on_others(
-    net: pandapowerNet, others: Mapping[str, Ints], given: Sequence[Profile]
+    net: pandapowerNet, others: Mapping[str, Ints], given: Sequence[Profile], behind: pd.DataFrame
 ) -> list[str]:
     """On the controllers, and on the rows of each table that follow no readings."""
     notes = []
     for table, rows in others.items():
+        rows = np.setdiff1d(rows, behind.row[behind.table == table])
         kw = 1e3 * nets.drawn(net, table, rows, [])[0].sum(axis=-1)
         counts = net[table].in_service[rows].to_numpy(bool) if "load" in table else kw != 0
         fixed = counts & ~nets.driven(given, pd.DataFrame({"table": table, "row": rows})).to_numpy()
@@ -76,6 +87,19 @@ def on_others(
                 f"{fixed.sum():,} rows of net.{table} {power}, day and night. To let them vary, "
                 "give them a ConstControl."
             )
+    own = net.storage.loc[others["storage"]]
+    if len(
+        own := own[
+            nets.driven(given, pd.DataFrame({"table": "storage", "row": own.index}, own.index))
+        ]
+    ):
+        notes.append(
+            f"The net has storage of its own, rows {some(own.index)}, which follows its profile "
+            "before and after. The new batteries do not see it, so both may store the same solar. "
+            "To replace it, drop those rows."
+        )
+    if net.get("profiles") and "profile" in net.gen and net.gen.profile.notna().any():
+        notes.append("The rows of net.gen stand at their fixed power, without their profiles.")
     if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
         notes.append(
             f"Controllers {some(active)} run at every step. The batteries, their saving, the "

@@ -14,11 +14,16 @@ from toustorage.tariffs.calendars import DAY_MINUTES
 class Demand(NamedTuple):
     net_kwh: Floats  # by row and customer, continued at both ends as far as a shift reaches
     batteries: Batteries  # of each member, grouped by load
-    by_load_kwh: Floats  # (steps, loads), with gaps filled
+    by_load_kwh: Floats  # (steps, loads), with gaps filled and solar curtailed
 
 
-def gather(kwh: pd.DataFrame, minutes: int, members: pd.DataFrame, loads: int) -> Demand:
-    """`members` has the `column` of `kwh`, the `repeat`, the `scale` and the `site` of each."""
+def gather(
+    kwh: pd.DataFrame, minutes: int, members: pd.DataFrame, loads: int, cap_kwh: Floats | None
+) -> Demand:
+    """`members` has the `column` of `kwh`, the `repeat`, the `scale` and the `site` of each.
+
+    `cap_kwh` is the most that each may export in a step.
+    """
     steps, per_day = len(kwh), max(DAY_MINUTES // minutes, 1)
     # Past an end, the readings go on from the other one, on the same weekday if they are that long.
     cycle = next(steps - steps % unit for unit in (7 * per_day, per_day, 1) if steps >= unit)
@@ -32,9 +37,10 @@ def gather(kwh: pd.DataFrame, minutes: int, members: pd.DataFrame, loads: int) -
     batteries = Batteries._make(values.to_numpy() for _, values in table.items())
     by_customer = np.ascontiguousarray(filled(kwh).to_numpy()[rows].T)
     by_load = np.zeros((loads, steps))
-    for column, _, row, scale, site in zip(*batteries, strict=True):
+    for i, (column, _, row, scale, site) in enumerate(zip(*batteries, strict=True)):
         own = by_customer[column, row : row + steps]
-        by_load[site] += own if scale == 1 else scale * own
+        own = own if scale == 1 else scale * own
+        by_load[site] += own if cap_kwh is None else np.maximum(own, -cap_kwh[i])
     return Demand(np.asfortranarray(kwh.to_numpy(np.float32)[rows]), batteries, by_load.T)
 
 

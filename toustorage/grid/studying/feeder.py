@@ -4,37 +4,32 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control import catalog, variants
 from toustorage.control.policy import for_customers
 from toustorage.errors import CAUTION, InputError, one_of, some, warn
-from toustorage.grid import placement, supply
+from toustorage.grid import placement, supply, volt_var
 from toustorage.grid.attached.attachment import detach
 from toustorage.grid.flows import Flows
 from toustorage.grid.placement import Loads
 from toustorage.grid.studying import caveats, demand, own_profiles, reactive
+from toustorage.grid.studying.running import Batteries, Runner
 from toustorage.grid.studying.solvers import Solvers
+from toustorage.grid.volt_var import VoltVar
+from toustorage.inputs.connection import export_kwh
 from toustorage.inputs.meters import Meters, caution_notes, filled_note, positions, select
-from toustorage.kernels import batch
 from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, gathered, read_meters, scan_meters
 from toustorage.readers.nets import Label, Profile
-from toustorage.simulation.fleet import Earned, Fleet, allowed_kwh
-from toustorage.simulation.guards import undecided_note
-from toustorage.simulation.physics import c_rates
-from toustorage.simulation.rates import Pricing
+from toustorage.simulation.limits import ByTime, Limits
 from toustorage.sizing import accounts
-from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.calendars import moment
-
-_CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
-_MOST_KEPT = 2**27  # batteries x steps
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,10 @@ class Options:
     start: str | date | None = None
     end: str | date | None = None
     worst_week: bool = False
-    feeder_limit_kw: float | None = None
+    feeder_limit_kw: ByTime = None
+    reverse_limit_kw: ByTime = None
+    dim_kw: ByTime = None
+    volt_var: VoltVar = None
     power_factor: float | None = None
     order: str = "payback"
     seed: int = 0
@@ -60,14 +58,6 @@ class Options:
         return cls(**given)
 
 
-class Batteries(NamedTuple):
-    """What some of the customers' batteries do."""
-
-    members: pd.DataFrame
-    load_mw: Floats  # (steps, loads)
-    annual_net_saving: float
-
-
 class Feeder:
     """Steps are numbered as the readings are. `steps` are those to be solved."""
 
@@ -76,9 +66,12 @@ class Feeder:
     ) -> None:
         self.sizing, self.options, self.notes = sizing, options, list[str]()
         self._solved = self.cases = 0  # runs of power flows, and as many as are known to come
+        self.curve = volt_var.curve(options.volt_var)
         placed = placement.place(net, sizing, options.loads, options.generators)
         if nets.is_net(meters):
-            read = read_meters(meters, generators=options.generators)
+            read = read_meters(
+                meters, generators=options.generators, by="bus" if placed.by_bus else None
+            )
         else:  # of a large fleet, only those on this feeder
             read = gathered(scan_meters(meters), placed.members.customer, options.progress)
         self.times, self.minutes = read.kwh.index, read.interval_minutes
@@ -103,13 +96,18 @@ class Feeder:
             self.note(
                 [f"{CAUTION}the feeder's annual money rests on only {days:.3g} days of readings."]
             )
-        self._demand = demand.gather(self._meters.kwh, self.minutes, self.members, len(self.loads))
+        cap_kwh = export_kwh(for_customers(sizing.policy, self.members.row).params, self.hours)
+        behind = demand.gather(
+            self._meters.kwh, self.minutes, self.members, len(self.loads), cap_kwh
+        )
         self.steps, self._in_worst_week = self._observed_steps(), False
         self.buyers = placement.buyers(
             self.members[self.members.scale > 0], options.order, options.seed
         )
 
-        p_mw = self._demand.by_load_kwh / self.hours / 1e3
+        self.runner = Runner(sizing, self.members, self.buyers, self._meters, behind, self.note)
+
+        p_mw = behind.by_load_kwh / self.hours / 1e3
         scaling = (
             own_profiles.activity(net, self.loads, steps)
             if from_net
@@ -124,7 +122,8 @@ class Feeder:
                 self._buses[net.bus.index.get_indexer(self.net[table].bus)]
             ]
             self._others[table] = np.setdiff1d(rows, self.loads.row[self.loads.table == table])
-        self.note(notes + caveats.on_others(self.net, self._others, given))
+        self.note(notes + caveats.on_others(self.net, self._others, given, placed.generators))
+        self.note(caveats.on_meters(placed, apart, cap_kwh is not None))
         self.note(caveats.on_readings(net, placed, p_mw))
         for one in apart.itertuples():  # these stay in the net, so their load draws that much more
             if self._buses[net.bus.index.get_loc(one.bus)]:
@@ -132,6 +131,9 @@ class Feeder:
                     self.net, one.table, np.array([one.row]), given
                 ).sum(axis=(1, 2))
         self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + self._others_mw(given))
+        asked = Limits(options.feeder_limit_kw, options.reverse_limit_kw, options.dim_kw)
+        self.limits, notes = asked.on(self.times, self.minutes, sizing.tariff.timezone)
+        self.note(notes)
         self.solvers = Solvers(
             self.net,
             self.loads,
@@ -141,95 +143,70 @@ class Feeder:
             placement.phase_shares(net, self.loads),
             options.solver,
         )
-        self.note(self.solvers.notes)
+        self.note([*self.solvers.notes, *net.get(nets.NOTES, ())])
 
     def note(self, notes: Sequence[str]) -> None:
         new = [text for text in notes if text not in self.notes]
         self.notes += new
         warn(new)
 
-    def batteries(self, count: int, charging: str, limited: bool = True) -> Batteries:
-        """Run the batteries of the first `count` buyers, from the first reading."""
-        # In this order neighbours seldom share a load, which halves the time to sum them.
-        sizing, own = self.sizing, self.buyers[:count]
-        members = self.members.iloc[own]
-        capacity_kwh = np.where(self.members.index.isin(own), self.members.capacity_kwh, 0)
-        usual = usual_day(
-            sizing, self.members.row.to_numpy(), self.members.scale.to_numpy(), capacity_kwh
-        )
-        pricing = Pricing(sizing.tariff, self.times, self.minutes, charging, usual)
-        self.note([one for one in pricing.notes if one not in sizing.notes])
-        load_kwh = np.zeros((len(self.loads), len(self.times)))
-        if not count:
-            return Batteries(members, load_kwh.T, 0.0)
-        room_kwh, limit_kw = None, self.options.feeder_limit_kw
-        if limited and limit_kw is not None:
-            room_kwh = allowed_kwh(limit_kw, self.minutes) - self.drawn_kw * self.hours
+    def batteries(self, count: int, charging: str, only: Bools | None = None) -> Batteries:
+        """As `Runner.run`, under the limits."""
+        limits = self.limits.beside(self.drawn_kw * self.hours)
+        return self.runner.run(count, charging, limits, only)
 
-        policy, battery = for_customers(sizing.policy, members.row.to_numpy()), sizing.battery
-        policy, fleet = (
-            variants.in_use(catalog.installed(policy)),
-            Fleet(pricing, self._demand.net_kwh),
-        )
+    def with_batteries_kw(self, batteries: Batteries) -> Floats:
+        """What all on the feeder draw at each step. Losses come on top."""
+        return np.asarray(self.drawn_kw + 1e3 * batteries.load_mw.sum(axis=1))
 
-        def work(chunk: slice) -> tuple[Ints, Floats, Earned]:
-            seats = self._demand.batteries.take(own[chunk])
-            sites, group = np.unique(seats.group, return_inverse=True)
-            run = for_customers(policy, chunk), battery, seats._replace(group=group), room_kwh
-            earned, by_site_kwh = fleet.flows(*run, summed=True)
-            return sites, by_site_kwh.T, fleet.earned(*run) if fleet.ties_steps(battery) else earned
-
-        # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
-        by_bill = fleet.ties_steps(battery)
-        most = _CHUNK // 16 if by_bill or policy.plan else _CHUNK
-        if room_kwh is not None and by_bill and count * len(self.times) > _MOST_KEPT:
-            raise InputError(
-                f"{count:,} such batteries do not fit in memory under one limit for "
-                f"{len(self.times):,} steps. Give fewer readings or fewer customers."
-            )
-        gains = []
-        for sites, kwh, earned in batch.in_chunks(
-            work, count, 1, None, most if room_kwh is None else count
-        ):
-            load_kwh[sites] += kwh
-            gains.append(earned.saving - battery.wear_cost_per_kwh * earned.cycled_kwh)
-            self.note(undecided_note(policy, earned.undecided_steps))
-        hours = (
-            self._meters.kwh[pricing.line.priced].count().to_numpy()[members.column] * self.hours
-        )
-        purchase = 365 * accounts.purchase_per_day(
-            battery, capacity_kwh[own], c_rates(battery, policy)
-        )
-        net_saving = np.nansum(np.concatenate(gains) * accounts.per_year(hours) - purchase)
-        return Batteries(members.sort_index(), load_kwh.T / self.hours / 1e3, float(net_saving))
-
-    def keep_to_worst_week(self, runs: Sequence[Batteries]) -> None:
-        """If asked to: solve only the seven days around the largest flow, in or out."""
+    def keep_to_worst_week(self, runs: Sequence[Batteries], both_ways: bool = False) -> None:
+        """If asked to: solve only the seven days around the largest flow, or that of each way."""
         if self.options.worst_week and not self._in_worst_week:
             self._in_worst_week = True
-            flows_kw = [np.abs(self.drawn_kw + 1e3 * one.load_mw.sum(axis=1)) for one in runs]
-            # Under a limit many steps tie. The worst of them is where the batteries have most to
-            # do.
-            flows_kw = [flow + 1e-3 * np.abs(self.drawn_kw) for flow in flows_kw]
-            days = self.times[self.steps].tz_localize(None).normalize()
-            worst, day = days[np.max(flows_kw, axis=0)[self.steps].argmax()], pd.Timedelta(days=1)
-            first = max(min(worst - 3 * day, days[-1] - 6 * day), days[0])
-            self.steps = self.steps[(days >= first) & (days < first + 7 * day)]
-            self.note([f"Only the week of the largest flow was solved, from {first.date()}."])
+            # Under a limit many steps tie. The worst is where the batteries have most to do.
+            kw = np.array([self.with_batteries_kw(one) + 1e-3 * self.drawn_kw for one in runs])
+            ways = [kw, -kw] if both_ways and kw[:, self.steps].min() < 0 else [np.abs(kw)]
+            days, day = self.times[self.steps].tz_localize(None).normalize(), pd.Timedelta(days=1)
+            worst = (days[one.max(axis=0)[self.steps].argmax()] for one in ways)
+            firsts = [max(min(one - 3 * day, days[-1] - 6 * day), days[0]) for one in worst]
+            self.steps = self.steps[
+                np.any([(days >= one) & (days < one + 7 * day) for one in firsts], 0)
+            ]
+            weeks = (
+                "weeks of the largest flow each way were"
+                if firsts[1:]
+                else "week of the largest flow was"
+            )
+            self.note([f"Only the {weeks} solved, from {some(one.date() for one in firsts)}."])
 
-    def solve(self, batteries: Batteries) -> Flows:
+    def solve(self, batteries: Batteries) -> tuple[Flows, Bools]:
+        """At all the steps, with progress and notes. Also those whose vars did not settle."""
         report = self.options.progress or (lambda *_: None)
         self.cases = max(self.cases, self._solved + 1)
         report(self._solved, self.cases)
-        flows = self.solvers.solve(batteries.load_mw, self.steps)
+        flows, unsettled = self.solve_at(batteries, self.steps)
         self._solved += 1
         report(self._solved, self.cases)
-        if len(failed := self.times[self.steps][np.isnan(flows.import_kw)]):
+        times, count = self.times[self.steps], len(batteries.members)
+        if len(failed := times[np.isnan(flows.import_kw)]):
             self.note([
-                f"With {len(batteries.members):,} batteries the power flow did not converge at "
-                f"{some(failed)}. Those steps are NaN, and count as in violation."
+                f"With {count:,} batteries the power flow did not converge at {some(failed)}. "
+                "Those steps are NaN, and count as in violation."
             ])  # fmt: skip
-        return flows
+        if unsettled.any():
+            self.note([
+                f"With {count:,} batteries volt-var did not settle at {some(times[unsettled])}. "
+                "Those steps show its last try. Give a curve that is less steep."
+            ])  # fmt: skip
+        return flows, unsettled
+
+    def solve_at(self, batteries: Batteries, steps: Ints) -> tuple[Flows, Bools]:
+        members = batteries.members
+        if self.curve is None or members.empty:
+            return self.solvers.solve(batteries.load_mw, steps), np.zeros(len(steps), bool)
+        own_mva = self.curve.ratings_mva(members.power_kw.to_numpy())
+        rating_mva = np.bincount(members.site, own_mva, len(self.loads)).astype(float)
+        return self.solvers.settle(batteries.load_mw, steps, self.curve, rating_mva)
 
     def _with_readings(self, placed: placement.Placement, read: Meters) -> placement.Placement:
         """Without the customers who have no reading, and the loads that this leaves with none."""
@@ -257,7 +234,7 @@ class Feeder:
                 "those last, so that their peaks do not coincide."
             ])  # fmt: skip
         generators = placed.generators[placed.generators.load.isin(loads.index)]
-        return placement.Placement(loads, members, generators)
+        return placed._replace(loads=loads, members=members, generators=generators)
 
     def _generators(self, generators: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Those that the readings stand for, and those on another bus or phase than their load."""

@@ -92,7 +92,13 @@ class Bounds:
         ]
         return np.where(np.isnan(flows.import_kw), np.inf, np.max(worst, axis=0))
 
-    def breach(self, flows: Flows, step: int) -> Breach:
+    def worst(self, flows: Flows, times: pd.DatetimeIndex) -> dict[str, object]:
+        """The `Breach` at the worst step, with its `time` and the feeder's `flow` then."""
+        step = int(self.excess(flows).argmax())
+        flow = "reverse" if flows.import_kw[step] < 0 else "import"
+        return {**self._breach(flows, step)._asdict(), "time": times[step], "flow": flow}
+
+    def _breach(self, flows: Flows, step: int) -> Breach:
         found = [(-np.inf, Breach("", "no convergence", np.nan, np.nan))]
         for figure, values in figures(Flows._make(one[[step]] for one in flows)).items():
             beyond = pd.Series(self._beyond(figure, values)[0]).dropna()

@@ -1,4 +1,4 @@
-"""The reactive power of loads that follow readings. Batteries exchange none."""
+"""The reactive power of loads that follow readings."""
 
 from collections.abc import Sequence
 

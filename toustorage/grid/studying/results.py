@@ -29,6 +29,9 @@ class Study:
     branches: by line and transformer, its buses and its highest loading before and after.
     buses: `x` and `y`, for drawing.
     unbalance_percent: by time and bus, with the batteries, in a three-phase net.
+    binding: by case, the `element` and `figure` that is furthest beyond its `limit` or nearest to
+        it, with its `value`, its `time`, and the feeder's `flow` then: "import" or "reverse".
+    not_settled: the times at which volt-var did not settle.
     """
 
     table: pd.DataFrame
@@ -48,6 +51,9 @@ class Study:
     branches: pd.DataFrame = field(default_factory=pd.DataFrame)
     buses: pd.DataFrame = field(default_factory=pd.DataFrame)
     unbalance_percent: pd.DataFrame | None = None
+    binding: pd.DataFrame = field(default_factory=pd.DataFrame)
+    not_settled: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
+    currency: str = ""
 
 
 def summarise(

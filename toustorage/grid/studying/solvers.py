@@ -9,11 +9,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage import registry
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError, one_of, some
 from toustorage.grid import supply
 from toustorage.grid.flows import PHASES, Flows, Unsuitable
 from toustorage.grid.studying import own_profiles
+from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
 
@@ -34,7 +35,8 @@ class Solvers:
         phases: tuple[Floats, list[str]],
         name: str | None,
     ) -> None:
-        self.net, self.name = net, ""
+        self.net, self.name, self._buses = net, "", net.bus.index.get_indexer(loads.bus)
+        self._refusals: list[str] = []
         self.three_phase = supply.is_three_phase(net)
         if self.three_phase and (ignored := supply.ignored_in_three_phases(net, net.storage.index)):
             raise InputError(
@@ -97,28 +99,60 @@ class Solvers:
             np.concatenate(kind, axis=1) for kind in zip(*powers, strict=True)
         )
 
-    def solve(self, battery_mw: Floats, steps: Ints) -> Flows:
-        """The flows at these steps, with `battery_mw` (steps, loads) added to the readings."""
-        p_mw = self._p_mw[steps]
+    def settle(
+        self, battery_mw: Floats, steps: Ints, curve: Curve, rating_mva: Floats
+    ) -> tuple[Flows, Bools]:
+        """As `solve`, with vars on a curve at each load. Also the steps that did not settle."""
+        own, rows = np.flatnonzero(rating_mva), np.arange(len(steps))
+        settling, mvar = (
+            Settling(np.zeros((len(steps), len(own)))),
+            np.zeros((len(steps), len(rating_mva))),
+        )
+        flows = found = self.solve(battery_mw, steps)
+        for turn in range(ROUNDS + 1):
+            vm_pu = np.abs(found.vm_pu[:, self._buses[own]])
+            vm_pu = (vm_pu * self._shares[own]).sum(axis=-1) if self.three_phase else vm_pu
+            # Where the power flow failed, fewer vars are tried, down to none.
+            moving = rows[settling.moves(rows, curve.at(vm_pu))]
+            if not len(moving) or turn == ROUNDS:
+                break
+            # A controller may have a memory, so then no step can be left out.
+            rows = rows if self.net.controller.in_service.any() else moving
+            mvar[:, own] = -settling.share * rating_mva[own]
+            found = self.solve(battery_mw, steps[rows], mvar[rows])
+            for values, again in zip(flows, found, strict=True):
+                values[rows] = again
+        return flows, np.isin(np.arange(len(steps)), moving)
+
+    def solve(self, battery_mw: Floats, steps: Ints, battery_mvar: Floats | None = None) -> Flows:
+        """The flows at these steps, with `battery_mw` (all steps, loads) added to the readings."""
+        p_mw, q_mvar = self._p_mw[steps], self._q_mvar[steps]
         p_mw[:, : len(self._shares)] += battery_mw[steps, :, None] * self._shares
+        if battery_mvar is not None:
+            q_mvar[:, : len(self._shares)] += battery_mvar[..., None] * self._shares
         columns = (
             pd.MultiIndex.from_product([self._rows, PHASES]) if self.three_phase else self._rows
         )
         frames = [
-            pd.DataFrame(one.reshape(len(steps), -1), steps, columns)
-            for one in (p_mw, self._q_mvar[steps])
+            pd.DataFrame(one.reshape(len(steps), -1), steps, columns) for one in (p_mw, q_mvar)
         ]
-        refusals = []
         for name, solve in list(self._candidates.items()):
             self.name = name
             try:
                 flows: Flows = solve(copy.deepcopy(self.net), *frames)
                 return flows
             except Unsuitable as why:
-                refusals.append(f"{self.name} does not suit this net: {why}")
-                self.reason = "; ".join(refusals)
-                del self._candidates[self.name]
-        raise InputError(f"{self.reason}. Leave the choice of solver open.")
+                self._refusals.append(f"{name} does not suit this net: {why}")
+            except Exception as error:  # of a solver's library, which may raise anything
+                if isinstance(error, InputError) and len(self._candidates) == 1:
+                    raise
+                text = str(error).partition("\n")[0]
+                self._refusals.append(f"{name} failed on this net ({type(error).__name__}: {text})")
+            self.reason = "; ".join(self._refusals)
+            del self._candidates[name]
+        raise InputError(
+            f"{self.reason}. Check the net with runpp, or leave the choice of solver open."
+        )
 
     def _varying(self, table: str, loads: pd.DataFrame, given: Sequence[Profile]) -> Ints:
         """The rows, other than the customers', whose power a solver has to be given."""

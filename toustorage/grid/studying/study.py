@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from toustorage.arrays import Bools
 from toustorage.errors import InputError
 from toustorage.grid.flows import Flows
 from toustorage.grid.placement import Loads, how_many
 from toustorage.grid.studying import results, sketch
-from toustorage.grid.studying.feeder import Batteries, Feeder, Options
+from toustorage.grid.studying.feeder import Feeder, Options
 from toustorage.grid.studying.limits import Bounds
 from toustorage.grid.studying.results import Study
+from toustorage.grid.studying.running import Batteries
+from toustorage.grid.volt_var import VoltVar
 from toustorage.readers.fleets import FleetSource, Progress
 from toustorage.readers.nets import Label
-from toustorage.sizing.replay import limit_notes
+from toustorage.simulation.limits import ByTime, StepLimits, passed, passed_notes
 from toustorage.sizing.sizing import Sizing
 
 
@@ -32,7 +35,10 @@ def impact(
     start: str | date | None = None,
     end: str | date | None = None,
     worst_week: bool = False,
-    feeder_limit_kw: float | None = None,
+    feeder_limit_kw: ByTime = None,
+    reverse_limit_kw: ByTime = None,
+    dim_kw: ByTime = None,
+    volt_var: VoltVar = None,
     power_factor: float | None = None,
     adoption: float = 1.0,
     order: str = "payback",
@@ -51,6 +57,9 @@ def impact(
     worst_week: of those days, solve only the seven around the largest flow.
     feeder_limit_kw: batteries hold back or discharge to keep what the net's loads, generators and
         storage draw below this. Losses come on top.
+    reverse_limit_kw, dim_kw: as in `replay`. These three may be Series by time.
+    volt_var: the batteries' vars follow "ieee-1547", "vde-4105", "as-4777", or points such as
+        [(0.95, 0.44), (1.05, -0.44)]: voltages in pu, and shares of the rating that are injected.
     power_factor: of the customers' loads that have no profile of reactive power, lagging. Without
         it, that of the load's row.
     adoption: the share that buys, of the customers whom a battery pays.
@@ -61,8 +70,8 @@ def impact(
     progress: called with the groups that are read and their number, and then with the cases solved.
     """
     options = Options(
-        loads, generators, start, end, worst_week, feeder_limit_kw, power_factor,
-        order, seed, solver, progress,
+        loads, generators, start, end, worst_week, feeder_limit_kw, reverse_limit_kw, dim_kw,
+        volt_var, power_factor, order, seed, solver, progress,
     )  # fmt: skip
     feeder = Feeder(net, sizing, meters, options)
     return studies(feeder, Bounds(net, vm_limits_pu, max_loading_percent), [charging], adoption)[0]
@@ -100,11 +109,9 @@ def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float
     feeder.keep_to_worst_week(list(runs.values()))
     nobody, times = feeder.batteries(0, ways[0]), feeder.times[feeder.steps]
     feeder.cases += 1 + len(ways)
-    before, found = feeder.solve(nobody), []
-    row_before, worst_before = _summary(feeder, bounds, nobody, ways[0], before)
+    (row_before, worst_before, before, _), found = _solved(feeder, bounds, nobody, ways[0]), []
     for way, batteries in runs.items():
-        after = feeder.solve(batteries)
-        row, worst = _summary(feeder, bounds, batteries, way, after)
+        row, worst, after, unsettled = _solved(feeder, bounds, batteries, way)
         cases, members = {"before": before, "after": after}, batteries.members
         bought = members[["load", "customer", "capacity_kwh"]].reset_index(drop=True)
         bought.insert(1, "bus", feeder.loads.bus.to_numpy()[members.site])
@@ -130,6 +137,9 @@ def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float
                 sketch.branches(net, cases),
                 sketch.positions(net),
                 unbalance,
+                pd.DataFrame([bounds.worst(one, times) for one in cases.values()], list(cases)),
+                times[unsettled],
+                feeder.sizing.tariff.currency,
             )
         )
     return found
@@ -142,34 +152,52 @@ def sweep(feeder: Feeder, bounds: Bounds, charging: str, shares: Sequence[float]
     feeder.note(bounds.notes)
     feeder.keep_to_worst_week(runs)
     feeder.cases += len(runs)
-    rows = [_summary(feeder, bounds, one, charging, feeder.solve(one))[0] for one in runs]
+    rows = [_solved(feeder, bounds, one, charging)[0] for one in runs]
     table = pd.DataFrame(rows, pd.Index(shares, name="adoption"))
     table.attrs = {"notes": tuple(feeder.notes)}
     return table
 
 
-def _summary(
-    feeder: Feeder, bounds: Bounds, batteries: Batteries, charging: str, flows: Flows
-) -> tuple[dict[str, float], pd.DataFrame]:
-    times, count = feeder.times[feeder.steps], len(batteries.members)
+def _solved(
+    feeder: Feeder, bounds: Bounds, batteries: Batteries, charging: str
+) -> tuple[dict[str, float], pd.DataFrame, Flows, Bools]:
+    """A row of the table, where its extremes are, the flows, and the steps that did not settle."""
+    times, count, before = feeder.times[feeder.steps], len(batteries.members), feeder.runner.before
+    (flows, unsettled), drawn_kw = feeder.solve(batteries), feeder.with_batteries_kw(batteries)
     row, worst = results.summarise(flows, times, feeder.hours, bounds)
+    row |= {"steps_not_settled": unsettled.sum()} if feeder.curve else {}
     row |= {
         "customers_without_supply": feeder.without_supply,
         "batteries": count,
         "capacity_kwh": batteries.members.capacity_kwh.sum(),
         "annual_net_saving": batteries.annual_net_saving,
+        "annual_cost": before["annual_cost"] - batteries.annual_net_saving,
+        "annual_curtailed_kwh": max(
+            before["annual_curtailed_kwh"] - batteries.annual_spared_kwh, 0
+        ),
     }
-    if (limit_kw := feeder.options.feeder_limit_kw) is not None:
-        free = feeder.batteries(count, charging, limited=False)
-        drawn_kw = (feeder.drawn_kw + 1e3 * batteries.load_mw.sum(axis=1))[feeder.steps]
+    if feeder.options.worst_week or feeder.window != slice(0, len(feeder.times)):
+        row |= {
+            "overall_peak_kw": drawn_kw.max(),
+            "overall_peak_reverse_kw": max(-drawn_kw.min(), 0),
+        }
+    if feeder.limits.given:
+        free = feeder.runner.run(count, charging, StepLimits())
         row["annual_limit_cost"] = free.annual_net_saving - batteries.annual_net_saving
-        row["hours_over_limit"] = (drawn_kw > limit_kw).sum() * feeder.hours
+    if feeder.limits.couples:
+        limits = StepLimits._make(
+            None if one is None else one[feeder.steps] for one in feeder.limits
+        )
+        drawn_kwh = pd.Series(drawn_kw[feeder.steps] * feeder.hours, times)
+        row["hours_over_limit"] = (
+            passed(limits, drawn_kwh.to_numpy()).any(axis=0).sum() * feeder.hours
+        )
         if count:
             feeder.note([
                 f"With {count:,} batteries and {charging} charging: {text}"
-                for text in limit_notes(pd.Series(drawn_kw, times), limit_kw, feeder.minutes)
+                for text in passed_notes(limits, drawn_kwh, feeder.minutes)
             ] + [
                 "The feeder's limit holds for what loads, generators and batteries draw. The "
                 "import also has the net's losses, so set the limit lower by those."
             ])  # fmt: skip
-    return row, worst
+    return row, worst, flows, unsettled

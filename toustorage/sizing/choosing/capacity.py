@@ -8,6 +8,7 @@ import numpy as np
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.history import History
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import NO_LIMIT_KW
 
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 _FIRST_ROUND = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
@@ -40,6 +41,9 @@ class Market(NamedTuple):
                 _TRADING_HOURS * min(limits_kw) if limits_kw else (battery.max_kwh or 0) / 3
             )
             daily_kwh += sums.export_kwh.sum(axis=0) / days + trading_kwh
+            if history.max_export_kwh is not None and not trading_kwh:
+                cap_kw = history.max_export_kwh * 60 / history.minutes
+                daily_kwh += _TRADING_HOURS * np.where(cap_kw < NO_LIMIT_KW / 2, cap_kw, 0)
         return cls(battery, given_kwh, days, daily_kwh)
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from toustorage.arrays import Floats, Ints
@@ -11,6 +12,7 @@ from toustorage.control.policy import Policy, for_customers
 from toustorage.control.variants import LAST_RESORT
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
 from toustorage.kernels import batch
 from toustorage.simulation.fleet import Earned, Fleet
 from toustorage.simulation.guards import guarded
@@ -46,7 +48,8 @@ def curve(fleet: Fleet, policy: Policy, battery: Battery, sizes_kwh: Floats) -> 
     """The first year's net saving by (size, customer). Tunings are fitted to each size."""
     if fleet.net_kwh.shape[1] == 1 < len(sizes_kwh) and fleet.ties_steps(battery):
         # Copies of one customer fill lanes that would be padding.
-        copies = Fleet(fleet.pricing, np.repeat(fleet.net_kwh, len(sizes_kwh), axis=1))
+        copied = partial(np.repeat, repeats=len(sizes_kwh), axis=-1)
+        copies = Fleet(fleet.pricing, *jax.tree.map(copied, (fleet.net_kwh, fleet.connection)))
         return _net_savings(copies, policy, battery, sizes_kwh[None]).T
     return _net_savings(
         fleet, policy, battery, np.outer(sizes_kwh, np.ones(fleet.net_kwh.shape[1]))
@@ -62,15 +65,14 @@ def _net_savings(fleet: Fleet, policy: Policy, battery: Battery, kwh: Floats) ->
         c_rate = np.array([c_rates(battery, one.policy) + 0 * market.days for one in each])
     else:
         earned, c_rate = np.full((len(Earned._fields), *kwh.shape), np.nan), None
-        less_wear = np.array([1, -battery.wear_cost_per_kwh, 0, 0])
-        so_far = partial(np.tensordot, less_wear, earned, 1)
+        so_far = partial(Earned._make(earned).gain, battery)
         for _, variant, own in _variants(policy, len(market.days), lambda: so_far().min(axis=0)):
             variant = for_customers(variant._replace(params=_kept(policy)), own)
             trials = Trials(fleet, own, variant, market.take(own), life.take(own))
             found = np.array(trials.earned(kwh[:, own], {}))
-            worse = np.tensordot(less_wear, found, 1) <= so_far()[:, own]
+            worse = Earned._make(found).gain(battery) <= so_far()[:, own]
             earned[..., own] = np.where(worse, earned[..., own], found)
-    gain = (earned[0] - battery.wear_cost_per_kwh * earned[1]) * per_year(fleet.history.hours)
+    gain = Earned._make(earned).gain(battery) * per_year(fleet.history.hours)
     return np.asarray(gain - 365 * purchase_per_day(battery, kwh, c_rate))
 
 
@@ -78,7 +80,7 @@ def _fitted(fleet: Fleet, policy: Policy, battery: Battery) -> Policy:
     """With the params that `fit` gives, and the first of its tunings."""
     count, tuned = fleet.history.customers, [policy, *policy.variants]
     first = {key: value for one in tuned for row in one.tunings[:1] for key, value in row.items()}
-    if not policy.fit and policy.params.keys() - {"c_rate", *first}:
+    if not policy.fit and policy.params.keys() - {"c_rate", IMPORT_KW, EXPORT_KW, *first}:
         raise InputError(
             f"The controller {policy.name!r} has params, but `size` takes those only from its "
             "`fit`. Let its step close over what all customers share."
@@ -106,7 +108,7 @@ def _fitted(fleet: Fleet, policy: Policy, battery: Battery) -> Policy:
             for key in row
         }
     params = {key: np.full(count, float(value)) for key, value in first.items()} | dict(params)
-    return policy._replace(params=batch.single(params))
+    return policy._replace(params=batch.single(params | fleet.connection))
 
 
 def _kept(policy: Policy) -> dict[str, Floats]:
@@ -129,15 +131,15 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
     count, params = len(market.days), _kept(policy)
     best = Choice._make(np.zeros(count, kind) for kind in (float, float, float, bool))
     earned, number = np.zeros((len(Earned._fields), count)), np.full(count, -1, np.int32)
-    wear = market.battery.wear_cost_per_kwh
-    for i, variant, own in _variants(policy, count, lambda: earned[0] - wear * earned[1]):
+    so_far = Earned._make(earned)  # views
+    for i, variant, own in _variants(policy, count, partial(so_far.gain, market.battery)):
         variant = for_customers(variant._replace(params=params), own)
         trials = Trials(fleet, own, variant, market.take(own), life.take(own))
         is_first = number[own] < 0
         found = _search(trials, None if is_first.any() else Choice._make(one[own] for one in best))
         choice = capacity.best(found, trials.market)
         wins = is_first | (
-            choice.net_saving > best.net_saving[own] + _ROUNDING * np.abs(earned[0, own])
+            choice.net_saving > best.net_saving[own] + _ROUNDING * np.abs(so_far.saving[own])
         )
         best.break_even[own] = np.maximum(best.break_even[own], choice.break_even)
         best.any_gain[own] |= choice.any_gain
@@ -149,9 +151,7 @@ def _sized(fleet: Fleet, policy: Policy, market: Market, life: Life) -> Decision
             params.setdefault(key, np.zeros(count, np.float32))[..., winners] = values[..., wins]
     pays = best.net_saving > market.battery.fixed_cost_per_day * market.days
     bought = pays | (market.given_kwh is not None)
-    kept = Earned._make(earned * bought)._replace(
-        undecided_steps=Earned._make(earned).undecided_steps
-    )
+    kept = Earned._make(earned * bought)._replace(undecided_steps=so_far.undecided_steps)
     policy = policy._replace(params=params | ({"variant": number} if policy.variants else {}))
     return Decision(best.capacity_kwh * bought, policy, best, kept)
 

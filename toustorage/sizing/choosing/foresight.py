@@ -8,6 +8,7 @@ import numpy as np
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery, has_idle_losses
+from toustorage.inputs.connection import EXPORT_KW
 from toustorage.kernels import batch
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, sells, worths
 from toustorage.simulation import foresight
@@ -61,12 +62,13 @@ class Foresight:
         found = batch.compiled(foresight.gains, lanes=lanes)(
             fleet.history.by_step,
             np.array([overlapped(pages, rows, first, stop), kept]),
-            batch.pad(worth, (rows, 4)),
+            batch.pad(worth, (rows, 4 + (EXPORT_KW in fleet.connection))),
             *batch.single([values, Hardware.of(self._battery)]),
             batch.pad(self._customers, (lanes,), 0, np.int32).reshape(-1, width),
             batch.pad(capacity_kwh, (candidates, lanes))
             .reshape(candidates, -1, width)
             .swapaxes(0, 1),
+            {key: batch.pad(kw, (lanes,)) for key, kw in fleet.connection.items()},
             fleet.pricing.calendar.clock,
         )
         return np.hstack(list(np.asarray(found, float)))[
@@ -116,7 +118,8 @@ def _one_by_one(fleet: Fleet, market: Market) -> Floats:
         if not fleet.history.hours[i]:
             return 0.0, 0.0
         most_kwh = market.battery.max_kwh or _LARGEST_DAYS * market.daily_kwh[i]
-        given = fleet.net_kwh[:, i].astype(float), market.sizes_kwh[:, i], most_kwh
+        connection = {key: kw[i] for key, kw in fleet.connection.items()}
+        given = fleet.net_kwh[:, i].astype(float), connection, market.sizes_kwh[:, i], most_kwh
         return whole_bill.optimum(fleet.pricing, market.battery, *given)
 
     with ThreadPoolExecutor(batch.cores()) as pool:

@@ -60,11 +60,9 @@ def holdout(
         seen = fleet if by_month else fleet.only_at(held)
         batteries = Batteries(np.arange(len(capacity_kwh)), capacity_kwh)
         by_day = seen.by_day(policy, battery, batteries)
-        saving, cycled_kwh = (np.einsum("ij,jk", of_day, one) for one in by_day[:2])
+        gain = np.einsum("ij,jk", of_day, by_day.gain(battery))
         cost = purchase_per_day(battery, capacity_kwh, c_rates(battery, policy)) * hours / 24
-        net += (saving - battery.wear_cost_per_kwh * cycled_kwh - cost) * (spells % 2 == parity)[
-            :, None
-        ]
+        net += (gain - cost) * (spells % 2 == parity)[:, None]
 
     # A Poisson bootstrap seeded by the calendar: the same whatever else is in the chunk.
     draws = np.transpose([np.random.default_rng(one).poisson(1, _RESAMPLES) for one in spells])

@@ -27,8 +27,17 @@ class Peak(NamedTuple):
     least_kw: float
 
 
+class Room(NamedTuple):
+    """What the connection allows in a step."""
+
+    import_kwh: float
+    export_kwh: float
+    spill_kwh: Floats  # by step: solar that is curtailed unless it is stored
+    export_costs: Bools  # by step
+
+
 class Program:
-    """`net_kwh` includes standby, and is NaN without a reading.
+    """`net_kwh` includes standby but no spill, and is NaN without a reading.
 
     direction: by step 1, -1 or 0, in which the battery then runs. Without it, a step may be shared
         between both, and bears a share of the running loss.
@@ -39,6 +48,7 @@ class Program:
         net_kwh: Floats,
         hours: float,
         battery: Battery,
+        room: Room,
         peaks: list[Peak],
         direction: Floats | None = None,
     ) -> None:
@@ -49,10 +59,14 @@ class Program:
         load, sun, e = np.maximum(net_kwh, 0), np.maximum(-net_kwh, 0), battery.round_trip**0.5
         charges, gives = (self.read & (direction is None or direction == way) for way in (1, -1))
         limit_kw = np.inf if battery.export_limit_kw is None else battery.export_limit_kw
-        spare = np.maximum(limit_kw * hours - sun, 0) if battery.exports else 0
-        able: list[Any] = [np.inf if battery.grid_charging else 0, load, sun, spare]
+        spare = (
+            np.maximum(min(limit_kw * hours, room.export_kwh) - sun, 0) if battery.exports else 0
+        )
+        bought = np.maximum(room.import_kwh - load, 0) if battery.grid_charging else 0
+        soaked = sun * ~(room.export_costs & (room.spill_kwh > 0))
+        able: list[Any] = [bought, load, soaked, spare, room.spill_kwh]
         self._moves = [  # as in `kernels.worth`
-            self._new(np.where(*pair, 0)) for pair in zip([charges, gives] * 2, able, strict=True)
+            self._new(np.where((charges, gives)[move % 2], kwh, 0)) for move, kwh in enumerate(able)
         ]
         (buy, use, *_), stored = self._moves, self._new(np.inf + load)
         self._size = capacity, power = self._new([np.inf]), self._new([battery.max_kw or np.inf])
@@ -69,9 +83,12 @@ class Program:
         running_kwh = battery.running_w / 1e3 * hours
         usual_kwh = np.maximum(2 * np.abs(net_kwh).mean(), 4 * running_kwh) + 1e-9
         lost = (
-            running_kwh * (direction is None) / np.maximum([usual_kwh + 0 * load, load, sun], 1e-4)
+            running_kwh
+            * (direction is None)
+            / np.maximum([usual_kwh + 0 * load, load, sun + room.spill_kwh], 1e-4)
         )
         gains = [e * (1 - lost[0]), -(1 + lost[1]) / e, e * (1 - lost[2]), -(1 + lost[0]) / e]
+        gains.append(gains[2])
         self._out = [-gain * (move in (1, 3)) for move, gain in enumerate(gains)]
         fixed = 0 * load if direction is None else running_kwh * (e * charges + gives / e)
         self._taken_kwh = 0.0 if direction is None else running_kwh * gives.sum() / e
@@ -94,8 +111,8 @@ class Program:
         own[capacity] = per_kwh * self._days
         for move, out in zip(self._moves, self._out, strict=True):
             own[move] = battery.wear_cost_per_kwh * out
-        cost, signs = own.copy(), np.array([1, -1, 1, -1])
-        for move, sign, price in zip(self._moves, signs, prices[[0, 0, 1, 1]], strict=True):
+        cost, signs = own.copy(), np.array([1, -1, 1, -1, 0])
+        for move, sign, price in zip(self._moves, signs, prices[[0, 0, 1, 1, 1]], strict=True):
             cost[move] += sign * price + _EFFORT
         for billed, price in zip(self._billed, per_kw, strict=True):
             cost[billed] = np.maximum(price, 0)
@@ -103,10 +120,11 @@ class Program:
         if found.x is None:
             return None
         paid = own @ found.x + battery.wear_cost_per_kwh * self._taken_kwh
-        self.both_ways: Bools = (
-            np.minimum(*found.x[self._moves].reshape(2, 2, -1).sum(axis=0)) > 1e-6
-        )
-        return Schedule(signs @ found.x[self._moves], found.x[capacity][0], paid)
+        moved = found.x[self._moves]
+        taken, given = moved[::2].sum(axis=0), moved[1::2].sum(axis=0)
+        self.flow_kwh: Floats = taken - given
+        self.both_ways: Bools = np.minimum(taken, given) > 1e-6
+        return Schedule(signs @ moved, found.x[capacity][0], paid)
 
     def _billed_kw(self, peak: Peak) -> Ints:
         own = self._peak_kw(peak.billed.peaks)

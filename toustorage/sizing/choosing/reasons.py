@@ -59,7 +59,7 @@ def _has_spread(accounts: Accounts, battery: Battery) -> Bools:
     worth = worths(
         line.price, line.export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
     )
-    found = np.zeros(history.customers, bool)
+    found: Bools = history.curtailed_kwh > 0
     for own in (worth[line.priced & (season == one)] for one in np.unique(season[line.priced])):
         earns = own[:, [USE, *[SELL] * battery.exports]].max() - 1e-9
         found |= (own[:, BUY].min() < earns) | (history.exports & (own[:, SOAK].min() < earns))

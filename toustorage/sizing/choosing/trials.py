@@ -79,4 +79,7 @@ class Trials:
         _, first, stop = fleet.carry()
         again = overlapped(fleet.history.starts, len(fleet.kept), first, stop)
         found = self.policy.shortcut(fleet.history, self.customers, sites, again, stop)
-        return None if found is None else np.concatenate([found, 0 * found])
+        if found is None:
+            return None
+        nothing = Earned._make([0 * capacity_kwh] * len(Earned._fields))
+        return np.array(nothing._replace(saving=found[0], cycled_kwh=found[1]))

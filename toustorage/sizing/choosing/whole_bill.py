@@ -9,14 +9,16 @@ from functools import partial
 import numpy as np
 
 from toustorage.arrays import Bools, Floats
+from toustorage.control.policy import Params
 from toustorage.inputs.battery import Battery
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above, capped
 from toustorage.kernels import batch
 from toustorage.kernels.worth import sells
 from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.usage import Bills, Reach, Usage
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.choosing.program import Peak, Program, Schedule
+from toustorage.sizing.choosing.program import Peak, Program, Room, Schedule
 
 _ROUNDS = 6
 _MIXES = np.linspace(0, 1, 21)
@@ -24,10 +26,15 @@ _WORTH_A_ROUND = 0.002  # of the saving
 
 
 def optimum(
-    pricing: Pricing, battery: Battery, net_kwh: Floats, sizes_kwh: Floats, most_kwh: float
+    pricing: Pricing,
+    battery: Battery,
+    net_kwh: Floats,
+    connection: Params,
+    sizes_kwh: Floats,
+    most_kwh: float,
 ) -> tuple[float, float]:
     """A customer's capacity, which is one of `sizes_kwh` if there are any, and its net saving."""
-    within = _Customer(pricing, battery, net_kwh).best
+    within = _Customer(pricing, battery, net_kwh, connection).best
     if len(sizes_kwh) == 1:
         return within(sizes_kwh[0], sizes_kwh[0])
     found = within(0, most_kwh)
@@ -39,16 +46,21 @@ def optimum(
 
 
 class _Customer:
-    def __init__(self, pricing: Pricing, battery: Battery, net_kwh: Floats) -> None:
+    def __init__(
+        self, pricing: Pricing, battery: Battery, net_kwh: Floats, connection: Params
+    ) -> None:
         self.pricing, self.battery, self.hours = pricing, battery, pricing.minutes / 60
-        self.before = pricing.bills(net_kwh[:, None])[0].total.sum()
-        self.net_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
+        into, out = (connection.get(key, np.inf) * self.hours for key in (IMPORT_KW, EXPORT_KW))
+        self.before = pricing.bills(capped(net_kwh, out)[:, None])[0].total.sum()
+        net_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
+        self.net_kwh = capped(net_kwh, out)
+        room = Room(into, out, above(-net_kwh, out), pricing.line.export_price < 0)
         self.energy, *terms = pricing.rates.billing.terms
         self.charges = [one for one in terms if isinstance(one, DemandCharge)]
         self.blocks = self.energy.tiers and self.energy.tiers.per_kw
         peaks = [Peak(one.billed, one.fee.min_kw) for one in self.charges]
         peaks += [Peak(self.blocks, 0)] if self.blocks else []
-        self.program = partial(Program, self.net_kwh, self.hours, battery, peaks)
+        self.program = partial(Program, self.net_kwh, self.hours, battery, room, peaks)
 
     def best(self, least_kwh: float, most_kwh: float) -> tuple[float, float]:
         line, program, is_shared = self.pricing.line, self.program(), True
@@ -61,8 +73,8 @@ class _Customer:
         for turn in range(1, _ROUNDS + 1):
             found = program.solve(at[0], at[1:], (least_kwh, most_kwh))
             if found and is_shared and (self.battery.running_w or program.both_ways.any()):
-                runs = np.abs(found.battery_kwh) > self.battery.running_w / 1e3 * self.hours
-                program, is_shared = self.program(np.sign(found.battery_kwh) * runs), False
+                runs = np.abs(program.flow_kwh) > self.battery.running_w / 1e3 * self.hours
+                program, is_shared = self.program(np.sign(program.flow_kwh) * runs), False
                 if found := program.solve(at[0], at[1:], (least_kwh, most_kwh)):
                     tried, best = ([], found) if self.battery.running_w else (tried, best)
             if not found:

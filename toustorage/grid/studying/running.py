@@ -1,0 +1,137 @@
+"""The batteries of a feeder's customers, run through the readings."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control import catalog, variants
+from toustorage.control.policy import for_customers
+from toustorage.errors import InputError
+from toustorage.grid.studying.demand import Demand
+from toustorage.inputs.connection import EXPORT_KW
+from toustorage.inputs.meters import Meters
+from toustorage.kernels import batch
+from toustorage.simulation.fleet import Earned, Fleet
+from toustorage.simulation.guards import undecided_note
+from toustorage.simulation.limits import StepLimits
+from toustorage.simulation.physics import c_rates
+from toustorage.simulation.rates import Pricing
+from toustorage.sizing import accounts, connections
+from toustorage.sizing.sizing import Sizing, usual_day
+
+_CHUNK = 2048  # batteries; only their sums are kept, so far more fit than in a replay
+_MOST_KEPT = 2**27  # batteries x steps
+_BILLED = 256  # customers at a time
+
+
+class Batteries(NamedTuple):
+    """What some of the customers' batteries do."""
+
+    members: pd.DataFrame
+    load_mw: Floats  # (steps, loads), with the curtailment that they spare
+    annual_net_saving: float = 0.0
+    annual_spared_kwh: float = 0.0
+
+
+class Runner:
+    """`members` has the `column` of `meters` of each, and `buyers` are the first to buy."""
+
+    def __init__(
+        self,
+        sizing: Sizing,
+        members: pd.DataFrame,
+        buyers: Ints,
+        meters: Meters,
+        demand: Demand,
+        note: Callable[[Sequence[str]], None],
+    ) -> None:
+        self._sizing, self._members, self._buyers, self._meters = sizing, members, buyers, meters
+        self._demand, self._note = demand, note
+        self._pricing = self._priced("immediate", None)
+        note([one for one in self._pricing.notes if one not in sizing.notes])
+
+    @cached_property
+    def before(self) -> dict[str, float]:
+        """A year of all the customers, without batteries. Repeats count as they were read."""
+        members = self._members[self._members.scale > 0]
+        kinds = members.groupby(["column", "row", "scale"]).size().reset_index(name="copies")
+        found = {"annual_cost": 0.0, "annual_curtailed_kwh": 0.0}
+        for _, own in kinds.groupby(kinds.index // _BILLED):
+            kwh = self._meters.kwh.to_numpy()[:, own.column] * own.scale.to_numpy()
+            kwh[~self._pricing.line.priced] = np.nan
+            params = for_customers(self._sizing.policy, own.row.to_numpy()).params
+            books = accounts.Accounts(Fleet(self._pricing, kwh, params))
+            found["annual_cost"] += np.nansum(own.copies * books.annual_bill)
+            if EXPORT_KW in params:
+                annual_kwh = books.beyond_kwh(EXPORT_KW) * accounts.per_year(books.hours)
+                found["annual_curtailed_kwh"] += np.nansum(own.copies * annual_kwh)
+            self._note(connections.uncapped_notes(books.fleet, self._sizing.battery))
+        return found
+
+    def run(
+        self, count: int, charging: str, limits: StepLimits, only: Bools | None = None
+    ) -> Batteries:
+        """The batteries of the first `count` buyers, from the first reading.
+
+        only: run just these steps, and leave out the money.
+        """
+        # In this order neighbours seldom share a load, which halves the time to sum them.
+        sizing, battery, own = self._sizing, self._sizing.battery, self._buyers[:count]
+        members, (steps, loads) = self._members.iloc[own], self._demand.by_load_kwh.shape
+        pricing, load_kwh = self._priced(charging, own), np.zeros((loads, steps))
+        if not count:
+            return Batteries(members, load_kwh.T)
+        rows = self._members.groupby("column").row.first().to_numpy()
+        fleet = Fleet(pricing, self._demand.net_kwh, for_customers(sizing.policy, rows).params)
+        fleet = fleet if only is None else fleet.only_at(only)
+        policy = variants.in_use(
+            catalog.installed(for_customers(sizing.policy, members.row.to_numpy()))
+        )
+
+        def work(chunk: slice) -> tuple[Ints, Any, Floats]:
+            batteries = self._demand.batteries.take(own[chunk])
+            sites, group = np.unique(batteries.group, return_inverse=True)
+            run = for_customers(policy, chunk), battery, batteries._replace(group=group), limits
+            if only is not None:
+                return sites, None, fleet.summed(*run)
+            return sites, *fleet.flows(*run, summed=True)
+
+        # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
+        by_bill = only is None and fleet.ties_steps(battery)
+        most = _CHUNK // 8 if by_bill or policy.plan else _CHUNK
+        if limits.couples and by_bill and count * steps > _MOST_KEPT:
+            raise InputError(
+                f"{count:,} such batteries do not fit in memory under one limit for {steps:,} "
+                "steps. Give fewer readings or fewer customers."
+            )
+        parts = batch.in_chunks(work, count, 1, None, count if limits.couples else most)
+        for sites, _, kwh in parts:
+            load_kwh[sites] += kwh.T
+        hours = pricing.minutes / 60
+        found = Batteries(members.sort_index(), load_kwh.T / hours / 1e3)
+        if only is not None:
+            return found
+        earned = Earned._make(np.hstack([part for _, part, _ in parts]))
+        self._note(undecided_note(policy, earned.undecided_steps))
+        readings = self._meters.kwh[pricing.line.priced].count().to_numpy()[members.column]
+        annual, kwh = accounts.per_year(readings * hours), members.capacity_kwh.to_numpy()
+        purchase = 365 * accounts.purchase_per_day(battery, kwh, c_rates(battery, policy))
+        return found._replace(
+            annual_net_saving=float(np.nansum(earned.gain(battery) * annual - purchase)),
+            annual_spared_kwh=float(np.nansum(earned.spared_kwh * annual)),
+        )
+
+    def _priced(self, charging: str, owners: Ints | None) -> Pricing:
+        members, meters, usual = self._members, self._meters, None
+        if owners is not None:
+            capacity_kwh = np.where(members.index.isin(owners), members.capacity_kwh, 0)
+            usual = usual_day(
+                self._sizing, members.row.to_numpy(), members.scale.to_numpy(), capacity_kwh
+            )
+        return Pricing(
+            self._sizing.tariff, meters.kwh.index, meters.interval_minutes, charging, usual
+        )
