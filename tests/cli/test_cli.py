@@ -74,7 +74,7 @@ def test_names_are_text_in_every_output(run, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert all(escape(name) in page for name in [*NAMES, TARIFF])
     assert "<script" not in page
-    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:"}
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"#]*)"', page)} == {"data:"}
 
 
 def test_every_option_of_the_purchase(run):
@@ -310,3 +310,24 @@ def test_reasons_are_not_cut_off(run):
     out = " ".join(run("size fleet.csv --tariff mine.toml --storage-cost 9").split())
     assert "Reason Customers" in out
     assert "\u2026" not in out
+
+
+def test_connections_limits_and_volt_var_have_flags(run, tmp_path):
+    times = pd.date_range("2024-06-01 10:00", periods=4, freq="h")
+    pd.DataFrame({"timestamp": times, "customer": "x", "kwh": -6.0}).to_csv("sun.csv", index=False)
+    (tmp_path / "caps.csv").write_text("customer;export_kw\nx;4 kW\n")
+    (tmp_path / "dim.csv").write_text("time,kw\n2024-06-01 10:00,0.5\n2024-06-01 12:00,\n")
+    job = "sun.csv --tariff mine.toml --storage-cost 0 --controller self-consumption"
+    run(f"size {job} --capacity-kwh 40 --export-kw caps.csv --save kept.parquet")
+    run("replay sun.csv --sizing kept.parquet --dim-kw dim.csv --battery-kwh flows.parquet")
+    assert pd.read_parquet("flows.parquet").battery_kwh.tolist() == [0.5, 0.5, 6, 6]
+    pp.to_json(feeder("x"), "net.json")
+    grid = "grid sun.csv --net net.json --sizing kept.parquet"
+    out = run(f"{grid} --dim-kw dim.csv --volt-var 0.9:0.4,1.1:0 --out-net new.json")
+    assert "Curtailed solar goes from 17,520 to " in out
+    assert run_steps(net := pp.from_json("new.json"), range(1)).size == 1
+    assert net.storage.q_mvar[0] == approx(-0.2 * 20 / 900, rel=0.05)
+    assert "keeps its connection" in run(f"{grid} --export-kw 3", 2)
+    assert "points such as" in run(f"{grid} --volt-var 0.9,1.1", 2)
+    (tmp_path / "dim.csv").write_text("time,kw\n01/06/2024 10:00,0.5\n")
+    assert "like 2025-01-31 17:00" in run(f"{grid} --dim-kw dim.csv", 2)

@@ -111,5 +111,4 @@ def _business() -> Section:
 def _brief(title: str, section: Section, *shown: int) -> Section:
     """With its answer and some of its figures."""
     drawings = dict(list(section.figures.items())[i] for i in shown)
-    answer = f"{title}: {section.answer[0].lower()}{section.answer[1:]}"
-    return replace(section, title=title, answer=answer, figures=drawings, tables={})
+    return replace(section, title=title, figures=drawings, tables={}, key={})

@@ -58,7 +58,7 @@ def sections(found: Sequence[Section]) -> None:
     for text in cautions(found):
         say(text)
     for section in found:
-        say(section.answer)
+        say(section.answer if section is found[0] else f"{section.title}. {section.answer}")
         for frame in section.tables.values():
             frame = frame.iloc[:, : max(_OUT.width // 14, 3)]  # the page and --out have all
             rows = ([str(name), *map(shown, values)] for name, *values in frame.itertuples())

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -18,7 +20,7 @@ from toustorage.readers.fleets import FleetSource
 from toustorage.report.sections import Result, sections_for
 from toustorage.report.wording import Drawing, Section, cautions, shown
 
-_MOST_NOTES = 50
+_MOST_NOTES, _MOST_KEYS = 50, 6
 
 
 def write_report(
@@ -30,7 +32,8 @@ def write_report(
     """Write a page on a `Sizing`, a `Study`, or the table of any study.
 
     The first result gives the headline. With `meters`, a sizing also shows one customer in detail.
-    Studies of one feeder with different ways of charging are compared in a table and a figure.
+    Scenarios, as {name: study}, are compared in one table and one set of figures. So are studies of
+    one feeder with different ways of charging.
     """
     if not results:
         raise InputError("A report needs at least one result, such as a sizing.")
@@ -44,9 +47,16 @@ def write_page(path: Path, sections: list[Section], label: str = "") -> None:
     notes = [note for note in notes if note not in first]
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"And {len(notes) - _MOST_NOTES:,} more."]
+    # A sentence ends before a capital, which a figure's decimal point does not.
+    headline, *rest = re.split(r"(?<=\.) (?=[A-Z])", sections[0].answer, maxsplit=1)
+    keys: dict[str, str] = {}
+    for section in sections:
+        keys |= {name: text for name, text in section.key.items() if name not in keys}
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         label=label,
-        sections=sections,
+        headline=headline,
+        key=[*keys.items()][:_MOST_KEYS],
+        sections=[replace(sections[0], answer="".join(rest)), *sections[1:]],
         assumptions=dict.fromkeys(text for section in sections for text in section.assumptions),
         cautions=first,
         notes=notes,

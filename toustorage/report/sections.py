@@ -1,10 +1,11 @@
 """What there is to say about each kind of result, on the page and on the command line."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -12,18 +13,20 @@ from toustorage.control import ruled
 from toustorage.errors import InputError
 from toustorage.grid.studying.results import Study
 from toustorage.inputs.battery import Battery, has_idle_losses
+from toustorage.inputs.connection import Connection
+from toustorage.inputs.meters import positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
-from toustorage.report import feeders, figures
+from toustorage.report import feeders, figures, scenarios
 from toustorage.report.figures.studies import by_controller
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
-from toustorage.sizing.sizing import Sizing
+from toustorage.sizing.sizing import Sizing, among
 from toustorage.studies.curves import saving_curve
 from toustorage.tariffs.tariff import Tariff, added_prices
 from toustorage.tariffs.timeline import lay_out
 
-Result: TypeAlias = Sizing | Run | Study | pd.DataFrame
+Result: TypeAlias = Sizing | Run | Study | Mapping[str, Study] | pd.DataFrame
 _TOP = 10
 
 
@@ -38,7 +41,7 @@ def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -
     found = []
     for result in results:
         if result is studies[0]:
-            found += [feeders.study(studies[0]), feeders.ways_of_charging(studies)]
+            found += [feeders.study(studies[0]), scenarios.ways_of_charging(studies)]
         elif not isinstance(result, Study):
             found.append(_section(result, meters))
     return found
@@ -51,6 +54,8 @@ def _section(result: Result, meters: FleetSource | None = None) -> Section:
         return _run(result)
     if isinstance(result, Study):
         return feeders.study(result)
+    if isinstance(result, Mapping):
+        return scenarios.compared(result)
     kinds = {
         "fleet_peak_kw": _controllers,
         "best_tariff_after": _sweep,
@@ -146,6 +151,7 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
     if "foresight_net_saving" in table and (bound := table.foresight_net_saving.sum()) > 0:
         share = table.annual_net_saving.sum() / bound
         answer += f" That is {share:.0%} of perfect foresight's {amount(bound, currency)}."
+    answer += _curtailed(table)
     if len(owners) and not has_idle_losses(sizing.battery):
         answer += (
             f" Idle losses are not counted: a typical {idle.STANDBY_W} W of standby and "
@@ -153,8 +159,14 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
             f"{amount(idle.typical_cost(sizing), currency)} a year."
         )
     section = Section("Batteries", answer, notes=sizing.notes)
+    section.key = {
+        "Customers with a battery": f"{len(owners):,} of {len(sizing.table):,}",
+        "Capacity": f"{shown(float(owners.capacity_kwh.sum()))} kWh",
+        "Net saving a year": saving,
+    }
     assumptions = [
         *describe(sizing.tariff, sizing.battery),
+        *_connection(sizing),
         f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
         "readings that it was sized on, without seeing a later one.",
         "An annual figure is of a year that repeats: the mean over the observed time, times 365 "
@@ -188,11 +200,26 @@ def _run(run: Run) -> Section:
     )
     if "annual_limit_cost" in table:
         answer += f" The feeder's limit costs {amount(table.annual_limit_cost.sum(), currency)}."
+    answer += _curtailed(table)
     ranked = table.sort_values("annual_net_saving", ascending=False)
     section = Section("Replay", answer, tables=_by_customer(ranked, currency), notes=run.notes)
     if len(failed := _failures(run.table)):
         section.tables["Customers without an answer."] = _counted(failed)
     return section
+
+
+def _curtailed(table: pd.DataFrame) -> str:
+    if "annual_curtailed_kwh" not in table:
+        return ""
+    before, after = (shown(table[f"annual_curtailed{when}_kwh"].sum()) for when in ("_before", ""))
+    return f" Curtailed solar goes from {before} to {after} kWh a year."
+
+
+def _connection(sizing: Sizing) -> Iterator[str]:
+    for name, kw in vars(sizing.connection or Connection()).items():
+        if kw is not None:
+            span = " to ".join(dict.fromkeys(f"{one:g}" for one in (np.nanmin(kw), np.nanmax(kw))))
+            yield f"Connections allow an {name.removesuffix('_kw')} of {span} kW."
 
 
 def _by_customer(ranked: pd.DataFrame, currency: str) -> dict[str, pd.DataFrame]:
@@ -210,9 +237,16 @@ def _counted(reasons: pd.Series) -> pd.DataFrame:
 
 
 def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> dict[str, Drawing]:
+    alone = among(sizing, positions(sizing.table.index, [customer]))
     own = cache(lambda: one_customer(scan_meters(meters), customer))
     curve = cache(
-        lambda: saving_curve(own(), sizing.tariff, sizing.battery, controller=sizing.policy)
+        lambda: saving_curve(
+            own(),
+            sizing.tariff,
+            sizing.battery,
+            controller=sizing.policy,
+            connection=alone.connection,
+        )
     )
 
     def reservations(ax: Axes) -> Axes:

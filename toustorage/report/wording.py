@@ -47,6 +47,12 @@ HEADINGS = {
     "batteries": "Batteries",
     "annual_limit_cost": "Saving lost to the limit",
     "hours_over_limit": "Hours over the limit",
+    "steps_not_settled": "Steps with unsettled vars",
+    "annual_cost": "Bills and batteries",
+    "annual_curtailed_before_kwh": "Curtailed before (kWh)",
+    "annual_curtailed_kwh": "Curtailed solar (kWh a year)",
+    "overall_peak_kw": "Peak import of all readings (kW)",
+    "overall_peak_reverse_kw": "Reverse flow of all readings (kW)",
 }
 
 
@@ -60,6 +66,7 @@ class Section:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     assumptions: Sequence[str] = ()
     notes: Sequence[str] = ()
+    key: dict[str, str] = field(default_factory=dict)  # figures for the top of the page, by label
 
 
 def cautions(sections: Sequence[Section]) -> list[str]:

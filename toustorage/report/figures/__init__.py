@@ -1,5 +1,6 @@
 """Figures. Each function draws on `ax`, or on new axes, and returns them."""
 
+from toustorage.report.figures.comparing import charging, scenarios
 from toustorage.report.figures.customers import (
     bills,
     dispatch,
@@ -11,7 +12,6 @@ from toustorage.report.figures.customers import (
 )
 from toustorage.report.figures.feeders import (
     adoption,
-    charging,
     feeder_load,
     feeder_map,
     feeder_voltage,
@@ -33,6 +33,7 @@ __all__ = [
     "randomness",
     "reservations",
     "saving",
+    "scenarios",
     "sizes",
     "sweep",
 ]

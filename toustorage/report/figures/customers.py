@@ -13,6 +13,7 @@ from toustorage.arrays import Floats
 from toustorage.control import ruled
 from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of
+from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters, positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report.figures.style import (
@@ -133,9 +134,13 @@ def dispatch(
 def bills(sizing: Sizing, meters: FleetSource, customer: Hashable, ax: Axes | None = None) -> Axes:
     """One customer's bill by month and part, without and with the battery."""
     own, battery_kwh = _replayed(sizing, meters, customer)
+    cap_kw = for_customers(sizing.policy, _row(sizing.table.index, customer)).params.get(
+        EXPORT_KW, np.inf
+    )
+    cap_kwh = float(cap_kw) * own.interval_minutes / 60
     ax = labelled(ax, "", f"Bill ({money(sizing)})")
     for side, kwh, alpha in (-0.2, own.kwh, 0.45), (0.2, own.kwh + battery_kwh[:, None], 1):
-        table = bill(replace(own, kwh=kwh), sizing.tariff)
+        table = bill(replace(own, kwh=kwh.clip(lower=-cap_kwh)), sizing.tariff)
         x, label = np.arange(len(table)) + side, "With the battery" if side > 0 else "Without"
         ax.bar(x, table.total - table.demand, 0.38, color=BLUE, alpha=alpha, label=label)
         if sizing.tariff.demand:

@@ -1,6 +1,5 @@
 """Figures of feeder studies."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from toustorage.grid.studying.results import Study
 from toustorage.report.figures.style import (
     BLUE,
-    GREEN,
     GREY,
     ORANGE,
     dated,
@@ -24,33 +22,32 @@ from toustorage.report.figures.style import (
 
 
 def feeder_load(study: Study, ax: Axes | None = None) -> Axes:
-    """The feeder's import in the week of its peak."""
-    peaks = study.import_kw.after.fillna(-np.inf)
+    """The feeder's import in the week of its largest flow, in or out."""
+    peaks = study.import_kw.after.abs().fillna(-np.inf)
     return _before_and_after(study.import_kw, int(peaks.argmax()), "Feeder import (kW)", ax)
 
 
 def feeder_voltage(study: Study, ax: Axes | None = None) -> Axes:
-    """The lowest voltage of any bus, in the week of its lowest."""
-    cases = {"before": study.vm_pu_before, "after": study.vm_pu}
-    lowest = pd.DataFrame(
-        {case: vm.min(axis=1).to_numpy() for case, vm in cases.items()}, study.vm_pu.index
+    """The lowest voltage of any bus in its worst week, or the highest where reverse flow binds."""
+    cases, end = (
+        {"before": study.vm_pu_before, "after": study.vm_pu},
+        "max" if is_reversed(study) else "min",
     )
+    vm_pu = pd.DataFrame(
+        {case: vm.agg(end, axis=1).to_numpy() for case, vm in cases.items()}, study.vm_pu.index
+    )
+    worst = (vm_pu.after if end == "max" else -vm_pu.after).fillna(-np.inf).argmax()
     return _before_and_after(
-        lowest, int(lowest.after.fillna(np.inf).argmin()), "Lowest voltage (pu)", ax
+        vm_pu, int(worst), f"{'Highest' if end == 'max' else 'Lowest'} voltage (pu)", ax
     )
 
 
-def charging(studies: Sequence[Study], ax: Axes | None = None) -> Axes:
-    """The feeder's import in the day around its highest peak, for each study's way of charging."""
-    cases = {"No batteries": studies[0].import_kw.before}
-    cases |= {one.charging.title(): one.import_kw.after for one in studies}
-    clock = studies[0].import_kw.index.tz_localize(None)
-    peak = clock[np.nan_to_num(list(cases.values())).max(axis=0).argmax()]
-    day = abs(clock - peak) <= pd.Timedelta(hours=14)
-    ax = labelled(ax, "", "Feeder import (kW)")
-    for (label, kw), colour in zip(cases.items(), (GREY, ORANGE, GREEN, BLUE), strict=False):
-        ax.plot(clock[day], kw[day], color=colour, linewidth=1.5, label=label)
-    return with_legend(dated(ax), columns=4)
+def is_reversed(study: Study) -> bool:
+    """Whether it is reverse flow that passes a limit or, if none is passed, that is the larger."""
+    after = study.table.loc["after"]
+    if after.violation_hours:
+        return bool(study.binding.flow.after == "reverse")
+    return bool(after.peak_reverse_kw > after.peak_kw)
 
 
 def feeder_map(study: Study, ax: Axes | None = None) -> Axes:
