@@ -94,6 +94,53 @@ def large_net(kwh):
         f"{peak_gb:.1f} GB."
     )
     print(found[0].to_string())
+    limit_kw = found[0].peak_kw.min()
+    search = seconds(
+        lambda: found.append(
+            ts.hosting_capacity(net, sizing, meters, loads=loads, feeder_limit_kw=limit_kw)
+        )
+    )
+    print(f"The same under a limit of {limit_kw:,.0f} kW: {search:.0f} s.\n{found[1].to_string()}")
+
+
+def volt_var(name, kwh, homes):
+    """Against `runpp`, iterated to the fixed point with a damping of 0.7, from the step before."""
+    meters, net = ts.read_meters(kwh), ts.read_network(name)
+    sizing = ts.size(meters, tariff("two-peak"), BATTERY)
+    net.load["q_mvar"], studies = 0.0, []
+    loads = dict(zip(net.load.index, np.resize(kwh.columns, len(net.load)), strict=True))
+    net.load["scaling"] = homes
+    sizing = ts.size(
+        meters, tariff("two-peak"), BATTERY, capacity_kwh=homes * sizing.table.capacity_kwh
+    )
+    [(_, warm)] = race(
+        [lambda: studies.append(ts.impact(net, sizing, meters, loads=loads, volt_var="ieee-1547"))],
+        1,
+    )
+    own = [*loads.values()]
+    p_mw = (homes * kwh + ts.replay(sizing, homes * kwh).battery_kwh)[own].to_numpy() / 500
+    rating_mva, errors, runs = sizing.table.power_kw[own].to_numpy() / 900, [], []
+    net.load["scaling"] = 1.0
+    pp.runpp(net, numba=NUMBA)
+
+    def settle(t):
+        net.load["p_mw"], error = p_mw[t], np.inf
+        while np.any(np.abs(error) > 1e-4 * rating_mva):
+            runs.append(pp.runpp(net, numba=NUMBA))
+            share = np.interp(
+                net.res_bus.vm_pu[net.load.bus], [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44]
+            )
+            error = -share * rating_mva - net.load.q_mvar
+            net.load["q_mvar"] += 0.7 * error
+        errors.append(np.abs(net.res_bus.vm_pu - studies[0].vm_pu.iloc[t]).max())
+
+    steps = [day * 48 + step for day in range(10, 365, 70) for step in range(48)]
+    loop = seconds(lambda: [settle(t) for t in steps]) / len(steps) * len(kwh)
+    print(
+        f"Volt-var on {name}: impact, both cases, {warm:.1f} s. The loop, one case: {loop:.0f} s "
+        f"({len(runs) / len(steps):.1f} flows a step), x {loop / warm:.0f}, within "
+        f"{max(errors):.1e} pu. Not settled: {len(studies[0].not_settled)}."
+    )
 
 
 def three_phase(kwh, steps=10):
@@ -120,6 +167,9 @@ def main():
     kwh = london()
     large_net(kwh)
     three_phase(kwh)
+    whole = kwh.fillna(kwh.mean())
+    volt_var("create_kerber_vorstadtnetz_kabel_1", whole, 1)
+    volt_var("mv_oberrhein", whole, 300)
     limit(kwh)
     peaks(kwh)
     net = ts.read_network("create_kerber_vorstadtnetz_kabel_1")

@@ -11,7 +11,8 @@ from itertools import product
 
 import foresight
 import numpy as np
-from common import BATTERY, fontana, london, tariff
+import pandas as pd
+from common import BATTERY, data, fontana, london, tariff
 
 import toustorage as ts
 from toustorage.sizing import idle
@@ -62,6 +63,19 @@ def idle_losses(kwh, prices):
     )
 
 
+def export_caps():
+    """Each cap is half of the home's highest solar reading."""
+    long = pd.read_parquet(data("fleets/fontana_citylearn_2016_17.parquet"))
+    cap = ts.Connection(export_kw=long.groupby("customer", observed=True).pv_kwh.max() / 2)
+    size = partial(ts.size, long, ts.Tariff(price=0.3, export_price=0.08), BATTERY, capacity_kwh=8)
+    for name in "self-consumption", "adaptive":
+        sums = size(controller=name, connection=cap).table.sum()
+        print(
+            f"Fontana, capped, {name}: curtailed {sums.annual_curtailed_before_kwh:,.0f} -> "
+            f"{sums.annual_curtailed_kwh:,.0f} kWh, bills {sums.annual_bill_after:,.1f}"
+        )
+
+
 def main():
     ts.plugin_manager().register(Timers())
     homes = london().iloc[:, :40]
@@ -82,6 +96,7 @@ def main():
         print(f"{f'{fleet}, {name}':24}{fixed:16.3f}{paper:8.3f}{adaptive:10.3f}", flush=True)
     for name in "evening-peak", "two-peak":
         idle_losses(homes, tariff(name))
+    export_caps()
 
 
 if __name__ == "__main__":
