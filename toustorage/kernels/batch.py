@@ -36,16 +36,24 @@ _XLA = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
 }
+_SPLIT = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_multi_thread_eigen": True,
+}
 # XLA's older code generator takes half as long, which a few customers' run would never win back.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}
 
 
-def compiled(kernel: Callable[..., Any], *static: str, lanes: int = 2**30) -> Any:
+def compiled(
+    kernel: Callable[..., Any], *static: str, lanes: int = 2**30, alone: bool = False
+) -> Any:
     """`kernel`, compiled for this thread's device. It cannot be called under another `jit`.
 
     lanes: the customers that it is for, if it takes seconds to compile.
+    alone: whether it is one large call with no other beside it, which may then take all cores.
     """
     options = _XLA | _QUICKLY if lanes <= _NARROWEST else _XLA
+    options = options | _SPLIT if alone else options
     return _jit(kernel, static, *options.items() if on_cpu() else ())
 
 

@@ -69,10 +69,16 @@ def compared(given: Mapping[str, Study]) -> Section:
         "Hours in violation": f"{table.violation_hours.iloc[0]:,g} → {best.violation_hours:,g}",
         f"Cheapest: {cheapest}": amount(own.annual_cost.min(), first.currency),
     }
-    assumptions = [text for one in studies.values() for text in feeders.assumptions(one)]
-    caption = f"“{BASE}” is on the tariff and connection of “{name}”. Money is a year's."
+    assumptions = [f"“{name}” has {one.terms}" for name, one in studies.items()]
+    assumptions += [text for one in studies.values() for text in feeders.assumptions(one)]
+    caption = (
+        f"“{BASE}” is on the tariff and connection of “{name}”. Money is a year's, and a net "
+        "saving is against no batteries on that scenario's own."
+    )
+    cases = [(first, "before"), *((one, "after") for one in studies.values())]
+    rows = _rows(table).assign(**{"What binds": [_binds(*case) for case in cases]})
     return Section(
-        "Scenarios", answer, drawings, {caption: _rows(table).T}, assumptions, _notes(studies), key
+        "Scenarios", answer, drawings, {caption: rows.T}, assumptions, _notes(studies), key
     )
 
 
@@ -86,6 +92,12 @@ def ways_of_charging(studies: Sequence[Study]) -> Section:
         {"The same batteries, charged in each way.": _rows(by_scenario(named)).T},
         notes=[note for one in studies for note in one.notes],
     )
+
+
+def _binds(study: Study, case: str) -> str:
+    worst = study.binding.loc[case]
+    what = f"{worst.element or worst.figure}, {worst.flow}"
+    return what if study.table.violation_hours[case] else "nothing"
 
 
 def _rows(table: pd.DataFrame) -> pd.DataFrame:

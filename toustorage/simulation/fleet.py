@@ -98,6 +98,11 @@ class Fleet:
         """The bills without batteries, in float64, and the hours observed in each month."""
         return self._bills_of(self.net_kwh, self.connection)
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether few of its steps are run."""
+        return bool(self.kept.mean() < 0.2)
+
     def ties_steps(self, battery: Battery) -> bool:
         """Whether the bill is more than each step's energy at its price, and a fixed charge."""
         return self._reach(battery.exports) > Reach.ALONE
@@ -174,10 +179,14 @@ class Fleet:
             batteries, params = given.take(owners[own]), for_customers(part, own).params
             twice = np.array(carry[1:])[:, batteries.column]
             # For a few customers, the host works out bills sooner than they would compile.
-            on_device = tied and not bare and not self._is_few(len(own))
+            few, wanted = self._is_few(len(own)), "not" if bare else "in all"
+            on_device = tied and not bare and not few
             with guarded(policy):
                 found = batch.compiled(
-                    run_tiles, "shape", lanes=max(self._readings.shape[1], lanes // CANDIDATES)
+                    run_tiles,
+                    "shape",
+                    lanes=max(self._readings.shape[1], lanes // CANDIDATES),
+                    alone=limits.couples and lanes > 8192,
                 )(
                     self._readings,
                     self.rates if on_device else self.rates._replace(billing=None),
@@ -188,11 +197,14 @@ class Fleet:
                     carry.days,
                     np.int32(len(own)),
                     limits,
-                    shape=shape._replace(tied=tied, bare=bare and bool(shape.groups)),
+                    shape=shape._replace(
+                        tied=tied, sums="days" if few or keep == "days" else wanted
+                    ),
                 )
             at, fetched = owners[own], partial(_side_by_side, len(own))
-            *sums, saving = fetched(found.by_day if keep == "days" else found.sums)[:, :days]
-            earned[: len(sums), :, at], earned[-2, :, at] = sums, saving.T
+            if not bare:
+                *sums, saving = fetched(found.by_day if keep == "days" else found.sums)[:, :days]
+                earned[: len(sums), :, at], earned[-2, :, at] = sums, saving.T
             if tied and not bare:
                 if on_device:
                     after = fetched(found.bills)
@@ -246,7 +258,8 @@ class Fleet:
         (rows, customers), lanes = self._readings.shape, batch.lanes(count)
         few = self._is_few(count)
         if (keep in ("flows", "groups") and not few) or limited:
-            lanes = lanes if count < 4096 else -(-count // 4096) * 4096  # doubling would waste much
+            if count > 4096 and not self.is_brief:  # doubling would waste much
+                lanes = -(-count // 4096) * 4096
             return lanes, Shape(
                 code(policy), lanes, True, batch.lanes(groups) if groups and not few else 0
             )

@@ -44,14 +44,14 @@ class Shape(NamedTuple):
     flows: bool  # whether those are kept
     groups: int  # in which they are summed, if any
     tied: bool = False  # whether the saving is left to whole bills
-    bare: bool = False  # whether only the flows are wanted
+    sums: str = "days"  # whether those are wanted by day too, only "in all", or "not"
 
 
 class Results(NamedTuple):
     """Each has the tiles on its first axis, and their lanes on its last."""
 
-    by_day: Array  # (figures, days): the first of `Earned`, as far as they apply, and the saving
-    sums: Array  # (figures, 1): the same in all
+    by_day: Any  # (figures, days): the first of `Earned`, as far as they apply, and the saving
+    sums: Any  # (figures, 1): the same in all
     bills: Any  # (2, months): the total and its demand charges, if the rates have a `billing`
     flows: Any  # (steps,) kWh of each battery, or what the meters of each group see of them
 
@@ -117,10 +117,11 @@ def run_tiles(
             if not leads_in:  # the second run of a step counts
                 counts = turn.given == steps_from(day.first)[1]
                 sums[1:] = [jnp.where(counts, one, 0) for one in sums[1:]]
-            sums = [0 * one[:1] for one in sums] if shape.bare else sums
             grouped = partial(jax.ops.segment_sum, segment_ids=own.group, num_segments=shape.groups)
             return (
-                jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
+                None
+                if shape.sums == "not"
+                else jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
                 net_kwh + kwh if rates.billing else None,
                 grouped(kwh.T).T if shape.groups else flow.battery_kwh if shape.flows else None,
             )
@@ -130,12 +131,14 @@ def run_tiles(
             return loop.by_step(calendar._replace(position=position), by_turn)
 
         sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally)
-        sums = sums[main].at[number[extra]].add(sums[extra])
-        # In two stages, which keeps float32 accurate.
-        in_all = apart(sums.reshape(16, -1, *sums.shape[1:]).sum(axis=1)).sum(axis=0)
+        in_all = None
+        if sums is not None:
+            sums = sums[main].at[number[extra]].add(sums[extra])
+            # In two stages, which keeps float32 accurate.
+            in_all = apart(sums.reshape(16, -1, *sums.shape[1:]).sum(axis=1)).sum(axis=0)[:, None]
         return Results(
-            sums.swapaxes(0, 1),
-            in_all[:, None],
+            sums.swapaxes(0, 1) if shape.sums == "days" else None,
+            in_all,
             None if meter_kwh is None else _bills(rates, meter_kwh, by_step),
             None if flows is None else by_step(flows),
         )

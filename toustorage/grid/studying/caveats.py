@@ -1,6 +1,7 @@
 """Notes on what in a net bears on a study, and might not be what its user expects."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import option, some
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.batteries import KEY
+from toustorage.inputs.connection import Connection
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
+from toustorage.sizing.sizing import Sizing
 
 
 def on_loads(loads: pd.DataFrame, live: Bools, without_supply: int, scaled: bool) -> list[str]:
@@ -107,3 +110,18 @@ def on_others(
             "miss what those controllers switch or set."
         )
     return notes
+
+
+def terms(sizing: Sizing, charging: str, options: Mapping[str, Any]) -> str:
+    """What sets a study apart from others of its feeder."""
+    limits = vars(sizing.connection or Connection()) | {
+        name: options[name]
+        for name in ("feeder_limit_kw", "reverse_limit_kw", "dim_kw", "volt_var")
+    }
+    given = "".join(
+        f", {name} {'as given' if np.ndim(one) else f'= {one}'}"
+        for name, one in limits.items()
+        if one is not None
+    )
+    run = f"the {sizing.controller} controller, {charging} charging"
+    return f"the tariff {sizing.tariff.name!r}, {run}{given}."

@@ -17,7 +17,7 @@ from toustorage.readers.fleets import FleetSource
 from toustorage.simulation.charging import MODES
 from toustorage.sizing.sizing import Sizing
 
-_WATCHED_DAYS, _LEAD_DAYS = 5, 3
+_WATCHED_DAYS, _LEAD_DAYS = 4, 3
 _MUCH = 2**26  # batteries x steps, above which a search runs only the days before those it watches
 _PRECISION = 0.005
 
@@ -61,8 +61,16 @@ def hosting(feeder: Feeder, bounds: Bounds, ways: Sequence[str]) -> pd.DataFrame
         )
     without = feeder.solve(feeder.batteries(0, ways[0]))[0]
     passed, rows = bounds.excess(without).max() > 0, {}
+    # Batteries start empty on the first day. Then come the days of the largest flows.
+    flows_kw = [
+        pd.Series(kw).groupby(_days(feeder)[feeder.steps]).max()
+        for kw in (without.import_kw, -without.import_kw)
+    ]
+    suspects = {flows_kw[0].index[0]}.union(
+        *(kw[kw > 0].nlargest(_WATCHED_DAYS).index for kw in flows_kw)
+    )
     for way in ways:
-        count, flows, beyond = _search(feeder, bounds, way, without)
+        count, flows, beyond = _search(feeder, bounds, way, without, suspects)
         shown, steps = beyond or (flows, feeder.steps)
         rows[way] = {
             "batteries": count,
@@ -90,21 +98,20 @@ def hosting(feeder: Feeder, bounds: Bounds, ways: Sequence[str]) -> pd.DataFrame
 
 
 def _search(
-    feeder: Feeder, bounds: Bounds, way: str, without: Flows
+    feeder: Feeder, bounds: Bounds, way: str, without: Flows, suspects: set[int]
 ) -> tuple[int, Flows, tuple[Flows, Ints] | None]:
     """The most batteries that fit, their flows, and one more's at the steps where that fails.
 
     A count that fails does so on a few days. The search solves only those, and then checks what
-    it has found on all steps.
+    it has found on all steps. Days on which that fails join the `suspects`.
     """
     count, beyond, before = len(feeder.buyers), None, bounds.excess(without)
-    day = feeder.times.tz_localize(None).to_numpy().astype("M8[D]").astype(int)
+    day, added_kwh = _days(feeder), np.cumsum([0, *feeder.members.capacity_kwh[feeder.buyers]])
     # A controller may have a memory, so then no step can be left out.
     every, steered = np.arange(len(feeder.steps)), feeder.net.controller.in_service.any()
 
-    def worst_days(excess: Floats) -> Ints:
-        days = pd.Series(excess).groupby(day[feeder.steps]).max().nlargest(_WATCHED_DAYS).index
-        return every if steered else every[np.isin(day[feeder.steps], days)]
+    def of_suspects() -> Ints:
+        return every if steered else every[np.isin(day[feeder.steps], [*suspects])]
 
     def solved(count: int, watched: Ints) -> Flows:
         steps, run = feeder.steps[watched], np.arange(len(day)) <= feeder.steps[watched[-1]]
@@ -112,7 +119,7 @@ def _search(
             run &= np.isin(day, np.unique(day[steps])[:, None] - np.arange(_LEAD_DAYS + 1))
         return feeder.solve_at(feeder.batteries(count, way, run), steps)[0]
 
-    watched = worst_days(before)
+    watched = of_suspects()
     while count:
         excess = bounds.excess(flows := solved(count, watched))
         if excess.max() <= 0 and len(watched) == len(every):
@@ -121,28 +128,38 @@ def _search(
             return 0, without, None
         if excess.max() > 0:
             if len(watched) == len(every):
-                watched = worst_days(excess)
+                worst = pd.Series(excess).groupby(day[feeder.steps]).max()
+                suspects.update(worst.nlargest(_WATCHED_DAYS).index)
+                watched = of_suspects()
                 flows = Flows._make(values[watched] for values in flows)
             own = partial(solved, watched=watched)
-            count, flows = _last_to_fit(own, bounds, before[watched].max(), count, flows)
+            within = Flows._make(values[watched] for values in without)
+            count, flows = _last_to_fit(own, bounds, within, flows, added_kwh[: count + 1])
             beyond = flows, feeder.steps[watched]
         watched = every
     return 0, without, beyond
 
 
+def _days(feeder: Feeder) -> Ints:
+    return np.asarray(feeder.times.tz_localize(None).to_numpy().astype("M8[D]").astype(int))
+
+
 def _last_to_fit(
-    solved: Callable[[int], Flows], bounds: Bounds, before: float, count: int, beyond: Flows
+    solved: Callable[[int], Flows], bounds: Bounds, within: Flows, beyond: Flows, added_kwh: Floats
 ) -> tuple[int, Flows]:
-    """Below a `count` whose flows are `beyond` a limit. Also the flows of the least that is."""
-    fits, fails, halve = (0, before), (count, bounds.excess(beyond).max()), False
-    while (gap := fails[0] - fits[0]) > max(1, _PRECISION * fits[0]):
-        # The excess grows almost in a straight line. Where that guess gains little, halve.
-        share = 0.5 if halve or np.isinf(fails[1]) else fits[1] / (fits[1] - fails[1])
-        least = min(max(int(_PRECISION * fits[0]), 1), gap // 2)
-        count = fits[0] + int(np.clip(round(share * gap), least, gap - least))
-        if (worst := bounds.excess(flows := solved(count)).max()) > 0:
-            fails, beyond = (count, worst), flows
+    """Between no battery and all that `added_kwh` sums up. Also the flows of the least to fail."""
+    fits, fails, slow = 0, len(added_kwh) - 1, 0
+    while (gap := fails - fits) > max(1, _PRECISION * fits):
+        # Flows grow almost in a straight line with the capacity. Where that gains little, halve.
+        share = 0.5 if slow > 1 else bounds.crossing(within, beyond)
+        count = (
+            int(np.searchsorted(added_kwh, np.interp(share, [0, 1], added_kwh[[fits, fails]]))) - 1
+        )
+        least = min(max(int(_PRECISION * fits), int(_PRECISION * count * 0.9), 1), gap // 2)
+        count = int(np.clip(count, fits + least, fails - least))
+        if bounds.excess(flows := solved(count)).max() > 0:
+            fails, beyond = count, flows
         else:
-            fits = count, worst
-        halve = not halve and fails[0] - fits[0] > gap / 2
-    return fits[0], beyond
+            fits, within = count, flows
+        slow = (slow + 1) % 3 if fails - fits > gap / 2 else 0
+    return fits, beyond

@@ -72,7 +72,9 @@ class Bounds:
                 own = np.fmax(own, general) if column.startswith("min") else np.fmin(own, general)
             own = np.where(np.isnan(own), general, own)
             if count := (own != general).sum():
-                self.notes.append(f"{count:,} rows of net.{tables[0]} keep to their own {column}.")
+                self.notes.append(
+                    f"Rows of net.{tables[0]} that keep to their own {column}: {count:,}."
+                )
             return own
 
         self._bounds = {
@@ -91,6 +93,16 @@ class Bounds:
             for figure, values in figures(flows).items()
         ]
         return np.where(np.isnan(flows.import_kw), np.inf, np.max(worst, axis=0))
+
+    def crossing(self, within: Flows, beyond: Flows) -> float:
+        """The share of the straight way between two flows at which a limit is reached."""
+        ends = (
+            np.hstack([self._beyond(*one) for one in figures(flows).items()])
+            for flows in (within, beyond)
+        )
+        low, high = ends
+        passes = high > 0
+        return float((low[passes] / (low - high)[passes]).min()) if passes.any() else 0.5
 
     def worst(self, flows: Flows, times: pd.DatetimeIndex) -> dict[str, object]:
         """The `Breach` at the worst step, with its `time` and the feeder's `flow` then."""

@@ -32,6 +32,7 @@ class Study:
     binding: by case, the `element` and `figure` that is furthest beyond its `limit` or nearest to
         it, with its `value`, its `time`, and the feeder's `flow` then: "import" or "reverse".
     not_settled: the times at which volt-var did not settle.
+    terms: its tariff, controller and limits, in words.
     """
 
     table: pd.DataFrame
@@ -54,6 +55,7 @@ class Study:
     binding: pd.DataFrame = field(default_factory=pd.DataFrame)
     not_settled: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
     currency: str = ""
+    terms: str = ""
 
 
 def summarise(

@@ -23,7 +23,7 @@ from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
 from toustorage.sizing.sizing import Sizing, usual_day
 
-_CHUNK = 2048  # batteries; only their sums are kept, so far more fit than in a replay
+_CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
 _MOST_KEPT = 2**27  # batteries x steps
 _BILLED = 256  # customers at a time
 
@@ -102,7 +102,8 @@ class Runner:
 
         # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
         by_bill = only is None and fleet.ties_steps(battery)
-        most = _CHUNK // 8 if by_bill or policy.plan else _CHUNK
+        most = _CHUNK // 16 if by_bill or policy.plan else _CHUNK
+        most *= 4 if fleet.is_brief else 1  # each call has a cost of its own
         if limits.couples and by_bill and count * steps > _MOST_KEPT:
             raise InputError(
                 f"{count:,} such batteries do not fit in memory under one limit for {steps:,} "

@@ -12,7 +12,7 @@ from toustorage.arrays import Bools
 from toustorage.errors import InputError
 from toustorage.grid.flows import Flows
 from toustorage.grid.placement import Loads, how_many
-from toustorage.grid.studying import results, sketch
+from toustorage.grid.studying import caveats, results, sketch
 from toustorage.grid.studying.feeder import Feeder, Options
 from toustorage.grid.studying.limits import Bounds
 from toustorage.grid.studying.results import Study
@@ -140,6 +140,7 @@ def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float
                 pd.DataFrame([bounds.worst(one, times) for one in cases.values()], list(cases)),
                 times[unsettled],
                 feeder.sizing.tariff.currency,
+                caveats.terms(feeder.sizing, way, vars(feeder.options)),
             )
         )
     return found
