@@ -15,7 +15,9 @@ os.environ.setdefault(
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # Tests spend far longer in compiling than in running.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_use_fusion_emitters=false",
 )
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects
@@ -42,7 +44,8 @@ def data():
 SLOW = re.compile(
     r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients)|a_killed_command"
     r"|planners_gradient|real_records_are_read|same_alone_or_in_any|studies_of_a_fleet_on_disk"
-    r"|four_devices|clutter_gives|gradients_pass_over|\[(steps tiers|blocks)\]|causality\[[02]\]"
+    r"|both_routes|four_devices|clutter_gives|gradients_pass_over|\[(steps tiers|blocks)\]"
+    r"|causality\[[02]\]"
 )
 
 

@@ -140,10 +140,9 @@ def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
         command = [sys.executable, "-c", TIMED, old / "case"]
         runs = [stack.enter_context(start(command, cwd=one)) for one in (old, today)]
         saved_before, saved = (float(one.stdout.readline()) for one in runs)
-        rounds = [
-            [one.stdin.write(b"\n") * float(one.stdout.readline()) for one in runs]
-            for _ in range(4)
-        ]
+        rounds = []
+        while len(rounds) < 4 or np.sum(rounds) < 30:  # seconds; short runs need many
+            rounds.append([one.stdin.write(b"\n") * float(one.stdout.readline()) for one in runs])
     before, now = np.median(rounds, axis=0)
     print(
         f"size, {name}: {before:.2f} s at {commit}, {now:.2f} s now (x {before / now:.2f}), with "
