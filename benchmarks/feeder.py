@@ -104,7 +104,7 @@ def large_net(kwh):
 
 
 def volt_var(name, kwh, homes):
-    """Against `runpp`, iterated to the fixed point with a damping of 0.7, from the step before."""
+    """Against `runpp`, iterated to the fixed point from the vars of the step before."""
     meters, net = ts.read_meters(kwh), ts.read_network(name)
     sizing = ts.size(meters, tariff("two-peak"), BATTERY)
     net.load["q_mvar"], studies = 0.0, []
@@ -124,17 +124,18 @@ def volt_var(name, kwh, homes):
     pp.runpp(net, numba=NUMBA)
 
     def settle(t):
-        net.load["p_mw"], error = p_mw[t], np.inf
+        net.load["p_mw"], error, damping = p_mw[t], np.inf, 0.8
         while np.any(np.abs(error) > 1e-4 * rating_mva):
             runs.append(pp.runpp(net, numba=NUMBA))
             share = np.interp(
                 net.res_bus.vm_pu[net.load.bus], [0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44]
             )
-            error = -share * rating_mva - net.load.q_mvar
-            net.load["q_mvar"] += 0.7 * error
+            last, error = error, -share * rating_mva - net.load.q_mvar
+            damping *= 0.6 if np.isfinite(last).all() and last @ error < 0 else 1
+            net.load["q_mvar"] += max(damping, 0.2) * error
         errors.append(np.abs(net.res_bus.vm_pu - studies[0].vm_pu.iloc[t]).max())
 
-    steps = [day * 48 + step for day in range(10, 365, 70) for step in range(48)]
+    steps = [day * 48 + step for day in range(10, 365, 120) for step in range(48)]
     loop = seconds(lambda: [settle(t) for t in steps]) / len(steps) * len(kwh)
     print(
         f"Volt-var on {name}: impact, both cases, {warm:.1f} s. The loop, one case: {loop:.0f} s "
@@ -169,7 +170,7 @@ def main():
     three_phase(kwh)
     whole = kwh.fillna(kwh.mean())
     volt_var("create_kerber_vorstadtnetz_kabel_1", whole, 1)
-    volt_var("mv_oberrhein", whole, 300)
+    volt_var("mv_oberrhein", whole, 100)
     limit(kwh)
     peaks(kwh)
     net = ts.read_network("create_kerber_vorstadtnetz_kabel_1")

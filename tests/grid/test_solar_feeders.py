@@ -76,6 +76,8 @@ def test_a_bus_is_one_customer_whose_solar_is_curtailed_in_both_ways(homes, tmp_
     assert study.import_kw.after.tolist() == approx(expected, abs=1e-3)
     assert study.table.annual_curtailed_kwh.before == approx(10 * 8760 / 4)
     assert "without a customer" not in str(study.notes)
+    given = ts.impact(homes, sizing, meters, loads={1: "bus 2", 2: "bus 3"})
+    assert given.import_kw.after.tolist() == approx(expected, abs=1e-3)
 
     assert not ts.attach(by_row(homes), sizing, TIMES).unmatched_loads
     first = logged(homes, range(2), "res_ext_grid.p_mw", "res_sgen.p_mw")

@@ -31,13 +31,7 @@ class FleetController(Controller):  # type: ignore[misc]
 
     json_excludes: ClassVar = [
         *Controller.json_excludes,
-        "_plan",
-        "_supply",
-        "_stepper",
-        "_policy",
-        "_vars",
-        "_curtailed",
-        "_asked",
+        *("_plan", "_supply", "_stepper", "_policy", "_vars", "_curtailed", "_asked"),
     ]
     _plan: plans.Plan | None = None
     _supply: tuple[bytes, Bools] | None = None

@@ -41,14 +41,24 @@ def place(
 ) -> Placement:
     every = _loads(net)
     given = _by_name(every, sizing) if loads is None else nets.as_mapping("loads", loads)
-    behind, buses = nets.behind_meters(net, generators), nets.first_loads(every)
-    buses = buses[positions(sizing.table.index, nets.bus_names(buses)) >= 0]
-    if by_bus := loads is None and len(buses) > 0:
-        behind, alone = nets.at_buses(net, buses, behind), every.index[~every.bus.isin(buses.bus)]
-        given = {label: given[label] for label in alone} | dict(nets.bus_names(buses))
-        given = {label: given[label] for label in every.index if label in given}
     if strangers := [label for label in given if label not in every.index]:
         raise InputError(f"loads names rows that net.load does not have: {some(strangers)}.")
+    named = nets.bus_names(every)
+    buses = every.loc[
+        [label for label, who in given.items() if isinstance(who, str) and who == named[label]]
+    ]
+    behind = nets.behind_meters(net, generators)
+    if by_bus := len(buses) > 0:
+        if len(
+            shared := every.index[every.bus.isin(buses.bus)]
+            .intersection([*given])
+            .drop(buses.drop_duplicates("bus").index)
+        ):
+            raise InputError(
+                f"Loads {some(shared)} are given a customer, but another stands for their whole "
+                "bus. Leave them out of loads."
+            )
+        behind = nets.at_buses(net, buses, behind)
     listed = {label: pd.api.types.is_list_like(who) for label, who in given.items()}
     members = pd.DataFrame(
         [
@@ -95,13 +105,18 @@ def _loads(net: pandapowerNet) -> pd.DataFrame:
 
 
 def _by_name(loads: pd.DataFrame, sizing: Sizing) -> dict[Label, Hashable]:
-    """Each load's name, or else the name that it has among the net's own readings."""
+    """The name of each bus that is a customer, at its first load. Other loads have their own name,
+    or else the one that they have among the net's own readings.
+    """
     # One missing name turns a column of numbers into floats.
     names = [
         int(one) if isinstance(one, float) and one.is_integer() else one for one in loads["name"]
     ]
     known = positions(sizing.table.index, names) >= 0
-    return dict(pd.Series(names, loads.index, object).where(known, nets.customer_names(loads)))
+    found = pd.Series(names, loads.index, object).where(known, nets.customer_names(loads))
+    buses, is_first = nets.bus_names(loads), loads.index.isin(nets.first_loads(loads).index)
+    whole = positions(sizing.table.index, buses) >= 0
+    return dict(found.mask(whole, buses)[is_first | ~whole])
 
 
 def unmatched(

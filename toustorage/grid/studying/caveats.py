@@ -90,18 +90,14 @@ def on_others(
                 f"{fixed.sum():,} rows of net.{table} {power}, day and night. To let them vary, "
                 "give them a ConstControl."
             )
-    own = net.storage.loc[others["storage"]]
-    if len(
-        own := own[
-            nets.driven(given, pd.DataFrame({"table": "storage", "row": own.index}, own.index))
-        ]
-    ):
+    storage = pd.DataFrame({"table": "storage", "row": others["storage"]})
+    if len(own := storage.row[nets.driven(given, storage)]):
         notes.append(
-            f"The net has storage of its own, rows {some(own.index)}, which follows its profile "
+            f"The net has storage of its own, rows {some(own)}, which follows its profile "
             "before and after. The new batteries do not see it, so both may store the same solar. "
             "To replace it, drop those rows."
         )
-    if net.get("profiles") and "profile" in net.gen and net.gen.profile.notna().any():
+    if "profiles" in net and "profile" in net.gen and net.gen.profile.notna().any():
         notes.append("The rows of net.gen stand at their fixed power, without their profiles.")
     if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
         notes.append(
