@@ -75,6 +75,8 @@ def test_a_bus_is_one_customer_whose_solar_is_curtailed_in_both_ways(homes, tmp_
     expected = [1e3 * one.res_ext_grid.p_mw.sum() for one in solved]
     assert study.import_kw.after.tolist() == approx(expected, abs=1e-3)
     assert study.table.annual_curtailed_kwh.before == approx(10 * 8760 / 4)
+    homes.bus.loc[0, "max_vm_pu"] = 1.001
+    assert ts.impact(homes, sizing, meters).binding.element.after != "bus 0"
     assert "without a customer" not in str(study.notes)
     given = ts.impact(homes, sizing, meters, loads={1: "bus 2", 2: "bus 3"})
     assert given.import_kw.after.tolist() == approx(expected, abs=1e-3)
@@ -191,7 +193,11 @@ def test_scenarios_are_compared_by_name(homes, tmp_path):
     ts.write_report(tmp_path / "both.html", studies)
     page = (tmp_path / "both.html").read_text("utf-8")
     assert (page.count("<table>"), page.count("<figure>")) == (1, 7)
-    assert re.findall('scope="col">(.+?)</th>', page)[-2:] == ["&lt;today&gt;", "capped"]
+    assert re.findall('scope="col">(.+?)</th>', page)[-3:] == [
+        "&lt;today&gt;",
+        "capped, no batteries",
+        "capped",
+    ]
     assert {*re.findall('href="#(.+?)"', page)} == {*re.findall('id="(.+?)"', page)}
     with pytest.raises(ts.InputError, match="name: study"):
         ts.write_report(tmp_path / "both.html", {"sizes": copy.copy(free)})

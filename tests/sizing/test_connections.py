@@ -68,6 +68,7 @@ def test_load_above_the_limit_is_served_from_store_and_the_rest_is_noted():
     ]
     row = sizing.table.iloc[0]
     assert [row.annual_overload_before_kwh, row.annual_overload_kwh] == approx([2920, 2190])
+    assert "serve 730 kWh a year" in str(sizing.notes)
     assert "passes import_kw" in str(sizing.notes)
 
 
@@ -172,6 +173,8 @@ def test_batteries_charge_against_reverse_flow_and_a_limit_may_change_in_time():
     [
         ({"export_kw": -1}, None, "export_kw must be at least 0"),
         ({"export_kw": {"z": 1}}, None, "export_kw names none of the readings' customers"),
+        ({"export_kw": "60%"}, None, "must be kW"),
+        ({}, [True] * 4, "must be kW"),
         ({}, [1, 2], "2 values without times, for 4 steps"),
         ({}, hourly([1, 1], "2020").a, "Give it the same dates"),
         ({}, hourly([-1] * 4).a, "at least 0"),

@@ -57,8 +57,8 @@ def curve(given: VoltVar) -> Curve | None:
     if not rising or not (abs(share) <= 1).all() or (np.diff(share) > 0).any():
         raise InputError(
             f"volt_var must be one of {', '.join(CURVES)}, or points such as [(0.95, 0.44), (1.05, "
-            "-0.44)]: rising voltages in pu, each with a share of the rating that does not rise. "
-            "A positive share injects."
+            "-0.44)]: rising voltages in pu, each with a share of the rating from -1 to 1 that "
+            "does not rise. A positive share injects."
         )
     return Curve(vm_pu, share)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from toustorage.errors import number
+from toustorage.errors import InputError, number
 
 # Among a sizing's params, by customer, which takes them wherever its policy goes.
 IMPORT_KW, EXPORT_KW = "connection_import_kw", "connection_export_kw"
@@ -30,6 +30,10 @@ class Connection:
 
     def __post_init__(self) -> None:
         for name, given in vars(self).items():
+            if isinstance(given, str | PathLike) and str(given).endswith("%"):
+                raise InputError(
+                    f"{name} must be kW, not {given}. Multiply each plant's power by it."
+                )
             if not (given is None or isinstance(given, Mapping | str | PathLike) or np.ndim(given)):
                 object.__setattr__(self, name, number(name, given, 0))
 

@@ -8,7 +8,7 @@ import pandas as pd
 from toustorage.errors import CAUTION, InputError, some
 from toustorage.grid.studying.results import Study
 from toustorage.report import feeders, figures
-from toustorage.report.figures.comparing import BASE, by_scenario
+from toustorage.report.figures.comparing import BASE, by_scenario, cases
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 
 _ALWAYS = (
@@ -29,7 +29,7 @@ def compared(given: Mapping[str, Study]) -> Section:
     if len(currencies := {one.currency for one in studies.values()} - {""}) > 1:
         raise InputError(f"The scenarios are in {some(sorted(currencies))}. Use one currency.")
     table, (name, first) = by_scenario(studies), next(iter(studies.items()))
-    own = table.iloc[1:]
+    own = table.loc[[*studies]]
     loading = own[["max_line_loading_percent", "max_trafo_loading_percent"]].max(axis=1)
     ranked = own.assign(loading=loading).sort_values(["violation_hours", "loading"], kind="stable")
     best, cheapest, within = (
@@ -66,7 +66,7 @@ def compared(given: Mapping[str, Study]) -> Section:
     }
     key = {
         f"Best for the feeder: {best.name}": f"{best.loading:.0f}% loading",
-        "Hours in violation": f"{table.violation_hours.iloc[0]:,g} → {best.violation_hours:,g}",
+        "Hours in violation, from no batteries": f"{table.violation_hours.iloc[0]:,g} → {best.violation_hours:,g}",
         f"Cheapest: {cheapest}": amount(own.annual_cost.min(), first.currency),
     }
     assumptions = [f"“{name}” has {one.terms}" for name, one in studies.items()]
@@ -75,8 +75,9 @@ def compared(given: Mapping[str, Study]) -> Section:
         f"“{BASE}” is on the tariff and connection of “{name}”. Money is a year's, and a net "
         "saving is against no batteries on that scenario's own."
     )
-    cases = [(first, "before"), *((one, "after") for one in studies.values())]
-    rows = _rows(table).assign(**{"What binds": [_binds(*case) for case in cases]})
+    rows = _rows(table).assign(
+        **{"What binds": [_binds(*case) for case in cases(studies).values()]}
+    )
     return Section(
         "Scenarios", answer, drawings, {caption: rows.T}, assumptions, _notes(studies), key
     )

@@ -160,7 +160,7 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
         )
     section = Section("Batteries", answer, notes=sizing.notes)
     section.key = {
-        "Customers with a battery": f"{len(owners):,} of {len(sizing.table):,}",
+        "With a battery": f"{len(owners):,} of {len(sizing.table):,}",
         "Capacity": f"{shown(float(owners.capacity_kwh.sum()))} kWh",
         "Net saving a year": saving,
     }

@@ -87,6 +87,8 @@ def _by_step(
 ) -> Floats:
     if not np.ndim(given):
         return np.full(len(times), number(name, given, 0))
+    if np.asarray(given).dtype == bool:
+        raise InputError(f"{name} must be kW, not True and False. For no limit, give NaN.")
     try:
         kw = pd.Series(given).to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):

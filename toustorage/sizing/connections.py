@@ -55,13 +55,20 @@ def from_params(params: Mapping[str, Floats], customers: pd.Index) -> Connection
 
 
 def overload_notes(table: pd.DataFrame) -> list[str]:
-    kwh = table.get("annual_overload_kwh", pd.Series())
-    if not len(over := kwh.index[kwh > 0]):
+    if "annual_overload_kwh" not in table:
         return []
-    return [
-        f"The load of {some(over)} passes import_kw by more than their batteries serve: "
-        f"{kwh.sum():,.3g} kWh a year in all. It is billed as if the connection allowed it."
-    ]
+    kwh, notes = table.annual_overload_kwh, []
+    if (served_kwh := (table.annual_overload_before_kwh - kwh).sum()) > 0:
+        notes.append(
+            f"Batteries serve {served_kwh:,.0f} kWh a year of load above import_kw, whatever the "
+            "price. That may lower their saving, and foresight is not held to it."
+        )
+    if len(over := kwh.index[kwh > 0]):
+        notes.append(
+            f"The load of {some(over)} passes import_kw by more than their batteries serve: "
+            f"{kwh.sum():,.1f} kWh a year in all. It is billed as if the connection allowed it."
+        )
+    return notes
 
 
 def uncapped_notes(fleet: Fleet, battery: Battery) -> list[str]:

@@ -42,6 +42,7 @@ from toustorage.sizing.sizing import Sizing, among, usual_day
 from toustorage.tariffs.timeline import ByTimes
 
 _NOTED = 0.05  # of a saving
+_SHORT_DAYS = 60  # in which one charge may be as much
 _EMPTY_START = (
     "The batteries' flows start empty, which changes some bills. Annual figures are of a year that "
     "repeats, in which batteries start with what they end with."
@@ -244,7 +245,8 @@ class _Replay:
 def _empty_start_notes(
     fleet: OnDevice, battery: Battery, battery_kwh: Floats, earned: Earned
 ) -> list[str]:
-    if not fleet.ties_steps(battery):
+    steps_a_day = fleet.pricing.calendar.clock.steps_a_day
+    if not fleet.ties_steps(battery) and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
         return []
     cap_kwh = export_kwh(fleet.connection, fleet.pricing.minutes / 60)
     after = fleet.pricing.bills(capped(fleet.net_kwh + battery_kwh, cap_kwh))[0]

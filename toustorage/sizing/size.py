@@ -140,6 +140,12 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
             f"The readings of {some(partial_year)} miss a season of the tariff. Their annual "
             "figures stand for the seasons that were seen."
         )
+    held = table.get("holdout_net_saving") if not sizing.tariff.demand else None
+    if held is not None and len(short := table.index[held.isna() & (table.status == accounts.OK)]):
+        notes.append(
+            f"The readings of {some(short)} are too few to hold any out. That takes four weeks, or "
+            "four months under tiers, netting or minimums."
+        )
     sizing = replace(sizing, assumptions=tuple(notes))
     warn(sizing.notes)
     # Readings in memory gave their own warnings when they were read.

@@ -114,10 +114,12 @@ def terms(sizing: Sizing, charging: str, options: Mapping[str, Any]) -> str:
         name: options[name]
         for name in ("feeder_limit_kw", "reverse_limit_kw", "dim_kw", "volt_var")
     }
-    given = "".join(
-        f", {name} {'as given' if np.ndim(one) else f'= {one}'}"
-        for name, one in limits.items()
-        if one is not None
-    )
+
+    def shown(one: Any) -> str:
+        if isinstance(one, pd.Series) and one.index.equals(sizing.table.index):
+            return f"for {one.count():,} of {len(one):,} customers"
+        return "as given" if np.ndim(one) else f"= {one}"
+
+    given = "".join(f", {name} {shown(one)}" for name, one in limits.items() if one is not None)
     run = f"the {sizing.controller} controller, {charging} charging"
     return f"the tariff {sizing.tariff.name!r}, {run}{given}."

@@ -82,11 +82,13 @@ def hosting(feeder: Feeder, bounds: Bounds, ways: Sequence[str]) -> pd.DataFrame
             "binds": bool(beyond or (passed and not count)),
             **bounds.worst(shown, feeder.times[steps]),
         }
-    if passed:
+    if passed and not all(row["batteries"] for row in rows.values()):
         feeder.note([
-            "The net passes a limit without any battery, so it hosts none, unless all of them "
-            "together mend that. To curtail solar, size with a Connection."
+            "The net passes a limit without any battery, so it hosts none. If that is in reverse "
+            "flow, size with a Connection to curtail solar."
         ])  # fmt: skip
+    if passed and any(row["batteries"] for row in rows.values()):
+        feeder.note(["All the batteries together mend a violation, which fewer of them may not."])
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("charging")
     if (table.binds & (table.time < feeder.times[0] + pd.Timedelta(days=1))).any() and not passed:
         feeder.note([

@@ -46,6 +46,7 @@ class Bounds:
         max_loading_percent: float | None,
     ) -> None:
         self.limits, self.elements, self.notes = Limits(), names(net), list[str]()
+        self._slacks = net.bus.index.get_indexer(net.ext_grid.bus[net.ext_grid.in_service].unique())
         if count := net.switch.reindex(columns=["in_ka"]).in_ka.count():
             self.notes.append(f"The rated current of {count:,} switches is not checked.")
         if vm_limits_pu is not None:
@@ -73,7 +74,7 @@ class Bounds:
             own = np.where(np.isnan(own), general, own)
             if count := (own != general).sum():
                 self.notes.append(
-                    f"Rows of net.{tables[0]} that keep to their own {column}: {count:,}."
+                    f"net.{tables[0]} sets its own {column} in {count:,} of its {len(own):,} rows."
                 )
             return own
 
@@ -124,7 +125,10 @@ class Bounds:
 
     def _beyond(self, figure: str, values: Floats) -> Floats:
         weight = {"min_vm_pu": -_PER_PU, "max_vm_pu": _PER_PU}.get(figure, _PER_PERCENT)
-        return np.asarray(weight * (values - self._bounds[figure]) - _ROUNDING)
+        beyond = np.asarray(weight * (values - self._bounds[figure]) - _ROUNDING)
+        if figure.endswith("pu"):  # a slack keeps its voltage, so it never comes near a limit
+            beyond[:, self._slacks] -= 1e3 * (beyond[:, self._slacks] <= 0)
+        return beyond
 
 
 def figures(flows: Flows) -> dict[str, Floats]:

@@ -32,11 +32,24 @@ _BARS = {
 }
 
 
+def cases(studies: Mapping[str, Study]) -> dict[str, tuple[Study, str]]:
+    """By label: each study's case "after", and its case "before" unless an earlier one had that."""
+    found: dict[str, tuple[Study, str]] = {}
+    for name, one in studies.items():
+        kw = one.import_kw.before
+        seen = (other.import_kw.before for other, _ in found.values())
+        if not any(
+            kw.index.equals(other.index) and np.allclose(kw, other, atol=0.01, equal_nan=True)
+            for other in seen
+        ):
+            found[f"{name}, no batteries" if found or BASE in studies else BASE] = one, "before"
+        found[name] = one, "after"
+    return found
+
+
 def by_scenario(studies: Mapping[str, Study]) -> pd.DataFrame:
-    """The first one's row without batteries, and then each one's with them."""
-    rows = [next(iter(studies.values())).table.loc["before"]]
-    rows += [one.table.loc["after"] for one in studies.values()]
-    return pd.DataFrame(rows, [BASE, *studies])
+    rows = {label: one.table.loc[case] for label, (one, case) in cases(studies).items()}
+    return pd.DataFrame(rows).T
 
 
 def charging(studies: Sequence[Study], ax: Axes | None = None) -> Axes:
@@ -45,7 +58,7 @@ def charging(studies: Sequence[Study], ax: Axes | None = None) -> Axes:
 
 
 def scenarios(studies: Mapping[str, Study], show: str = "duration", ax: Axes | None = None) -> Axes:
-    """Studies by name, beside the first one's case without batteries.
+    """Studies by name, beside their cases without batteries.
 
     show: the "duration" of each flow, the day of the highest "import" or "reverse" flow, the range
         of the "voltage", the highest "loading", the "curtailment", or the customers' "cost".
@@ -53,10 +66,8 @@ def scenarios(studies: Mapping[str, Study], show: str = "duration", ax: Axes | N
     one_of("figure", show, ["duration", "import", "reverse", "voltage", *_BARS])
     first = next(iter(studies.values()))
     if show in ("duration", "import", "reverse"):
-        flows = [(BASE, first.import_kw.before)]
-        return _flows(
-            [*flows, *((name, one.import_kw.after) for name, one in studies.items())], show, ax
-        )
+        flows = [(label, one.import_kw[case]) for label, (one, case) in cases(studies).items()]
+        return _flows(flows, show, ax)
     table = by_scenario(studies)
     rows = np.arange(len(table))
     if show == "voltage":
