@@ -66,7 +66,7 @@ def compared(given: Mapping[str, Study]) -> Section:
     }
     key = {
         f"Best for the feeder: {best.name}": f"{best.loading:.0f}% loading",
-        "Hours in violation, from no batteries": f"{table.violation_hours.iloc[0]:,g} → {best.violation_hours:,g}",
+        "Its hours in violation": f"{best.violation_hours:,g}",
         f"Cheapest: {cheapest}": amount(own.annual_cost.min(), first.currency),
     }
     assumptions = [f"“{name}” has {one.terms}" for name, one in studies.items()]
