@@ -114,6 +114,7 @@ def study(study: Study) -> Section:
     )
     first, last = study.import_kw.index[[0, -1]].date
     names = ["peak_reverse_kw", "max_vm_pu"] if is_reversed(study) else ["peak_kw", "min_vm_pu"]
+    names += ["violation_hours"] * bool(study.table.violation_hours.any())
     return Section(
         f"The feeder, with {study.charging} charging",
         answer,
