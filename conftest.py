@@ -17,7 +17,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true",
 )
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects
@@ -42,11 +42,20 @@ def data():
 
 # `make test` leaves these to `make test-all`. Each compiles for many seconds.
 SLOW = re.compile(
-    r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients)|a_killed_command"
-    r"|planners_gradient|real_records_are_read|same_alone_or_in_any|studies_of_a_fleet_on_disk"
-    r"|both_routes|four_devices|clutter_gives|gradients_pass_over|\[(steps tiers|blocks)\]"
-    r"|causality\[[02]\]"
+    r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients|paper|simbench)"
+    r"|a_killed_command|planners_gradient|real_records_are_read|same_alone_or_in_any|both_routes"
+    r"|studies_of_a_fleet_on_disk|four_devices|clutter_gives|gradients_pass_over|causality\[[02]\]"
+    r"|\[(steps tiers|blocks)\]|does_not_matter\[(netting|ratchet)|scheduler_by_address"
+    r"|sharded_arrays_give|figures_take_a_series|a_quote_for_power|docs\[(bills|studies|scale)"
+    r"|slopes_of_the_other|is_conserved\[2"
 )
+
+
+def pytest_configure():
+    """The package's own kernels run whole years, which wins a little optimising back."""
+    from toustorage.kernels import batch
+
+    batch._XLA["xla_backend_optimization_level"] = 1
 
 
 def pytest_collection_modifyitems(items):
