@@ -48,6 +48,7 @@ class Meters:
     assumptions: what the files did not say, and was taken to be so.
     facts: what was understood of the files, as `toustorage inspect` shows it.
     cautions: why a customer's readings, though used, are open to doubt.
+    solar_kwh: what was generated, for the customers whose readings hold that apart.
     """
 
     kwh: pd.DataFrame
@@ -57,6 +58,7 @@ class Meters:
     assumptions: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     cautions: Mapping[Hashable, str] = field(default_factory=dict)
+    solar_kwh: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -97,7 +99,10 @@ def select(meters: Meters, customers: slice | Sequence[int] | Ints) -> Meters:
         for texts in (meters.faults, meters.cautions)
     )
     coarsest = meters.coarsest_minutes.iloc[customers]
-    return Meters(kwh, meters.interval_minutes, coarsest, faults, cautions=cautions)
+    solar_kwh = meters.solar_kwh.loc[:, meters.solar_kwh.columns.isin(kwh.columns)]
+    return Meters(
+        kwh, meters.interval_minutes, coarsest, faults, cautions=cautions, solar_kwh=solar_kwh
+    )
 
 
 def with_values(meters: Meters, kwh: ArrayLike) -> Meters:

@@ -242,6 +242,8 @@ def _joined(kwh: pd.DataFrame, parts: list[Meters]) -> Meters:
     facts["files"] = list(
         {file["file"]: file for one in parts for file in one.facts.get("files", ())}.values()
     )
+    # That of a group on other times is let go.
+    solar = [one.solar_kwh for one in parts if one.solar_kwh.index.equals(kwh.index)]
     return Meters(
         kwh,
         minutes,
@@ -250,6 +252,7 @@ def _joined(kwh: pd.DataFrame, parts: list[Meters]) -> Meters:
         tuple(dict.fromkeys(note for one in parts for note in one.assumptions)),
         facts,
         {name: text for one in parts for name, text in one.cautions.items()},
+        pd.concat(solar, axis=1) if solar else pd.DataFrame(),
     )
 
 

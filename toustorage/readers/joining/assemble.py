@@ -60,6 +60,7 @@ class _Fleet:
         timezone = options.timezone or (stated.pop() if len(stated) == 1 else None)
         self.clock = Clock(self.channels, timezone)
         self.duplicates = 0
+        self.solar_kwh: dict[Hashable, Floats] = {}
 
     def meters(self) -> Meters:
         channels = self._sound(self._as_energy())
@@ -99,6 +100,7 @@ class _Fleet:
             tuple(dict.fromkeys(self.assumptions)),
             facts,
             {self.names[i]: text for i, text in cautions.items()},
+            pd.DataFrame(self.solar_kwh, index if self.solar_kwh else None, copy=False),
         )
 
     def _fault(self, channel: Channel, position: int, text: str) -> None:
@@ -236,6 +238,8 @@ class _Fleet:
             for note in counter.notes:
                 noted.setdefault(note, []).append(name)
             net[:, i] = drawn.kwh if sent is None else drawn.kwh - sent
+            if counter.solar_kwh is not None and counter.solar_kwh.any():
+                self.solar_kwh[name] = counter.solar_kwh.astype(np.float32)
             coarsest[i], estimated[i] = drawn.coarsest_minutes, drawn.estimated
             totals += _totals(net[drawn.span, i], drawn.kwh, sent)
         self.assumptions += [note.replace("{}", some(names)) for note, names in noted.items()]

@@ -42,10 +42,11 @@ class Counter:
         """minute: of the day, by step. told: the series that the user gave a role."""
         self._minute, self._told, self._dials = minute, told, dials
         self.notes: list[str] = []
+        self.solar_kwh: Floats | None = None  # of the last customer, if that is known
 
     def at_the_meter(self, series: Sequence[Series]) -> tuple[Series, Floats | None]:
         """Import, which may be negative, and the export to take off it."""
-        self.notes = []
+        self.notes, self.solar_kwh = [], None
         flows: dict[str, list[Series]] = {}
         for one in series:
             if len(series) == 1 or not np.isnan(one.kwh).all():
@@ -74,7 +75,10 @@ class Counter:
         if spare := [one for one in series if not any(one.flow == own[0].flow for own in used)]:
             drawn = self._with_gaps_from(spare, drawn, sent)
         if sent is not None and others[0].flow == "pv":
+            self.solar_kwh = sent
             return drawn._replace(kwh=drawn.kwh - sent), None
+        if len(flows.get("pv", ())) == 1:
+            self.solar_kwh = flows["pv"][0].kwh
         return drawn, sent
 
     def _needed(self, flows: dict[str, list[Series]]) -> list[list[Series]]:
