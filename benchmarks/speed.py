@@ -168,6 +168,17 @@ def simulate():
         print(f"{name}: first {first:.1f} s, warm {1e3 * warm / 256:.2f} ms a customer-year")
 
 
+def outages():
+    meters = ts.read_meters(lookalikes(london(), 1000))
+    sizing = ts.size(meters, tariff("evening-peak"), BATTERY)
+    (_, replay), (_, warm) = race(
+        [partial(one, sizing, meters) for one in (ts.replay, ts.outages)], 3
+    )
+    print(
+        f"outages of up to 72 hours, 1,000 homes: {warm:.1f} s, x {warm / replay:.1f} of a replay"
+    )
+
+
 def cases():
     peers, evening = [foresight.highs], tariff("evening-peak")
     netting = ts.Tariff(price=0.2, windows=[ts.Window("16-21", 0.5)], netting=True)
@@ -196,5 +207,6 @@ if __name__ == "__main__":
     else:
         solve()
         simulate()
+        outages()
         for case in cases():
             size(*case)

@@ -47,6 +47,7 @@ from .sizing.size import size as size
 from .sizing.sizing import Sizing as Sizing
 from .sizing.sizing import load_sizing as load_sizing
 from .studies.curves import saving_curve as saving_curve
+from .studies.outages import outages as outages
 from .studies.randomness import pool as pool
 from .studies.randomness import randomness as randomness
 from .studies.sweeps import sweep as sweep

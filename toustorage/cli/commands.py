@@ -29,6 +29,7 @@ from toustorage.cli.options import (
     numbers,
     with_groups,
 )
+from toustorage.cli.outages import outages
 from toustorage.cli.replay import replay
 from toustorage.cli.results import deliver, prepare
 
@@ -161,6 +162,7 @@ def inspect(
 
 app.command()(with_groups(replay))
 app.command()(with_groups(grid))
+app.command()(with_groups(outages))
 
 
 @app.command()

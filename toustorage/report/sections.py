@@ -16,7 +16,7 @@ from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
-from toustorage.report import feeders, figures, scenarios
+from toustorage.report import backup, feeders, figures, scenarios
 from toustorage.report.figures.studies import by_controller
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
@@ -32,6 +32,10 @@ _TOP = 10
 
 def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -> list[Section]:
     """Studies of one feeder that differ in their way of charging are shown side by side."""
+    if tables := [one for one in results if backup.is_outages(one)]:
+        others = sections_for([one for one in results if not backup.is_outages(one)], meters)
+        others.insert([*map(backup.is_outages, results)].index(True), backup.outages(tables))
+        return others
     studies = [one for one in results if isinstance(one, Study)]
     ways = {one.charging: one for one in studies}
     if len(ways) < max(len(studies), 2) or not all(

@@ -133,6 +133,13 @@ class Fleet:
         earned, flows = self._run(*run, "groups" if summed else "flows")
         return self.earned(*run) if self.ties_steps(battery) else earned, flows
 
+    def stored(
+        self, policy: Policy, battery: Battery, batteries: Batteries
+    ) -> tuple[Earned, Floats]:
+        """Like `flows`, with each battery's stored energy at the end of each step."""
+        earned, kwh = self._run(policy, battery, batteries, _FREE, "flows", stored=True)
+        return self.earned(policy, battery, batteries) if self.ties_steps(battery) else earned, kwh
+
     def summed(
         self, policy: Policy, battery: Battery, batteries: Batteries, limits: StepLimits = _FREE
     ) -> Floats:
@@ -160,6 +167,7 @@ class Fleet:
         limits: StepLimits,
         keep: str,
         bare: bool = False,
+        stored: bool = False,
     ) -> tuple[Earned, Floats]:
         given, tied = Batteries._make(np.broadcast_arrays(*given)), self.ties_steps(battery)
         steps, count, days = len(self.kept), len(given.column), len(self.pricing.calendar.first)
@@ -198,7 +206,7 @@ class Fleet:
                     np.int32(len(own)),
                     limits,
                     shape=shape._replace(
-                        tied=tied, sums="days" if few or keep == "days" else wanted
+                        stored=stored, tied=tied, sums="days" if few or keep == "days" else wanted
                     ),
                 )
             at, fetched = owners[own], partial(_side_by_side, len(own))

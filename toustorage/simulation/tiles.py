@@ -43,6 +43,7 @@ class Shape(NamedTuple):
     width: int  # of a tile
     flows: bool  # whether those are kept
     groups: int  # in which they are summed, if any
+    stored: bool = False  # whether the stored energy is kept in their place
     tied: bool = False  # whether the saving is left to whole bills
     sums: str = "days"  # whether those are wanted by day too, only "in all", or "not"
 
@@ -117,13 +118,14 @@ def run_tiles(
             if not leads_in:  # the second run of a step counts
                 counts = turn.given == steps_from(day.first)[1]
                 sums[1:] = [jnp.where(counts, one, 0) for one in sums[1:]]
+            kept = flow.stored_kwh if shape.stored else flow.battery_kwh
             grouped = partial(jax.ops.segment_sum, segment_ids=own.group, num_segments=shape.groups)
             return (
                 None
                 if shape.sums == "not"
                 else jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
                 net_kwh + kwh if rates.billing else None,
-                grouped(kwh.T).T if shape.groups else flow.battery_kwh if shape.flows else None,
+                grouped(kwh.T).T if shape.groups else kept if shape.flows else None,
             )
 
         def by_step(by_turn: Array) -> Any:

@@ -16,7 +16,7 @@ from toustorage.report.figures.feeders import (
     feeder_map,
     feeder_voltage,
 )
-from toustorage.report.figures.studies import controllers, pool, randomness, sweep
+from toustorage.report.figures.studies import controllers, outages, pool, randomness, sweep
 
 __all__ = [
     "adoption",
@@ -28,6 +28,7 @@ __all__ = [
     "feeder_map",
     "feeder_voltage",
     "marginal_revenue",
+    "outages",
     "peak_day",
     "pool",
     "randomness",

@@ -1,5 +1,7 @@
 """Figures of sweeps and of the paper's experiments."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -103,3 +105,16 @@ def pool(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     return with_legend(ax)
+
+
+def outages(tables: pd.DataFrame | Sequence[pd.DataFrame], ax: Axes | None = None) -> Axes:
+    """The mean share of outages survived against their length, for each table of `outages`."""
+    ax = labelled(ax, "Length of the outage (hours)", "Outages survived (%)")
+    for one in [tables] if isinstance(tables, pd.DataFrame) else tables:
+        ax.plot(one.columns, 100 * one.mean(), linewidth=2, label=backup_label(one))
+    ax.set(xlim=(0, None), ylim=(0, 102))
+    return with_legend(ax, columns=1)
+
+
+def backup_label(table: pd.DataFrame) -> str:
+    return "{reserve:.0%} in reserve for {critical:.0%} of the load".format(**table.attrs)
