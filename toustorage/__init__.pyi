@@ -32,6 +32,7 @@ from .readers.fleets import read_meters as read_meters
 from .readers.fleets import scan_meters as scan_meters
 from .readers.prices import read_prices as read_prices
 from .readers.readings import ReadOptions as ReadOptions
+from .readers.solar.yields import solar_yield as solar_yield
 from .readers.tariff_files import read_tariff as read_tariff
 from .registry import plugin_manager as plugin_manager
 from .report import figures as figures

@@ -20,7 +20,8 @@ from toustorage.simulation import loop
 from toustorage.simulation.bill.usage import Usage
 from toustorage.simulation.guards import guarded, undecided_note
 from toustorage.simulation.physics import Hardware
-from toustorage.simulation.rates import Pricing, Rates, steps_of
+from toustorage.simulation.rates import Pricing, Rates
+from toustorage.tariffs.calendars import steps_of
 
 _LEAST_KWH = 1e-4
 

@@ -6,6 +6,7 @@ from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import holidays
+import numpy as np
 import pandas as pd
 from dateutil.easter import easter
 from dateutil.relativedelta import MO, relativedelta
@@ -142,3 +143,26 @@ def moment(name: str, given: str | date) -> tuple[pd.Timestamp, pd.Timestamp]:
     except ValueError:
         raise InputError(f'{name} = {given!r} is not a time. Write it like "2025-05-16".') from None
     return period.start_time, period.end_time
+
+
+def steps_of(given: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
+    """The times and the length of a step in minutes."""
+    times = pd.Index(given)
+    if not isinstance(times, pd.DatetimeIndex) or times.hasnans or not len(times):
+        raise InputError("times must be a DatetimeIndex with the start of each time step.")
+    if len(times) == 1 and not isinstance(times.freq, pd.offsets.Tick):
+        raise InputError("One time does not show the length of a step. Give at least two.")
+    gaps = np.array(
+        [pd.Timedelta(times.freq)] if len(times) == 1 else times[1:] - times[:-1], "timedelta64[s]"
+    )
+    seconds = gaps.astype(int)
+    step = int(np.min(seconds[seconds > 0], initial=86400))
+    # Without a zone, the hour that repeats when clocks go back looks like a step backwards.
+    back = (seconds == step - 3600) & (times.tz is None) & (times[-len(seconds) :].hour < 4)
+    wrong = ((seconds <= 0) & ~back) | (seconds % step != 0) | (step % 60 != 0)
+    if wrong.any():
+        raise InputError(
+            f"times must go forward in equal steps of whole minutes, but not so after "
+            f"{times[wrong.argmax()]}. Sort them, or use pandas.date_range."
+        )
+    return times, step // 60

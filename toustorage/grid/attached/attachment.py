@@ -25,8 +25,9 @@ from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, Label
 from toustorage.simulation.limits import ByTime, Limits
 from toustorage.simulation.physics import Hardware
-from toustorage.simulation.rates import Pricing, steps_of
+from toustorage.simulation.rates import Pricing
 from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.tariffs.calendars import steps_of
 
 _SUMS = ("capacity_kwh", "power_kw", "annual_net_saving")
 _COLUMNS = (

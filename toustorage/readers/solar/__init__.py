@@ -1,0 +1,1 @@
+"""What a kW of solar yields: from weather files, downloads and measured series."""
