@@ -51,11 +51,19 @@ SLOW = re.compile(
 )
 
 
-def pytest_configure():
-    """The package's own kernels run whole years, which wins a little optimising back."""
+@pytest.fixture(scope="session", autouse=True)
+def optimised_kernels():
+    """The package's own kernels run whole years, which wins a little optimising back.
+
+    The programs that tests start get as much, so that their results agree to the last bit.
+    """
+    import jax
+
     from toustorage.kernels import batch
 
+    jax.jit(lambda: 0)()  # by now XLA has read its flags
     batch._XLA["xla_backend_optimization_level"] = 1
+    os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace("level=0", "level=1")
 
 
 def pytest_collection_modifyitems(items):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -121,19 +122,11 @@ def _of_group(
         need_kwh, only_net = _need_kwh(own, net_kwh, critical)
         # An outage starts from the end of the step before. The reserve was filled long ago.
         stored_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), battery.reserve * kwh[:, None])
-        lanes, c_rate = (
-            batch.lanes(len(kwh)),
-            {k: v for k, v in policy.params.items() if k == "c_rate"},
-        )
-        sites = Hardware.of(battery).sites(
-            batch.pad(kwh, (lanes,)),
-            {k: batch.pad(v, (lanes,)) for k, v in c_rate.items()},
-            pricing.calendar.clock,
-            None,
-        )
-        return _shares(need_kwh, stored_kwh, sites, 60 // minutes, hours), accounts.with_status(
-            table, status
-        ).assign(only_net=only_net)
+        to_lanes = partial(batch.repeat_last, batch.lanes(len(kwh)))
+        padded = jax.tree.map(to_lanes, (kwh, dict(policy.params)))
+        sites = Hardware.of(battery).sites(*padded, pricing.calendar.clock, None)
+        shares = _shares(need_kwh, stored_kwh, sites._replace(params={}), 60 // minutes, hours)
+        return shares, accounts.with_status(table, status).assign(only_net=only_net)
 
     shares, tables = zip(*batch.in_chunks(work, count, steps * BYTES_PER_STEP, device), strict=True)
     customers = meters.kwh.columns.rename("customer")
