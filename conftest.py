@@ -15,9 +15,7 @@ os.environ.setdefault(
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 # Tests spend far longer in compiling than in running.
 os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true",
+    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 )
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects
@@ -53,7 +51,7 @@ SLOW = re.compile(
 
 @pytest.fixture(scope="session", autouse=True)
 def optimised_kernels():
-    """The package's own kernels run whole years, which wins a little optimising back.
+    """`make test` optimises nothing but the package's own kernels, which run whole years.
 
     The programs that tests start get as much, so that their results agree to the last bit.
     """
