@@ -42,7 +42,8 @@ def compared(given: Mapping[str, Study]) -> Section:
         if len(within) == len(own)
         else f"{len(within)} of {len(own)} scenarios keep"
     )
-    start = feeders.opening(first, verdict if len(within) else "no scenario keeps")
+    verdict = verdict if len(within) else "no scenario keeps"
+    start = feeders.opening(first, f"with batteries, {verdict}")
     answer = (
         f"{start} the feeder within its limits. It does best under “{best.name}”, with a highest "
         f"loading of {best.loading:.0f}% and {best.violation_hours:,g} hours in violation. The "
