@@ -123,8 +123,8 @@ def _of_group(
         # An outage starts from the end of the step before. The reserve was filled long ago.
         stored_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), battery.reserve * kwh[:, None])
         to_lanes = partial(batch.repeat_last, batch.lanes(len(kwh)))
-        padded = jax.tree.map(to_lanes, (kwh, dict(policy.params)))
-        sites = Hardware.of(battery).sites(*padded, pricing.calendar.clock, None)
+        params = jax.tree.map(to_lanes, dict(policy.params))
+        sites = Hardware.of(battery).sites(to_lanes(kwh), params, pricing.calendar.clock, None)
         shares = _shares(need_kwh, stored_kwh, sites._replace(params={}), 60 // minutes, hours)
         return shares, accounts.with_status(table, status).assign(only_net=only_net)
 
