@@ -21,6 +21,7 @@ from jax import Array, lax
 from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
 from toustorage.control.policy import Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
+from toustorage.control.weather import Record
 from toustorage.kernels.batch import apart
 from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves, sells, worths
 
@@ -41,6 +42,7 @@ class Past(NamedTuple):
     days_kwh: Array  # (steps of the day, paths): the latest day first, NaN if not seen
     today: Table  # (steps of the day,) since the last plan
     drift_kwh: Array  # (paths,) how far each has lately lain from today
+    record: Record | None = None  # of the solar forecast
 
 
 class Plan(NamedTuple):
@@ -98,7 +100,8 @@ class Worth(NamedTuple):
 
 def init(site: Site) -> Past:
     unseen = jnp.full((site.clock.steps_a_day, PATHS), jnp.nan, site.capacity_kwh.dtype)
-    return Past(unseen, Table(unseen[:, 0]), jnp.zeros_like(unseen[0]))
+    record = Record.like(unseen) if site.clock.has_forecast else None
+    return Past(unseen, Table(unseen[:, 0]), jnp.zeros_like(unseen[0]), record)
 
 
 def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
@@ -109,7 +112,12 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
     # Where a path would reach today, it goes on a week earlier.
     lags = np.arange(1, PATHS + 1)
     column = lags - 1 - (np.arange(len(ahead.hour)) >= day)[:, None]
-    seen_kwh = apart(days_kwh[_slot(now, ahead.hour)[:, None], np.where(column < 0, 6, column)])
+    at = _slot(now, ahead.hour)[:, None], jnp.where(column < 0, 6, column)
+    seen_kwh, record = apart(days_kwh[at]), past.record
+    if record:
+        coming_kwh = now.forecast_kwh[(np.arange(day) - _slot(now, now.hour)) % day]
+        record = record.after(past.today.rows, past.days_kwh, coming_kwh)
+        seen_kwh = apart(seen_kwh - record.more_kwh(now.forecast_kwh, *at))
     usual_kwh = apart(
         site.params["sunny_kw"][usual_row(ahead.weekday, ahead.hour)] * site.clock.hours
     )
@@ -130,7 +138,7 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
         jnp.where(jnp.isnan(seen_kwh[0]), _UNSEEN, 1).astype(values.dtype),
         jnp.cumsum(jnp.maximum(-paths_kwh, 0).max(axis=1), axis=0),
     )
-    return made, Past(days_kwh, Table(jnp.full_like(today_kwh, jnp.nan)), past.drift_kwh)
+    return made, Past(days_kwh, Table(jnp.full_like(today_kwh, jnp.nan)), past.drift_kwh, record)
 
 
 def step(past: Past, now: Observation) -> tuple[Array, Past]:
@@ -155,7 +163,7 @@ def step(past: Past, now: Observation) -> tuple[Array, Past]:
         kwh = jnp.maximum(kwh, jnp.where(buys, jnp.minimum(target_kwh, early_kwh), 0))
     today = past.today.put(now, _slot(now, now.hour), now.net_kwh)
     wish_kwh = worth_running(now, at_meter(now, kwh - stored_kwh))
-    return wish_kwh, Past(past.days_kwh, today, drift_kwh)
+    return wish_kwh, past._replace(today=today, drift_kwh=drift_kwh)
 
 
 def _best_level(now: Observation, worth: Worth, price: Array, buys: Array) -> Array:

@@ -33,6 +33,7 @@ class Clock:
 
     minutes: int  # of a step
     daily_prices: bool  # whether prices change from day to day, beyond the calendar's
+    has_forecast: bool = False  # of solar
 
     @property
     def hours(self) -> float:
@@ -124,6 +125,8 @@ class Observation(NamedTuple):
     prices_ahead: Array
     """36 hours from this step on. A price that is not published yet repeats the day before's."""
     export_prices_ahead: Array
+    forecast_kwh: Array
+    """The solar expected in those steps, NaN where unknown. After tomorrow it repeats tomorrow."""
     hour: Array
     """At the step's start, on the tariff's clock: 17.5 is half past five."""
     weekday: Array

@@ -84,6 +84,11 @@ def follows_levels(policy: Policy) -> Any:
     return np.isin(policy.params["variant"], _WITH_LEVELS) if is_ruled(policy) else False
 
 
+def plans(policy: Policy) -> Any:
+    """By customer."""
+    return np.isin(policy.params["variant"], _LISTED + _MARGINAL) if is_ruled(policy) else np.False_
+
+
 def handed_over(policy: Policy) -> list[str]:
     """Sentences on the customers whom it runs in another way than its name says."""
     if not is_ruled(policy):

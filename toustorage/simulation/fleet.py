@@ -55,14 +55,24 @@ class Fleet:
     """`net_kwh` is (steps, customers), and may go on before and after the steps of `pricing`.
 
     `params` hold any limits of the customers' connections, as do those of each policy run.
+    `forecast_kwh` is of solar, and like `net_kwh`.
     """
 
-    def __init__(self, pricing: Pricing, net_kwh: Floats, params: Params | None = None) -> None:
+    def __init__(
+        self,
+        pricing: Pricing,
+        net_kwh: Floats,
+        params: Params | None = None,
+        forecast_kwh: Floats | None = None,
+    ) -> None:
         self.connection, self._hours = limits_among(params or {}), pricing.minutes / 60
         self.pricing, self.net_kwh, self.kept = pricing, net_kwh, pricing.line.priced
         rows = batch.bucket(len(net_kwh) + len(pricing.calendar.later_prices), batch.STEPS)
         shape = rows, batch.lanes(net_kwh.shape[1])
-        self._readings = jax.device_put(batch.pad(net_kwh, shape, np.nan))
+        self.forecast_kwh, padded = forecast_kwh, partial(batch.pad, shape=shape, fill=np.nan)
+        self._readings, self._forecast = jax.device_put(
+            jax.tree.map(padded, (net_kwh, forecast_kwh))
+        )
         self._rates, self._is_part = pricing.padded, False
         self._carries: dict[bool, Carry] = {}
 
@@ -197,6 +207,7 @@ class Fleet:
                     alone=limits.couples and lanes > 8192,
                 )(
                     self._readings,
+                    self._forecast,
                     self.rates if on_device else self.rates._replace(billing=None),
                     batch.single(Hardware.of(battery)),
                     jax.tree.map(

@@ -1,6 +1,7 @@
 """The one loop: a policy asks, and the physics answers. Batteries lie on the last axis."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ class Day(NamedTuple):
     moments: Moments
     prices: Array  # (steps, 2) for import and export
     expected: Array  # the same, as far as they are known at its first step
+    forecast_kwh: Array | None = None  # (steps, batteries), of which a step may see only some
 
 
 class Now(NamedTuple):
@@ -44,6 +46,7 @@ class Now(NamedTuple):
     prices: Array
     prices_ahead: Array
     ahead: Moments
+    forecast_kwh: Array | None = None
 
 
 class Turns(NamedTuple):
@@ -75,7 +78,13 @@ def day_of(calendar: Calendar, prices: Array, number: Any) -> Day:
 
 def now_of(day: Day, slot: Array, site: Site) -> Now:
     ahead, expected = _window((day.moments, day.expected), slot, site.clock.steps_ahead)
-    return Now(day.first + slot, slot, day.prices[slot], expected, ahead)
+    now = apart(Now(day.first + slot, slot, day.prices[slot], expected, ahead))
+    if day.forecast_kwh is None:
+        return now
+    kwh = _window(day.forecast_kwh, slot, site.clock.steps_ahead)
+    midnights = jnp.cumsum((ahead.steps_into_day == 0).at[0].set(False))
+    repeated_kwh = jnp.roll(kwh, min(site.clock.steps_a_day, len(kwh) - 1), axis=0)
+    return now._replace(forecast_kwh=jnp.where(midnights[:, None] < 2, kwh, repeated_kwh))
 
 
 def start(policy: Policy, sites: Site, day: Day) -> Memory:
@@ -139,12 +148,15 @@ def run(
     turns: Turns,
     read: Callable[[Turns, Array], Array],
     keep: Callable[[Turns, Day, Array, Flow], Any],
+    forecast: Callable[[Array], Array] | None = None,
 ) -> Any:
     """Run a fleet from empty. Returns what `keep` takes of each turn, stacked.
 
     `read` is given a turn and its day's first step, and returns the (steps, batteries) of net kWh.
+    `forecast` returns the same of expected solar, for the steps that it is given.
     """
     calendar, prices = rates.calendar, all_prices(rates)
+    sites = sites._replace(clock=replace(sites.clock, has_forecast=bool(forecast)))
     slots = jnp.arange(calendar.clock.longest_day, dtype=jnp.int32)
     empty = start(policy, sites, day_of(calendar, prices, 0))
 
@@ -152,11 +164,14 @@ def run(
         day, length = day_of(calendar, prices, turn.day), calendar.length[turn.day]
         priced = _window(calendar.priced, day.first, len(slots)) & (slots < length)
         net_kwh = jnp.where(priced[:, None], read(turn, day.first), jnp.nan)
+        if forecast:
+            steps = day.first + jnp.arange(len(day.prices), dtype=day.first.dtype)
+            day = day._replace(forecast_kwh=apart(forecast(steps)))
         made, memory = plan(policy, sites, day, memory)
 
         def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
             slot, net_kwh, limits = given
-            now = apart(now_of(day, slot, sites))
+            now = now_of(day, slot, sites)
             return step(policy, sites, memory, made, now, apart(net_kwh), apart(limits))
 
         memory, flows = lax.scan(one_step, memory, (slots, net_kwh, turn.limits))
@@ -191,7 +206,10 @@ OWN_OF_SITE = (
 # For `vmap`: which parts of an observation are each battery's own.
 _OWN = _axes(
     Observation,
-    ["net_kwh", "stored_kwh", "capacity_kwh", "last_meter_kwh", "steps_since_reading", "plan"],
+    [
+        *("net_kwh", "stored_kwh", "capacity_kwh", "forecast_kwh"),
+        *("last_meter_kwh", "steps_since_reading", "plan"),
+    ],
     site=_axes(Site, OWN_OF_SITE),
 )
 
@@ -201,6 +219,7 @@ def _for_each(policy: Policy, function: Callable[..., Any]) -> Callable[..., Any
 
 
 def _observation(site: Site, memory: Memory, made: Any, now: Now, net_kwh: Array) -> Observation:
+    unknown = jnp.full((site.clock.steps_ahead, *net_kwh.shape), jnp.nan, net_kwh.dtype)
     return Observation(
         net_kwh=net_kwh,
         stored_kwh=memory.stored_kwh,
@@ -210,6 +229,7 @@ def _observation(site: Site, memory: Memory, made: Any, now: Now, net_kwh: Array
         # A live price is known only as it starts.
         prices_ahead=now.prices_ahead[:, 0].at[0].set(now.prices[0]),
         export_prices_ahead=now.prices_ahead[:, 1].at[0].set(now.prices[1]),
+        forecast_kwh=unknown if now.forecast_kwh is None else now.forecast_kwh,
         hour=now.ahead.hour[0],
         weekday=now.ahead.weekday[0],
         last_meter_kwh=memory.last_meter_kwh,

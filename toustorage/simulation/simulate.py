@@ -55,6 +55,7 @@ def simulate(
     rates: Rates,
     battery: Battery,
     capacity_kwh: ArrayLike,
+    forecast_kwh: ArrayLike | None = None,
 ) -> Simulation:
     """Run each customer's battery from empty, and bill what the meter then sees.
 
@@ -62,6 +63,7 @@ def simulate(
         in the same order. Of tunings that no sizing has chosen among, the first is run.
     net_kwh: (steps, customers), NaN where there is no reading.
     capacity_kwh: a number, or (customers,).
+    forecast_kwh: the solar that is expected, in the shape of `net_kwh`.
     """
     policy = variants.in_use(catalog.resolve(policy))
     if not isinstance(rates, Rates) or not isinstance(battery, Battery):
@@ -75,6 +77,9 @@ def simulate(
             f"net_kwh must have the shape ({steps}, customers) to match the rates, not "
             f"{net.shape}. For one customer, pass net_kwh[:, None]."
         )
+    forecast = None if forecast_kwh is None else batch.floats("forecast_kwh", forecast_kwh)
+    if forecast is not None and forecast.shape != net.shape:
+        raise InputError(f"forecast_kwh must have the shape {net.shape}, not {forecast.shape}.")
     if {np.shape(rates.price), np.shape(rates.export_price)} != {(steps,)}:
         raise InputError(f"The rates' price and export_price must have the shape ({steps},).")
     if capacity.shape not in ((), net.shape[1:]):
@@ -96,7 +101,7 @@ def simulate(
             f"The controller {policy.name!r} has params of the shape {wrong[0]}, but there are "
             f"{net.shape[1]} customers. Give the readings of the sizing's customers, in its order."
         )
-    given = net, capacity, params, rates, Hardware.of(battery)
+    given = net, forecast, capacity, params, rates, Hardware.of(battery)
     # The CPU's compiler options are allowed only where nothing is traced. Most policies could hold
     # traced weights, and have little to gain.
     plain = (
@@ -120,6 +125,7 @@ def simulate(
 
 def _simulate(
     net_kwh: Any,
+    forecast_kwh: Any,
     capacity_kwh: Any,
     params: Params,
     rates: Rates,
@@ -137,7 +143,10 @@ def _simulate(
         mode="clip"
     )
     turns = loop.Turns(jnp.arange(len(by_day)), by_day)
-    flows = loop.run(policy, sites, rates, turns, lambda turn, _: turn.given, lambda *day: day[-1])
+    forecast = None if forecast_kwh is None else partial(_rows, _like(net_kwh, forecast_kwh))
+    flows = loop.run(
+        policy, sites, rates, turns, lambda turn, _: turn.given, lambda *day: day[-1], forecast
+    )
     flows = jax.tree.map(partial(loop.by_step, calendar), flows)
     moved = [kwh - jnp.where(absent, jax.lax.stop_gradient(kwh), 0) for kwh in flows[:2]]
     flows = loop.Flow(moved[0], moved[1], flows.undecided & ~absent)
@@ -148,6 +157,10 @@ def _simulate(
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bill = rates.billing.bills(usage).total.sum(axis=0)
     return Simulation(flows.battery_kwh, flows.stored_kwh, bill, flows.undecided.sum(axis=0))
+
+
+def _rows(values: Any, steps: Any) -> Any:
+    return values.at[steps].get(mode="fill", fill_value=jnp.nan)
 
 
 def _like(floats: Any, value: Any) -> Any:

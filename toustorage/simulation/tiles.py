@@ -59,6 +59,7 @@ class Results(NamedTuple):
 
 def run_tiles(
     readings: Array,
+    forecast_kwh: Array | None,
     rates: Rates,
     hardware: Hardware,
     by_lane: Any,
@@ -70,6 +71,7 @@ def run_tiles(
     """`by_lane` holds the batteries, their params and the steps that they run twice.
 
     Those lie in the days `twice`, as in `Carry`. Only the first `count` batteries are run.
+    A forecast has the shape of the readings.
     """
     calendar, width, slots = rates.calendar, shape.width, rates.calendar.clock.longest_day
     days, leads_in = len(calendar.first), shape.tied
@@ -100,8 +102,7 @@ def run_tiles(
         def read(turn: loop.Turns, first: Array) -> Any:
             steps, is_twice = steps_from(first)
             if by_customer is None:
-                at = readings.ravel().at[(own.row + steps) * readings.shape[1] + own.column]
-                net_kwh = at.get(mode="promise_in_bounds")
+                net_kwh = _at(readings, own, steps[:, 0])
             else:  # neighbours in a group are at other rows, and would each miss the cache
                 net_kwh = _runs(by_customer, own.column * len(readings) + own.row + first, slots).T
             net_kwh = apart(net_kwh) * own.scale
@@ -132,7 +133,8 @@ def run_tiles(
             position = calendar.position + (main.start or 0) * slots
             return loop.by_step(calendar._replace(position=position), by_turn)
 
-        sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally)
+        forecast = None if forecast_kwh is None else partial(_at, forecast_kwh, own)
+        sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally, forecast)
         in_all = None
         if sums is not None:
             sums = sums[main].at[number[extra]].add(sums[extra])
@@ -148,6 +150,12 @@ def run_tiles(
     firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
     found: Results = lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
     return found
+
+
+def _at(values: Array, own: Batteries, steps: Array) -> Array:
+    """(steps, batteries)"""
+    at = values.ravel().at[(own.row + steps[:, None]) * values.shape[1] + own.column]
+    return at.get(mode="promise_in_bounds")
 
 
 def _runs(values: Array, starts: Array, length: int) -> Array:

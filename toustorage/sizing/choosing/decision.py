@@ -49,7 +49,8 @@ def curve(fleet: Fleet, policy: Policy, battery: Battery, sizes_kwh: Floats) -> 
     if fleet.net_kwh.shape[1] == 1 < len(sizes_kwh) and fleet.ties_steps(battery):
         # Copies of one customer fill lanes that would be padding.
         copied = partial(np.repeat, repeats=len(sizes_kwh), axis=-1)
-        copies = Fleet(fleet.pricing, *jax.tree.map(copied, (fleet.net_kwh, fleet.connection)))
+        own = fleet.net_kwh, fleet.connection, fleet.forecast_kwh
+        copies = Fleet(fleet.pricing, *jax.tree.map(copied, own))
         return _net_savings(copies, policy, battery, sizes_kwh[None]).T
     return _net_savings(
         fleet, policy, battery, np.outer(sizes_kwh, np.ones(fleet.net_kwh.shape[1]))
