@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from toustorage.arrays import Ints
+from toustorage.arrays import Floats, Ints
 from toustorage.errors import CAUTION, InputError, some
 
 NO_IMPORT = "has no import or consumption readings"
@@ -143,3 +143,21 @@ def refuse_widespread(faults: Mapping[Hashable, str], customers: int) -> None:
         (_, first), *others = faults.items()
         also = f" Also affected: {some(name for name, _ in others)}." if others else ""
         raise InputError(first + also)
+
+
+def on_steps(kwh: pd.DataFrame, own_minutes: int, times: pd.DatetimeIndex, minutes: int) -> Floats:
+    """The energy in other steps, NaN where unknown. Without two zones, the clocks are matched."""
+    if own_minutes == minutes and kwh.index.tz == times.tz and kwh.index.equals(times):
+        return np.asarray(kwh)
+    own, wanted = (
+        (one if kwh.index.tz and times.tz else one.tz_localize(None)).as_unit("s").asi8 // 60
+        for one in (kwh.index, times)
+    )
+    starts, first_rows = np.unique(own, return_index=True)
+    part = np.gcd.reduce([own_minutes, minutes, wanted[0] - starts[0]])
+    found = np.zeros((len(times), kwh.shape[1]), np.float32)
+    for offset in range(0, minutes, part):
+        rows = np.searchsorted(starts, wanted + offset, "right") - 1
+        found += kwh.to_numpy()[first_rows[rows]] * (part / own_minutes)
+        found[(rows < 0) | (wanted + offset >= starts[rows] + own_minutes)] = np.nan
+    return found

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from toustorage.errors import one_of, warn
-from toustorage.inputs.meters import FLAWS, Meters, positions, refuse_widespread, select
+from toustorage.inputs.meters import FLAWS, Meters, on_steps, positions, refuse_widespread, select
 from toustorage.readers import shelves
 from toustorage.readers.formats import is_parquet
 from toustorage.readers.joining.assemble import assemble
@@ -26,7 +26,7 @@ from toustorage.readers.meter_files import (
     skipped_notes,
     sources,
 )
-from toustorage.readers.readings import NoReadingsError, ReadOptions, naming
+from toustorage.readers.readings import NoReadingsError, ReadOptions, SolarOptions, naming
 from toustorage.readers.shelves import Shelf
 from toustorage.readers.spool import BUNCH, Spool
 
@@ -72,7 +72,7 @@ def read_meters(source: FleetSource, **options: Any) -> Meters:
     columns customer, timestamp, kwh and perhaps pv_kwh. `options` are the fields of `ReadOptions`.
     Assumptions and flaws come as `DataWarning`s, and stay in the result's `notes`.
     """
-    fleet = _scanned(source, options, _FEW_READINGS)
+    fleet = scanned(source, read_options(options), _FEW_READINGS)
     if isinstance(fleet, DiskFleet):
         fleet = gathered(fleet)
         refuse_widespread(fleet.faults, fleet.kwh.shape[1])
@@ -81,18 +81,20 @@ def read_meters(source: FleetSource, **options: Any) -> Meters:
 
 def scan_meters(source: FleetSource, **options: Any) -> Fleet:
     """Like `read_meters`, but a large fleet stays on disk, to be read in groups."""
-    return _scanned(source, options, 0)
+    return scanned(source, read_options(options))
 
 
-def _scanned(source: FleetSource, options: dict[str, Any], fewest_readings: int) -> Fleet:
-    if isinstance(source, DiskFleet):
-        source = [one.path for one in source.shelves] if options else source
-    if isinstance(source, Meters | DiskFleet) and not options:
+def scanned(source: FleetSource, options: ReadOptions, fewest_readings: int = 0) -> Fleet:
+    if isinstance(source, Meters | DiskFleet) and (
+        options == ReadOptions() or isinstance(options, SolarOptions)
+    ):
         return source
-    chosen, (found, skipped) = read_options(options), sources(source)
-    fleet = _on_disk(found, chosen)
+    found, skipped = sources(
+        [one.path for one in source.shelves] if isinstance(source, DiskFleet) else source
+    )
+    fleet = _on_disk(found, options)
     if fleet is None or len(fleet.customers) <= GROUP or fleet.readings <= fewest_readings:
-        return read_whole(found, skipped, chosen)
+        return read_whole(found, skipped, options)
     warn(skipped_notes(skipped))
     # Where a row group has many more customers than a group, each would read most of the file.
     width = GROUP * _READINGS * len(fleet.customers) / fleet.readings
@@ -242,8 +244,13 @@ def _joined(kwh: pd.DataFrame, parts: list[Meters]) -> Meters:
     facts["files"] = list(
         {file["file"]: file for one in parts for file in one.facts.get("files", ())}.values()
     )
-    # That of a group on other times is let go.
-    solar = [one.solar_kwh for one in parts if one.solar_kwh.index.equals(kwh.index)]
+    solar = [
+        pd.DataFrame(
+            on_steps(own, one.interval_minutes, kwh.index, minutes), kwh.index, own.columns
+        )
+        for one in parts
+        if not (own := one.solar_kwh).empty
+    ]
     return Meters(
         kwh,
         minutes,

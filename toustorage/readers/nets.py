@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT = "pandapower net"
 NOTES = "tou_notes"  # a key under which a net's reader may leave sentences for every study of it
+SOLAR = "tou_solar"  # marks the generators that `attach` added
 SIGNS = {"load": 1, "asymmetric_load": 1, "storage": 1, "sgen": -1, "asymmetric_sgen": -1}
 Label: TypeAlias = int | str
 """An element's index, or "asymmetric_load 3" in a net that also has rows in `net.load`."""
@@ -52,13 +53,16 @@ def elements(net: pandapowerNet, kind: str) -> pd.DataFrame:
     """The balanced and asymmetric elements of the `kind` "load" or "sgen", by label."""
     parts = []
     for table in kind, f"asymmetric_{kind}":
-        rows = net[table]
-        plain = table == kind or net[kind].empty
+        rows, plain = _own_rows(net[table]), table == kind or _own_rows(net[kind]).empty
         part = rows[["name", "bus", "scaling", "in_service"]].assign(table=table, row=rows.index)
         for unit, name in ("p", "p_mw"), ("q", "q_mvar"):
             part[name] = rows[power_columns(table, unit)].to_numpy(float).sum(axis=1)
         parts.append(part.set_axis(rows.index if plain else [f"{table} {i}" for i in rows.index]))
     return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+
+def _own_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows[SOLAR].isna()] if SOLAR in rows else rows
 
 
 def customer_names(loads: pd.DataFrame) -> pd.Series:

@@ -95,6 +95,10 @@ class ReadOptions:
             raise InputError(f'encoding {self.encoding!r} is unknown. Try "cp1252".') from None
 
 
+class SolarOptions(ReadOptions):
+    """For a table whose numbers are all solar, whatever they are called."""
+
+
 @dataclass(kw_only=True)
 class Channel:
     """Readings of one kind, in the file's order.

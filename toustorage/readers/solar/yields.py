@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, existing, number, warn
+from toustorage.errors import InputError, existing, number, option, some, warn
+from toustorage.inputs.solar import MOST_KW_PER_KW
 from toustorage.readers.encodings import decode
+from toustorage.readers.fleets import Fleet, gathered, groups
 from toustorage.readers.readings import naming
-from toustorage.readers.solar import downloads, weather
+from toustorage.readers.solar import downloads, series, weather
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, steps_of
 
 _YEAR_MINUTES = 365 * DAY_MINUTES
-_MOST_KW = 1.5  # per kW, which no plant reaches
+OTHER_YEAR = (
+    "The solar yield is of a typical year, or of another one than the readings. Its weather is not "
+    "theirs, so sun and demand do not meet as they did."
+)
 
 
 def solar_yield(
@@ -30,37 +35,81 @@ def solar_yield(
     """The kWh of each kW of solar, in the steps that start at `times`.
 
     source: an EPW, TMY3 or PVGIS weather file, which takes pvlib; an hourly download from PVWatts
-        or PVGIS; or measured kWh per kW, by the start of each of its own steps.
+        or PVGIS; or measured kWh per kW by the start of its own steps, as a Series or a table.
     tilt, azimuth, losses: of the array, for a weather file: 30 degrees, 180 (south) and 0.14 unless
         given. The azimuth runs clockwise from north.
     timezone: of `times`, if they have none. Without it they are on the place's standard time.
 
     `attrs["notes"]` says what was assumed.
     """
-    times, minutes = steps_of(times)
+    name = "The series" if isinstance(source, pd.Series) else source
     array = {"tilt": tilt, "azimuth": azimuth, "losses": losses}
-    with naming("The series" if isinstance(source, pd.Series) else source):
+    found, notes = laid(source, times, array, timezone, name)
+    warn(notes)
+    found.attrs = {"notes": tuple(notes)}
+    return found
+
+
+def for_fleet(
+    path: Path, fleet: Fleet, array: dict[str, float | None], timezone: str | None
+) -> pd.Series:
+    """On the steps of its first customers. A typical year is kept whole, to serve other dates."""
+    read = groups(fleet)[0].read()
+    found, notes = laid(path, times := read.kwh.index, array, timezone, path)
+    step = pd.Timedelta(minutes=read.interval_minutes)
+    if OTHER_YEAR in notes and len(times) * step < (year := pd.Timedelta(days=366)):
+        times = pd.date_range(times[0], times[0] + year, freq=step)
+        found, notes = laid(path, times, array, timezone, path)
+    found.attrs = {"notes": tuple(notes)}
+    return found
+
+
+def laid(
+    source: str | PathLike[str] | pd.Series,
+    times: pd.DatetimeIndex,
+    array: dict[str, float | None],
+    timezone: str | None,
+    name: object,
+) -> tuple[pd.Series, list[str]]:
+    times, minutes = steps_of(times)
+    with naming(name):
+        if not isinstance(source, pd.Series):
+            source = _opened(existing(Path(source)))
         kw, step, clock_hours, is_typical, notes = _output(source, array)
-        starts = _on_clock_of(
-            kw, times, timezone, clock_hours, isinstance(source, pd.Series), notes
-        )
+        measured = isinstance(source, pd.Series)
+        notes += source.attrs.get("read", ()) if isinstance(source, pd.Series) else ()
+        starts = _on_clock_of(kw, times, timezone, clock_hours, measured, notes)
         edges = np.append(first := _minutes(kw.index) - step / 2, first[-1] + step)
         if not is_typical and edges[0] - step < starts.min() and starts.max() < edges[-1]:
             kwh = _between(edges, kw.to_numpy(), starts, minutes)
         else:
             kwh = _between(*_as_year(kw, step), _into_year(starts), minutes)
-            notes.append(
-                "The solar yield is of a typical year, or of another one than the readings. Its "
-                "weather is not theirs, so sun and demand do not meet as they did."
-            )
-    warn(notes)
-    found = pd.Series(kwh, times, name="kwh_per_kw")
-    found.attrs = {"notes": tuple(notes)}
-    return found
+            notes.append(OTHER_YEAR)
+    return pd.Series(kwh, times, name="kwh_per_kw"), notes
+
+
+def _opened(path: Path) -> str | pd.Series:
+    """The text of a file that is made for solar studies, or else a table's one column."""
+    data = path.read_bytes()
+    text = "" if data.startswith((b"PAR1", b"PK")) else decode(data)[0].replace("\r\n", "\n")
+    if weather.kind_of(text) or downloads.is_download(text):
+        return text
+    try:
+        table = gathered(series.scan_solar(path))
+    except InputError as error:
+        raise InputError(
+            "it is no EPW, TMY3 or PVGIS weather file, no hourly download from PVWatts or PVGIS, "
+            f"and no table of kWh per kW: {str(error).removeprefix(f'{path}: ')}"
+        ) from None
+    if table.kwh.shape[1] > 1:
+        raise InputError(f"it has the columns {some(table.kwh)}. Keep the one with kWh per kW.")
+    kwh = table.kwh.iloc[:, 0]
+    kwh.attrs = {"read": [series.plain_advice(one) for one in table.assumptions]}
+    return kwh
 
 
 def _output(
-    source: str | PathLike[str] | pd.Series, array: dict[str, float | None]
+    source: str | pd.Series, array: dict[str, float | None]
 ) -> tuple[pd.Series, int, float | None, bool, list[str]]:
     """kW per kW by the middle of its steps, their minutes, the hours from UTC to the place's clock
     if known, whether it is a typical year, and notes.
@@ -72,17 +121,16 @@ def _output(
         kw = pd.to_numeric(source, errors="coerce").set_axis(index + pd.Timedelta(minutes=step / 2))
         kw, is_typical = kw * 60 / step, False
     else:
-        text = decode(existing(Path(source)).read_bytes())[0].replace("\r\n", "\n")
         try:
-            if kind := weather.kind_of(text):
+            if kind := weather.kind_of(source):
                 bounds = {"tilt": (30, 90), "azimuth": (180, 360), "losses": (0.14, 0.99)}
                 own = [
                     number(name, given.pop(name, usual), 0, most)
                     for name, (usual, most) in bounds.items()
                 ]
-                kw, clock_hours, notes = weather.modelled_kw(text, kind, *own)
+                kw, clock_hours, notes = weather.modelled_kw(source, kind, *own)
             else:
-                kw = downloads.output_kw(text)
+                kw = downloads.output_kw(source)
         except (ValueError, KeyError, IndexError, AttributeError, TypeError) as error:
             if isinstance(error, InputError):
                 raise
@@ -90,7 +138,7 @@ def _output(
         is_typical = bool(kind) or not kw.index.tz
     if given:
         raise InputError(f"it is the output of an array already. Leave out {' and '.join(given)}.")
-    if not 0 < kw.max() < _MOST_KW:
+    if not 0 < kw.max() < MOST_KW_PER_KW:
         raise InputError(
             f"it peaks at {kw.max():,.3g} kW for each kW. Give kWh a step, divided by the "
             "plant's kW."
@@ -133,10 +181,10 @@ def _on_clock_of(
             notes.append(f"The weather is of UTC{clock_hours:+g}, far from the readings' zone.")
         return np.asarray(_minutes(times) + (0 if kw.index.tz else standard))
     if kw.index.tz and clock_hours is None:
-        raise InputError("it has a zone, and the times have none. Give theirs as timezone=.")
+        raise InputError(f"it has a zone, and the times have none. Set {option('timezone')}.")
     notes.append(
         "The times have no zone, so they were taken as standard time. If their clock has daylight "
-        "saving, the summer's sun comes an hour early: give timezone=."
+        f"saving, the summer's sun comes an hour early: set {option('timezone')}."
     )
     return np.asarray(_minutes(times) - 60 * (clock_hours or 0))
 

@@ -7,7 +7,13 @@ import pyarrow as pa
 
 from toustorage.errors import InputError, option, some
 from toustorage.readers import clock_changes
-from toustorage.readers.readings import FLOWS, NoReadingsError, ReadOptions, column_option
+from toustorage.readers.readings import (
+    FLOWS,
+    NoReadingsError,
+    ReadOptions,
+    SolarOptions,
+    column_option,
+)
 from toustorage.readers.tables import quantities, vocabulary
 from toustorage.readers.tables.columns import Roles, is_attribute, sample
 from toustorage.readers.tables.layout import Table
@@ -26,6 +32,11 @@ def candidates(
     told = {i: role for i, name in enumerate(names) if (role := options.columns.get(name)) in FLOWS}
     counts = {i for i in roles.integers if _counts(table, i, times)}
     numbers = [i for i in roles.numbers if i not in counts] or roles.numbers
+    if isinstance(options, SolarOptions) and numbers:
+        own = [i for i in numbers if vocabulary.flow(names[i]) == "pv"] or numbers
+        if roles.customer is not None and own[1:]:
+            raise InputError(f"it has the columns {some(names[i] for i in own)}. Keep one of them.")
+        return (numbers, {}) if roles.customer is None else ([], {own[0]: "load"})
     each = "{column}" in (options.customer or "")
     if not told and (each or (roles.customer, roles.unit, roles.labels) == (None, None, [])):
         own = [i for i in numbers if not _is_heading(names[i], each)]
