@@ -23,6 +23,8 @@ from .hookspecs import hookimpl as hookimpl
 from .inputs.battery import Battery as Battery
 from .inputs.connection import Connection as Connection
 from .inputs.meters import Meters as Meters
+from .inputs.solar import Solar as Solar
+from .inputs.solar import SyntheticForecast as SyntheticForecast
 from .inputs.synthetic import synthetic_fleet as synthetic_fleet
 from .kernels.paper import Solution as Solution
 from .paper.solver import demand_from as demand_from

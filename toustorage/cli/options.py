@@ -24,7 +24,7 @@ def _in(panel: str) -> Callable[..., Any]:
 
 
 _reading, _battery, _running = _in("Reading meter files"), _in("The battery"), _in("Running")
-_limits = _in("Limits")
+_limits, _solar = _in("Limits"), _in("Solar")
 
 Paths = Annotated[list[str], typer.Argument(metavar="METERS...", help="Meter files or folders.")]
 TariffName = Annotated[
@@ -208,6 +208,67 @@ class Limited:
 
         given = _numbers_or_files(self).items()
         return {name: read_kw(one) if isinstance(one, Path) else one for name, one in given}
+
+
+@dataclass
+class Expected:
+    forecast: Annotated[
+        Path | None, _solar("A table of the solar expected: by customer, or one column per kW.")
+    ] = None
+    forecast_error: Annotated[
+        float | None, _solar("Or make a synthetic one with this daily error, such as 0.15.")
+    ] = None
+
+    def source(self) -> "Path | ts.SyntheticForecast | None":
+        if self.forecast_error is None:
+            return self.forecast
+        if self.forecast:
+            raise InputError("Give either --forecast or --forecast-error.")
+        return ts.SyntheticForecast(self.forecast_error)
+
+
+@dataclass
+class Roof:
+    solar: Annotated[
+        Path | None, _solar("Size solar too, from a weather file or a table of kWh per kW.")
+    ] = None
+    tilt: Annotated[float | None, _solar("In degrees; 30 unless given.")] = None
+    azimuth: Annotated[float | None, _solar("Clockwise from north; 180 unless given.")] = None
+    solar_losses: Annotated[float | None, _solar("0.14 unless given.")] = None
+    solar_cost: Annotated[float | None, _solar("Per kW per day.")] = None
+    solar_price_per_kw: Annotated[float | None, _solar("Or a purchase price.")] = None
+    solar_fixed_price: Annotated[
+        float | None, _solar("The part that is the same for any size.")
+    ] = None
+    solar_upkeep_per_kw_year: Annotated[float | None, _solar("Paid each year.")] = None
+    solar_max_kw: Annotated[
+        str | None, _solar("The largest size, or a table with the columns customer and max_kw.")
+    ] = None
+    solar_life_years: Annotated[float | None, _solar("25 unless given.")] = None
+    solar_fade_per_year: Annotated[float | None, _solar("The share of output lost each year.")] = (
+        None
+    )
+    solar_subsidy: Annotated[float | None, _solar("The share of the purchase that others pay.")] = (
+        None
+    )
+
+    def offer(self, fleet: Any, tariff: "ts.Tariff", battery: "ts.Battery") -> "ts.Solar | None":
+        from toustorage.readers.solar.yields import for_fleet
+
+        if not (given := {name.removeprefix("solar_"): one for name, one in _given(self).items()}):
+            return None
+        cost, price = given.pop("cost", None), given.pop("price_per_kw", None)
+        if not given.pop("solar", None) or (cost is None) == (price is None):
+            raise InputError("Give --solar FILE, and either --solar-cost or --solar-price-per-kw.")
+        if "fixed_price" in given and price is None:
+            raise InputError("--solar-fixed-price goes with --solar-price-per-kw.")
+        array = {name: given.pop(name, None) for name in ("tilt", "azimuth", "losses")}
+        per_kw = for_fleet(Path(self.solar or ""), fleet, array, tariff.timezone)
+        given["max_kw"] = number_or_file(self.solar_max_kw, "--solar-max-kw")
+        make: Callable[..., ts.Solar] = ts.Solar if price is None else ts.Solar.from_quote
+        return make(
+            per_kw, price if cost is None else cost, discount_rate=battery.discount_rate, **given
+        )
 
 
 def _numbers_or_files(group: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from toustorage.cli import output
 from toustorage.cli.options import (
     Charging,
     EnergyOnly,
+    Expected,
     Limited,
     Out,
     Paths,
@@ -27,6 +28,7 @@ def replay(
     reading: Reading,
     where: Where,
     limited: Limited,
+    expected: Expected,
     tariff: Annotated[str | None, Option(help="Newer prices, for batteries that plan.")] = None,
     charging: Charging = "immediate",
     out: Out = None,
@@ -37,7 +39,8 @@ def replay(
     energy_only: EnergyOnly = False,
 ) -> None:
     """Run the batteries of a saved sizing through any readings of their customers."""
-    prepare([*meters, sizing, tariff, *vars(limited).values()], [out], [battery_kwh, report])
+    files = [sizing, tariff, *vars(limited).values(), expected.forecast]
+    prepare([*meters, *files], [out], [battery_kwh, report])
     import pandas as pd
 
     from toustorage.report.tables import long_parquet
@@ -56,7 +59,7 @@ def replay(
         fleet = ts.scan_meters(meters, **reading.options())
         keep = (lambda run, _: write(run.battery_kwh)) if write else None
         table, notes = replay_fleet(
-            sized, fleet, charging, Limits(**limited.options()), running, keep
+            sized, fleet, charging, Limits(**limited.options()), expected.source(), running, keep
         )
     run = ts.Run(table, pd.DataFrame(), notes)
     deliver([run], table, out, report, offers=[(sized.tariff, sized.battery)])

@@ -1,5 +1,7 @@
 """From a replay's totals to the columns of a table."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,7 @@ from toustorage.simulation.bill import total
 from toustorage.simulation.fleet import Batteries, Earned, Fleet
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import c_rates
-from toustorage.sizing.life import Life
+from toustorage.sizing.life import Life, payback_years
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
@@ -70,6 +72,22 @@ def power_premium(battery: Battery, c_rate: Floats | None) -> Floats | float:
     return battery.cost_per_kw_day * (c_rate - battery.c_rate)
 
 
+class Plant(NamedTuple):
+    """Each customer's new solar, and its money without a battery."""
+
+    kw: Floats
+    saving: Floats  # in its first year
+    demand_saving: Floats
+    annual_cost: Floats
+    price: Floats
+    income: Floats  # (years, customers)
+    npv: Floats
+
+    @property
+    def net_saving(self) -> Floats:
+        return self.saving - self.annual_cost
+
+
 class Accounts:
     """Some customers' bills without batteries, and what any batteries make of them."""
 
@@ -94,8 +112,12 @@ class Accounts:
         capacity_kwh: Floats,
         earned: Earned,
         limits: StepLimits = StepLimits(),  # noqa: B008
+        plant: Plant | None = None,
     ) -> pd.DataFrame:
-        """A row for each customer. Without an observed hour, its money is NaN."""
+        """A row for each customer. Without an observed hour, its money is NaN.
+
+        The readings hold any `plant`, whose money is added to the batteries'.
+        """
         tariff, annual, before = self.fleet.pricing.tariff, per_year(self.hours), self.annual_bill
         owned, c_rate = capacity_kwh > 0, c_rates(battery, policy)
         cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
@@ -109,22 +131,31 @@ class Accounts:
             battery.wear_cost_per_kwh * cycled_kwh,
             365 * purchase_per_day(battery, capacity_kwh, c_rate),
         )
-        npv, payback = life.appraised(saving, wear, purchase * annuity_years(battery))
+        solar = plant or Plant._make([0 * annual] * len(Plant._fields))._replace(
+            income=0 * saving[:1]
+        )
+        income, price = life.income(saving, wear), purchase * annuity_years(battery)
+        payback = payback_years(price + solar.price, income, solar.income)
         power_kw = np.minimum(np.where(owned, c_rate, 0) * capacity_kwh, battery.max_kw or np.inf)
         split = {
-            "annual_energy_saving": saving[0] - demand_saving[0],
-            "annual_demand_saving": demand_saving[0],
+            "annual_energy_saving": saving[0]
+            - demand_saving[0]
+            + solar.saving
+            - solar.demand_saving,
+            "annual_demand_saving": demand_saving[0] + solar.demand_saving,
         }
         return pd.DataFrame({
             "capacity_kwh": capacity_kwh,
             "power_kw": power_kw,
-            "annual_bill_before": before,
+            **({"solar_kw": plant.kw} if plant else {}),
+            "annual_bill_before": before + solar.saving,
             "annual_bill_after": before - saving[0],
             **(split if tariff.demand else {}),
             "annual_storage_cost": purchase + wear[0],
-            "annual_net_saving": saving[0] - wear[0] - purchase,
-            "npv": npv,
-            "payback_years": np.where(owned, payback, np.nan),
+            **({"annual_solar_cost": plant.annual_cost} if plant else {}),
+            "annual_net_saving": saving[0] - wear[0] - purchase + solar.net_saving,
+            "npv": life.worth(income) - price + solar.npv,
+            "payback_years": np.where(owned | (solar.kw > 0), payback, np.nan),
             "cycles_per_year": cycles,
             **{name: kwh * annual for name, kwh in self._at_connection(earned).items()},
             "days_observed": self.hours / 24,

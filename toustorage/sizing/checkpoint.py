@@ -14,6 +14,7 @@ from toustorage.errors import InputError
 from toustorage.files import replacing
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
+from toustorage.sizing import plants
 from toustorage.sizing.group import Job
 from toustorage.sizing.sizing import Sizing, load_sizing
 from toustorage.tariffs.tariff import Tariff
@@ -32,8 +33,9 @@ def described(job: Job) -> str:
         day = Pricing(Tariff(price=0), pd.date_range("2024", periods=24, freq="h"), 60).rates
         run = jax.jit(lambda kwh: simulate(policy, kwh, day, battery, 1.0).bill)
         form = run.lower(np.zeros((24, 1))).as_text()
-    rest = replace(job, offers=(), capacity_kwh=None, connection={})
-    return f"{rest} {given} {battery} {policy.name} {form}"
+    rest = replace(job, offers=(), capacity_kwh=None, connection={}, solar=None)
+    solar = job.solar and plants.to_dict(job.solar)
+    return f"{rest} {given} {solar} {battery} {policy.name} {form}"
 
 
 def resume(folder: Path, inputs: str) -> dict[int, Sizing]:

@@ -50,13 +50,21 @@ class Life:
             [weight * gains(kwh * share, float(wear)) for weight, share, wear in years], axis=0
         )
 
-    def appraised(self, saving: Floats, wear: Floats, price: Floats) -> tuple[Floats, Floats]:
-        """The net present value and the payback in years, from each replayed year's figures."""
-        income = self._growth[:, None] * (self._between @ saving) - self._between @ wear
-        owed = price - (np.cumsum(income, axis=0) - income)  # when each year begins
-        paid = income >= owed
-        paid[-1] = True  # beyond its life, the last year's income is taken to go on
-        year = paid.argmax(axis=0), np.arange(len(price))
-        with np.errstate(all="ignore"):
-            payback = np.where(income[year] <= 0, np.inf, year[0] + owed[year] / income[year])
-        return self._worth @ income - price, payback
+    def income(self, saving: Floats, wear: Floats) -> Floats:
+        """(years, customers), from each replayed year's figures."""
+        return np.asarray(self._growth[:, None] * (self._between @ saving) - self._between @ wear)
+
+    def worth(self, income: Floats) -> Floats:
+        return np.asarray(self._worth @ income)
+
+
+def payback_years(price: Floats, *incomes: Floats) -> Floats:
+    """Beyond a life, its last year's income is taken to go on."""
+    years = np.arange(max(map(len, incomes)))
+    income = np.sum([one.take(years, axis=0, mode="clip") for one in incomes], axis=0)
+    owed = price - (np.cumsum(income, axis=0) - income)  # when each year begins
+    paid = income >= owed
+    paid[-1] = True
+    year = paid.argmax(axis=0), np.arange(len(price))
+    with np.errstate(all="ignore"):
+        return np.where(income[year] <= 0, np.inf, year[0] + owed[year] / income[year])

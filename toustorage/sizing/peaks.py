@@ -6,22 +6,23 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.control.policy import for_customers
 from toustorage.inputs.connection import capped, export_kwh
-from toustorage.inputs.meters import positions, select
 from toustorage.kernels import batch
 from toustorage.readers.fleets import Fleet as Readings
 from toustorage.readers.fleets import Group
 from toustorage.readers.joining.groups import SideBySide
-from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, Fleet
+from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import Forecast
+from toustorage.sizing.homes import Homes
 from toustorage.sizing.sizing import Sizing, among
 from toustorage.tariffs.timeline import ByTimes
 
 
-def fleet_peaks_kw(sizing: Sizing, fleet: Readings, running: Running) -> tuple[float, float]:
+def fleet_peaks_kw(
+    sizing: Sizing, fleet: Readings, forecast: Forecast, running: Running
+) -> tuple[float, float]:
     """On the readings that it was sized on. Missing ones count as nothing."""
     pricings, everyone = ByTimes(partial(Pricing, sizing.tariff)), np.arange(len(sizing.table))
     tasks = [
@@ -29,6 +30,7 @@ def fleet_peaks_kw(sizing: Sizing, fleet: Readings, running: Running) -> tuple[f
             _summed,
             group,
             among(sizing, everyone[group.positions]),
+            forecast.among(sizing.table.index[group.positions]),
             pricings,
             running.device,
             running.chunk_size,
@@ -47,6 +49,7 @@ def fleet_peaks_kw(sizing: Sizing, fleet: Readings, running: Running) -> tuple[f
 def _summed(
     group: Group,
     sizing: Sizing,
+    forecast: Forecast,
     pricings: ByTimes[Pricing],
     device: str | None,
     chunk_size: int | None,
@@ -54,18 +57,13 @@ def _summed(
     """A group's net demand by step, without and with its batteries; and the minutes of a step."""
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
+    homes = Homes(sizing, meters, pricing, forecast)
 
     def work(chunk: slice) -> Floats:
-        own = select(meters, chunk)
-        rows = positions(sizing.table.index, own.kwh.columns)
-        net_kwh = accounts.usable_kwh(own, sizing.table.status.to_numpy()[rows], pricing.line)
-        batteries = Batteries(
-            np.arange(len(rows)), sizing.table.capacity_kwh.fillna(0).to_numpy()[rows]
-        )
-        policy = for_customers(sizing.policy, rows)
+        _, fleet, policy, batteries = homes.on_device(chunk)
         cap_kwh = export_kwh(policy.params, pricing.minutes / 60)
-        before_kwh = np.nansum(capped(net_kwh, cap_kwh), axis=1)
-        flows = Fleet(pricing, net_kwh, policy.params).summed(policy, sizing.battery, batteries)
+        before_kwh = np.nansum(capped(fleet.net_kwh, cap_kwh), axis=1)
+        flows = fleet.summed(policy, sizing.battery, batteries)
         return np.transpose([before_kwh, before_kwh + flows[:, 0]])
 
     steps, customers = meters.kwh.shape

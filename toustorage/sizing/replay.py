@@ -11,11 +11,10 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.control import catalog
-from toustorage.control.policy import for_customers
 from toustorage.errors import InputError, one_of, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, above, capped, export_kwh, spared
-from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions, select
+from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import (
     GROUP,
@@ -30,14 +29,16 @@ from toustorage.readers.fleets import (
 )
 from toustorage.readers.joining.groups import SideBySide
 from toustorage.simulation.charging import MODES
-from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, Earned
+from toustorage.simulation.fleet import BYTES_PER_STEP, Earned
 from toustorage.simulation.fleet import Fleet as OnDevice
 from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.limits import ByTime, Limits, StepLimits, passed_notes
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts, connections
+from toustorage.sizing import accounts, connections, forecasts
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import Forecast, ForecastSource
+from toustorage.sizing.homes import Homes
 from toustorage.sizing.sizing import Sizing, among, usual_day
 from toustorage.tariffs.timeline import ByTimes
 
@@ -75,6 +76,7 @@ def replay(
     feeder_limit_kw: ByTime = None,
     reverse_limit_kw: ByTime = None,
     dim_kw: ByTime = None,
+    forecast: ForecastSource = None,
     device: str | None = None,
     chunk_size: int | None = None,
     engine: str = "local",
@@ -103,7 +105,7 @@ def replay(
             curtailed.add(run.curtailed_kwh, minutes)
 
     limits = Limits(feeder_limit_kw, reverse_limit_kw, dim_kw)
-    table, notes = replay_fleet(sizing, fleet, charging, limits, running, keep)
+    table, notes = replay_fleet(sizing, fleet, charging, limits, forecast, running, keep)
     kwh = flows.frame(0)
     # Zeros that are never written take no memory.
     none = pd.DataFrame(np.zeros(kwh.shape, order="F"), kwh.index, kwh.columns, copy=False)
@@ -111,7 +113,13 @@ def replay(
 
 
 def replay_fleet(
-    sizing: Sizing, fleet: Fleet, charging: str, limits: Limits, running: Running, keep: Keep | None
+    sizing: Sizing,
+    fleet: Fleet,
+    charging: str,
+    limits: Limits,
+    forecast: ForecastSource,
+    running: Running,
+    keep: Keep | None,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table and the notes."""
     one_of("charging", charging, MODES)
@@ -122,7 +130,8 @@ def replay_fleet(
             f"None of the readings' customers ({some(customers, 3)}) is in the sizing "
             f"({some(sizing.table.index, 3)}). Use the same names in both."
         )
-    notes = []
+    expected = forecasts.read(forecast, fleet, bool(sizing.solar))
+    notes = forecasts.missed_notes(sizing.forecast, expected)
     if (rows < 0).any():
         notes.append(f"Not in the sizing, and so without a battery: {some(customers[rows < 0])}.")
     known = rows[rows >= 0]
@@ -135,7 +144,12 @@ def replay_fleet(
         fleet = gathered(fleet, progress=running.progress)
         parts, running = groups(fleet, len(rows)), replace(running, engine="local", scheduler=None)
     work = _Replay(pricings, limits, running.device, running.chunk_size, keep is not None)
-    tasks = [partial(work, part, among(sizing, rows[part.positions])) for part in parts]
+    tasks = [
+        partial(
+            work, one, among(sizing, rows[one.positions]), expected.among(customers[one.positions])
+        )
+        for one in parts
+    ]
     done: dict[int, Run] = {}
     flaws = Counter[str]()
     for i, (run, minutes, own_flaws) in running.each(tasks):
@@ -169,18 +183,14 @@ class _Replay:
     chunk_size: int | None
     with_flows: bool
 
-    def __call__(self, group: Group, sizing: Sizing) -> _Part:
+    def __call__(self, group: Group, sizing: Sizing, forecast: Forecast) -> _Part:
         meters = group.read()
         times, minutes, customers = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-        rows, pricing = positions(sizing.table.index, customers), self.pricings.on(times, minutes)
-        status = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
-        capacity_kwh = np.where(
-            status == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0
-        )
-        status = np.where(status == accounts.OK, accounts.statuses(meters, sizing.tariff), status)
+        homes = Homes(sizing, meters, pricing := self.pricings.on(times, minutes), forecast)
+        rows, status = homes.rows, homes.status
         limits, notes = self.limits.on(times, minutes, sizing.tariff.timezone)
-        notes += [*meters.assumptions, *pricing.notes]
-        policy, battery = for_customers(sizing.policy, rows), sizing.battery
+        notes += [*meters.assumptions, *pricing.notes, *homes.notes]
+        policy, battery = homes.policy, sizing.battery
         cap_kwh = export_kwh(policy.params, minutes / 60)
         if cap_kwh is not None:
             cap_kwh = np.where(rows < 0, np.inf, cap_kwh)
@@ -188,14 +198,9 @@ class _Replay:
         drawn_kwh = np.zeros(len(times))
 
         def work(limits: StepLimits, flows: bool, chunk: slice) -> pd.DataFrame:
-            own, kwh, part = (
-                select(meters, chunk),
-                capacity_kwh[chunk],
-                for_customers(policy, chunk),
-            )
-            net_kwh = accounts.usable_kwh(own, status[chunk], pricing.line)
-            fleet = OnDevice(pricing, net_kwh, part.params)
-            run = part, battery, Batteries(np.arange(len(kwh)), kwh), limits
+            own, fleet, part, batteries = homes.on_device(chunk)
+            net_kwh, kwh = fleet.net_kwh, batteries.capacity_kwh
+            run = part, battery, batteries, limits
             if flows:
                 earned, battery_kwh[:, chunk] = fleet.flows(*run)
                 notes.extend(_empty_start_notes(fleet, battery, battery_kwh[:, chunk], earned))
@@ -211,7 +216,8 @@ class _Replay:
             books = accounts.Accounts(fleet)
             notes.extend([*books.notes, *undecided_note(part, earned.undecided_steps)])
             notes.extend(connections.uncapped_notes(fleet, battery))
-            table = books.table(part, battery, kwh, earned, limits)
+            notes.extend(forecasts.unused_notes(homes.forecast, own, part, kwh))
+            table = books.table(part, battery, kwh, earned, limits, homes.plant(chunk))
             return table.assign(caution=cautions(own, books))
 
         def all_chunks(limits: StepLimits, flows: bool, most: int | None) -> pd.DataFrame:
@@ -223,9 +229,8 @@ class _Replay:
         most = self.chunk_size or (GROUP // 2 if limits.couples else None)
         table = all_chunks(StepLimits(), self.with_flows and not limits.given, most)
         for i, (_, column) in enumerate(meters.kwh.items() if limits.couples else ()):
-            drawn_kwh += np.nan_to_num(
-                capped(column.to_numpy(), None if cap_kwh is None else cap_kwh[i])
-            )
+            net_kwh = column.to_numpy() - homes.solar_kw[i] * homes.per_kw
+            drawn_kwh += np.nan_to_num(capped(net_kwh, None if cap_kwh is None else cap_kwh[i]))
         if limits.given:
             free, most = table, len(rows) if limits.couples else most
             table = all_chunks(limits.beside(drawn_kwh), self.with_flows, most)
@@ -237,7 +242,9 @@ class _Replay:
         flows = pd.DataFrame(battery_kwh, times, customers[: battery_kwh.shape[1]], copy=False)
         run = Run(table, flows, tuple(notes))
         if self.with_flows and cap_kwh is not None:
-            curtailed_kwh = above(-meters.kwh.to_numpy() - battery_kwh, cap_kwh)
+            curtailed_kwh = above(
+                -homes.with_solar(slice(None)).kwh.to_numpy() - battery_kwh, cap_kwh
+            )
             run = replace(run, curtailed_kwh=pd.DataFrame(curtailed_kwh, times, customers))
         return _Part(run, minutes, Counter({key: meters.facts.get(key, 0) for key in FLAWS}))
 

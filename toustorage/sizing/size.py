@@ -13,13 +13,15 @@ from toustorage.errors import InputError, some, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import FLAWS, Meters
+from toustorage.inputs.solar import Solar
 from toustorage.readers.capacities import Capacities, by_customer
 from toustorage.readers.fleets import Fleet, FleetSource, Group, fingerprint, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts, connections
+from toustorage.sizing import accounts, connections, forecasts, plants
 from toustorage.sizing import checkpoint as checkpoints
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import Job, Offer, fit
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.timeline import ByTimes
@@ -33,6 +35,8 @@ def size(
     controller: str | Controller | None = None,
     capacity_kwh: Capacities | None = None,
     connection: Connection | None = None,
+    solar: Solar | None = None,
+    forecast: ForecastSource = None,
     holdout: bool | None = None,
     foresight: bool = False,
     engine: str = "local",
@@ -52,6 +56,10 @@ def size(
     capacity_kwh: evaluate this capacity, whether or not it pays: one for all, a Series or a mapping
         by customer, or a table file with the columns customer and capacity_kwh.
     connection: limits on import and export. The sizing keeps them for every later run.
+    solar: size this too. Savings are then of both, and the sizing keeps it for every later run.
+    forecast: the solar that is expected, in kWh: a DataFrame by time and customer, one Series per
+        kW for all, a table file of either, or a `SyntheticForecast`. Controllers see a day's from
+        the day before.
     holdout: add the net saving on weeks that the sizing has not seen, with a 90% interval.
         Under demand charges it holds out months, and is on unless False.
     foresight: add the capacity and the net saving of a battery that knows the future.
@@ -62,7 +70,7 @@ def size(
     progress: called with the groups done and their number.
     """
     job, meters = plan(tariff, [battery], controller), scan_meters(meters)
-    job = for_fleet(job, meters, capacity_kwh, connection)
+    job = for_fleet(job, meters, capacity_kwh, connection, forecast, solar)
     holdout = bool(job.tariff.demand) if holdout is None else holdout
     job = replace(job, holdout=holdout, foresight=foresight)
     folder = None if checkpoint is None else Path(checkpoint)
@@ -85,11 +93,21 @@ def plan(
 
 
 def for_fleet(
-    job: Job, fleet: Fleet, capacity_kwh: Capacities | None, connection: Connection | None
+    job: Job,
+    fleet: Fleet,
+    capacity_kwh: Capacities | None,
+    connection: Connection | None,
+    forecast: ForecastSource = None,
+    solar: Solar | None = None,
 ) -> Job:
-    given_kwh, notes = by_customer(capacity_kwh, names(fleet))
-    limits, more = connections.read(connection, names(fleet))
-    return replace(job, capacity_kwh=given_kwh, connection=limits, notes=notes + more)
+    given_kwh, of_sizes = by_customer(capacity_kwh, names(fleet))
+    limits, of_limits = connections.read(connection, names(fleet))
+    solar, of_solar = plants.read(solar, names(fleet))
+    expected = forecasts.read(forecast, fleet, bool(solar))
+    notes = of_sizes + of_limits + of_solar + expected.notes
+    return replace(
+        job, capacity_kwh=given_kwh, connection=limits, forecast=expected, solar=solar, notes=notes
+    )
 
 
 def run_job(
@@ -105,8 +123,10 @@ def run_job(
             policy = job.offers[0].policy._replace(params=sizing.policy.params)
             done[i] = [replace(sizing, policy=policy)]
     pricings = ByTimes(partial(Pricing, job.tariff))
+    work, customers = partial(_sized, pricings, running.device, running.chunk_size), names(fleet)
     tasks = [
-        partial(_sized, job, part, pricings, running.device, running.chunk_size) for part in parts
+        partial(work, replace(job, forecast=job.forecast.among(customers[one.positions])), one)
+        for one in parts
     ]
     for i, sizings in running.each(tasks, done):
         done[i] = sizings
@@ -117,7 +137,7 @@ def run_job(
 
 
 def _sized(
-    job: Job, group: Group, pricings: ByTimes[Pricing], device: str | None, chunk_size: int | None
+    pricings: ByTimes[Pricing], device: str | None, chunk_size: int | None, job: Job, group: Group
 ) -> list[Sizing]:
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
@@ -140,6 +160,8 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
             f"The readings of {some(partial_year)} miss a season of the tariff. Their annual "
             "figures stand for the seasons that were seen."
         )
+    if sizing.solar and table.columns.isin(["holdout_net_saving", "foresight_net_saving"]).any():
+        notes.append("Hold-out and foresight size the battery again, and keep the solar as it is.")
     held = table.get("holdout_net_saving") if not sizing.tariff.demand else None
     if held is not None and len(short := table.index[held.isna() & (table.status == accounts.OK)]):
         notes.append(

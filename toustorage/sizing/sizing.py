@@ -20,10 +20,11 @@ from toustorage.files import replacing
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import caution_notes, flaw_notes
+from toustorage.inputs.solar import Solar
 from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
-from toustorage.sizing import connections
+from toustorage.sizing import connections, plants
 from toustorage.sizing.habits import Habits
 from toustorage.tariffs.tariff import Tariff
 
@@ -35,8 +36,8 @@ _KEY = b"toustorage"
 class Sizing:
     """Each customer's battery and its policy. `table` has a row for each customer.
 
-    `policy` has each customer's fitted params, for `simulate`. The fields after it are
-    the package's own, and may change between releases.
+    `policy` has each customer's fitted params, for `simulate`. `solar` is the `Solar` that was
+    sized too, if any. The other fields after `policy` are the package's own, and may change.
     """
 
     table: pd.DataFrame
@@ -47,6 +48,8 @@ class Sizing:
     habits: Habits
     assumptions: tuple[str, ...] = ()
     flaws: Mapping[str, int] = field(default_factory=dict)
+    solar: Solar | None = None
+    forecast: str = ""  # words for the one that it was sized with
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -102,6 +105,8 @@ class Sizing:
             "params": {name: one.shape[:-1] for name, one in self.policy.params.items()},
             "assumptions": self.assumptions,
             "flaws": self.flaws,
+            "solar": self.solar and plants.to_dict(self.solar),
+            "forecast": self.forecast,
         }
         index = self.table.index
         # Parquet has no column of mixed types.
@@ -157,7 +162,9 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             habits = Habits._make(arrays[f"habits_{name}"] for name in Habits._fields)
         policy = variants.in_use(catalog.from_file(controller, batch.single(params)))
         rows, notes = table.drop_columns(names).to_pandas(), tuple(about["assumptions"])
-        return Sizing(rows, tariff, battery, policy.name, policy, habits, notes, about["flaws"])
+        solar = plants.from_dict(about["solar"]) if about.get("solar") else None
+        more = notes, about["flaws"], solar, about.get("forecast", "")
+        return Sizing(rows, tariff, battery, policy.name, policy, habits, *more)
     except InputError:
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
@@ -192,7 +199,10 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
 
 def among(sizing: Sizing, rows: Ints) -> Sizing:
     """So that a task does not carry the whole fleet's."""
-    own = np.unique(np.maximum(rows, 0))
+    return at_rows(sizing, np.unique(np.maximum(rows, 0)))
+
+
+def at_rows(sizing: Sizing, own: Ints) -> Sizing:
     habits = Habits._make(values[:, own] for values in sizing.habits)
     return replace(
         sizing,

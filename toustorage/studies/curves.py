@@ -19,6 +19,7 @@ from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
 from toustorage.sizing.choosing import decision
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import Job
 from toustorage.sizing.size import for_fleet, plan, run_job
 from toustorage.sizing.sizing import Sizing
@@ -33,13 +34,14 @@ def saving_curve(
     *,
     controller: str | Controller | None = None,
     connection: Connection | None = None,
+    forecast: ForecastSource = None,
 ) -> pd.DataFrame:
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 
     Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
     """
     fleet, job = scan_meters(meters), plan(tariff, [battery], controller)
-    job = for_fleet(job, fleet, None, connection)
+    job = for_fleet(job, fleet, None, connection, forecast)
     if capacities_kwh is None:
         capacities_kwh = usual_capacities(run_job(job, fleet, Running())[0])
     capacities = np.array(
@@ -67,8 +69,10 @@ def _curve(
     )
     status = accounts.statuses(meters, job.tariff)
     limits = connections.as_params(job.connection, meters.kwh.columns)
-    fleet = Fleet(pricing, accounts.usable_kwh(meters, status, pricing.line), limits)
+    laid = job.forecast.on_readings(meters, pricing)
+    net_kwh = accounts.usable_kwh(meters, status, pricing.line)
+    fleet = Fleet(pricing, net_kwh, limits, laid.kwh(meters))
     net = decision.curve(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")
     curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)
-    return curve, pd.Series(status, customers), pricing.notes
+    return curve, pd.Series(status, customers), job.notes + pricing.notes + laid.notes

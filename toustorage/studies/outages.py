@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.policy import Site, for_customers
+from toustorage.control.policy import Site
 from toustorage.errors import InputError, number, option, some, warn
-from toustorage.inputs.meters import Meters, positions, select
+from toustorage.inputs.meters import Meters, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import FleetSource, Group, Progress, names, scan_meters
 from toustorage.simulation import islanding
-from toustorage.simulation.fleet import BYTES_PER_STEP, Batteries, Fleet
+from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, forecasts
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import Forecast, ForecastSource
+from toustorage.sizing.homes import Homes
 from toustorage.sizing.sizing import Sizing, among
 from toustorage.tariffs.timeline import ByTimes
 
@@ -31,6 +33,7 @@ def outages(
     *,
     hours: int = 72,
     reserve: float | None = None,
+    forecast: ForecastSource = None,
     device: str | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
@@ -41,6 +44,7 @@ def outages(
 
     critical: the share of the load that must be served.
     reserve: the share of the capacity that is kept for backup, if not the battery's own.
+    forecast: as in `size`.
 
     `attrs` has the `reserve`, the fleet's `annual_net_saving` with it, and `notes`.
     """
@@ -56,14 +60,19 @@ def outages(
         positions(sizing.table.index, names(fleet)),
         ByTimes(partial(Pricing, sizing.tariff)),
     )
+    expected, customers = forecasts.read(forecast, fleet, bool(sizing.solar)), names(fleet)
     work = partial(_of_group, pricings, critical, int(hours), device)
     tasks = [
-        partial(work, one, among(sizing, rows[one.positions])) for one in running.groups(fleet)
+        partial(
+            work, one, among(sizing, rows[one.positions]), expected.among(customers[one.positions])
+        )
+        for one in running.groups(fleet)
     ]
     shares, tables, own_notes = zip(*running.in_order(tasks), strict=True)
     found, table = pd.concat(shares), pd.concat(tables)
     accounts.refuse_if_none(table)
-    notes = list(dict.fromkeys(note for own in own_notes for note in own))
+    notes = forecasts.missed_notes(sizing.forecast, expected)
+    notes += dict.fromkeys(note for own in own_notes for note in own)
     if len(failed := table.status[table.status != accounts.OK]):
         notes.append(f"No answer for {some(failed.index)}. {failed.index[0]}: {failed.iloc[0]}.")
     if critical < 1 and len(netted := table.index[table.only_net]):
@@ -90,6 +99,7 @@ def _of_group(
     device: str | None,
     group: Group,
     sizing: Sizing,
+    forecast: Forecast,
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The shares; each customer's status and money; and notes."""
     meters = group.read()
@@ -100,26 +110,21 @@ def _of_group(
             f"Give finer readings, or check {option('interval_minutes')}."
         )
     pricing, battery = pricings.on(meters.kwh.index, minutes), sizing.battery
-    notes = [*meters.assumptions, *(one for one in pricing.notes if one not in sizing.notes)]
+    homes = Homes(sizing, meters, pricing, forecast)
+    notes = [*meters.assumptions, *pricing.notes, *homes.notes]
 
     def work(chunk: slice) -> tuple[Floats, pd.DataFrame]:
-        own = select(meters, chunk)
-        rows = positions(sizing.table.index, own.kwh.columns)
-        status = np.where(rows < 0, "not in the sizing", sizing.table.status.to_numpy()[rows])
-        status = np.where(status == accounts.OK, accounts.statuses(own, sizing.tariff), status)
-        kwh = np.where(status == accounts.OK, sizing.table.capacity_kwh.to_numpy()[rows], 0)
-        policy, net_kwh = (
-            for_customers(sizing.policy, rows),
-            accounts.usable_kwh(own, status, pricing.line),
-        )
-        fleet = Fleet(pricing, net_kwh, policy.params)
-        earned, stored_kwh = fleet.stored(policy, battery, Batteries(np.arange(len(kwh)), kwh))
+        own, fleet, policy, batteries = homes.on_device(chunk)
+        status, kwh = homes.status[chunk], batteries.capacity_kwh
+        earned, stored_kwh = fleet.stored(policy, battery, batteries)
         notes.extend(undecided_note(policy, earned.undecided_steps))
-        table = accounts.Accounts(fleet).table(policy, battery, kwh, earned)
+        table = accounts.Accounts(fleet).table(
+            policy, battery, kwh, earned, plant=homes.plant(chunk)
+        )
         status = np.where(
             (status == accounts.OK) & (table.days_observed == 0), accounts.UNPRICED, status
         )
-        need_kwh, only_net = _need_kwh(own, net_kwh, critical)
+        need_kwh, only_net = _need_kwh(own, fleet.net_kwh, critical)
         # An outage starts from the end of the step before. The reserve was filled long ago.
         stored_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), battery.reserve * kwh[:, None])
         to_lanes = partial(batch.repeat_last, batch.lanes(len(kwh)))
@@ -134,7 +139,7 @@ def _of_group(
     return (
         pd.DataFrame(np.vstack(shares), customers, lengths),
         pd.concat(tables).set_axis(customers),
-        notes,
+        [one for one in notes if one not in sizing.notes],
     )
 
 

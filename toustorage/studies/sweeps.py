@@ -19,6 +19,7 @@ from toustorage.readers.capacities import Capacities
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.sizing.engines import Running
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import MOST_PROGRAMS, Job
 from toustorage.sizing.peaks import fleet_peaks_kw
 from toustorage.sizing.size import for_fleet, plan, run_job
@@ -35,6 +36,7 @@ def sweep(
     controllers: Sequence[str | Controller] | None = None,
     capacity_kwh: Capacities | None = None,
     connection: Connection | None = None,
+    forecast: ForecastSource = None,
     engine: str = "local",
     scheduler: str | None = None,
     device: str | None = None,
@@ -63,7 +65,7 @@ def sweep(
     fleet, running = scan_meters(meters), Running(engine, scheduler, device, chunk_size, progress)
     tables, notes = [], list[str]()
     for name, job in zip(_told_apart([job.tariff.name for job in jobs]), jobs, strict=True):
-        job = for_fleet(job, fleet, capacity_kwh, connection)
+        job = for_fleet(job, fleet, capacity_kwh, connection, forecast)
         if policies is None:
             found = [_rows(i, one) for i, one in enumerate(run_job(job, fleet, running))]
         else:
@@ -122,7 +124,7 @@ def _compared(
             rows[foresight.columns] = foresight
             best = rows.get("foresight_net_saving", pd.Series()).sum()
             rows["foresight_share"] = rows.annual_net_saving.sum() / best if best > 0 else np.nan
-            peaks_kw = fleet_peaks_kw(sizing, fleet, running)
+            peaks_kw = fleet_peaks_kw(sizing, fleet, job.forecast, running)
             rows["fleet_peak_before_kw"], rows["fleet_peak_kw"] = peaks_kw
             found.append(rows)
     warn(own_notes)

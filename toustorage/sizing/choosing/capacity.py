@@ -217,10 +217,10 @@ def _closer(kwh: Floats, net: Floats) -> Floats:
     corner = np.where(np.isfinite(corners), corners, centre)
     # Round numbers keep the last bit of a replay, which varies with the chunk, out of the answer.
     return np.vstack(
-        [_rounded(np.clip(around, low, high), 3), _rounded(np.clip(corner, low, high), 4)]
+        [rounded(np.clip(around, low, high), 3), rounded(np.clip(corner, low, high), 4)]
     )
 
 
-def _rounded(kwh: Floats, digits: int) -> Floats:
+def rounded(kwh: Floats, digits: int) -> Floats:
     scale = 10 ** (digits - 1 - np.floor(np.log10(np.where(kwh > 0, kwh, 1))))
     return np.asarray(np.round(kwh * scale) / scale)
