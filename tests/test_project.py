@@ -96,6 +96,17 @@ def test_every_format_opens_and_runs(version):
     assert run_steps(net, range(5, 8))[0].tolist() == approx(expected[5:])
 
 
+def test_format_3_keeps_solar_and_a_forecast():
+    """1 kW of load. 2 kW of solar from 10:00 to 14:00 fill 4 kWh, which serve until 18:00."""
+    kwh = pd.DataFrame({"home": 0.5}, pd.date_range("2024-01-01", periods=144, freq="30min"))
+    sizing, expected = ts.load_sizing(FORMATS / "sizing-3-solar.parquet"), [0.5] * 6 + [-0.5] * 8
+    run = ts.replay(sizing, kwh, forecast=sizing.solar.per_kw)
+    assert run.battery_kwh.home[70:84].tolist() == approx(expected, abs=1e-4)
+    net = pp.from_json(str(FORMATS / "net-3-solar.json"))  # saved after step 69
+    follow(net, kwh)
+    assert run_steps(net, range(70, 84))[0].tolist() == approx(expected, abs=1e-4)
+
+
 @pytest.mark.parametrize("name", ["planner", "shaver"])
 def test_nets_of_format_2_go_on_planning_and_shaving(name):
     """Two homes, one with solar, saved after step 79. The CSV is how that release went on."""

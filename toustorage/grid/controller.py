@@ -17,7 +17,7 @@ from toustorage.arrays import Bools, Floats
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError, some, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import batteries, curtailing, older, plans
+from toustorage.grid.attached import batteries, curtailing, older, plans, solar
 from toustorage.grid.attached.stepping import Stepper
 from toustorage.grid.attached.voltages import Vars
 from toustorage.readers.nets import power_columns
@@ -175,6 +175,7 @@ class FleetController(Controller):  # type: ignore[misc]
         self._restore(net)
         plan, links, t = self._loaded(net), self._links(net), self.last_step
         stepper = self._stepper = self._stepper or Stepper(plan, self._policy)
+        solar.shine(net, plan, self.token, t)
         first = t == self.first_step
         buses, self.steps_not_settled = self._supply[1], self.steps_not_settled * (not first)
         over_kw, undecided, curtailed_mw = batteries.step(

@@ -87,6 +87,7 @@ def place(
     counted = members.sort_values("listed", kind="stable").groupby("row").cumcount()
     members["repeat"] = counted.where(members.listed, 0)
     table = sizing.table.iloc[members.row].reset_index()
+    table["solar_kw"] = table.get("solar_kw", 0.0)
     sites = every.loc[list(labels)]
     sites["listed"] = [listed[label] for label in labels]
     sites["customers"] = [
@@ -130,9 +131,9 @@ def unmatched(
 
 
 def buyers(members: pd.DataFrame, order: str, seed: int) -> Ints:
-    """The index of those whom a battery pays, in the order in which they buy."""
+    """The index of those whom a battery or solar pays, in the order in which they buy."""
     one_of("order", order, ORDERS)
-    gaining = members[(members.status == OK) & (members.capacity_kwh > 0)]
+    gaining = members[(members.status == OK) & (members.capacity_kwh + members.solar_kw > 0)]
     shuffled = gaining.sample(frac=1, random_state=int(number("seed", seed, 0, 2**32 - 1)))
     ordered = shuffled if order == "random" else gaining.sort_values("payback_years", kind="stable")
     return np.asarray(ordered.index, int)

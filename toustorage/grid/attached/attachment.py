@@ -13,7 +13,7 @@ from toustorage.control import catalog
 from toustorage.control.policy import for_customers
 from toustorage.errors import some, warn
 from toustorage.grid import placement, supply
-from toustorage.grid.attached import older, plans
+from toustorage.grid.attached import older, plans, solar
 from toustorage.grid.attached.batteries import CAPACITY, KEY, STAND_IN
 from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN
 from toustorage.grid.controller import FleetController
@@ -22,22 +22,26 @@ from toustorage.grid.volt_var import VoltVar
 from toustorage.grid.volt_var import curve as volt_var_curve
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.readers import nets
-from toustorage.readers.nets import SIGNS, Label
+from toustorage.readers.nets import SIGNS, SOLAR, Label
 from toustorage.simulation.limits import ByTime, Limits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
+from toustorage.sizing import forecasts, plants
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.calendars import steps_of
 
+_PEAKS_ABOVE_USUAL = 3  # a customer's highest reading, over the highest of their mean day
 _SUMS = ("capacity_kwh", "power_kw", "annual_net_saving")
 _COLUMNS = (
     KEY,
     STAND_IN,
+    SOLAR,
     CAPACITY,
     STATE,
     STATE_AT_PLAN,
     *older.COLUMNS,
-    *(f"tou_{name}" for name in ("customer", "batteries", *_SUMS)),
+    *(f"tou_{name}" for name in ("customer", "batteries", "solar_kw", *_SUMS)),
 )
 
 
@@ -64,6 +68,7 @@ def attach(
     reverse_limit_kw: ByTime = None,
     dim_kw: ByTime = None,
     volt_var: VoltVar = None,
+    forecast: ForecastSource = None,
     adoption: float = 1.0,
     order: str = "payback",
     seed: int = 0,
@@ -77,12 +82,17 @@ def attach(
         load's power less the generators'.
     The other arguments are those of `impact`.
 
-    Batteries start empty. What an earlier call added is replaced.
+    Batteries start empty. Any solar of the sizing is added as generators.
+    What an earlier call added is replaced.
     """
     placed = placement.place(net, sizing, loads, generators)
     members, (times, minutes) = placed.members, steps_of(times)
     buyers = placement.buyers(members, order, seed)
-    bought = members.index.isin(buyers[: placement.how_many(adoption, len(buyers))])
+    buys = members.index.isin(buyers[: placement.how_many(adoption, len(buyers))])
+    bought, sunny = (
+        buys & (members.capacity_kwh > 0).to_numpy(),
+        members[buys & (members.solar_kw > 0)],
+    )
     owners, rows = members[bought], members.row.to_numpy()
     live = supply.is_live(net, placed.loads, supply.supplied(net))[members.site]
     scale = np.where(members.listed, 1, placed.loads.scaling.to_numpy(float)[members.site]) * live
@@ -112,6 +122,12 @@ def attach(
     if EXPORT_KW in sizing.policy.params:  # of every customer, with a battery or not
         kw = sizing.policy.params[EXPORT_KW][rows]
         plan |= {"caps.site": members.site.to_numpy(), "caps.share": shares, "caps.kw": kw}
+    if sizing.solar:
+        per_kw, own = plants.per_kw(sizing.solar, pricing)
+        mw, more = phases[sunny.site] * sunny.solar_kw.to_numpy()[:, None] / 1e3, [*more, *own]
+        plan |= {"solar.per_kw": per_kw * 60 / minutes, "solar.mw": mw}
+    expected, own = _forecast(forecast, sizing, rows[bought], pricing)
+    plan, more = plan | expected, more + own
     if curve := volt_var_curve(volt_var):
         mva = curve.ratings_mva(owners.power_kw.to_numpy())
         plan |= {"vars.vm_pu": curve.vm_pu, "vars.share": curve.share, "vars.rating_mva": mva}
@@ -136,7 +152,8 @@ def attach(
 
     detach(net)
     token = plans.store(net, plan)
-    _annotate(net, placed, bought, token)
+    _annotate(net, placed, buys, token)
+    solar.add(net, sunny, placed.loads, token)
     added = _add_storage(net, owners, placed.loads.bus.to_numpy()[owners.site], token)
     FleetController(net, token, len(times), policy, follows_voltage=bool(curve))
     storage = pd.Series(added, placed.loads.index[owners.site])
@@ -147,7 +164,8 @@ def attach(
 
 def detach(net: pandapowerNet) -> None:
     """Remove all that `attach` added. The net then opens where toustorage is not installed."""
-    for table, mark in ("storage", KEY), ("asymmetric_sgen", STAND_IN):
+    marks = ("storage", KEY), ("sgen", SOLAR), ("asymmetric_sgen", SOLAR)
+    for table, mark in *marks, ("asymmetric_sgen", STAND_IN):
         if mark in net[table]:
             ours = net[table].index[net[table][mark].notna()]
             for name in table, f"res_{table}", f"res_{table}_3ph":
@@ -163,6 +181,21 @@ def detach(net: pandapowerNet) -> None:
         net.controller = net.controller.drop(columns="name")
 
 
+def _forecast(
+    given: ForecastSource, sizing: Sizing, rows: Ints, pricing: Pricing
+) -> tuple[plans.Plan, list[str]]:
+    """For the batteries of these rows of the sizing; and notes."""
+    own, column = np.unique(rows, return_inverse=True)
+    forecast = forecasts.read(given, sizing.table.index, bool(sizing.solar))
+    usual_kw = np.abs(sizing.habits.profile_kw[:, own]).max(axis=0) * _PEAKS_ABOVE_USUAL
+    laid = forecast.on(pricing, pd.Series(usual_kw * pricing.minutes / 60, sizing.table.index[own]))
+    notes = [*forecasts.missed_notes(sizing.forecast, forecast), *laid.notes]
+    if laid.given_kwh is None:
+        return {}, notes
+    kwh, column = laid.given_kwh.to_numpy(), column * (forecast.names is not None)
+    return {"forecast.kwh": kwh[:, : column.max(initial=0) + 1], "forecast.column": column}, notes
+
+
 def _shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
     mean_kw = pd.Series(sizing.habits.month_kw.mean(axis=0, dtype=float)[members.row] + 1e-12)
     return np.asarray(mean_kw / mean_kw.groupby(members.site).transform("sum"))
@@ -170,12 +203,13 @@ def _shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
 
 def _annotate(net: pandapowerNet, placed: Placement, bought: Bools, token: str) -> None:
     members, loads = placed.members, placed.loads
-    sums = members[list(_SUMS)].mul(bought, axis=0).groupby(members.site).sum(min_count=1)
+    names = [*_SUMS, *["solar_kw"] * bool(members.solar_kw.any())]
+    sums = members[names].mul(bought, axis=0).groupby(members.site).sum(min_count=1)
     columns = sums.add_prefix("tou_").set_axis(loads.index)
     columns.insert(0, "tou_customer", [
         some(who) if isinstance(who, list) else str(who) for who in loads.customers
     ])  # fmt: skip
-    columns["tou_batteries"] = np.bincount(members.site, bought)
+    columns["tou_batteries"] = np.bincount(members.site, bought & (members.capacity_kwh > 0))
     columns[KEY] = [f"{token}:{site}" for site in range(len(loads))]
     behind = placed.generators.join(columns[KEY], on="load")
     for table, own in loads.join(columns).groupby("table"):

@@ -127,7 +127,9 @@ def step(
     }
     if not first and "base" in plan and not any(isinstance(text, str) for text in texts[STATE]):
         texts = older.texts(plan, storage.iloc[links.storage], stepper.start(sites, t), t)
-    flow, changed = stepper.step(sites, texts, stored_kwh, net_kwh, limits.beside(others_kwh), t)
+    flow, changed = stepper.step(
+        sites, own, texts, stored_kwh, net_kwh, limits.beside(others_kwh), t
+    )
     written = {
         "p_mw": flow.battery_kwh.astype(float) / hours / 1e3 / np.where(scaling > 0, scaling, 1),
         "soc_percent": flow.stored_kwh / np.maximum(10 * max_e_mwh, 1e-12),

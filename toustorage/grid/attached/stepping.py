@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,9 @@ class Stepper:
 
     def __init__(self, plan: Plan, policy: Policy | None) -> None:
         about, params, self.hardware, self.calendar, prices = plans.unflattened(plan)
+        self._forecast = plan.get("forecast.kwh"), plan.get("forecast.column")
+        clock = replace(self.calendar.clock, has_forecast="forecast.kwh" in plan)
+        self.calendar = self.calendar._replace(clock=clock)
         policy = policy._replace(params=params) if policy else catalog.from_file(about, params)
         self.policy = variants.in_use(catalog.installed(policy))
         self._rates = jax.device_put(
@@ -50,6 +54,7 @@ class Stepper:
     def step(
         self,
         sites: Site,
+        own: Ints,
         texts: dict[str, Sequence[object]],
         stored_kwh: Floats,
         net_kwh: Floats,
@@ -60,7 +65,8 @@ class Stepper:
         count, (day, slot) = len(net_kwh), self._place(t)
         # Spare lanes, which have no reading, let nets of similar sizes share their compiled code.
         spare, sites = (0, batch.lanes(count) - count), self._padded(sites)
-        key = self._today[0], *(one.tobytes() for one in jax.tree.leaves(sites))
+        day = day._replace(forecast_kwh=self._expected(day, own))
+        key = self._today[0], own.tobytes(), *(one.tobytes() for one in jax.tree.leaves(sites))
         known, written = self._made[0] == key, {}
         fresh = self._made[2] if known else self._call(loop.start, sites, day)
         memory: Any = unpacked(
@@ -91,6 +97,13 @@ class Stepper:
         if number != self._today[0]:
             self._today = number, batch.compiled(_day)(self._rates, np.int32(number))
         return self._today[1], slot
+
+    def _expected(self, day: Day, own: Ints) -> Any:
+        (kwh, column), first = self._forecast, int(day.first)
+        if kwh is None or column is None:
+            return None
+        shape = len(day.prices), batch.lanes(len(own))
+        return batch.pad(kwh[first : first + shape[0], column[own]], shape, np.nan)
 
     def _padded(self, sites: Site) -> Any:
         sites, lanes = batch.single(sites), batch.lanes(len(sites.capacity_kwh))

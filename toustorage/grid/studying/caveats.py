@@ -68,6 +68,14 @@ def on_meters(placed: placement.Placement, apart: pd.DataFrame, capped: bool) ->
     return notes
 
 
+def on_solar(buyers: pd.DataFrame) -> list[str]:
+    note = (
+        f"Buyers add solar too, up to {buyers.solar_kw.sum():,.1f} kW in all. Figures with "
+        "batteries include it, and those without do not. It has no reactive power."
+    )
+    return [note] * bool(buyers.solar_kw.any())
+
+
 def on_others(
     net: pandapowerNet, others: Mapping[str, Ints], given: Sequence[Profile], behind: pd.DataFrame
 ) -> list[str]:

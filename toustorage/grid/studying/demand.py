@@ -15,6 +15,8 @@ class Demand(NamedTuple):
     net_kwh: Floats  # by row and customer, continued at both ends as far as a shift reaches
     batteries: Batteries  # of each member, grouped by load
     by_load_kwh: Floats  # (steps, loads), with gaps filled and solar curtailed
+    filled_kwh: Floats  # like `net_kwh`, without gaps
+    rows: Ints  # of the readings, that `net_kwh` has
 
 
 def gather(
@@ -41,7 +43,8 @@ def gather(
         own = by_customer[column, row : row + steps]
         own = own if scale == 1 else scale * own
         by_load[site] += own if cap_kwh is None else np.maximum(own, -cap_kwh[i])
-    return Demand(np.asfortranarray(kwh.to_numpy(np.float32)[rows]), batteries, by_load.T)
+    net_kwh = np.asfortranarray(kwh.to_numpy(np.float32)[rows])
+    return Demand(net_kwh, batteries, by_load.T, by_customer.T, rows)
 
 
 def _shifts(cycle: int, minutes: int) -> Ints:

@@ -27,7 +27,8 @@ from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, gathered, read_meters, scan_meters
 from toustorage.readers.nets import Label, Profile
 from toustorage.simulation.limits import ByTime, Limits
-from toustorage.sizing import accounts
+from toustorage.sizing import accounts, forecasts
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.calendars import moment
 
@@ -50,6 +51,7 @@ class Options:
     seed: int = 0
     solver: str | None = None
     progress: Progress | None = None
+    forecast: ForecastSource = None
 
     @classmethod
     def named(cls, **given: Any) -> "Options":
@@ -105,7 +107,11 @@ class Feeder:
             self.members[self.members.scale > 0], options.order, options.seed
         )
 
-        self.runner = Runner(sizing, self.members, self.buyers, self._meters, behind, self.note)
+        expected = forecasts.read(options.forecast, self._meters, bool(sizing.solar))
+        self.runner = Runner(
+            sizing, self.members, self.buyers, self._meters, behind, expected, self.note
+        )
+        self.note(caveats.on_solar(self.members.loc[self.buyers]))
 
         p_mw = behind.by_load_kwh / self.hours / 1e3
         scaling = (
@@ -187,7 +193,7 @@ class Feeder:
         flows, unsettled = self.solve_at(batteries, self.steps)
         self._solved += 1
         report(self._solved, self.cases)
-        times, count = self.times[self.steps], len(batteries.members)
+        times, count = self.times[self.steps], len(batteries.bought)
         if len(failed := times[np.isnan(flows.import_kw)]):
             self.note([
                 f"With {count:,} batteries the power flow did not converge at {some(failed)}. "
@@ -201,7 +207,7 @@ class Feeder:
         return flows, unsettled
 
     def solve_at(self, batteries: Batteries, steps: Ints) -> tuple[Flows, Bools]:
-        members = batteries.members
+        members = batteries.bought
         if self.curve is None or members.empty:
             return self.solvers.solve(batteries.load_mw, steps), np.zeros(len(steps), bool)
         own_mva = self.curve.ratings_mva(members.power_kw.to_numpy())

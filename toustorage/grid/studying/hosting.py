@@ -39,6 +39,7 @@ def hosting_capacity(
     passes, and `flow` says whether the feeder then has "import" or "reverse" flow. If all batteries
     fit, `binds` is False and they describe the nearest limit.
 
+    With a sizing of solar too, `buyers` counts those who add either, and `solar_kw` their solar.
     Above 200 batteries the count is found to within 0.5%, from below. The keywords are those of
     `impact`, but for `adoption`.
     """
@@ -72,22 +73,24 @@ def hosting(feeder: Feeder, bounds: Bounds, ways: Sequence[str]) -> pd.DataFrame
     for way in ways:
         count, flows, beyond = _search(feeder, bounds, way, without, suspects)
         shown, steps = beyond or (flows, feeder.steps)
+        own = feeder.members.loc[feeder.buyers[:count]]
         rows[way] = {
-            "batteries": count,
+            "batteries": int((own.capacity_kwh > 0).sum()),
             "adoption": count / max(everyone, 1),
-            "capacity_kwh": feeder.members.capacity_kwh[feeder.buyers[:count]].sum(),
+            "capacity_kwh": own.capacity_kwh.sum(),
+            **({"buyers": count, "solar_kw": own.solar_kw.sum()} if feeder.sizing.solar else {}),
             "peak_kw": np.fmax.reduce(flows.import_kw),
             "peak_reverse_kw": np.fmax.reduce(-flows.import_kw, initial=0),
             "max_vm_pu": np.fmax.reduce(np.abs(flows.vm_pu), axis=None),
             "binds": bool(beyond or (passed and not count)),
             **bounds.worst(shown, feeder.times[steps]),
         }
-    if passed and not all(row["batteries"] for row in rows.values()):
+    if passed and not all(row["adoption"] for row in rows.values()):
         feeder.note([
             "The net passes a limit without any battery, so it hosts none. If that is in reverse "
             "flow, size with a Connection to curtail solar."
         ])  # fmt: skip
-    if passed and any(row["batteries"] for row in rows.values()):
+    if passed and any(row["adoption"] for row in rows.values()):
         feeder.note(["All the batteries together mend a violation, which fewer of them may not."])
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("charging")
     if (table.binds & (table.time < feeder.times[0] + pd.Timedelta(days=1))).any() and not passed:
@@ -108,7 +111,8 @@ def _search(
     it has found on all steps. Days on which that fails join the `suspects`.
     """
     count, beyond, before = len(feeder.buyers), None, bounds.excess(without)
-    day, added_kwh = _days(feeder), np.cumsum([0, *feeder.members.capacity_kwh[feeder.buyers]])
+    sizes = (feeder.members.capacity_kwh + feeder.members.solar_kw)[feeder.buyers]
+    day, added_kwh = _days(feeder), np.cumsum([0, *sizes])
     # A controller may have a memory, so then no step can be left out.
     every, steered = np.arange(len(feeder.steps)), feeder.net.controller.in_service.any()
 

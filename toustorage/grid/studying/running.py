@@ -12,6 +12,7 @@ from toustorage.control import catalog, variants
 from toustorage.control.policy import for_customers
 from toustorage.errors import InputError
 from toustorage.grid.studying.demand import Demand
+from toustorage.grid.studying.sunshine import Sunshine
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters
 from toustorage.kernels import batch
@@ -21,6 +22,7 @@ from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import c_rates
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
+from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.sizing import Sizing, usual_day
 
 _CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
@@ -32,9 +34,14 @@ class Batteries(NamedTuple):
     """What some of the customers' batteries do."""
 
     members: pd.DataFrame
-    load_mw: Floats  # (steps, loads), with the curtailment that they spare
+    load_mw: Floats  # (steps, loads), with their new solar, and the curtailment that they spare
     annual_net_saving: float = 0.0
     annual_spared_kwh: float = 0.0
+
+    @property
+    def bought(self) -> pd.DataFrame:
+        """Those with a battery. The others have only solar."""
+        return self.members[self.members.capacity_kwh > 0]
 
 
 class Runner:
@@ -47,12 +54,14 @@ class Runner:
         buyers: Ints,
         meters: Meters,
         demand: Demand,
+        forecast: Forecast,
         note: Callable[[Sequence[str]], None],
     ) -> None:
         self._sizing, self._members, self._buyers, self._meters = sizing, members, buyers, meters
         self._demand, self._note = demand, note
         self._pricing = self._priced("immediate", None)
-        note([one for one in self._pricing.notes if one not in sizing.notes])
+        self._sun = Sunshine(sizing, members, meters, demand, self._pricing, forecast)
+        note([*(one for one in self._pricing.notes if one not in sizing.notes), *self._sun.notes])
 
     @cached_property
     def before(self) -> dict[str, float]:
@@ -85,26 +94,33 @@ class Runner:
         pricing, load_kwh = self._priced(charging, own), np.zeros((loads, steps))
         if not count:
             return Batteries(members, load_kwh.T)
-        rows = self._members.groupby("column").row.first().to_numpy()
-        fleet = Fleet(pricing, self._demand.net_kwh, for_customers(sizing.policy, rows).params)
-        fleet = fleet if only is None else fleet.only_at(only)
         policy = variants.in_use(
             catalog.installed(for_customers(sizing.policy, members.row.to_numpy()))
         )
+        rows, each_apart = self._members.groupby("column").row.first().to_numpy(), self._sun.matters
+        shared = Fleet(pricing, self._demand.net_kwh, for_customers(sizing.policy, rows).params)
+        shared = shared if only is None else shared.only_at(only)
+        by_solar, curtailed_kwh = self._sun.shine(own, load_kwh, only is None)
+        limits = limits.beside(load_kwh.sum(axis=0)) if sizing.solar else limits
 
         def work(chunk: slice) -> tuple[Ints, Any, Floats]:
-            batteries = self._demand.batteries.take(own[chunk])
+            batteries, fleet = self._demand.batteries.take(own[chunk]), shared
             sites, group = np.unique(batteries.group, return_inverse=True)
-            run = for_customers(policy, chunk), battery, batteries._replace(group=group), limits
+            part, batteries = for_customers(policy, chunk), batteries._replace(group=group)
+            if each_apart:
+                net_kwh, forecast_kwh = self._sun.readings(own[chunk])
+                fleet = Fleet(pricing, net_kwh, part.params, forecast_kwh)
+                fleet = fleet if only is None else fleet.only_at(only)
+                batteries = batteries._replace(column=np.arange(len(group)), row=0, scale=1.0)
             if only is not None:
-                return sites, None, fleet.summed(*run)
-            return sites, *fleet.flows(*run, summed=True)
+                return sites, None, fleet.summed(part, battery, batteries, limits)
+            return sites, *fleet.flows(part, battery, batteries, limits, summed=True)
 
-        # Where each battery holds a plan, or its flows are kept for the bill, far fewer fit.
-        by_bill = only is None and fleet.ties_steps(battery)
-        most = _CHUNK // 16 if by_bill or policy.plan else _CHUNK
-        most *= 4 if fleet.is_brief else 1  # each call has a cost of its own
-        if limits.couples and by_bill and count * steps > _MOST_KEPT:
+        # Where each battery holds a plan or its own readings, or is billed whole, far fewer fit.
+        large = each_apart or (only is None and shared.ties_steps(battery))
+        most = _CHUNK // 16 if large or policy.plan else _CHUNK
+        most *= 4 if shared.is_brief and not each_apart else 1  # each call has a cost of its own
+        if limits.couples and large and count * steps > _MOST_KEPT:
             raise InputError(
                 f"{count:,} such batteries do not fit in memory under one limit for {steps:,} "
                 "steps. Give fewer readings or fewer customers."
@@ -122,8 +138,8 @@ class Runner:
         annual, kwh = accounts.per_year(readings * hours), members.capacity_kwh.to_numpy()
         purchase = 365 * accounts.purchase_per_day(battery, kwh, c_rates(battery, policy))
         return found._replace(
-            annual_net_saving=float(np.nansum(earned.gain(battery) * annual - purchase)),
-            annual_spared_kwh=float(np.nansum(earned.spared_kwh * annual)),
+            annual_net_saving=float(np.nansum(earned.gain(battery) * annual - purchase + by_solar)),
+            annual_spared_kwh=float(np.nansum((earned.spared_kwh - curtailed_kwh) * annual)),
         )
 
     def _priced(self, charging: str, owners: Ints | None) -> Pricing:

@@ -21,6 +21,7 @@ from toustorage.grid.volt_var import VoltVar
 from toustorage.readers.fleets import FleetSource, Progress
 from toustorage.readers.nets import Label
 from toustorage.simulation.limits import ByTime, StepLimits, passed, passed_notes
+from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing
 
 
@@ -39,6 +40,7 @@ def impact(
     reverse_limit_kw: ByTime = None,
     dim_kw: ByTime = None,
     volt_var: VoltVar = None,
+    forecast: ForecastSource = None,
     power_factor: float | None = None,
     adoption: float = 1.0,
     order: str = "payback",
@@ -60,9 +62,10 @@ def impact(
     reverse_limit_kw, dim_kw: as in `replay`. These three may be Series by time.
     volt_var: the batteries' vars follow "ieee-1547", "vde-4105", "as-4777", or points such as
         [(0.95, 0.44), (1.05, -0.44)]: voltages in pu, and shares of the rating that are injected.
+    forecast: as in `size`.
     power_factor: of the customers' loads that have no profile of reactive power, lagging. Without
         it, that of the load's row.
-    adoption: the share that buys, of the customers whom a battery pays.
+    adoption: the share that buys, of the customers whom a battery or the sizing's solar pays.
     order: who buys first: those with the shortest "payback", or "random" ones by `seed`.
     vm_limits_pu, max_loading_percent: beyond these, a step counts as in violation. Without them,
         each element's own limits hold, or else 0.9 to 1.1 pu and 100%.
@@ -71,7 +74,7 @@ def impact(
     """
     options = Options(
         loads, generators, start, end, worst_week, feeder_limit_kw, reverse_limit_kw, dim_kw,
-        volt_var, power_factor, order, seed, solver, progress,
+        volt_var, power_factor, order, seed, solver, progress, forecast,
     )  # fmt: skip
     feeder = Feeder(net, sizing, meters, options)
     return studies(feeder, Bounds(net, vm_limits_pu, max_loading_percent), [charging], adoption)[0]
@@ -112,7 +115,7 @@ def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float
     (row_before, worst_before, before, _), found = _solved(feeder, bounds, nobody, ways[0]), []
     for way, batteries in runs.items():
         row, worst, after, unsettled = _solved(feeder, bounds, batteries, way)
-        cases, members = {"before": before, "after": after}, batteries.members
+        cases, members = {"before": before, "after": after}, batteries.bought
         bought = members[["load", "customer", "capacity_kwh"]].reset_index(drop=True)
         bought.insert(1, "bus", feeder.loads.bus.to_numpy()[members.site])
         unbalance = None
@@ -169,8 +172,9 @@ def _solved(
     row |= {"steps_not_settled": unsettled.sum()} if feeder.curve else {}
     row |= {
         "customers_without_supply": feeder.without_supply,
-        "batteries": count,
+        "batteries": len(batteries.bought),
         "capacity_kwh": batteries.members.capacity_kwh.sum(),
+        **({"solar_kw": batteries.members.solar_kw.sum()} if feeder.sizing.solar else {}),
         "annual_net_saving": batteries.annual_net_saving,
         "annual_cost": before["annual_cost"] - batteries.annual_net_saving,
         "annual_curtailed_kwh": max(
