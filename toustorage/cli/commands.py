@@ -16,11 +16,13 @@ from toustorage.cli.options import (
     Connected,
     Controller,
     EnergyOnly,
+    Expected,
     Offer,
     Out,
     Paths,
     Reading,
     Report,
+    Roof,
     Running,
     Seed,
     TariffName,
@@ -32,6 +34,7 @@ from toustorage.cli.options import (
 from toustorage.cli.outages import outages
 from toustorage.cli.replay import replay
 from toustorage.cli.results import deliver, prepare
+from toustorage.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -68,6 +71,8 @@ def size(
     reading: Reading,
     running: Running,
     connected: Connected,
+    roof: Roof,
+    expected: Expected,
     out: Out = None,
     report: Report = None,
     save: Annotated[
@@ -87,9 +92,10 @@ def size(
 ) -> None:
     """Find the battery that pays best for each customer. An interrupted run resumes."""
     battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    prepare(
-        [*meters, tariff, capacity_kwh, *vars(connected).values()], [out, curve], [report, save]
-    )
+    if curve and roof.solar:
+        raise InputError("--curve is of the battery alone. Leave out --curve or --solar.")
+    files = [*vars(connected).values(), roof.solar, roof.solar_max_kw, expected.forecast]
+    prepare([*meters, tariff, capacity_kwh, *files], [out, curve], [report, save])
     from toustorage.report.tables import write_table
     from toustorage.sizing import checkpoint
     from toustorage.studies.curves import usual_capacities
@@ -103,6 +109,8 @@ def size(
             battery,
             capacity_kwh=number_or_file(capacity_kwh),
             connection=connected.connection(),
+            solar=roof.offer(fleet, prices, battery),
+            forecast=expected.source(),
             holdout=holdout,
             foresight=foresight,
             checkpoint=chunks,
@@ -120,6 +128,7 @@ def size(
             sizes_kwh,
             controller=sizing.policy,
             connection=sizing.connection,
+            forecast=expected.source(),
         )
         write_table(found.T.stack().to_frame("annual_net_saving"), curve)
     deliver([sizing], sizing.table, out, report, meters=fleet)
@@ -174,6 +183,7 @@ def sweep(
     reading: Reading,
     running: Running,
     connected: Connected,
+    expected: Expected,
     controllers: Annotated[
         list[str] | None, Option(help="Compare these, such as self-consumption,adaptive.")
     ] = None,
@@ -186,7 +196,8 @@ def sweep(
     compared = controllers and [name.strip() for text in controllers for name in text.split(",")]
     batteries = offer.batteries()
     tariffs = [ts.read_tariff(one, energy_only=energy_only) for one in tariff]
-    prepare([*meters, *tariff, capacity_kwh, *vars(connected).values()], [out], [report])
+    files = [capacity_kwh, *vars(connected).values(), expected.forecast]
+    prepare([*meters, *tariff, *files], [out], [report])
     with output.progress_bar("Sizing") as progress:
         fleet = ts.scan_meters(meters, **reading.options())
         table = ts.sweep(
@@ -196,6 +207,7 @@ def sweep(
             controllers=compared,
             capacity_kwh=number_or_file(capacity_kwh),
             connection=connected.connection(),
+            forecast=expected.source(),
             progress=progress,
             **running.options(),
         )

@@ -11,11 +11,13 @@ from toustorage.cli.options import (
     Charging,
     Connected,
     EnergyOnly,
+    Expected,
     Limited,
     Offer,
     Out,
     Reading,
     Report,
+    Roof,
     Running,
     Seed,
     numbers,
@@ -31,6 +33,8 @@ def grid(
     running: Running,
     connected: Connected,
     limited: Limited,
+    roof: Roof,
+    expected: Expected,
     meters: Annotated[
         list[str] | None,
         Argument(
@@ -90,13 +94,17 @@ def grid(
     """Solve a feeder over all the readings, without and with the batteries."""
     if not (tariff or sizing) or (sizing and offer != Offer()):
         raise InputError("Give either --tariff and a battery's cost, or --sizing.")
-    if sizing and connected != Connected():
+    if sizing and (connected, roof) != (Connected(), Roof()):
         raise InputError(
-            "A sizing keeps its connection. Give --import-kw or --export-kw to `size`."
+            "A sizing keeps its connection and its solar. Give --import-kw, --export-kw or --solar "
+            "to `size`."
         )
+    if out_net and expected.forecast_error is not None:
+        raise InputError("A net has no readings to make a forecast from. Give --forecast FILE.")
     if loads and (populate or homes is not None):
         raise InputError("Give either --loads, or --populate or --homes.")
     files = [*vars(connected).values(), *vars(limited).values()]
+    files += [roof.solar, roof.solar_max_kw, expected.forecast]
     prepare(
         [*(meters or ()), net, tariff, sizing, loads, generators, *files], [out], [out_net, report]
     )
@@ -107,7 +115,10 @@ def grid(
     from toustorage.simulation.charging import MODES
 
     one_of("charging", charging, MODES)
-    asked = limited.options() | {"volt_var": _curve(volt_var)}
+    asked: dict[str, Any] = limited.options() | {
+        "volt_var": _curve(volt_var),
+        "forecast": expected.source(),
+    }
     ways = list(dict.fromkeys([charging, *MODES]))
     opened, behind = (
         ts.read_network(net),
@@ -125,8 +136,10 @@ def grid(
             sized = ts.size(
                 read,
                 prices,
-                offer.battery(),
+                battery := offer.battery(),
                 connection=connected.connection(),
+                solar=roof.offer(read, prices, battery),
+                forecast=expected.source(),
                 progress=progress,
                 **running.options(),
             )

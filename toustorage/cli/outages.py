@@ -7,7 +7,7 @@ from typer import Option
 
 import toustorage as ts
 from toustorage.cli import output
-from toustorage.cli.options import Out, Paths, Reading, Report, numbers
+from toustorage.cli.options import Expected, Out, Paths, Reading, Report, numbers
 from toustorage.cli.results import deliver, prepare
 
 
@@ -15,6 +15,7 @@ def outages(
     meters: Paths,
     sizing: Annotated[Path, Option(help="The file from `size --save`.")],
     reading: Reading,
+    expected: Expected,
     critical: Annotated[float, Option(help="The share of the load that must be served.")] = 0.5,
     hours: Annotated[int, Option(help="The longest outage.")] = 72,
     reserve: Annotated[
@@ -24,13 +25,21 @@ def outages(
     report: Report = None,
 ) -> None:
     """Show the share of outages that the batteries of a saved sizing carry, by their length."""
-    prepare([*meters, sizing], [out], [report])
+    prepare([*meters, sizing, expected.forecast], [out], [report])
     import pandas as pd
 
     sized, fleet = ts.load_sizing(sizing), ts.scan_meters(meters, **reading.options())
     with output.progress_bar("Replaying") as progress:
         found = {
-            one: ts.outages(sized, fleet, critical, hours=hours, reserve=one, progress=progress)
+            one: ts.outages(
+                sized,
+                fleet,
+                critical,
+                hours=hours,
+                reserve=one,
+                forecast=expected.source(),
+                progress=progress,
+            )
             for one in numbers("--reserve", reserve) or [sized.battery.reserve]
         }
     table = pd.concat(found, names=["reserve"]).rename(columns=str)

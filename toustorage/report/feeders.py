@@ -1,6 +1,7 @@
 """What there is to say about a feeder."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,11 @@ def _change(study: Study, name: str) -> list[str]:
     return [f"{one:.3f}" if name.endswith("pu") else shown(one) for one in study.table[name]]
 
 
+def _solar(row: Any, joint: str = ",") -> str:
+    kw = getattr(row, "solar_kw", None)
+    return "" if kw is None else f"{joint} {shown(float(kw))} kW of new solar"
+
+
 def _headline(study: Study) -> str:
     """What binds comes first."""
     reverse, binds = is_reversed(study), study.binding.loc["after"]
@@ -51,7 +57,8 @@ def _headline(study: Study) -> str:
     text = "feeder's {} and its {} voltage from {} to {} pu.".format(
         back if reverse else peak, end, *_change(study, name)
     )
-    start = opening(study, f"with {len(study.batteries):,} batteries and {study.charging} charging")
+    bought = f"{len(study.batteries):,} batteries{_solar(study.table.loc['after'])}"
+    start = opening(study, f"with {bought} and {study.charging} charging")
     if study.table.violation_hours.after and binds.element:
         passes = _FIGURES.get(binds.figure, "is loaded to {:.0f}%, above its limit of {:g}%")
         way = " in reverse flow" * reverse
@@ -151,7 +158,11 @@ def adoption(table: pd.DataFrame) -> Section:
         "max_trafo_loading_percent",
         "violation_hours",
     ]
-    rows = ordered[columns].rename(index="{:.0%}".format, columns=HEADINGS).rename_axis("Adoption")
+    rows = (
+        ordered.filter(["solar_kw", *columns])
+        .rename(index="{:.0%}".format, columns=HEADINGS)
+        .rename_axis("Adoption")
+    )
     drawing = {"Peak import as more customers buy.": partial(figures.adoption, ordered)}
     tables = {"By the share that buys, of those who gain.": rows}
     return Section("Adoption", answer, dict(drawing), tables, notes=table.attrs.get("notes", ()))
@@ -159,7 +170,7 @@ def adoption(table: pd.DataFrame) -> Section:
 
 def hosting(table: pd.DataFrame) -> Section:
     counts = ", ".join(
-        f"{'' if one.binds else 'all '}{one.batteries:,} with {one.Index}"
+        f"{'' if one.binds else 'all '}{one.batteries:,}{_solar(one, ' and')} with {one.Index}"
         for one in table.itertuples()
     )
     limits = [
@@ -175,6 +186,7 @@ def hosting(table: pd.DataFrame) -> Section:
             "Adoption (%)": 100 * table.adoption,
         },
         capacity_kwh=table.capacity_kwh,
+        **table.filter(["buyers", "solar_kw"]),
         **table[["peak_kw", "peak_reverse_kw", "max_vm_pu"]],
     )
     return Section(

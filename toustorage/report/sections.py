@@ -16,8 +16,8 @@ from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
-from toustorage.report import backup, feeders, figures, scenarios
-from toustorage.report.figures.studies import by_controller
+from toustorage.report import backup, feeders, figures, scenarios, solar, studies
+from toustorage.report.figures.customers import with_solar
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
@@ -36,16 +36,16 @@ def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -
         others = sections_for([one for one in results if not backup.is_outages(one)], meters)
         others.insert([*map(backup.is_outages, results)].index(True), backup.outages(tables))
         return others
-    studies = [one for one in results if isinstance(one, Study)]
-    ways = {one.charging: one for one in studies}
-    if len(ways) < max(len(studies), 2) or not all(
-        one.import_kw.before.equals(studies[0].import_kw.before) for one in studies
+    cases = [one for one in results if isinstance(one, Study)]
+    ways = {one.charging: one for one in cases}
+    if len(ways) < max(len(cases), 2) or not all(
+        one.import_kw.before.equals(cases[0].import_kw.before) for one in cases
     ):
         return [_section(result, meters) for result in results]
     found = []
     for result in results:
-        if result is studies[0]:
-            found += [feeders.study(studies[0]), scenarios.ways_of_charging(studies)]
+        if result is cases[0]:
+            found += [feeders.study(cases[0]), scenarios.ways_of_charging(cases)]
         elif not isinstance(result, Study):
             found.append(_section(result, meters))
     return found
@@ -61,10 +61,10 @@ def _section(result: Result, meters: FleetSource | None = None) -> Section:
     if isinstance(result, Mapping):
         return scenarios.compared(result)
     kinds = {
-        "fleet_peak_kw": _controllers,
-        "best_tariff_after": _sweep,
-        "cost_per_customer": _pool,
-        "cv": _randomness,
+        "fleet_peak_kw": studies.controllers,
+        "best_tariff_after": studies.sweep,
+        "cost_per_customer": studies.pool,
+        "cv": studies.randomness,
         "minimum": _bill,
         "binds": feeders.hosting,
         "batteries": feeders.adoption,
@@ -124,8 +124,10 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
 def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
     table = sizing.table[sizing.table.status == accounts.OK]
     owners, currency = table[table.capacity_kwh > 0], sizing.tariff.currency
-    saving = amount(owners.annual_net_saving.sum(), currency)
-    if not len(owners):
+    saving = amount(table.annual_net_saving.sum(), currency)
+    if sizing.solar:
+        answer = solar.answer(table, currency)
+    elif not len(owners):
         who = table.index[0] if len(table) == 1 else f"any of the {len(table):,} customers"
         answer = f"No battery pays for {who}: {table.reason.mode()[0]}."
         if (break_even := table.break_even_cost_per_kwh_day.max()) > 0:
@@ -171,6 +173,7 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
     assumptions = [
         *describe(sizing.tariff, sizing.battery),
         *_connection(sizing),
+        *solar.assumptions(sizing),
         f"Savings are what the {sizing.controller} controller earns when it is replayed on the "
         "readings that it was sized on, without seeing a later one.",
         "An annual figure is of a year that repeats: the mean over the observed time, times 365 "
@@ -178,6 +181,8 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
         *ruled.handed_over(sizing.policy),
     ]
     section.assumptions = assumptions
+    if sizing.solar:
+        solar.add_to(section, sizing)
     if len(table) > 1 and len(owners):
         section.figures["The capacities that customers buy."] = partial(figures.sizes, sizing)
     ranked = table.sort_values(
@@ -200,8 +205,10 @@ def _run(run: Run) -> Section:
     owners = table[table.capacity_kwh > 0]
     answer = (
         f"On these readings {len(owners):,} batter{'y gives' if len(owners) == 1 else 'ies give'} "
-        f"a net saving of {amount(owners.annual_net_saving.sum(), currency)} a year."
+        f"a net saving of {amount(table.annual_net_saving.sum(), currency)} a year"
     )
+    with_solar = "solar_kw" in table
+    answer += f", together with {shown(table.solar_kw.sum())} kW of solar." if with_solar else "."
     if "annual_limit_cost" in table:
         answer += f" The feeder's limit costs {amount(table.annual_limit_cost.sum(), currency)}."
     answer += _curtailed(table)
@@ -245,7 +252,7 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
     own = cache(lambda: one_customer(scan_meters(meters), customer))
     curve = cache(
         lambda: saving_curve(
-            own(),
+            with_solar(sizing, own()),
             sizing.tariff,
             sizing.battery,
             controller=sizing.policy,
@@ -261,6 +268,7 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
         return figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
 
     who = f"{customer}, a typical customer" if len(sizing.table) > 1 else customer
+    who = f"the battery of {who}, beside the solar" if sizing.solar else who
     drawings: dict[str, Drawing] = {
         f"Net saving at every capacity for {who}.": lambda ax: figures.saving(
             sizing, curve(), customer, ax
@@ -297,107 +305,3 @@ def _bill(table: pd.DataFrame) -> Section:
         tables={"By month and part, for all customers together.": rows},
         notes=table.attrs.get("notes", ()),
     )
-
-
-def _sweep(table: pd.DataFrame) -> Section:
-    currency = table.attrs.get("currency", "")
-    # Totals compare only the customers who have an answer under every tariff.
-    whole = table[(table.status == accounts.OK).groupby(table.customer).transform("all")]
-    sums = pd.DataFrame({
-        "Adopters": whole.capacity_kwh > 0,
-        "Capacity (kWh)": whole.capacity_kwh,
-        "Net saving": whole.annual_net_saving,
-        "Bills and storage": whole.annual_bill_after + whole.annual_storage_cost,
-        "Best for, before": whole.tariff == whole.best_tariff_before,
-        "Best for, after": whole.tariff == whole.best_tariff_after,
-    }).groupby([whole.tariff, whole.battery, whole.cost_per_kwh_day], sort=False).sum()  # fmt: skip
-    answer = "No customer has an answer under every tariff."
-    if len(sums):
-        tariff, _, cost = best = sums["Bills and storage"].idxmin()
-        answer = (
-            f"The fleet pays least on {tariff} with storage at {cost:.3g} per kWh per day, where "
-            f"{sums.Adopters[best]:,} of {whole.customer.nunique():,} customers buy a battery."
-        )
-    rows = (
-        sums.droplevel("battery")
-        .reset_index(level=1, names=["Tariff", "Storage cost"])
-        .rename_axis("Tariff")
-    )
-    caption = (
-        f"Money is {f'in {currency} ' * bool(currency)}a year. The last columns count the "
-        "customers for whom this tariff is the cheapest, without and with a battery."
-    )
-    drawing = {"The capacity bought at each storage cost.": partial(figures.sweep, table)}
-    return Section(
-        "Tariffs and battery prices",
-        answer,
-        dict(drawing),
-        {caption: rows},
-        notes=table.attrs.get("notes", ()),
-    )
-
-
-def _controllers(table: pd.DataFrame) -> Section:
-    currency, sums = table.attrs.get("currency", ""), by_controller(table)
-    # Savings under different tariffs do not compare, but what is left to pay does.
-    cost = sums.annual_bill_after + sums.annual_storage_cost
-    (*case, name), best = cost.idxmin(), sums.iloc[cost.argmin()]
-    several = len(sums.index.unique(0)) > 1
-    does = f"on {case[0]} costs least, and saves" if several else "saves most:"
-    share = (
-        ""
-        if math.isnan(best.foresight_share)
-        else f", {best.foresight_share:.0%} of perfect foresight's"
-    )
-    answer = (
-        f"The {name} controller {does} "
-        f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the "
-        f"fleet's peak from {shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
-    )
-    rows = sums.assign(foresight_share=100 * sums.foresight_share)
-    left_out = [
-        "annual_storage_cost",
-        "fleet_peak_before_kw",
-        *["annual_bill_after"] * (not several),
-    ]
-    rows = rows.drop(columns=left_out).rename(columns=HEADINGS)
-    caption = f"Money is {f'in {currency} ' * bool(currency)}a year. Batteries charge at once."
-    drawings: dict[str, Drawing] = {
-        "The fleet's net saving by controller.": partial(figures.controllers, table),
-        "The fleet's highest import. The line is that without batteries.": partial(
-            figures.controllers, table, "fleet_peak_kw"
-        ),
-    }
-    names = [f"{name}, {case}" if several else name for case, name in rows.index]
-    tables = {caption: rows.set_axis(pd.Index(names, name="Controller"))}
-    return Section("Controllers", answer, drawings, tables, notes=table.attrs.get("notes", ()))
-
-
-def _pool(table: pd.DataFrame) -> Section:
-    table, currency = table.sort_index(), table.attrs.get("currency", "")
-    first, last = (amount(table.cost_per_customer.iloc[i], currency) for i in (0, -1))
-    rows = pd.DataFrame(
-        {"Cost each, a year": table.cost_per_customer, "Cost gap (%)": 100 * table.cost_gap}
-    )
-    return Section(
-        "Sharing a battery",
-        f"In groups of {table.index[-1]}, a customer pays {last} a year for power and storage, "
-        f"against {first} {'alone' if table.index[0] == 1 else f'in groups of {table.index[0]}'}.",
-        {"Cost per customer against the size of the group.": partial(figures.pool, table)},
-        {"Means over random groups.": rows.rename_axis("Group size")},
-        [
-            "A group shares one meter and one battery. The cost gap is what random demand "
-            "adds to the cost of steady demand."
-        ],
-        table.attrs.get("notes", ()),
-    )
-
-
-def _randomness(table: pd.DataFrame) -> Section:
-    answer = f"Random demand adds {table.cost_gap.median():.1%} to the median customer's cost."
-    drawing = {
-        "Each customer's cost gap against how much their demand varies.": partial(
-            figures.randomness, table
-        )
-    }
-    return Section("The cost of randomness", answer, dict(drawing))

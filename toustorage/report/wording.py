@@ -13,6 +13,8 @@ from toustorage.errors import CAUTION
 Drawing: TypeAlias = Callable[..., Axes]
 HEADINGS = {
     "capacity_kwh": "Capacity (kWh)",
+    "solar_kw": "Solar (kW)",
+    "buyers": "Buyers",
     "annual_net_saving": "Net saving",
     "holdout_net_saving": "Held out",
     "foresight_net_saving": "With foresight",
@@ -23,6 +25,7 @@ HEADINGS = {
     "annual_bill_before": "Bill before",
     "annual_bill_after": "Bill after",
     "annual_storage_cost": "Storage cost",
+    "annual_solar_cost": "Solar cost",
     "break_even_cost_per_kwh_day": "Break-even per kWh-day",
     "foresight_share": "Share of foresight (%)",
     "fleet_peak_before_kw": "Peak before (kW)",

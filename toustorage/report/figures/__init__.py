@@ -16,7 +16,7 @@ from toustorage.report.figures.feeders import (
     feeder_map,
     feeder_voltage,
 )
-from toustorage.report.figures.studies import controllers, outages, pool, randomness, sweep
+from toustorage.report.figures.studies import controllers, outages, pool, randomness, solar, sweep
 
 __all__ = [
     "adoption",
@@ -36,5 +36,6 @@ __all__ = [
     "saving",
     "scenarios",
     "sizes",
+    "solar",
     "sweep",
 ]

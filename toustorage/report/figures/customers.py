@@ -30,6 +30,8 @@ from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
 from toustorage.sizing.accounts import purchase_per_day
 from toustorage.sizing.bill import bill
+from toustorage.sizing.forecasts import Forecast
+from toustorage.sizing.homes import Homes
 from toustorage.sizing.replay import replay
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
@@ -197,7 +199,13 @@ def _replayed(
     sizing: Sizing, meters: FleetSource, customer: Hashable, charging: str = "immediate"
 ) -> tuple[Meters, Floats]:
     own = one_customer(scan_meters(meters), customer)
-    return own, replay(sizing, own, charging).battery_kwh.iloc[:, 0].to_numpy()
+    run = replay(replace(sizing, forecast=""), own, charging)
+    return with_solar(sizing, own), run.battery_kwh.iloc[:, 0].to_numpy()
+
+
+def with_solar(sizing: Sizing, own: Meters) -> Meters:
+    pricing = Pricing(sizing.tariff, own.kwh.index, own.interval_minutes)
+    return Homes(sizing, own, pricing, Forecast()).with_solar(slice(None))
 
 
 def _row(known: pd.Index, customer: Hashable) -> int:

@@ -17,6 +17,7 @@ from toustorage.report.figures.style import (
     money,
     with_legend,
 )
+from toustorage.sizing.sizing import Sizing
 
 _MOST_POINTS = 1500
 
@@ -118,3 +119,35 @@ def outages(tables: pd.DataFrame | Sequence[pd.DataFrame], ax: Axes | None = Non
 
 def backup_label(table: pd.DataFrame) -> str:
     return "{reserve:.0%} in reserve for {critical:.0%} of the load".format(**table.attrs)
+
+
+def by_purchase(table: pd.DataFrame) -> pd.DataFrame:
+    """The sums of a sizing with solar: for solar alone, a battery alone and both."""
+    kinds = {
+        "Solar alone": (table.solar_alone_kw, 0.0 * table.solar_kw, table.solar_alone_net_saving),
+        "Battery alone": (
+            0.0 * table.solar_kw,
+            table.battery_alone_kwh,
+            table.battery_alone_net_saving,
+        ),
+        "Both": (table.solar_kw, table.capacity_kwh, table.annual_net_saving),
+    }
+    rows = [
+        [(kw + kwh > 0).sum(), kw.sum(), kwh.sum(), net.sum()] for kw, kwh, net in kinds.values()
+    ]
+    return pd.DataFrame(
+        rows, list(kinds), ["buyers", "solar_kw", "capacity_kwh", "annual_net_saving"]
+    )
+
+
+def solar(sizing: Sizing, ax: Axes | None = None) -> Axes:
+    """The fleet's net saving with solar alone, a battery alone and both."""
+    if not sizing.solar:
+        raise InputError("This sizing has no solar. Size with solar=toustorage.Solar(...).")
+    net = by_purchase(sizing.table).annual_net_saving
+    ax = labelled(ax, f"Net saving ({money(sizing)} a year)", "")
+    bars = ax.barh(net.index, net, 0.6, color=[ORANGE, BLUE, "#333"])
+    ax.bar_label(bars, fmt="{:,.0f}", padding=3)
+    ax.margins(x=0.12)
+    ax.invert_yaxis()
+    return ax
