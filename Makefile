@@ -23,7 +23,7 @@ lint: .venv/.test
 	$(BIN)/mypy --strict
 
 bench: .venv/.bench
-	for name in reading speed savings planning tariffs feeder scale; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in reading speed savings planning solar tariffs feeder scale; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 .venv/.demo: $(PROJECTS)
 	$(PYTHON) -m venv .venv

@@ -77,6 +77,23 @@ def highs(kwh, tariff, battery, capacity_kwh=None):
     return saving if capacity_kwh is not None else max(saving, 0)
 
 
+def with_solar(kwh, tariff, battery, solar):
+    """The annual net saving, the kW and the kWh, if steps are priced alone and none is missing."""
+    load, price, export_price, hours = _inputs(kwh, tariff)
+    steps, e, days, model = len(load), battery.round_trip**0.5, len(load) * hours / 24, _Model()
+    kw = model.new(1, solar.cost_per_kw_day * days, solar.max_kw)
+    size = model.new(1, battery.cost_per_kwh_day * days)
+    bought, sold = model.new(steps, price), model.new(steps, -export_price)
+    charged, given, stored = (model.new(steps) for _ in range(3))
+    made = solar.per_kw.to_numpy()
+    model.each([(1, bought), (-1, sold), (made, kw), (1, given), (-1, charged)], load, load)
+    model.each([(e, charged), (-1 / e, given), (1, np.roll(stored, 1)), (-1, stored)], 0, 0)
+    for one, share in (stored, 1), *((one, battery.c_rate * hours) for one in (charged, given)):
+        model.each([(1, one), (-share, size)])
+    cost, found = model.solve()
+    return (price @ load - cost) * 365 / days, found[kw[0]], found[size[0]]
+
+
 def _is_bent(tariff):
     tiers = {tuple(own) for own in billing_periods(tariff).tiers}
     return len(tiers) > 1 or any(more < 0 for _, more in tiers.pop())
