@@ -31,16 +31,20 @@ def run(tasks: Sequence[Callable[[], Any]], scheduler: str | None) -> Iterator[A
     with ExitStack() as stack:
         client = _client(scheduler, stack)
         waiting, sendings, running = deque(tasks), Counter[int](), dict[Any, Callable[[], Any]]()
-        woken = threading.Event()
+        woken, said = threading.Event(), False
         stack.callback(lambda: client.cancel(list(running)))
         while waiting or running:
-            room = _QUEUED_PER_THREAD * _threads(client)
-            while waiting and len(running) < room:
+            threads = sum(client.nthreads().values())
+            # A cluster that adapts starts its first worker only when it has a task.
+            while waiting and len(running) < _QUEUED_PER_THREAD * max(threads, 1):
                 task = waiting.popleft()
                 sendings[id(task)] += 1
-                running[future := _submit(client, task)] = task
+                running[future := _submit(client, task, bool(threads))] = task
                 future.add_done_callback(lambda _: woken.set())
-            woken.wait(_PATIENCE_SECONDS)
+            if not woken.wait(_PATIENCE_SECONDS) and not (said or client.nthreads()):
+                address, said = client.scheduler.address, True
+                text = f"Waiting for a worker. If none is coming, run `dask worker {address}`."
+                warnings.warn(text, ts.DataWarning, stacklevel=1)
             woken.clear()
             for future in [one for one in running if one.status != "pending"]:
                 task = running.pop(future)
@@ -53,24 +57,10 @@ def run(tasks: Sequence[Callable[[], Any]], scheduler: str | None) -> Iterator[A
                     waiting.append(task)
 
 
-def _threads(client: Any) -> int:
-    """Those of all workers, once there is one."""
-    said = False
-    while not (threads := sum(client.nthreads().values())):
-        try:
-            client.wait_for_workers(1, _PATIENCE_SECONDS)
-        except TimeoutError:
-            if not said:
-                address, said = client.scheduler.address, True
-                text = f"Waiting for a worker. Start one with `dask worker {address}`."
-                warnings.warn(text, ts.DataWarning, stacklevel=1)
-    return int(threads)
-
-
-def _submit(client: Any, task: Callable[[], Any]) -> Any:
-    """A task that carries readings goes straight to a worker, and not through the graph."""
+def _submit(client: Any, task: Callable[[], Any], has_workers: bool) -> Any:
+    """A task that carries readings goes straight to a worker, if there is one yet."""
     packed: Any = cloudpickle.dumps(task)
-    if len(packed) > _LARGEST_IN_GRAPH_BYTES:
+    if has_workers and len(packed) > _LARGEST_IN_GRAPH_BYTES:
         (packed,) = client.scatter([packed], hash=False)
     return client.submit(_unpacked, packed, pure=False)
 
