@@ -1,5 +1,9 @@
 """Price downloads, and a series laid over readings. The files here are made up."""
 
+import inspect
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +11,7 @@ from helpers import bill, hourly
 from pytest import approx
 
 import toustorage as ts
+from toustorage.cli import main
 
 
 @pytest.fixture
@@ -180,4 +185,125 @@ def test_a_bad_first_cell_does_not_hand_the_choice_to_another_column(prices):
 
 def test_a_file_without_numbers_says_so(prices):
     with pytest.raises(ts.InputError, match="no column holds numbers"):
-        prices("time,price [EUR/MWh] | 2024-01-01 00:00,€80 | 2024-01-01 01:00,€90")
+        prices("time,price [EUR/MWh] | 2024-01-01 00:00,low | 2024-01-01 01:00,high")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "count", "mean"),
+    [
+        ("nordpool_hours.csv", {"column": "SE3"}, 48, 0.057523),
+        ("jepx_slots.csv", {"column": "東京"}, 96, 13.541562),
+        ("ercot_month_sheets.xlsx", {"unit": "USD/MWh"}, 48, 0.052424),
+        ("entsoe_a03.xml", {}, 96, 0.05625),
+        ("aemo_one_conflict.csv", {}, 288, 0.086248),
+    ],
+)
+def test_markets(data, name, options, count, mean):
+    found = ts.read_prices(data / "faults/more" / name, **options)
+    assert (len(found), found.mean()) == (count, approx(mean, abs=1e-6))
+    assert found.index[0].minute == 0
+
+
+def test_two_prices_at_a_few_times_are_noted(data):
+    with pytest.warns(ts.DataWarning, match="took their mean: 1, from 2023-02-16 12:35"):
+        ts.read_prices(data / "faults/more/aemo_one_conflict.csv")
+
+
+def test_a_zone_in_the_header(data):
+    folder = data / "faults/more"
+    found = ts.bill(folder / "load_19h_helsinki.csv", folder / "nordpool_finland.toml")
+    assert found.total.sum() == approx(0.40)
+
+
+def test_prices_without_a_zone_on_readings_with_one_are_noted():
+    with pytest.warns(ts.DataWarning, match="taken to be in Australia/Sydney"):
+        bill(hourly([1, 1], tz="Australia/Sydney"), tariff(series([1, 2])))
+
+
+HOURS = pd.date_range("2024-03-13", periods=24, freq="h")
+
+
+def day(header, row):
+    return " | ".join([header, *(row(time, 10 * time.hour - 25) for time in HOURS)])
+
+
+def signed(negative, positive):
+    return lambda t, p: f"{t};{(negative if p < 0 else positive).format(abs(p))}"
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (day("time;EUR/MWh", signed("-€{}.00", "€ {}.00")), {}),
+        (day("time;USD/MWh", signed("(${})", "${}")), {}),
+        (day("time;EUR/MWh", signed("{},0-", "{},0")), {}),
+        (day("time;price", signed("-{} €/MWh", "{} €/MWh")), {}),
+        (day("time,Price (EUR)", lambda t, p: f"{t},{p}"), {}),
+        (day("ms,EUR/MWh", lambda t, p: f"{t.value // 10**6},{p}"), {}),
+        (day("day,EUR/MWh", lambda t, p: f"{45364 + t.hour / 24:.6f},{p}"), {}),
+        (day("Year,Month,Day,Hour,EUR/MWh", lambda t, p: f"2024,3,13,{t.hour},{p}"), {}),
+        (day("d;m;y;n;EUR/MWh", lambda t, p: f"13;03;2024;{t.hour + 1};{p}"), {}),
+        (day("Prices;13.03.2024 | Hour;EUR/MWh", lambda t, p: f"{t:%H} - {t.hour + 1};{p}"), {}),
+        (day("time,area,EUR/MWh", lambda t, p: f"{t},A,7 | {t},B 2,{p}"), {"column": "B 2"}),
+        (day("time,area,bid,ask", lambda t, p: f"{t},A,7,8 | {t},B,9,{p}"), {"column": "B ask"}),
+        (
+            "Market;13/03/2024 | ;{} | East (EUR/MWh);{} | Volume (MWh);{}".format(
+                *(
+                    ";".join(map(str, one))
+                    for one in (range(1, 25), range(-25, 210, 10), [900] * 24)
+                )
+            ),
+            {},
+        ),
+    ],
+)
+def test_forms_of_one_day(prices, text, options):
+    found = prices(text, **options, **({"unit": "EUR/MWh"} if "ask" in text else {}))
+    assert found.tz_localize(None).to_dict() == approx({t: t.hour / 100 - 0.025 for t in HOURS})
+
+
+def test_hours_and_their_parts(prices):
+    rows = (f"03/13/2024,{i // 4 + 1},{i % 4 + 1},{i}" for i in range(96))
+    found = prices(" | ".join(["Delivery Date,Delivery Hour,Delivery Interval,$/MWh", *rows]))
+    assert found.to_dict() == approx(series(np.arange(96) / 1e3, "15min", "2024-03-13").to_dict())
+
+
+def test_epoch_milliseconds_in_parquet(tmp_path):
+    pd.DataFrame({"ms": HOURS.asi8 // 10**6, "EUR/MWh": 50.5}).to_parquet(tmp_path / "p.parquet")
+    found = ts.read_prices(tmp_path / "p.parquet")
+    assert found.to_dict() == approx(dict.fromkeys(HOURS.tz_localize("UTC"), 0.0505))
+
+
+def test_a_folder_of_days_and_what_inspect_shows(tmp_path, capsys):
+    for number in 1, 2:
+        rows = day("start,area,EUR/MWh", lambda t, p, n=number: f"03/0{n}/2024 {t:%H:%M},A,{n}0")
+        (tmp_path / f"{number}.csv").write_text(rows.replace(" | ", "\n"))
+    (tmp_path / "readme.txt").write_text("About these files")
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["inspect", "--prices", str(tmp_path), "--column", "A", "--json"])
+    found = json.loads(capsys.readouterr().out)
+    assert (found["intervals"], found["mean_per_kwh"]) == (48, approx(0.015))
+    assert found["first_start"] == "2024-03-01T00:00:00"
+    assert "readme.txt" in str(found["notes"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,price | 2024-01-01 00:00,30 | 2024-01-01 01:00,40",
+        "time,€/MWh | 2024-01-01 00:00,30",
+        "time,€/MWh | 01/02/2024 00:00,30 | 01/02/2024 01:00,40",
+        "time;€/MWh | 2024-01-01 00:00;1.234 | 2024-01-01 01:00;950",
+        "time €/MWh | yesterday 30",
+        day("time,area,EUR/MWh", lambda t, p: f"{t},A,7 | {t},B,{p}"),
+    ],
+)
+def test_advice_names_only_options_of_its_own_way_in(prices, tmp_path, text):
+    with pytest.raises(ts.InputError) as direct:
+        prices(text)
+    named = set(re.findall(r"(\w+)=", str(direct.value)))
+    assert named
+    assert named <= set(inspect.signature(ts.read_prices).parameters)
+    with pytest.raises(ts.InputError, match=r"under \[series\]") as in_a_tariff:
+        ts.read_tariff({"price": 0, "series": {"file": str(tmp_path / "prices.csv")}})
+    assert "--" not in str(in_a_tariff.value)

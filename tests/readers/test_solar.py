@@ -103,3 +103,27 @@ def test_downloads_and_series_need_no_model(tmp_path):
 def test_bad_sources(source, options, message):
     with pytest.raises(ts.InputError, match=message):
         ts.solar_yield(source, YEAR, **options)
+
+
+def test_daily_totals_and_long_gaps_are_refused():
+    times = pd.date_range("2024-03-01", periods=24 * 40, freq="h")
+    per_kw = pd.Series(0.5 * times.hour.isin(range(9, 15)), times)
+    with pytest.raises(ts.InputError, match="one for each hour"):
+        ts.solar_yield(per_kw.resample("D").sum(), times)
+    with pytest.raises(ts.InputError, match="no value for 20 days up to 2024-03-30"):
+        ts.solar_yield(per_kw.mask((times.month == 3) & times.day.isin(range(11, 31))), times)
+    by_day = ts.solar_yield(per_kw[per_kw > 0], times[12:-12])
+    assert (by_day.tolist(), by_day.attrs["notes"]) == (per_kw[12:-12].tolist(), ())
+
+
+def test_an_array_faces_the_equator(tmp_path):
+    pvlib = pytest.importorskip("pvlib")
+    first, rest = (Path(pvlib.__file__).parent / "data/723170TYA.CSV").read_text().split("\n", 1)
+    (tmp_path / "south.csv").write_text(first.replace("36.100", "-36.100") + "\n" + rest)
+    times = pd.date_range("2023", periods=8760, freq="h")
+    usual, north, south = (
+        ts.solar_yield(tmp_path / "south.csv", times, azimuth=one) for one in (None, 0, 180)
+    )
+    assert usual.equals(north)
+    assert "away from the equator" in str(south.attrs["notes"])
+    assert "equator" not in str(north.attrs["notes"])

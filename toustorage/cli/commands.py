@@ -158,15 +158,33 @@ def bill(
 def inspect(
     meters: Paths,
     reading: Reading,
+    prices: Annotated[
+        bool, Option("--prices", help="They are price files. --column then names the prices.")
+    ] = False,
     as_json: Annotated[bool, Option("--json", help="Print the same for a program.")] = False,
 ) -> None:
-    """Show what was understood of meter files."""
-    read = ts.read_meters(meters, **reading.options())
-    if as_json:
-        faults = {str(name): text for name, text in read.faults.items()}
-        output.say(json.dumps({**read.facts, "faults": faults, "notes": read.notes}, indent=2))
+    """Show what was understood of meter files, or of price files."""
+    from toustorage.errors import some, warn
+    from toustorage.readers.prices import OPTIONS, inspected
+
+    faults: dict[str, str] = {}
+    if prices:
+        given = {name: one for name, one in vars(reading).items() if one is not None}
+        column, unit = " ".join(given.pop("column", ())) or None, given.pop("unit", None)
+        for name in given.keys() - {*OPTIONS}:
+            raise InputError(f"--{name.replace('_', '-')} is for meter files. Leave it out.")
+        _, facts, notes = inspected(meters, column, unit, given)
+        warn(notes)
+        shown = facts
     else:
-        output.facts(read)
+        read = ts.read_meters(meters, **reading.options())
+        facts, notes = dict(read.facts), list(read.notes)
+        faults = {str(name): text for name, text in read.faults.items()}
+        shown = facts | {"customers": f"{facts['customers']:,}: {some(read.kwh.columns)}"}
+    if as_json:
+        output.say(json.dumps({**facts, "faults": faults, "notes": notes}, indent=2))
+    else:
+        output.facts(shown, notes, faults.values())
 
 
 app.command()(with_groups(replay))

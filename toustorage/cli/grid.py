@@ -100,7 +100,7 @@ def grid(
             "to `size`."
         )
     if out_net and expected.forecast_error is not None:
-        raise InputError("A net has no readings to make a forecast from. Give --forecast FILE.")
+        raise InputError("--out-net takes a real forecast. Give --forecast FILE, or leave it out.")
     if loads and (populate or homes is not None):
         raise InputError("Give either --loads, or --populate or --homes.")
     files = [*vars(connected).values(), *vars(limited).values()]

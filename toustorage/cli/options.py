@@ -233,7 +233,9 @@ class Roof:
         Path | None, _solar("Size solar too, from a weather file or a table of kWh per kW.")
     ] = None
     tilt: Annotated[float | None, _solar("In degrees; 30 unless given.")] = None
-    azimuth: Annotated[float | None, _solar("Clockwise from north; 180 unless given.")] = None
+    azimuth: Annotated[
+        float | None, _solar("Clockwise from north; to the equator unless given.")
+    ] = None
     solar_losses: Annotated[float | None, _solar("0.14 unless given.")] = None
     solar_cost: Annotated[float | None, _solar("Per kW per day.")] = None
     solar_price_per_kw: Annotated[float | None, _solar("Or a purchase price.")] = None

@@ -14,7 +14,7 @@ from rich.table import Table
 from toustorage.errors import CAUTION, some
 
 if TYPE_CHECKING:
-    from toustorage import Meters, Tariff
+    from toustorage import Tariff
     from toustorage.report.wording import Section
 
 _MOST_FILES = 5
@@ -72,13 +72,13 @@ def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def facts(meters: Meters) -> None:
+def facts(found: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:
     def rows(found: Mapping[str, Any]) -> Iterator[list[str]]:
         for key, value in found.items():
             if isinstance(value, Mapping):
                 value = [f"{name}: {role}" for name, role in value.items()]
             text = (
-                f"{value:,.3f}"
+                f"{value:,.{3 if abs(value) >= 1 else 6}f}"
                 if isinstance(value, float)
                 else repr(value)
                 if key == "separator"
@@ -87,18 +87,16 @@ def facts(meters: Meters) -> None:
             text = "\n".join(text) or "none" if isinstance(text, list) else text
             yield [key.replace("_", " "), "none: the tariff's clock" if text is None else str(text)]
 
-    for text in (one for one in meters.notes if one.startswith(CAUTION)):
+    for text in (one for one in notes if one.startswith(CAUTION)):
         say(text)
-    fleet = dict(meters.facts)
+    fleet = dict(found)
     files = fleet.pop("files")
     for file in files[:_MOST_FILES]:
         table(["", ""], rows(file))
     if len(files) > _MOST_FILES:
         say(f"And {len(files) - _MOST_FILES:,} more files, which --json lists.")
-    table(
-        ["", ""], rows(fleet | {"customers": f"{fleet['customers']:,}: {some(meters.kwh.columns)}"})
-    )
-    for fault in meters.faults.values():
+    table(["", ""], rows(fleet))
+    for fault in faults:
         say(fault)
 
 

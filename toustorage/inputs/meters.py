@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import CAUTION, InputError, some
 
 NO_IMPORT = "has no import or consumption readings"
@@ -103,6 +103,14 @@ def select(meters: Meters, customers: slice | Sequence[int] | Ints) -> Meters:
     return Meters(
         kwh, meters.interval_minutes, coarsest, faults, cautions=cautions, solar_kwh=solar_kwh
     )
+
+
+def hides_solar(meters: Meters) -> Bools:
+    """By customer: whether they export more than any solar that the readings hold apart."""
+    load_kwh = meters.kwh.to_numpy()
+    if not meters.solar_kwh.empty:
+        load_kwh = load_kwh + np.nan_to_num(meters.solar_kwh.reindex(columns=meters.kwh.columns))
+    return np.asarray(np.fmin(load_kwh, 0).sum(axis=0) < -0.01 * np.fmax(load_kwh, 0).sum(axis=0))
 
 
 def with_values(meters: Meters, kwh: ArrayLike) -> Meters:

@@ -9,7 +9,8 @@ import pandas as pd
 from toustorage.errors import InputError, number
 from toustorage.inputs.battery import Battery, annuity_years
 
-MOST_KW_PER_KW = 1.5  # which no plant reaches
+LONGEST_STEP_MINUTES = 180  # beyond which the sun's course is lost
+_MOST_KW_PER_KW = 1.5  # which no plant reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,10 @@ def as_purchase(solar: Solar, price_growth: float = 0) -> Battery:
 
 def refuse_unlike_solar(name: str, kwh_per_kw: pd.Series) -> None:
     step = kwh_per_kw.index.to_series().diff().abs().median()
+    if step > pd.Timedelta(minutes=LONGEST_STEP_MINUTES):
+        raise InputError(f"{name} has too few values a day. Give one for each hour.")
     peak_kw = kwh_per_kw.max() * (pd.Timedelta(hours=1) / step if step else np.nan)
-    if not 0 < peak_kw < MOST_KW_PER_KW or kwh_per_kw.min() < -0.1 * kwh_per_kw.max():
+    if not 0 < peak_kw < _MOST_KW_PER_KW or kwh_per_kw.min() < -0.1 * kwh_per_kw.max():
         lowest = " Its sign must be positive." * bool(kwh_per_kw.min() < 0)
         raise InputError(
             f"{name} peaks at {np.nan_to_num(peak_kw):,.3g} kW for each kW. Give kWh a step, not W "

@@ -16,6 +16,7 @@ import pyarrow as pa
 from toustorage.errors import one_of, warn
 from toustorage.inputs.meters import FLAWS, Meters, on_steps, positions, refuse_widespread, select
 from toustorage.readers import shelves
+from toustorage.readers.clock_changes import to_times
 from toustorage.readers.formats import is_parquet
 from toustorage.readers.joining.assemble import assemble
 from toustorage.readers.joining.groups import SideBySide
@@ -28,7 +29,9 @@ from toustorage.readers.meter_files import (
 )
 from toustorage.readers.readings import NoReadingsError, ReadOptions, SolarOptions, naming
 from toustorage.readers.shelves import Shelf
-from toustorage.readers.spool import BUNCH, Spool
+from toustorage.readers.spool import BUNCH, Part, Spool
+from toustorage.readers.tables.columns import identify
+from toustorage.readers.tables.times import read_times
 
 Progress = Callable[[int, int], None]
 """Called with the parts that are done, and their number."""
@@ -173,8 +176,10 @@ class _DiskGroup:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another machine cannot see this one's spool, so those rows travel with the group."""
-        if any(isinstance(one.where, Path) for shelf in self.shelves for one in shelf.pieces):
-            tables = [(replace(shelf, metadata=None), rows) for shelf, rows in self._tables()]
+        if any(isinstance(one.where, Part) for shelf in self.shelves for one in shelf.pieces):
+            tables = [
+                (replace(one, metadata=None, pieces=[]), rows) for one, rows in self._tables()
+            ]
             return partial, (_assembled, tables, self.customers, self.options)
         bare = [replace(shelf, metadata=None) for shelf in self.shelves]
         return _DiskGroup, (bare, self.first, self.customers, self.options)
@@ -190,10 +195,19 @@ def _assembled(
         return assemble(shelves.read(tables, options), options)
     except NoReadingsError as error:  # of these customers, such as new meters at the file's end
         names = pd.Index(customers, name="customer")
-        nothing = pd.DataFrame(np.nan, pd.DatetimeIndex([0], name="timestamp"), names)
+        nothing = pd.DataFrame(np.nan, _own_time(tables, options), names)
         faults = dict.fromkeys(customers, str(error))
         facts = {"faulty_customers": len(faults)}
         return Meters(nothing, 60, pd.Series(60, names), faults, facts=facts)
+
+
+def _own_time(tables: list[tuple[Shelf, pa.Table]], options: ReadOptions) -> pd.DatetimeIndex:
+    """The first of some rows that hold no reading: a group needs one step to have a status."""
+    shelf, rows = next(pair for pair in tables if len(pair[1]))
+    table = shelves.as_table(shelf, rows, options)
+    times = read_times(table, identify(table, dict(options.columns)), options)
+    first = to_times(times.time[:1]).rename("timestamp")
+    return first.tz_localize("UTC").tz_convert(times.zone) if times.zone else first
 
 
 def gathered(

@@ -11,7 +11,20 @@ from toustorage.errors import InputError
 from toustorage.readers.tables.cells import MAX_UNPACKED_BYTES
 
 MAX_MEMBERS = 10_000
-_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".xml", ".parquet", ".pq", ".zip"}
+_SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".xlsx",
+    ".xlsm",
+    ".xls",
+    ".xlsb",
+    ".ods",
+    ".xml",
+    ".parquet",
+    ".pq",
+    ".zip",
+}
 _STANDARDS = b"100,NEM", b"UNA", b"UNB+", b"PAR1"  # these come under any name
 
 

@@ -12,9 +12,19 @@ from toustorage.readers.standards import greenbutton, home_assistant, mscons, ne
 from toustorage.readers.tables import cells, frames, layout
 from toustorage.readers.tables.channels import read_tables
 
+_BINARY = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
 
 def is_parquet(path: Path) -> bool:
     return _head(path).startswith(b"PAR1")
+
+
+def is_workbook(path: Path) -> bool:
+    return _head(path).startswith(_BINARY[1:])
+
+
+def is_xml(path: Path) -> bool:
+    return _head(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
 
 
 def is_saved_net(path: Path) -> bool:
@@ -22,19 +32,15 @@ def is_saved_net(path: Path) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> Readings:
-    if _head(path).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<"):
+    if is_xml(path):
         return greenbutton.read(path, options)
-    if found := _binary_tables(path, options):
-        return read_tables(found[0], options, found[1])
-    text, encoding = _text(path, options)
-    if nem12.is_nem(text):
-        return nem12.read(text, options)
-    if mscons.is_mscons(text):
-        return mscons.read(text, options)
-    if home_assistant.is_download(text):
-        return home_assistant.read(text, options)
-    table = cells.from_text(text, options)
-    readings = read_tables(layout.tables(table), options, table.facts | {"encoding": encoding})
+    text = None if _head(path).startswith(_BINARY) else _text(path, options)
+    for standard in (nem12, mscons, home_assistant) if text else ():
+        if text and standard.knows(text[0]):
+            readings: Readings = standard.read(text[0], options)
+            return readings
+    found, facts = tables(path, options, text)
+    readings, encoding = read_tables(found, options, facts), facts.get("encoding", "utf")
     names = "".join(str(name) for one in readings.channels for name in one.customers or ())
     if not (encoding.startswith("utf") or options.encoding or names.isascii()):
         readings.assumptions.append(
@@ -43,25 +49,19 @@ def read(path: Path, options: ReadOptions) -> Readings:
     return readings
 
 
-def tables(path: Path, options: ReadOptions) -> list[layout.Table]:
-    """Those of a file that follows no standard."""
-    found = _binary_tables(path, options)
-    return found[0] if found else layout.tables(cells.from_text(_text(path, options)[0], options))
-
-
-def _binary_tables(
-    path: Path, options: ReadOptions
-) -> tuple[list[layout.Table], dict[str, Any]] | None:
+def tables(
+    path: Path, options: ReadOptions, text: tuple[str, str] | None = None
+) -> tuple[list[layout.Table], dict[str, Any]]:
+    """Those of a file that follows no standard, and facts about it."""
     if is_parquet(path):
         return [frames.arrow_table(pq.ParquetFile(path).read(), options)], {"format": "Parquet"}
-    if _head(path).startswith(b"PK\x03\x04"):
-        sheets = cells.from_workbook(path)
-        sizes = {name: int(layout.dated_rows(sheet).sum()) for name, sheet in sheets.items()}
-        sheet = sheets[cells.chosen_sheet(sizes, options.sheet)]
-        return layout.tables(sheet), sheet.facts
-    if _head(path).startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or protected Excel file. Save it as xlsx or CSV.")
-    return None
+    if is_workbook(path):
+        sheets = layout.of_workbook(cells.from_workbook(path), options.sheet, path.stem)
+        found = [one for own in sheets.values() for one in own]
+        return found, {"format": "workbook", "sheet": ", ".join(sheets)}
+    text = text or _text(path, options)
+    table = cells.from_text(text[0], options)
+    return layout.tables(table, path.stem), table.facts | {"encoding": text[1]}
 
 
 def _text(path: Path, options: ReadOptions) -> tuple[str, str]:

@@ -8,13 +8,13 @@ import pyarrow.parquet as pq
 from toustorage.errors import InputError, existing
 from toustorage.readers import formats
 from toustorage.readers.encodings import decode
-from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.readings import ReadOptions, naming, offering
 from toustorage.readers.tables import cells
 
 
 def read_columns(path: Path, *names: str, blank: str = "") -> list[tuple[str, ...]]:
     """The rows of these columns, as text. Only the column named `blank` may lack a cell."""
-    with naming(path):
+    with naming(path), offering():
         rows = _rows(existing(path))
         for top, row in enumerate(rows):
             header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in row]
@@ -44,10 +44,9 @@ def _rows(path: Path) -> list[tuple[str, ...]]:
         columns = pq.read_table(path).to_pydict().items()
         texts = [[name, *("" if one is None else str(one) for one in own)] for name, own in columns]
     else:
-        data = path.read_bytes()
-        if data.startswith(b"PK\x03\x04"):
+        if formats.is_workbook(path):
             table = next(iter(cells.from_workbook(path).values()))
         else:
-            table = cells.from_text(decode(data)[0], ReadOptions())
+            table = cells.from_text(decode(path.read_bytes())[0], ReadOptions())
         texts = [one.to_pylist() for one in table.columns]
     return list(zip(*texts, strict=True))

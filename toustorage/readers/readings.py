@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import re
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -119,6 +120,7 @@ class Channel:
     minutes: NDArray[np.int64] | None = None  # each reading's length, if the file gives it
     ends: bool = False  # whether `time` marks the end of each reading
     named_register: bool = False  # whether its name speaks of a rising register
+    differenced: bool = False  # whether its reader has made any register into energy
 
     estimated: NDArray[np.bool_] | None = None
     listed: NDArray[np.bool_] | None = None  # like `values`, if the file has only some of them
@@ -159,6 +161,28 @@ class Readings:
 
 class NoReadingsError(InputError):
     """A file is sound, but of something else. Among others, it is passed over with a note."""
+
+
+class DateOrderError(InputError):
+    """Other files may settle it."""
+
+
+def with_options(text: str, offered: Collection[str] = ()) -> str:
+    """Without the advice to set an option that this way in does not have."""
+    first, *others = re.split(r"(?<=\.) (?=[A-Z])", text)
+    named = [set(re.findall(r"(\w+)=\S* ?.{0,12}?\(--", one)) for one in others]
+    kept = [one for one, names in zip(others, named, strict=True) if names <= {*offered}]
+    form = "Write it in UTF-8, with times like 2025-01-31 17:00 and a unit in the header."
+    return " ".join([first, *kept, *[form] * bool(others and not kept)])
+
+
+@contextmanager
+def offering(*names: str) -> Iterator[None]:
+    """Errors in the block advise only these options."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(with_options(str(error), names)) from None
 
 
 def column_option(name: str, role: str) -> str:

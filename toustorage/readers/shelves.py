@@ -23,7 +23,7 @@ from toustorage.readers.tables import cells, layout, stamps
 from toustorage.readers.tables.candidates import candidates
 from toustorage.readers.tables.channels import read_tables
 from toustorage.readers.tables.columns import identify
-from toustorage.readers.tables.frames import arrow_table, read_arrow
+from toustorage.readers.tables.frames import arrow_table
 from toustorage.readers.tables.layout import Table
 from toustorage.readers.tables.times import read_times
 
@@ -36,7 +36,7 @@ _LINE = "\0line"
 
 
 class Piece(NamedTuple):
-    where: list[int] | Path  # row groups, or a file of the spool
+    where: list[int] | spool.Part  # row groups, or a part of the spool
     first: int  # the lowest number of a customer in it
     last: int
     rows: int
@@ -201,7 +201,7 @@ def fetch(shelf: Shelf, first: int, customers: list[Hashable]) -> pa.Table:
             return file.read([name for name in file.schema_arrow.names if name in wanted])
         parts = list(_parquet_rows(shelf, shelf.pieces, customers, _SMALL_PIECE))
         for one in shelf.pieces:
-            if isinstance(one.where, Path):
+            if isinstance(one.where, spool.Part):
                 parts += spool.rows(one.where, one.first, first, first + len(customers))
         table, who = _together(parts)
         names = pa.array(customers if len({*map(type, customers)}) == 1 else map(str, customers))
@@ -220,18 +220,18 @@ def read(tables: Sequence[tuple[Shelf, pa.Table]], options: ReadOptions) -> list
     for (shelf, table), *others in alike.values():
         source = os.path.commonpath([shelf.path, *(one.path for one, _ in others)])
         with naming(source):
-            if shelf.text:
-                columns = [table[str(name)].combine_chunks() for name in shelf.text.names]
-                own = replace(
-                    shelf.text, columns=columns, lines=table[_LINE].to_numpy().astype(int)
-                )
-                files.append(read_tables([own], options, {"format": "text table"}))
-            else:
-                files.append(
-                    read_arrow(pa.concat_tables([table, *(one for _, one in others)]), options)
-                )
+            rows = pa.concat_tables([table, *(one for _, one in others)])
+            facts = {"format": "text table" if shelf.text else "Parquet"}
+            files.append(read_tables([as_table(shelf, rows, options)], options, facts))
         files[-1].source = source
     return files
+
+
+def as_table(shelf: Shelf, rows: pa.Table, options: ReadOptions) -> Table:
+    if not shelf.text:
+        return arrow_table(rows, options)
+    columns = [rows[str(name)].combine_chunks() for name in shelf.text.names]
+    return replace(shelf.text, columns=columns, lines=rows[_LINE].to_numpy().astype(int))
 
 
 def _parquet_rows(

@@ -1,12 +1,11 @@
 """Rows in any order, kept on disk so that any run of customers can be had without the others."""
 
-import shutil
+import mmap
 import tempfile
 import weakref
 from collections.abc import Iterator
-from itertools import count
-from pathlib import Path
 from threading import Lock
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,21 +18,33 @@ BUNCH = 128  # customers to a record batch, whose rows stay in their order
 _ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 
+class Part(NamedTuple):
+    """Of a spool's file: one table in Arrow's format."""
+
+    file: IO[bytes]
+    offset: int
+    length: int
+
+
 class Spool:
-    """A temporary folder, which goes when the spool does. Its files have rows in bunches."""
+    """A temporary file without a name, so that not even a killed run leaves it behind."""
 
     def __init__(self) -> None:
-        self._folder: Path | None = None
-        self._names, self._lock = count(), Lock()
+        self._file: IO[bytes] | None = None
+        self._lock, self._end = Lock(), 0
 
-    def _new_path(self) -> Path:
+    def _append(self, data: pa.Buffer) -> Part:
         with self._lock:
-            if self._folder is None:
-                self._folder = Path(tempfile.mkdtemp(prefix="toustorage-"))
-                weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-            return self._folder / f"{next(self._names)}.arrow"
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(prefix="toustorage-")  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            offset = -(-self._end // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+            self._file.seek(offset)
+            self._end = offset + self._file.write(data)
+            self._file.flush()
+            return Part(self._file, offset, len(data))
 
-    def add(self, table: pa.Table, who: Ints) -> Path:
+    def add(self, table: pa.Table, who: Ints) -> Part:
         """`who` numbers each row's customer."""
         bunch = who // BUNCH
         bunch -= bunch.min()
@@ -42,21 +53,22 @@ class Spool:
         edges = np.searchsorted(bunch, np.arange(bunch.max(), dtype=bunch.dtype), "right", order)
         columns = [pa.array(who.astype(np.uint8) & BUNCH - 1), *map(_packed, table.columns)]
         batch = pa.record_batch(columns, ["", *table.column_names])
+        with pa.ipc.new_file(sink := pa.BufferOutputStream(), batch.schema) as file:
+            for own in np.split(order, edges):
+                file.write(batch.take(own))
         try:
-            with pa.ipc.new_file(str(path := self._new_path()), batch.schema) as file:
-                for own in np.split(order, edges):
-                    file.write(batch.take(own))
+            return self._append(sink.getvalue())
         except OSError as error:
             raise InputError(
                 f"sorting it by customer failed ({error}). Set TMPDIR to a "
                 "folder with room for up to 11 bytes a reading."
             ) from None
-        return path
 
 
-def rows(path: Path, lowest: int, first: int, stop: int) -> Iterator[tuple[pa.Table, Ints]]:
+def rows(part: Part, lowest: int, first: int, stop: int) -> Iterator[tuple[pa.Table, Ints]]:
     """The rows of some customers, and whose they are from `first`. `lowest` is the file's first."""
-    with pa.OSFile(str(path)) as source:
+    mapped = mmap.mmap(part.file.fileno(), part.length, access=mmap.ACCESS_READ, offset=part.offset)
+    with pa.BufferReader(mapped) as source:
         file, skipped = pa.ipc.open_file(source, options=_ONE_THREAD), lowest // BUNCH
         end = min((stop - 1) // BUNCH + 1, skipped + file.num_record_batches)
         for bunch in range(max(first // BUNCH, skipped), end):

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, existing, number, one_of
-from toustorage.readers import urdb
+from toustorage.errors import InputError, existing, number, one_of, warn
+from toustorage.readers import prices, urdb
 from toustorage.readers.encodings import decode
-from toustorage.readers.prices import read_prices
-from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.readings import ReadOptions, naming, offering
 from toustorage.readers.tables import cells, quantities
 from toustorage.registry import plugin_manager
 from toustorage.tariffs.calendars import MONTHS, members
@@ -35,7 +35,7 @@ _SERIES_KEYS = (
     "published",
     "any_year",
 )
-_READING_KEYS = ("unit", "timezone", "stamps", "date_order", "decimal")
+_READING_KEYS = "unit", *prices.OPTIONS
 _FOLDER = files("toustorage") / "tariffs"
 
 
@@ -73,7 +73,8 @@ def read(source: str, energy_only: bool) -> Tariff | None:
         data = Path(source).read_bytes()
     else:
         return None
-    text = decode(data)[0].replace("\r\n", "\n").replace("\r", "\n")
+    with offering():
+        text = decode(data)[0].replace("\r\n", "\n").replace("\r", "\n")
     is_json = bool(re.match(r"\s*(\[\s*)?\{", text))
     try:
         keys = json.loads(text) if is_json else tomllib.loads(text)
@@ -94,7 +95,7 @@ def from_keys(keys: Mapping[str, Any], energy_only: bool, folder: Path = Path())
     if isinstance(series := keys.get("series"), Mapping) and "file" in series:
         keys["series"] = _series(dict(series), folder)
     if isinstance(name := keys.get("export_table"), str):
-        with naming(folder / name):
+        with naming(folder / name), offering():
             keys["export_table"] = _export_table(existing(folder / name))
     return Tariff.from_dict(keys)
 
@@ -104,17 +105,33 @@ def _series(keys: dict[str, Any], folder: Path) -> PriceSeries:
         one_of("key of [series]", key, (*_SERIES_KEYS, *_READING_KEYS))
     paths = [folder / str(name) for name in np.atleast_1d(keys["file"])]
     options = {key: keys[key] for key in _READING_KEYS if key in keys}
-    prices = exported = read_prices(paths, keys.get("column"), **options)
+    imported = exported = _prices(paths, keys.get("column"), options, "column")
     if "export_column" in keys:
-        exported = read_prices(paths, keys["export_column"], **options)
+        exported = _prices(paths, keys["export_column"], options, "export_column")
     factor = number("factor", keys.get("factor", 1))
     export_factor = number("export_factor", keys.get("export_factor", int("export_column" in keys)))
     return PriceSeries(
-        factor * prices if factor else None,
+        factor * imported if factor else None,
         export_factor * exported if export_factor else None,
         str(keys.get("published", PriceSeries.published)),
         any_year=keys.get("any_year", False),
     )
+
+
+def _prices(paths: list[Path], column: Any, options: dict[str, Any], key: str) -> pd.Series:
+    """Advice is given as the tariff file would spell it."""
+
+    def as_keys(text: str) -> str:
+        text = re.sub(r"(\w+)=(\S*) \(--[^)]*\)", r"\1 = \2 under [series]", text)
+        return text.replace(" =  ", " ").replace("Set column ", f"Set {key} ")
+
+    own = {name: one for name, one in options.items() if name != "unit"}
+    try:
+        found, _, notes = prices.inspected(paths, column, options.get("unit"), own)
+    except InputError as error:
+        raise InputError(as_keys(str(error))) from None
+    warn(map(as_keys, notes))
+    return found
 
 
 def _export_table(path: Path) -> dict[str, Floats]:

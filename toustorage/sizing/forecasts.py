@@ -10,17 +10,17 @@ from toustorage.arrays import Floats
 from toustorage.control import ruled
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError, option, some
-from toustorage.inputs.meters import Meters, on_steps, positions
-from toustorage.inputs.solar import SyntheticForecast, refuse_unlike_solar
+from toustorage.inputs.meters import Meters, hides_solar, on_steps, positions
+from toustorage.inputs.solar import LONGEST_STEP_MINUTES, SyntheticForecast, refuse_unlike_solar
 from toustorage.readers import fleets
 from toustorage.readers.fleets import FleetSource, Group
+from toustorage.readers.readings import offering, with_options
 from toustorage.readers.solar import series
 from toustorage.simulation.rates import Pricing
 from toustorage.tariffs.timeline import on_tariff_clock
 
 ForecastSource: TypeAlias = FleetSource | SyntheticForecast | None
 _UNLIKE = 30  # times the largest reading: such a forecast is in another unit
-_LONGEST_MINUTES = 180
 _DAYS = 2**17  # since 1900, each of which has its own synthetic error
 
 
@@ -61,7 +61,7 @@ class Forecast:
         customers, notes = peak_kwh.index, list[str]()
         kwh = np.full((len(pricing.times), len(customers)), np.nan, np.float32)
         for group in self.among(customers).groups:
-            with series.without_options():
+            with offering():
                 read = group.read()
             at = 0 * np.arange(len(customers))
             at = at if self.names is None else positions(read.kwh.columns, customers)
@@ -119,7 +119,7 @@ def read(given: ForecastSource, readings: fleets.Fleet | pd.Index, new_solar: bo
     except InputError as error:
         raise InputError(f"The forecast: {error}") from None
     names, own = fleets.names(found), found.assumptions if isinstance(found, Meters) else ()
-    notes = [f"The forecast: {series.plain_advice(one)}" for one in own]
+    notes = [f"The forecast: {with_options(one)}" for one in own]
     lacking = customers[positions(names, customers) < 0]
     forecast = Forecast(None, fleets.groups(found), names, (), fleets.fingerprint(found))
     if len(lacking) < len(customers) and not isinstance(given, pd.Series):
@@ -151,7 +151,7 @@ def _synthetic(
 
 def _laid(read: Meters, pricing: Pricing, notes: list[str]) -> Floats:
     kwh, times, zone = read.kwh, pricing.times, pricing.tariff.timezone
-    if read.interval_minutes > _LONGEST_MINUTES:
+    if read.interval_minutes > LONGEST_STEP_MINUTES:
         raise InputError("The forecast has too few values a day. Give one for each hour.")
     if kwh.index.tz and not times.tz:
         if not zone:
@@ -167,7 +167,7 @@ def _laid(read: Meters, pricing: Pricing, notes: list[str]) -> Floats:
         raise InputError("The forecast is negative. Give the solar that is expected, as positive.")
     if unknown.mean() > 0.01:
         notes.append(f"The forecast lacks {unknown.mean():.0%} of the steps, which go without it.")
-    notes += [f"The forecast: {series.plain_advice(one)}" for one in read.faults.values()][:3]
+    notes += [f"The forecast: {with_options(one)}" for one in read.faults.values()][:3]
     clock = on_tariff_clock(pricing.tariff, times)
     notes += series.noon_notes("The forecast", np.nansum(found, axis=1), clock)
     return found
@@ -182,8 +182,10 @@ def unused_notes(laid: Laid, meters: Meters, policy: Policy, capacity_kwh: Float
     deaf = ruled.is_ruled(policy) & ~ruled.plans(policy) | (policy.name == "self-consumption")
     if (sunny & deaf).any():
         notes.append(f"The batteries of {some(names[sunny & deaf])} do not plan by a forecast.")
-    if laid.factor is not None and len(own := names[sunny & ~names.isin(meters.solar_kwh.columns)]):
-        notes.append(f"The readings of {some(own)} hold no solar apart, so they have no forecast.")
+    if laid.factor is not None and len(own := names[sunny & hides_solar(meters)]):
+        notes.append(
+            f"The readings of {some(own)} hold solar that is not apart, and has no forecast."
+        )
     return notes
 
 

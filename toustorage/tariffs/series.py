@@ -180,6 +180,11 @@ def series_notes(
             "The readings have no zone, so they were taken to be on the prices' clock, "
             f"{zones[0]}. If not, give the tariff or the readings a timezone."
         )
+    if (clock := zone or times.tz) and not all(one.tz for one in indexes):
+        notes.append(
+            f"The prices have no zone, so they were taken to be in {clock}. If their market's "
+            "clock is another, give them that timezone."
+        )
     return notes
 
 

@@ -1,5 +1,6 @@
 """The channels of any number of files, joined on one time axis."""
 
+import collections
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -45,11 +46,13 @@ class _Fleet:
                 self.faults[name] = f"{file.source}: {file.idle[name]}"
                 self.names.append(name)
         self.position = {name: i for i, name in enumerate(self.names)}
+        kinds = [(one.source, one.flow, one.is_power) for one in channels]
+        rivals = {kind for kind, count in collections.Counter(kinds).items() if count > 1}
         self.channels = [
             part
-            for one in channels
+            for one, kind in zip(channels, kinds, strict=True)
             if len(one.time)
-            for part in (intervals.by_resolution(one) if one.wide else [one])
+            for part in ([one] if kind in rivals and not one.wide else intervals.by_resolution(one))
         ]
         if not self.channels:
             raise InputError(f"{files[0].source}: every series is ignored. Keep one of them.")
@@ -59,7 +62,7 @@ class _Fleet:
         stated = {file.timezone for file in files} - {None}
         timezone = options.timezone or (stated.pop() if len(stated) == 1 else None)
         self.clock = Clock(self.channels, timezone)
-        self.duplicates = 0
+        self.duplicates, self.cautions = 0, dict[int, str]()
         self.solar_kwh: dict[Hashable, Floats] = {}
 
     def meters(self) -> Meters:
@@ -77,7 +80,12 @@ class _Fleet:
             if estimated[i]
             > _MANY_ESTIMATES * (read := max((kwh[:, i] == kwh[:, i]).sum(), estimated[i]))
         }
-        cautions |= physics.doubts(kwh, minute, step)
+        cautions |= self.cautions | physics.doubts(kwh, minute, step)
+        if twins := [self.names[i] for i in physics.twins(kwh)]:
+            self.assumptions.append(
+                f"Some customers have identical readings: {some(twins)}. If they are one meter, "
+                "keep only one of them."
+            )
         facts = {
             "customers": len(self.names),
             **facts,
@@ -142,7 +150,11 @@ class _Fleet:
         usual, found = min(filter(None, steps), default=None), []
         for channel, step in zip(ordered, steps, strict=True):
             with naming(channel.source):
-                fault = partial(self._fault, channel)
+                fault, given = partial(self._fault, channel), channel
+                if (channel := intervals.on_grid(channel, step)) is not given:
+                    self.assumptions.append(
+                        f"Samples of power at uneven times were averaged over {step} minutes."
+                    )
                 found.append(intervals.as_energy(channel, self.options, fault, step or usual))
         return summaries.without_sums(found, self.assumptions)
 
@@ -168,7 +180,7 @@ class _Fleet:
     def _axis(self, sound: list[Channel]) -> tuple[int, int, int]:
         """The first minute, the step and the number of steps."""
         if not sound:
-            return 0, 60, 1
+            return int(self.clock.steady(self.channels[0]).time[:1].sum()), 60, 1
         first = min(int(one.time.min()) for one in sound)
         end, step = first, 0
         for one in sound:
@@ -237,6 +249,8 @@ class _Fleet:
                 continue
             for note in counter.notes:
                 noted.setdefault(note, []).append(name)
+            if counter.has_battery:
+                self.cautions[i] = "its readings already hold a battery, so a size is for one more"
             net[:, i] = drawn.kwh if sent is None else drawn.kwh - sent
             if counter.solar_kwh is not None and counter.solar_kwh.any():
                 self.solar_kwh[name] = counter.solar_kwh.astype(np.float32)

@@ -5,8 +5,9 @@ power beside energy, mains beside circuits. Readers pass on every series with wh
 it. What that leaves open is settled here by the numbers, or else put to the user.
 """
 
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from toustorage.errors import option, some
 from toustorage.inputs.meters import NO_IMPORT
 from toustorage.readers.joining.physics import is_sunlike
 from toustorage.readers.readings import column_option
+from toustorage.readers.tables import vocabulary
 
 _ROUNDING = 0.01  # of their energy, by which two series may differ and still be the same
+_UNBALANCED = 0.04  # of the load, by which the sum of rounded flows may miss it
 _UNLIKE = 20  # times a customer's energy: such numbers are something else
 
 
@@ -43,11 +46,13 @@ class Counter:
         self._minute, self._told, self._dials = minute, told, dials
         self.notes: list[str] = []
         self.solar_kwh: Floats | None = None  # of the last customer, if that is known
+        self.has_battery = False
 
     def at_the_meter(self, series: Sequence[Series]) -> tuple[Series, Floats | None]:
         """Import, which may be negative, and the export to take off it."""
         self.notes, self.solar_kwh = [], None
         flows: dict[str, list[Series]] = {}
+        series = self._by_balance(series)
         for one in series:
             if len(series) == 1 or not np.isnan(one.kwh).all():
                 flows.setdefault((one := _upright(one)).flow, []).append(one)
@@ -80,6 +85,46 @@ class Counter:
         if len(flows.get("pv", ())) == 1:
             self.solar_kwh = flows["pv"][0].kwh
         return drawn, sent
+
+    def _by_balance(self, series: Sequence[Series]) -> Sequence[Series]:
+        """With the flows that the numbers show: a home uses what solar, grid and battery give."""
+        moving = [one for one in series if np.nansum(np.abs(one.kwh))] if series[1:] else []
+        stores = [one for one in moving if vocabulary.has("battery", one.name) and not one.flow]
+        self.has_battery = bool(stores)
+        told = any(one.name in self._told and one.flow not in ("pv", "") for one in series)
+        if told or not 2 < len(moving) < 8 or {"import", "net"} & {one.flow for one in series}:
+            return series
+        for load, pv, grid, store in self._balances(moving, stores):
+            self.has_battery = store is not None
+            self.notes.append(
+                f"{grid.name!r} balances the other series, and was taken as the grid."
+            )
+            return [one for one in (load._replace(flow="load"), pv, grid, store) if one]
+        return series
+
+    def _balances(self, series: list[Series], stores: list[Series]) -> Iterator[tuple[Any, ...]]:
+        signed = [one for one in series if _upright(one._replace(flow="export")).flow == "net"]
+        plain = [one for one in series if np.nanmin(one.kwh) >= 0]
+        # A battery gives back about what it took, and a grid need not.
+        signed.sort(key=lambda one: abs(np.nansum(one.kwh)) / np.nansum(np.abs(one.kwh)))
+        suns = [one for one in plain if one.flow == "pv" or is_sunlike(one.kwh, self._minute)]
+        for store, pv, load, grid in product(
+            [*(stores or signed), None], [*suns, None], plain, series
+        ):
+            own = [one.name for one in (store, pv, load, grid) if one]
+            shows = store or (pv and (pv.flow or np.nanmin(grid.kwh) < 0))
+            if len(set(own)) < len(own) or not shows or grid.flow or load.flow not in ("", "load"):
+                continue
+            for by_grid, by_store in product((1, -1), repeat=2):
+                given = by_grid * grid.kwh + (by_store * store.kwh if store else 0)
+                if _same(load.kwh, given + (pv.kwh if pv else 0), _UNBALANCED):
+                    net = grid._replace(flow="net", kwh=by_grid * grid.kwh)
+                    yield (
+                        load,
+                        pv and pv._replace(flow="pv"),
+                        net,
+                        store and store._replace(flow=""),
+                    )
 
     def _needed(self, flows: dict[str, list[Series]]) -> list[list[Series]]:
         """The series of what is drawn, and perhaps those of what is taken off it."""
@@ -316,7 +361,7 @@ def _joined(series: list[Series], kwh: Floats) -> Series:
 
 
 def _several(series: list[Series]) -> str:
-    first, *others = sorted(series, key=lambda one: not one.flow)
+    first, *others = sorted(series, key=lambda one: (not one.flow, np.nanmin(one.kwh) < 0))
     role = first.flow or "load"
     return (
         f"has several series that could be the readings, or the same energy twice: "
@@ -331,7 +376,7 @@ def _no_import(one: Series) -> str:
     only = f"{one.flow} in {one.name!r}" if one.name else one.flow
     return (
         f"{NO_IMPORT}, only {only}. Add the file with them; "
-        f"{option('customer', 'NAME')} joins files that name nobody. If it is something "
+        f"{option('customer', 'NAME')} joins it to a single other meter. If it is something "
         "else, give it a role with columns= (--column), or make each column a customer with "
         f"{option('customer', '{column}')}."
     )

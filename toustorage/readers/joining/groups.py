@@ -36,7 +36,7 @@ class SideBySide:
 
     def frame(self, beyond: float = np.nan) -> pd.DataFrame:
         """`beyond` stands where a group has no times."""
-        # A group without a usable reading has one made-up time.
+        # A group without a usable reading has only its first time.
         timed = [one for one in self._tables if len(one[0]) > 1] or self._tables[:1]
         times, _, values, filled = timed[0]
         if len(timed) == 1:

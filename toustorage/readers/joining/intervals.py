@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from toustorage.arrays import Ints
+from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
 from toustorage.readers.readings import Channel, NoReadingsError, ReadOptions
 
@@ -46,7 +46,7 @@ def as_energy(
     channel: Channel, options: ReadOptions, fault: Fault, usual_minutes: int | None
 ) -> Channel:
     """A sorted channel in kWh, with `time` the start and `minutes` the length of each reading."""
-    if options.cumulative:
+    if options.cumulative and not channel.differenced:
         channel = _differenced(channel, options)
     elif options.cumulative is None:
         for position in registers(channel):
@@ -69,6 +69,34 @@ def as_energy(
         values=channel.values * (minutes[:, None] / 60) if channel.is_power else channel.values,
         minutes=minutes,
     )
+
+
+def on_grid(channel: Channel, usual_minutes: int | None) -> Channel:
+    """A logger's samples of power drift. Each holds until the next, and steps take their mean."""
+    step, is_one = usual_minutes or 0, channel.values.shape[1] == 1 == len(channel.customers or ())
+    if (
+        not (is_one and channel.is_power and channel.minutes is None and 1 < step <= 15)
+        or 60 % step
+    ):
+        return channel
+    if not (np.abs((gaps := np.diff(channel.time)) - step) == 1).any():
+        return channel
+    corners = np.append(channel.time, channel.time[-1] + step) - step * channel.ends
+    edges = np.arange(corners[0] // step * step, corners[-1] + step, step)
+    kw = np.where(np.append(gaps, step) > 3 * step, np.nan, channel.values[:, 0])
+    means = mean_between(edges, corners, kw).astype(float)[:, None]
+    rows = np.minimum(np.searchsorted(channel.time, edges[:-1]), len(kw) - 1)
+    return replace(channel.take(rows), time=edges[:-1], values=means, ends=False)
+
+
+def mean_between(edges: Any, corners: Any, values: Floats) -> Floats:
+    """Of values that hold from one corner to the next. NaN where they are known for too little."""
+    known = np.diff(corners) * ~np.isnan(values)
+    total, seen = (
+        np.diff(np.interp(edges, corners, np.append(0, np.cumsum(one))))
+        for one in (np.nan_to_num(values) * known, known)
+    )
+    return np.asarray(total / np.where(seen > 0.75 * np.diff(edges), seen, np.nan))
 
 
 def misfits(channel: Channel) -> Any:
@@ -170,7 +198,9 @@ def _differenced(channel: Channel, options: ReadOptions) -> Channel:
 
 
 def by_resolution(channel: Channel) -> list[Channel]:
-    """A wide table's columns, grouped by interval: an hourly column is blank at every half hour."""
+    """A table's columns, grouped by interval: an hourly column is blank at every half hour."""
+    if not channel.wide and (channel.minutes is not None or len(channel.customers or ()) > 1):
+        return [channel]
     read = ~np.isnan(channel.values)
     steps = np.zeros(read.shape[1], int)
     for column in np.flatnonzero(2 * read.sum(axis=0) <= len(read) + 1):

@@ -10,6 +10,7 @@ import numpy as np
 from toustorage.errors import option
 from toustorage.readers.readings import Readings
 
+_SENT = "export", "pv"
 _LONG_ENOUGH = 5  # characters: such an end of an address is no mere count
 
 
@@ -38,7 +39,23 @@ def name_everyone(files: list[Readings], customer: str | None) -> list[str]:
             position = {name: i for i, name in enumerate(channel.customers)}
             if len(position) < len(channel.customers) and channel.values.shape[1] == 1:
                 channel.who = np.array([position[name] for name in channel.customers])[channel.who]
-    return notes
+    return notes + _join_exports(files, customer)
+
+
+def _join_exports(files: list[Readings], customer: str | None) -> list[str]:
+    """Export may have a meter, and so a name, of its own."""
+    channels = [one for file in files for one in file.channels]
+    if not any(one.flow in _SENT for one in channels) or any(one.wide for one in channels):
+        return []
+    everyone = {name for one in channels for name in one.customers or ()}
+    drawing = {name for one in channels if one.flow not in _SENT for name in one.customers or ()}
+    if len(drawing) != 1 or everyone == drawing:
+        return []
+    if not customer or "{" in customer:
+        return [f"If import and export are of one customer, set {option('customer', 'home')}."]
+    for one in channels:
+        one.customers, one.who = [customer], 0 * one.who
+    return []
 
 
 def _plain(name: Hashable) -> Hashable:
@@ -47,14 +64,13 @@ def _plain(name: Hashable) -> Hashable:
 
 
 def _name_the_unnamed(files: list[Readings], customer: str | None) -> list[str]:
-    """Files that name no customer are one customer if each starts where the last one ends."""
+    """Files that name no customer are one customer if those of each direction are in a row."""
     unnamed = [file for file in files if any(one.customers is None for one in file.channels)]
-    spans = sorted(
-        (min(one.time.min() for one in file.channels), max(one.time.max() for one in file.channels))
-        for file in unnamed
-    )
+    by_side: dict[bool, list[Readings]] = {}
+    for file in sorted(unnamed, key=lambda file: file.channels[0].time.min()):
+        by_side.setdefault(all(one.flow in _SENT for one in file.channels), []).append(file)
     pattern, notes = (customer or "{file}").replace("{column}", "{file}"), []
-    follow = all(0 <= b[0] - a[1] <= 1440 for a, b in pairwise(spans))
+    follow = all(_goes_on(*pair) for own in by_side.values() for pair in pairwise(own))
     stems = Counter(Path(file.source).stem for file in unnamed)
     if len(unnamed) > 1 and not customer:
         if follow:
@@ -71,3 +87,15 @@ def _name_the_unnamed(files: list[Readings], customer: str | None) -> list[str]:
         for channel in file.channels:
             channel.customers = channel.customers or [name]
     return notes
+
+
+def _goes_on(earlier: Readings, later: Readings) -> bool:
+    """From where the other ends; or from before, with the same readings where both have them."""
+    ends = max(one.time.max() for one in earlier.channels)
+    if (gap := min(one.time.min() for one in later.channels) - ends) >= 0:
+        return bool(gap <= 1440)
+    a, b = earlier.channels[0], later.channels[0]
+    _, i, j = np.intersect1d(a.time, b.time, return_indices=True)
+    if len(i) == len(a.time) == len(b.time) or len(np.unique(a.values[i])) < 3:
+        return False
+    return bool(np.isclose(a.values[i, 0], b.values[j, 0], equal_nan=True).mean() > 0.9)

@@ -63,6 +63,20 @@ def doubts(net_kwh: Floats, minute: Ints, step_minutes: int) -> dict[int, str]:
     return {int(i): text for i, text in found.items()}
 
 
+def twins(net_kwh: Floats) -> list[int]:
+    """The customers whose readings, which vary, are all the same as another's."""
+    sample, found = np.nan_to_num(net_kwh[:: len(net_kwh) // 200 | 1]), dict[bytes, int]()
+    first = [found.setdefault(one.tobytes(), i) for i, one in enumerate(sample.T)]
+    pairs = [
+        (i, j)
+        for j, i in enumerate(first)
+        if i < j
+        and len(np.unique(sample[:, i])) > 1
+        and np.array_equal(net_kwh[:, i], net_kwh[:, j], equal_nan=True)
+    ]
+    return sorted({one for pair in pairs for one in pair})
+
+
 def _darkest(kwh: Floats, minute: Ints) -> tuple[Floats, Ints]:
     """By column: the least share of its energy in some hours in a row, and their middle hour.
 

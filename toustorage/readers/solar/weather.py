@@ -29,7 +29,7 @@ def kind_of(text: str) -> str | None:
 
 
 def modelled_kw(
-    text: str, kind: str, tilt: float, azimuth: float, losses: float
+    text: str, kind: str, tilt: float, azimuth: float | None, losses: float
 ) -> tuple[pd.Series, float, list[str]]:
     """Per kW, by the middle of each hour; the hours from UTC to the place's clock; and notes."""
     try:
@@ -45,6 +45,13 @@ def modelled_kw(
     if unknown.mean().max() > 0.05 or len(weather) not in (8760, 8784):
         raise InputError("it is not a whole year of hourly weather. Download it again.")
     notes = [f"Weather values that are missing were interpolated: {unknown.sum().sum():,}."]
+    notes, equator = notes * bool(unknown.any(axis=None)), 180 * (place["latitude"] >= 0)
+    azimuth = equator if azimuth is None else azimuth
+    if tilt > 5 and abs((azimuth - equator + 180) % 360 - 180) > 110:
+        notes.append(
+            f"The array faces away from the equator. Its azimuth runs clockwise from north, so "
+            f"{equator} would face it."
+        )
     weather = weather.mask(unknown).interpolate(limit_direction="both")
     sun = pvlib.solarposition.get_solarposition(
         weather.index, place["latitude"], place["longitude"]
@@ -66,11 +73,7 @@ def modelled_kw(
     dc_kw = (1 - losses) * pvlib.pvsystem.pvwatts_dc(through, cell_c, 1, _PER_KELVIN)
     ac_kw = pvlib.inverter.pvwatts(dc_kw.fillna(0), 1 / _DC_PER_AC / 0.96)
     clock_hours = place.get("TZ", round(place["longitude"] / 15))
-    return (
-        pd.Series(np.maximum(ac_kw, 0), weather.index),
-        clock_hours,
-        notes * bool(unknown.any(axis=None)),
-    )
+    return pd.Series(np.maximum(ac_kw, 0), weather.index), clock_hours, notes
 
 
 def _read(iotools: Any, text: str, kind: str) -> tuple[pd.DataFrame, dict[str, float]]:

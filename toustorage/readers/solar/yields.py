@@ -8,15 +8,17 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, existing, number, option, some, warn
-from toustorage.inputs.solar import MOST_KW_PER_KW
+from toustorage.inputs.solar import refuse_unlike_solar
+from toustorage.readers import formats
 from toustorage.readers.encodings import decode
 from toustorage.readers.fleets import Fleet, gathered, groups
-from toustorage.readers.readings import naming
+from toustorage.readers.readings import naming, offering, with_options
 from toustorage.readers.solar import downloads, series, weather
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, steps_of
 
 _YEAR_MINUTES = 365 * DAY_MINUTES
+_LONGEST_GAP_DAYS = 14
 OTHER_YEAR = (
     "The solar yield is of a typical year, or of another one than the readings. Its weather is not "
     "theirs, so sun and demand do not meet as they did."
@@ -36,8 +38,8 @@ def solar_yield(
 
     source: an EPW, TMY3 or PVGIS weather file, which takes pvlib; an hourly download from PVWatts
         or PVGIS; or measured kWh per kW by the start of its own steps, as a Series or a table.
-    tilt, azimuth, losses: of the array, for a weather file: 30 degrees, 180 (south) and 0.14 unless
-        given. The azimuth runs clockwise from north.
+    tilt, azimuth, losses: of the array, for a weather file: 30 degrees, towards the equator and
+        0.14 unless given. The azimuth runs clockwise from north.
     timezone: of `times`, if they have none. Without it they are on the place's standard time.
 
     `attrs["notes"]` says what was assumed.
@@ -90,8 +92,9 @@ def laid(
 
 def _opened(path: Path) -> str | pd.Series:
     """The text of a file that is made for solar studies, or else a table's one column."""
-    data = path.read_bytes()
-    text = "" if data.startswith((b"PAR1", b"PK")) else decode(data)[0].replace("\r\n", "\n")
+    with offering():
+        is_text = not (formats.is_parquet(path) or formats.is_workbook(path))
+        text = decode(path.read_bytes())[0].replace("\r\n", "\n") if is_text else ""
     if weather.kind_of(text) or downloads.is_download(text):
         return text
     try:
@@ -104,7 +107,7 @@ def _opened(path: Path) -> str | pd.Series:
     if table.kwh.shape[1] > 1:
         raise InputError(f"it has the columns {some(table.kwh)}. Keep the one with kWh per kW.")
     kwh = table.kwh.iloc[:, 0]
-    kwh.attrs = {"read": [series.plain_advice(one) for one in table.assumptions]}
+    kwh.attrs = {"read": [with_options(one) for one in table.assumptions]}
     return kwh
 
 
@@ -123,11 +126,10 @@ def _output(
     else:
         try:
             if kind := weather.kind_of(source):
-                bounds = {"tilt": (30, 90), "azimuth": (180, 360), "losses": (0.14, 0.99)}
-                own = [
-                    number(name, given.pop(name, usual), 0, most)
-                    for name, (usual, most) in bounds.items()
-                ]
+                tilt = number("tilt", given.pop("tilt", 30), 0, 90)
+                losses, azimuth = given.pop("losses", 0.14), given.pop("azimuth", None)
+                azimuth = azimuth and number("azimuth", azimuth, 0, 360)
+                own = tilt, azimuth, number("losses", losses, 0, 0.99)
                 kw, clock_hours, notes = weather.modelled_kw(source, kind, *own)
             else:
                 kw = downloads.output_kw(source)
@@ -138,19 +140,23 @@ def _output(
         is_typical = bool(kind) or not kw.index.tz
     if given:
         raise InputError(f"it is the output of an array already. Leave out {' and '.join(given)}.")
-    if not 0 < kw.max() < MOST_KW_PER_KW:
-        raise InputError(
-            f"it peaks at {kw.max():,.3g} kW for each kW. Give kWh a step, divided by the "
-            "plant's kW."
-        )
+    refuse_unlike_solar("it", kw * step / 60)
     kw = kw[~kw.index.duplicated()] if not kw.index.tz else kw
     if not is_typical:
         kw = kw.sort_index().asfreq(pd.Timedelta(minutes=step))
-    if kw.hasnans:
+    by_day = kw.groupby(_minutes(kw.index) % DAY_MINUTES)
+    if (lacking := kw.isna() & (by_day.transform("mean") > 0.02 * kw.max())).any():
         notes.append(
-            f"Solar values that are missing were taken from the day before: {kw.isna().sum():,}."
+            "Solar values of the daytime that are missing were taken from the days before: "
+            f"{lacking.sum():,}."
         )
-        kw = kw.groupby(_minutes(kw.index) % DAY_MINUTES).transform(lambda own: own.ffill().bfill())
+        dark = kw.isna().groupby(kw.index.date).all()
+        if (days := dark.groupby((~dark).cumsum()).cumsum()).max() > _LONGEST_GAP_DAYS:
+            raise InputError(
+                f"it has no value for {days.max()} days up to {days.idxmax()}. Fill them in, or "
+                "give a weather file."
+            )
+        kw = kw.mask(lacking, by_day.transform(lambda own: own.ffill().bfill()))
     return kw.fillna(0).clip(lower=0), step, clock_hours, is_typical, notes
 
 
@@ -181,7 +187,10 @@ def _on_clock_of(
             notes.append(f"The weather is of UTC{clock_hours:+g}, far from the readings' zone.")
         return np.asarray(_minutes(times) + (0 if kw.index.tz else standard))
     if kw.index.tz and clock_hours is None:
-        raise InputError(f"it has a zone, and the times have none. Set {option('timezone')}.")
+        raise InputError(
+            "it has a zone, and the times have none. Give the tariff a timezone, or set "
+            f"{option('timezone')} in read_meters or solar_yield."
+        )
     notes.append(
         "The times have no zone, so they were taken as standard time. If their clock has daylight "
         f"saving, the summer's sun comes an hour early: set {option('timezone')}."

@@ -79,7 +79,7 @@ def _readings(feed: Feed, options: ReadOptions) -> Readings:
         raise NoReadingsError(
             "it has no interval readings of electricity. Download the usage, not the bills."
         )
-    _join_export(readings, options.customer)
+    _refuse_lone_export(readings, options.customer)
     zone = _zone(feed, blocks, options, readings)
     for channel in readings.channels:
         channel.zone = zone
@@ -178,18 +178,15 @@ def _drop_totals(readings: Readings) -> None:
         )
 
 
-def _join_export(readings: Readings, customer: str | None) -> None:
+def _refuse_lone_export(readings: Readings, customer: str | None) -> None:
     """Some utilities give the export a usage point of its own."""
     drawing = {tuple(one.customers or ()) for one in readings.channels if one.flow != "export"}
     everyone = {tuple(one.customers or ()) for one in readings.channels}
-    if len(drawing) == 1 < len(everyone):
-        if not customer:
-            raise InputError(
-                "one usage point has the import and another only export. To take them as one "
-                f"customer, set {option('customer', 'home')}."
-            )
-        for channel in readings.channels:
-            channel.customers = None
+    if len(drawing) == 1 < len(everyone) and not customer:
+        raise InputError(
+            "one usage point has the import and another only export. To take them as one "
+            f"customer, set {option('customer', 'home')}."
+        )
 
 
 def _zone(feed: Feed, blocks: list[Resource], options: ReadOptions, readings: Readings) -> tzinfo:

@@ -45,7 +45,7 @@ class _Profile:
     quantities: list[_Quantity] = field(default_factory=list)
 
 
-def is_mscons(text: str) -> bool:
+def knows(text: str) -> bool:
     return bool(re.match(r"(?s)\s*UN[ABH].{0,1000}MSCONS", text))
 
 

@@ -33,6 +33,7 @@ _SUFFIXES = {
     **{letter: ("export", rank) for rank, letter in enumerate("BAC")},
     "N": ("net", 0),
 }
+_FLAG = re.compile(r"(?i)\s*[AEFNSV](\d\d)?\s*")
 _UNITS = {unit.lower(): unit for unit in UNITS}
 
 
@@ -52,7 +53,7 @@ class _Stream:
     days: list[_Day] = field(default_factory=list)
 
 
-def is_nem(text: str) -> bool:
+def knows(text: str) -> bool:
     return bool(
         re.match(
             r'(?i)[\s,;]*"?(?:100"?[,;\t]\s*"?NEM1|200"?[,;\t].*[\r\n]+"?300"?[,;\t])', text[:5000]
@@ -131,10 +132,25 @@ def _channels(stream: _Stream, unit: str, suffixes: set[tuple[str, str]]) -> Ite
         )
 
 
+def _records(rows: list[list[str]]) -> list[tuple[int, list[str]]]:
+    """With their lines. A 300 record that has not reached its quality flag goes on in the next."""
+    found: list[tuple[int, list[str]]] = []
+    for line, row in enumerate(rows, 1):
+        last = (found and found[-1][1]) or [""]
+        is_open = last[0].strip() == "300" and not any(map(_FLAG.fullmatch, last[::-1]))
+        if is_open and not re.match(r"300,\d{8},|200,\w{10},|900,*$", ",".join(row)):
+            while not last[-1].strip():
+                last.pop()
+            last += row[bool(row) and not row[0] :]
+        else:
+            found.append((line, row))
+    return found
+
+
 def _streams(text: str, options: ReadOptions) -> list[_Stream]:
     streams: list[_Stream] = []
     separator = options.separator or re.findall(r'[12]00"?([,;\t])', text[:5000])[0]
-    for line, row in enumerate(cells.rows(text, separator), 1):
+    for line, row in _records(cells.rows(text, separator)):
         record, *fields = [cell.strip() for cell in row] or [""]
         try:
             if record == "100" and fields[0].upper() != "NEM12":
@@ -170,7 +186,7 @@ def _day(stream: _Stream, fields: list[str], line: int) -> _Day:
     midnight = np.array([date], "datetime64[m]").astype(np.int64)
     refuse_far_years(midnight, lambda _: f"line {line}")
     # The values end at the quality flag.
-    flags = (i for i, cell in enumerate(fields) if re.fullmatch(r"(?i)[AEFNSV](\d\d)?", cell))
+    flags = (i for i, cell in enumerate(fields) if _FLAG.fullmatch(cell))
     end, expected = next(flags, len(fields)), DAY_MINUTES // stream.minutes
     if end - 1 != expected:
         raise InputError(

@@ -14,9 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
 from toustorage.arrays import Ints
-from toustorage.errors import InputError, one_of, option, some
+from toustorage.errors import InputError
 from toustorage.readers.readings import NoReadingsError, ReadOptions
 
 MAX_UNPACKED_BYTES = 500 * 2**20
@@ -50,6 +51,9 @@ def from_text(text: str, options: ReadOptions) -> Cells:
         cells = Cells(columns, np.full(len(table), len(columns)), facts)
     except pa.ArrowInvalid:  # rows of different lengths, which only the slower parser takes
         cells = _from_rows(rows(text, separator), facts)
+    if '="' in text[:20_000]:  # which keeps a spreadsheet from converting a cell
+        plain = [pc.replace_substring_regex(one, '^="(.*)"$', r"\1") for one in cells.columns]
+        cells = cells._replace(columns=plain)
     if '"' in text:
         # A stray quotation mark makes one cell of all the rows up to the next.
         swallowed = rf"{re.escape(separator)}.*[\r\n]+.*\d[-/.:]\d|\d[\r\n]+.*\d[-/.:]\d"
@@ -84,60 +88,45 @@ def _from_rows(table: Sequence[Sequence[str]], facts: dict[str, Any]) -> Cells:
 
 def from_workbook(path: Path) -> dict[str, Cells]:
     """Every sheet, by name."""
-    import openpyxl  # slow to import, and most files are not workbooks
-
     try:
-        with zipfile.ZipFile(path) as archive:
-            if "xl/workbook.xml" not in archive.namelist():
-                raise NoReadingsError("it is not a workbook. Save it as xlsx or CSV.")
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet.")
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                    raise InputError(
+                        f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet."
+                    )
         with path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            if not book.worksheets:
-                raise InputError("the workbook has no sheet. Save it again.")
-            return {sheet.title: _from_sheet(sheet) for sheet in book.worksheets}
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"the workbook is damaged ({error!r}). Save it again.") from None
+            book = CalamineWorkbook.from_filelike(file)
+        names = [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
+        return {name: _from_sheet(book.get_sheet_by_name(name)) for name in names}
+    except (CalamineError, zipfile.BadZipFile) as error:
+        kind = NoReadingsError if path.suffix.lower() in (".docx", ".pptx", ".odt") else InputError
+        raise kind(
+            f"it is no workbook, or a damaged or protected one ({error}). Save it as xlsx or CSV."
+        ) from None
 
 
-def _from_sheet(sheet: Any) -> Cells:
-    sheet.reset_dimensions()  # the stated ones are often wrong
-    table, count = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        table.append([_text(value) for value in row])
-        if (count := count + len(row) + 1) > MAX_CELLS // 10:
-            raise InputError(f"a sheet has over {MAX_CELLS // 10:,} cells. Save it as CSV.")
-    cells = _from_rows(table, {"format": "workbook", "sheet": sheet.title})
-    return cells._replace(widths=np.full(len(table), len(cells.columns)))
+def _from_sheet(sheet: CalamineSheet) -> Cells:
+    if sheet.total_height * sheet.total_width > MAX_CELLS // 10:
+        raise InputError(f"a sheet has over {MAX_CELLS // 10:,} cells. Save it as CSV.")
+    table = [list(map(_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    return _from_rows(table, {"format": "workbook", "sheet": sheet.name})
 
 
 def _text(value: object) -> str:
     """A cell as a text file would have it. Spreadsheets keep times inexactly."""
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
     if isinstance(value, time):
         value = datetime.combine(date.min, value) - datetime.min
-    elif isinstance(value, datetime) and value.year <= 1900:
+    elif isinstance(value, date):
+        value = value if isinstance(value, datetime) else datetime.combine(value, time.min)
+        if value.year > 1900:
+            return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
         value = value - datetime(1899, 12, 31)
     if isinstance(value, timedelta):
         return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
-    if isinstance(value, datetime):
-        return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-    return "" if value is None else str(value)
-
-
-def chosen_sheet(sizes: dict[str, int], name: str | None) -> str:
-    """The sheet named, or the only one with many rows of readings."""
-    if name is not None:
-        one_of("sheet", name, sizes)
-        return name
-    large = [one for one, size in sizes.items() if size > max(sizes.values()) / 10]
-    first, *others = large or list(sizes)
-    if others and any(sizes.values()):
-        repair = option("sheet", first)
-        raise InputError(f"several sheets hold readings: {some(large)}. Set {repair}.")
-    return first
+    return str(value)
 
 
 def turned(cells: Cells, labels: int) -> Cells:

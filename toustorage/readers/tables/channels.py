@@ -51,7 +51,9 @@ class _Reader:
 
     def describe(self) -> None:
         roles, names, readings, columns = self.roles, self.names, self.readings, self.table.columns
-        used = dict.fromkeys([*roles.dates[:2], *roles.times[:2], roles.ordinal], "time")
+        used = dict.fromkeys(
+            [*roles.dates[:2], *roles.times[:2], *roles.ordinals, roles.zone], "time"
+        )
         used |= {roles.customer: "customer", roles.unit: "unit"}
         used.update(zip(roles.labels, repeat("import or export")))
         used.update(zip(roles.status, repeat("quality")))
@@ -63,7 +65,7 @@ class _Reader:
         readings.columns += names + [one for i in roles.labels for one in distinct(columns[i])[0]]
         readings.timezone = readings.timezone or self.times.timezone
         notes = readings.assumptions
-        notes += filter(None, [self.times.assumption])
+        notes += self.times.assumptions
         marked = (vocabulary.flow(names[i]) or vocabulary.unit(names[i]) for i in self.wide)
         if self.wide[1:] and not self.table.conventional and any(marked):
             repair = column_option("NAME", "load")
@@ -149,8 +151,13 @@ class _Reader:
         for group in filter(None, [texts, *([k] for k in sorted({*range(len(own))} - {*texts}))]):
             first, *more = (table.columns[own[k]] for k in group)
             cells = pa.concat_arrays([first, *more]) if more else first
-            marks = self.options.decimal, table.commas_separate
-            numbers, garbled = quantities.read_numbers(cells, *marks, unit in ("W", "Wh"))
+            hints = table.commas_separate, unit in ("W", "Wh")
+            try:
+                numbers, garbled = quantities.read_numbers(cells, self.options.decimal, *hints)
+            except InputError:  # the other series may show the decimal mark
+                others = (table.columns[i].cast(pa.string()) for i in self.series)
+                mark = quantities.decimal_mark(pa.concat_arrays([cells, *others]).unique(), *hints)
+                numbers, garbled = quantities.read_numbers(cells, mark, *hints)
             values[group] = numbers.reshape(len(group), rows)
             for cell in garbled:
                 column, row = group[cell // rows], cell % rows

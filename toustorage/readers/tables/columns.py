@@ -14,6 +14,7 @@ from toustorage.readers.tables.layout import Table, spread
 
 _FLAGS = "invalid", "estimated"
 _SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
+_COUNTS = (23, 46, 92, 276, 300, *_SLOTS_A_DAY)
 
 
 @dataclass
@@ -22,7 +23,8 @@ class Roles:
 
     dates: list[int] = field(default_factory=list)  # perhaps with times
     times: list[int] = field(default_factory=list)
-    ordinal: int | None = None  # the hour's or the interval's number in the day
+    ordinals: list[int] = field(default_factory=list)  # count through the day, and the hour
+    zone: int | None = None  # names each stamp's offset
     slots: list[int] = field(default_factory=list)  # one for each time of day
     customer: int | None = None
     unit: int | None = None
@@ -87,14 +89,40 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     numeric = [i for i in free if free[i] in ("number", "integer") and names[i]]
     roles.slots = _slots(table, names, numeric, roles)
     if not (roles.times or roles.slots) and not _has_time_of_day(table.columns[roles.dates[0]]):
-        counts = (i for i in timed if content[i] == "integer")
-        named = (i for i in counts if i in told or vocabulary.has("ordinal", names[i]))
-        roles.ordinal = next(named, None)
+        roles.ordinals = _ordinals(
+            table, [i for i in timed if content[i] == "integer"], roles, told
+        )
     for i in (i for i in free if free[i] == "text"):
         _text_role(table, i, roles, given)
-    roles.numbers = [] if roles.slots else [i for i in numeric if i != roles.ordinal]
+    roles.numbers = [] if roles.slots else [i for i in numeric if i not in roles.ordinals]
     roles.integers = [i for i in roles.numbers if free[i] == "integer"]
     return roles
+
+
+def _ordinals(table: Table, integers: list[int], roles: Roles, told: dict[int, str]) -> list[int]:
+    """The column that starts anew each day, whatever its name; then any that does each hour."""
+    taken = {
+        i: sorted({int(one) for one in table.columns[i].unique().to_pylist() if str(one).isdigit()})
+        for i in integers
+    }
+
+    def cells(*columns: int) -> int:
+        own = pa.table({str(i): table.columns[i] for i in (roles.dates[0], *columns)})
+        return len(own.group_by(own.column_names, use_threads=False).aggregate([]))
+
+    def counts(i: int, lengths: Any) -> bool:
+        own = taken[i]
+        return len(own) in lengths and own[0] <= 1 and len(set(np.diff(own))) == 1
+
+    named = [i for i in integers if i in told or vocabulary.has("ordinal", str(table.names[i]))]
+    daily = [i for i in integers if counts(i, _COUNTS) and cells(i) > 0.9 * cells() * len(taken[i])]
+    if not (found := [i for i in named if i in daily or i in told] or daily or named):
+        return []
+    hourly = (i for i in integers if len(taken[found[0]]) <= 25 and counts(i, (2, 4, 6, 12)))
+    return [
+        found[0],
+        *(i for i in hourly if cells(found[0], i) > 0.9 * cells(found[0]) * len(taken[i])),
+    ][:2]
 
 
 def _customer(table: Table, names: list[str], free: dict[int, str]) -> int | None:
@@ -147,6 +175,9 @@ def _text_role(table: Table, i: int, roles: Roles, given: dict[str, str]) -> Non
     if len(values) > 30 or not pa.types.is_string(values.type):
         return
     texts = [one for one in values.to_pylist() if one and one.strip("-")]
+    if texts and all(one.lower() in vocabulary.DATA["zones"] and one[1:] for one in texts):
+        roles.zone = i
+        return
     ours = [text for text in texts if not vocabulary.has("other_commodity", text)]
     flows = [given.get(text) or vocabulary.flow(text) for text in ours]
     flags = (vocabulary.has(kind, one) for kind in _FLAGS for one in ours if len(one) > 3)

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from toustorage.errors import InputError
 from toustorage.readers.readings import Readings, ReadOptions
-from toustorage.readers.tables import vocabulary
+from toustorage.readers.tables import dates, vocabulary
 from toustorage.readers.tables.channels import read_tables
 from toustorage.readers.tables.layout import Table
 
@@ -19,10 +19,6 @@ def read_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Reading
     for channel in readings.channels:  # the very same zone, so that results align with the frame
         channel.zone = getattr(frame.index, "tz", None) or channel.zone
     return readings
-
-
-def read_arrow(table: pa.Table, options: ReadOptions) -> Readings:
-    return read_tables([arrow_table(table, options)], options, {"format": "Parquet"})
 
 
 def _frame_table(frame: pd.DataFrame | pd.Series, options: ReadOptions) -> Table:
@@ -89,4 +85,6 @@ def arrow_table(table: pa.Table, options: ReadOptions) -> Table:
     table = table.drop_columns([name for name in counts if name.startswith("__index_level_")])
     names = table.column_names
     columns = [_typed(table[name], vocabulary.customer_rank(name) is not None) for name in names]
+    if not any(pa.types.is_temporal(one.type) or pa.types.is_string(one.type) for one in columns):
+        names, columns = dates.of_numbers(names, columns)
     return Table(names, columns, conventional=True)

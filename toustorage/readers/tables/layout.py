@@ -1,6 +1,7 @@
 """The second stage for tables: finding headers and readings among titles, totals and blank rows."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -10,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.arrays import Bools, Ints
-from toustorage.errors import InputError, option
+from toustorage.errors import InputError, one_of, option, some
 from toustorage.readers.readings import NoReadingsError
-from toustorage.readers.tables import quantities, stamps, vocabulary
+from toustorage.readers.tables import dates, quantities, stamps, vocabulary
 from toustorage.readers.tables.cells import Cells, turned
 
 
@@ -26,10 +27,12 @@ class Table:
     title: list[list[str]] = field(default_factory=list)  # the rows above the header
     commas_separate: bool = True  # if so, a point is a decimal point
     conventional: bool = False  # made by a program: kWh and start stamps, unless it says otherwise
+    sheet: str = ""  # its name, if a workbook has several that count
     wide: bool = False  # known to be a column of times and then one for each customer
 
     def where(self, row: int) -> str:
-        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{place} of {self.sheet}" if self.sheet else place
 
 
 def spread(count: int, first: int, others: int) -> Ints:
@@ -43,25 +46,26 @@ def dated_rows(cells: Cells) -> Bools:
     for pattern in stamps.PUNCTUATED_DATE, stamps.DATE:
         found = [stamps.matches(column.take(probe), pattern).sum() for column in cells.columns]
         if 4 * max(found, default=0) > (len(probe) if pattern != stamps.DATE else 0):
-            anchor = next(i for i, dates in enumerate(found) if 2 * dates > max(found))
+            anchor = next(i for i, count in enumerate(found) if 2 * count > max(found))
             return stamps.matches(cells.columns[anchor], stamps.DATE)
     return np.zeros(len(cells.widths), bool)
 
 
-def _with_dates(cells: Cells) -> tuple[Cells, Bools]:
-    """Turned if its stamps run across the header, and with dates for serial numbers."""
+def _with_dates(cells: Cells, file_name: str) -> tuple[Cells, Bools]:
+    """Turned if its stamps run across the header, and with any dates that it only implies."""
     head = pa.array([column[0].as_py() for column in cells.columns if len(column)], pa.string())
     if len(head) > 3 and 2 * stamps.matches(head, stamps.PUNCTUATED_DATE).sum() > len(head):
         cells = turned(cells, int(stamps.matches(head, stamps.DATE).argmax()))
-    if (dated := dated_rows(cells)).any():
+    if (dated := dated_rows(cells)).sum() > 2 or not cells.columns:  # a title may have two
         return cells, dated
-    cells = cells._replace(columns=list(map(stamps.from_serials, cells.columns)))
-    return cells, dated_rows(cells)
+    columns = dates.made(cells.columns, file_name)
+    widths = cells.widths + len(columns) - len(cells.columns)
+    return (cells := cells._replace(columns=columns, widths=widths)), dated_rows(cells)
 
 
-def tables(cells: Cells) -> list[Table]:
+def tables(cells: Cells, file_name: str = "") -> list[Table]:
     """A table for each different header. Blocks under the same header are joined."""
-    cells, dated = _with_dates(cells)
+    cells, dated = _with_dates(cells, file_name)
     if not dated.any():
         raise NoReadingsError(
             "no column of dates was found. A table of readings needs one, such as "
@@ -89,6 +93,38 @@ def tables(cells: Cells) -> list[Table]:
         _refuse_ragged(table, cells.widths[rows], cells.widths[[*headers][own[0]]])
         found += _side_by_side(table)
     return found
+
+
+def of_workbook(
+    sheets: dict[str, Cells], wanted: str | None, file_name: str
+) -> dict[str, list[Table]]:
+    """By sheet: that named; or all with many rows, if they go on from one another."""
+    if wanted is not None:
+        one_of("sheet", wanted, sheets)
+    found, errors = {}, []
+    for name, cells in sheets.items():
+        try:
+            found[name] = tables(cells, file_name) if wanted in (None, name) else []
+        except InputError as error:
+            errors.append((int(dated_rows(cells).sum()), error))
+    sizes = {name: sum(len(one.lines) for one in own) for name, own in found.items()}
+    least = max([0, *sizes.values(), *(size for size, _ in errors)]) / 10
+    large = {name: found[name] for name, size in sizes.items() if size > least}
+    size, worst = max(errors, key=lambda pair: pair[0], default=(0, None))
+    if size > least or not large:
+        raise worst or InputError("the workbook has no sheet. Save it again.")
+    if len(large) == 1:
+        return large
+    days = [set(_dates(own[0])) for own in large.values()]
+    shared = sum(map(len, days)) - len(set().union(*days))
+    if len({tuple(own[0].names) for own in large.values()}) > 1 or 2 * shared > min(map(len, days)):
+        repair = option("sheet", next(iter(large)))
+        raise InputError(f"several sheets hold readings: {some(large)}. Set {repair}.")
+    return {name: [replace(one, sheet=name) for one in own] for name, own in large.items()}
+
+
+def _dates(table: Table) -> Any:
+    return next(one for one in table.columns if stamps.matches(one[:1], stamps.DATE)[0]).to_pylist()
 
 
 def _side_by_side(table: Table) -> list[Table]:
@@ -146,11 +182,25 @@ def _refuse_lost_rows(cells: Cells, others: dict[int, list[str]], headers: Any, 
         if row <= top or row in headers or any(vocabulary.has("total", cell) for cell in filled):
             continue
         cut = row == len(cells.widths) - 1 and len(filled) == 1 and filled[0][0].isdigit()
-        if cut or any(map(quantities.is_number, filled[1:])):
+        if (cut or any(map(quantities.is_number, filled[1:]))) and not _is_sum(cells, row):
             raise InputError(
                 f"line {row + 1} ({', '.join(filled)[:60]}) has no date that can be read. "
                 "Correct the line or remove it."
             )
+
+
+def _is_sum(cells: Cells, row: int) -> bool:
+    """Whether some cell of a row without a label is the total of those above it."""
+    for column in cells.columns[1:] if not cells.columns[0][row].as_py() else ():
+        with suppress(InputError):
+            *above, own = quantities.read_numbers(column[: row + 1], None, False, False)[0]
+            if (
+                own
+                and np.count_nonzero(np.nan_to_num(above)) > 2
+                and np.isclose(np.nansum(above), own, 1e-3)
+            ):
+                return True
+    return False
 
 
 def _refuse_ragged(table: Table, widths: Ints, header_width: int) -> None:

@@ -12,6 +12,7 @@ from toustorage.readers.tables import vocabulary
 from toustorage.readers.tables.stamps import matches
 
 _MISSING = vocabulary.DATA["words"]["missing"]
+_TELLING = 8  # different numbers
 _SUFFIX = r"(?i)\s*([km]?wh?)$"
 _NUMBER = re.compile(
     r"(?i)['+\u2212-]?(?:\d[\d\s'\u2019.,]*|[.,]\d+)(?:e[+-]?\d+)?\s*(?:[km]?wh?)?"
@@ -44,7 +45,7 @@ def read_numbers(column: pa.Array, decimal: str | None, commas_separate: bool, w
         texts = pc.replace_substring_regex(texts, rf"(?i)\s*{unit}$|^'", "")
         texts = pc.replace_substring_regex(texts, r"(\d)[\pZ'\x{2019}](\d{3})", r"\1\2")
         texts = pc.replace_substring(texts, "\u2212", "-")
-    mark = decimal or _decimal_mark(texts.filter(~missing), commas_separate, watts)
+    mark = decimal or decimal_mark(texts.filter(~missing), commas_separate, watts)
     point, group = (r"\.", ",") if mark == "." else (",", r"\.")
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
     valid = matches(texts, rf"^[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d{{1,3}})?$")
@@ -55,7 +56,7 @@ def read_numbers(column: pa.Array, decimal: str | None, commas_separate: bool, w
     return numbers[rows], np.flatnonzero((~valid & ~missing)[rows])
 
 
-def _decimal_mark(texts: pa.Array, commas_separate: bool, watts: bool) -> str:
+def decimal_mark(texts: pa.Array, commas_separate: bool, watts: bool) -> str:
     marked = texts.filter(matches(texts, "[.,]"))
     either = matches(marked, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
     telling = marked.filter(~either)
@@ -69,6 +70,11 @@ def _decimal_mark(texts: pa.Array, commas_separate: bool, watts: bool) -> str:
     # "1.234" beside "950", or in watts, may well be over a thousand.
     doubt = watts or matches(texts, r"^[+-]?[1-9]\d\d$").any()
     if (mark == "," and commas_separate) or (doubt and not commas_separate):
+        # Many whole numbers below a thousand, none above, and no 0.123: the mark groups digits.
+        if min(len(marked), matches(texts, r"^-?[1-9]\d\d$").sum()) >= _TELLING and not (
+            matches(texts, r"\d{4}").any()
+        ):
+            return ".,".replace(mark, "")
         raise InputError(
             f"in {example!r} the {mark!r} could mark decimals or thousands. "
             f"Set {option('decimal', '.')} or {option('decimal', ',')}."

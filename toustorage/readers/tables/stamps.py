@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from toustorage.arrays import Bools
 from toustorage.errors import InputError, option
+from toustorage.readers.readings import DateOrderError
 from toustorage.readers.tables import vocabulary
 from toustorage.tariffs.calendars import DAY_MINUTES
 
@@ -25,7 +26,7 @@ DATE = rf"{PUNCTUATED_DATE}|^{_COMPACT}(?:[Tt ]|(?:[0-2]\d[0-5]\d(?:00)?)?$)"
 _SPLIT = (
     rf"^{_WEEKDAY}(?P<date>{_NUMERIC}|{_NAMED}|{_COMPACT})(?:[Tt]|[ ,:_\x{{a0}}-]*)(?P<time>.*)$"
 )
-TIME = r"(?i)^\d\d?(?:[:h]\d\d|h$| ?[ap]\.?m)"
+TIME = "(?i)^\\d\\d?(?:[:h]\\d\\d|h$| ?[ap]\\.?m|[ \xa0]?[-\u2013][ \xa0]?[0-2]?\\d$)"
 
 _CLOCK = r"(\d\d?)(?:[:.h]?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?|h)?\s*(?:([ap])\.?\s?m\b\.?|uhr)?"
 _OFFSET = r"\s*(?:(?:utc|gmt)?\s*([+-]\d\d?)(?::?(\d\d))?|(?!to\b|bis\b)([a-z]{1,4})\b)?"
@@ -34,13 +35,6 @@ _RANGE = re.compile(
     rf"{_CLOCK}{_OFFSET}\s*(?:-|\u2013|to|bis|a|/)\s*(?:[\d./-]{{6,10}}[ t]+)?{_CLOCK}{_OFFSET}"
 )
 _EPOCH = date(1970, 1, 1).toordinal()
-# The count in a day, the day of its zero, and its zone.
-_SERIALS = {
-    r"^[345]\d{4}(?:[.,]\d+)?$": (1, -25569, ""),
-    r"^[12]\d{9}(?:\.0*)?$": (86_400, 0, "Z"),
-    r"^[12]\d{12}$": (86_400_000, 0, "Z"),
-}
-_STEPS = 1, 5, 10, 15, 20, 30, 60, DAY_MINUTES
 
 Where = Callable[[int], str]
 
@@ -100,7 +94,7 @@ def _read_dates(column: pa.Array, order: str | None, where: Where) -> Any:
     if not valid:
         nearest = min(tried, key=lambda one: np.isnan(tried[one]).sum())
         bad = int(np.isnan(tried[nearest]).argmax())
-        raise InputError(
+        raise DateOrderError(
             f"{where(int((rows == bad).argmax()))}: {texts[bad]!r} is not a date in the order "
             f"{nearest}. Correct it, or set {option('date_order')}."
         )
@@ -112,7 +106,7 @@ def _read_dates(column: pa.Array, order: str | None, where: Where) -> Any:
     if len(valid) > 1 and "." not in texts[0]:  # with points, the day comes first everywhere
         differs = valid["dmy"] != valid["mdy"]
         if differs.any():
-            raise InputError(
+            raise DateOrderError(
                 f"{texts[differs.argmax()]!r} could have the day or the month first, and no date "
                 f"settles it. Set {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
             )
@@ -178,22 +172,3 @@ def _offset(hours: str | None, minutes: str | None, name: str | None) -> float:
     if abs(int(hours)) > 14 or int(minutes or 0) % 15:
         raise ValueError
     return int(hours) * 60 + int(hours[0] + (minutes or "0"))
-
-
-def from_serials(texts: pa.Array) -> pa.Array:
-    """A spreadsheet's day numbers, or seconds or milliseconds since 1970, as dates."""
-    for pattern, (per_day, first, zone) in _SERIALS.items():
-        rows = matches(texts, pattern)
-        if 2 * rows.sum() > len(texts):
-            days = pc.replace_substring(texts.filter(rows), ",", ".").cast(pa.float64()).to_numpy()
-            minutes = np.round(days / per_day * DAY_MINUTES).astype(np.int64) + first * DAY_MINUTES
-            steps = np.diff(np.unique(minutes))
-            # Unlike a dial's readings, times lie on a grid.
-            if (
-                len(steps)
-                and 2 * (steps == np.median(steps)).sum() > len(steps)
-                and np.median(steps) in _STEPS
-            ):
-                dates = np.char.add(minutes.astype("datetime64[m]").astype(str), zone)
-                return pc.replace_with_mask(texts, pa.array(rows), pa.array(dates))
-    return texts

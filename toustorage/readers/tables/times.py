@@ -33,20 +33,38 @@ class Times(NamedTuple):
     zone: tzinfo | None = None
     minutes: Any = None
     ends: bool = False
-    assumption: str | None = None
+    assumptions: tuple[str, ...] = ()
     timezone: str | None = None  # that the header names, for stamps on its clock
 
 
 def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
+    """With any zone that the header names for its clock."""
+    own = [_pick(table, one)[0] for one in (roles.dates, roles.times) if one] + roles.ordinals
+    header = " ".join(str(table.names[i]) for i in own)
+    found = _on_its_clock(table, roles, options, zone := _clock_in(header))
+    if found.zone or not zone:
+        return found
+    note = f"Stamps were read in {options.timezone}, although the header says {zone}."
+    notes = found.assumptions + (note,) * (options.timezone not in (None, zone))
+    return found._replace(timezone=zone, assumptions=notes)
+
+
+def _clock_in(header: str) -> str | None:
+    names = (
+        one for one in re.findall(r"[A-Z]\w+/[\w/+-]+", header) if one in available_timezones()
+    )
+    words = re.findall(r"(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|(?<=[_(])[a-z]{3,4}\b", header)
+    clocks = (vocabulary.DATA["clocks"].get(one.lower()) for one in words)
+    return next(filter(None, (*names, *clocks)), None)
+
+
+def _on_its_clock(table: Table, roles: Roles, options: ReadOptions, clock: str | None) -> Times:
+    options = replace(options, timezone=options.timezone or clock)
     dated, date_side, end_date = _pick(table, roles.dates)
     day, time, zone = _stamps(table, dated, options)
     name, side, until = str(table.names[dated]), date_side, time.until
-    if roles.ordinal is not None:
-        numbers = table.columns[roles.ordinal].cast(pa.string()).fill_null("")
-        if not (valid := stamps.matches(numbers, r"^\d{1,3}$")).all():
-            raise InputError(f"{table.where(int(valid.argmin()))} has no hour number. Correct it.")
-        side = vocabulary.which("end", str(table.names[roles.ordinal]))
-        return _numbered(day, numbers.cast(pa.int64()).to_numpy(), options, side)
+    if roles.ordinals:
+        return _counted(table, roles.ordinals, day, options)
     if roles.slots:
         return _by_slot(table, roles, day, options)
     if roles.times:
@@ -56,7 +74,8 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
         if end_time is not None:
             until = stamps.read_times(table.columns[end_time], table.where).minute
         # Under the date of its start, an interval that ends at 00:00 ends the day.
-        if (options.stamps or side) == "end" != date_side and _closes_days(day, time.minute):
+        is_end = (options.stamps or side or date_side) != "start" and date_side != "end"
+        if is_end and _closes_days(day, time.minute):
             time = time._replace(minute=np.where(time.minute == 0, DAY_MINUTES, time.minute))
         side = side or date_side
     elif end_date is not None and zone is None:
@@ -73,19 +92,36 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
             span = _stamps(table, end_date, options)[0] + until.astype(int) - day - minute
             minutes = np.where((span > 0) & (span % DAY_MINUTES == 0), span, minutes)
     start = day + minute
-    zone = zone or _named_zone(name)
+    zone = zone or (None if clock else _named_zone(name))
+    if roles.zone is not None and zone is None and np.isnan(time.offset).all():
+        names, rows = stamps.distinct(table.columns[roles.zone])
+        hours = [vocabulary.DATA["zones"].get(str(one).lower(), np.nan) for one in names]
+        time = time._replace(offset=60.0 * np.array(hours)[rows])
     if not np.isnan(time.offset).all():
         start, zone = _in_utc(table, start, time.offset, options)
     elif zone is not None and not pa.types.is_timestamp(table.columns[dated].type):
         start = start - clock_changes.offset_at(0, zone)
-    side, assumption = options.stamps or side, None
+    side, notes = options.stamps or side, tuple[str, ...]()
     if side is None and not table.conventional:
-        side, assumption = _side(day + minute, minute, name)
+        side, notes = _side(day + minute, minute, name)
     ends = side == "end"
     if ends and (minute % 5 == 4).all():  # "00:59" closes the hour
         start = start + 1
-    named = [one for one in re.findall(r"[A-Z]\w+/[\w/+-]+", name) if one in available_timezones()]
-    return Times(start, zone, minutes, ends, assumption, named[0] if named and not zone else None)
+    return Times(start, zone, minutes, ends, notes)
+
+
+def _counted(table: Table, columns: list[int], day: Ints, options: ReadOptions) -> Times:
+    numbers = []
+    for i in columns:
+        texts = table.columns[i].cast(pa.string()).fill_null("")
+        if not (valid := stamps.matches(texts, r"^\d{1,3}$")).all():
+            raise InputError(f"{table.where(int(valid.argmin()))} has no hour number. Correct it.")
+        numbers.append(texts.cast(pa.int64()).to_numpy())
+    number, side = numbers[0], vocabulary.which("end", str(table.names[columns[0]]))
+    if numbers[1:]:  # minutes, or parts of the hour
+        parts, part = np.unique(numbers[1], return_inverse=True)
+        number = (number - number.min()) * len(parts) + part + (options.stamps == "end")
+    return _numbered(day, number, options, side)
 
 
 def _has_25_hours(table: Table, day: Ints, minute: Ints) -> bool:
@@ -106,6 +142,7 @@ def _pick(table: Table, columns: list[int]) -> tuple[int, str | None, int | None
     """The column to go by, which end its name says it marks, and the column of the other end."""
     sides = {i: vocabulary.which("end", str(table.names[i])) for i in columns}
     sides |= {i: "start" for i in columns if "from to" in vocabulary.plain(str(table.names[i]))}
+    columns = sorted(columns, key=lambda i: _named_zone(str(table.names[i])) is None)
     best = min(columns, key=lambda i: ("start", None, "end").index(sides[i]))
     return best, sides[best], next((i for i in columns if sides[i] == "end" and i != best), None)
 
@@ -173,25 +210,26 @@ def _lengths(minute: Ints, until: Any, on_clock: bool) -> tuple[Any, Any]:
     return minute, length
 
 
-def _side(time: Ints, minute: Ints, name: str) -> tuple[str, str | None]:
+def _side(time: Ints, minute: Ints, name: str) -> tuple[str, tuple[str, ...]]:
     """Start or end stamps, where nothing names them. Downloads cover whole days."""
     first, *later = np.unique(time[time <= time.min() + DAY_MINUTES])
-    step = np.diff([first, *later]).min(initial=DAY_MINUTES)
-    opens_late = step <= 60 and first % DAY_MINUTES == step
+    step, last = np.diff([first, *later]).min(initial=DAY_MINUTES), time.max() % DAY_MINUTES
     if (minute == DAY_MINUTES).any() and not (minute == 0).any():
-        return "end", None
-    if opens_late and time.max() % DAY_MINUTES == 0:
+        return "end", ()
+    if step > 60 or first % DAY_MINUTES != step:
+        return "start", ()
+    # A download that stops short of midnight has lost its last reading, unless a program wrote it.
+    if last == 0 or (last == DAY_MINUTES - step and name != "timestamp"):
         return "end", (
-            "The stamps run from one interval past midnight to midnight, so they were taken as "
-            f"the ends of their intervals. If not, set {option('stamps', 'start')}."
+            "The stamps start one interval past midnight, so they were taken as the ends of their "
+            f"intervals. If not, set {option('stamps', 'start')}.",
         )
-    closes_early = time.max() % DAY_MINUTES == DAY_MINUTES - step
-    if opens_late and np.ptp(time) > DAY_MINUTES and not closes_early and name != "timestamp":
+    if np.ptp(time) > DAY_MINUTES and name != "timestamp":
         raise InputError(
             f"its first stamp is {clock_changes.show(first)}, so stamps may mark the ends of their "
             f"intervals. Set {_EITHER}."
         )
-    return "start", None
+    return "start", ()
 
 
 def _by_slot(table: Table, roles: Roles, day: Ints, options: ReadOptions) -> Times:
@@ -245,5 +283,6 @@ def _numbered(
     # A 25th column is empty on other days: -1 marks what is no time at all.
     time = np.where(minute < DAY_MINUTES, day + minute, -1)
     guess = f"The hour at which clocks change was guessed. To be sure, set {option('timezone')}."
-    assumption = guess if shift.any() and not zone else None
-    return Times(time, None, np.full(len(day), minutes), False, assumption)
+    return Times(
+        time, None, np.full(len(day), minutes), False, (guess,) * bool(shift.any() and not zone)
+    )
