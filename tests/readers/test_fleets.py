@@ -128,6 +128,32 @@ def test_a_group_without_a_sound_customer_does_not_sink_the_fleet(tmp_path, flaw
     assert ts.read_meters(ts.scan_meters(path)).kwh.count().tolist() == [96] * 256 + [0]
 
 
+@pytest.mark.parametrize("kwh", [np.nan, 1.0])
+def test_a_group_that_no_price_covers_does_not_sink_the_fleet(tmp_path, monkeypatch, kwh):
+    for module in "readers.fleets", "sizing.engines":
+        monkeypatch.setattr(f"toustorage.{module}.GROUP", 1)
+    times = pd.date_range("2024-01-01", periods=48, freq="h")
+    early = pd.DataFrame({"customer": "a", "timestamp": times, "kwh": 1.0})
+    late = early.assign(customer="b", timestamp=times.shift(30, "D"), kwh=kwh)
+    pd.concat([early, late]).to_parquet(path := tmp_path / "fleet.parquet")
+    spot = ts.Tariff(price=0, series=ts.PriceSeries(pd.Series(0.1 + times.hour / 50, times)))
+    sizing = ts.size(path, spot, REAL)
+    for table in sizing.table, ts.replay(sizing, path).table:
+        assert (table.status == "ok").tolist() == [True, False]
+    assert "1970" not in str([sizing.table.status.b, sizing.notes])
+
+
+def test_a_sorted_copy_has_no_name_that_a_killed_run_could_leave(tmp_path, monkeypatch):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+    kwh = ts.synthetic_fleet(600, 1)
+    kwh.stack().rename("kwh").reset_index().to_parquet(tmp_path / "by_time.parquet")
+    fleet = ts.scan_meters(tmp_path / "by_time.parquet")
+    (tmp_path / "by_time.parquet").write_bytes(b"")  # so only the copy can serve
+    assert not list(folder.iterdir())
+    assert ts.read_meters(fleet).kwh.to_numpy() == pytest.approx(kwh.to_numpy())
+
+
 @pytest.mark.parametrize("kinds", [(int, str), (float, float), (int, float)])
 def test_numbers_for_names_in_files_that_differ(tmp_path, kinds):
     rows = ts.synthetic_fleet(300, 2).set_axis(range(300), axis=1).stack().rename("kwh")

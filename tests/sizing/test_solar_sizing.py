@@ -148,3 +148,9 @@ def test_the_command_and_its_report(tmp_path, monkeypatch, capsys):
 def test_wrong_solar_names_the_repair(make, message):
     with pytest.raises(ts.InputError, match=message):
         ts.size(STEADY, FLAT, IDEAL, solar=make())
+
+
+def test_new_solar_does_not_hide_that_old_solar_is_not_apart():
+    net, free = STEADY.sub(5 * NOON, axis=0), ts.Solar(NOON, 0, 0.2)
+    sizing = ts.size(net, ts.Tariff(price=0.3, export_price=0.1), IDEAL, solar=free, capacity_kwh=5)
+    assert "hold no solar apart" in str(ts.outages(sizing, net).attrs["notes"])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Array, Bools, Floats
+from toustorage.errors import InputError
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
 from toustorage.simulation.bill import total
@@ -36,6 +37,7 @@ class Pricing:
     """All that batteries meet but the readings. Any number of chunks may share one.
 
     repeats: its bills are of a year that repeats, as annual figures are.
+    of_group: steps that have no price at all are no error, since other groups' may have.
     """
 
     def __init__(
@@ -46,11 +48,18 @@ class Pricing:
         charging: str = "immediate",
         usual: UsualDay | None = None,
         repeats: bool = True,
+        of_group: bool = False,
     ) -> None:
         self.tariff, self.times, self.minutes = tariff, times, minutes
         self.calendar, self.line = calendar.lay_out(tariff, times, minutes, charging, usual)
         self.layout = Layout(tariff, times, minutes, self.line, repeats)
-        self.notes = calendar_notes(tariff, times, minutes, self.line)
+        self.unpriced = "no days observed: the tariff has no price for any of the readings"
+        try:
+            self.notes = calendar_notes(tariff, times, minutes, self.line)
+        except InputError as error:
+            if not of_group:
+                raise
+            self.notes, self.unpriced = (), f"no days observed: {error}".removesuffix(".")
 
     @cached_property
     def rates(self) -> Rates:

@@ -21,7 +21,6 @@ from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
-UNPRICED = "no days observed: the tariff has no price for any of the readings"
 YEAR_HOURS = 365 * 24
 
 

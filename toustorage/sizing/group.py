@@ -66,7 +66,9 @@ def fit(
     (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
     caps_kw = connections.as_params(job.connection, meters.kwh.columns).get(EXPORT_KW, NO_LIMIT_KW)
     bounded = job.capacity_kwh is not None or np.all(caps_kw < NO_LIMIT_KW)
-    for battery in () if bounded else {offer.battery for offer in job.offers}:
+    for battery in (
+        () if bounded or not pricing.line.priced.any() else {offer.battery for offer in job.offers}
+    ):
         foresight.refuse_endless(pricing, battery)
     tied = pricing.reach() > Reach.ALONE
     if job.hurried and any(foresight.is_slow(pricing, one.battery, tied) for one in job.offers):
@@ -123,7 +125,7 @@ class _Chunk:
         net_kwh = accounts.usable_kwh(meters, self.status, pricing.line)
         fleet = Fleet(pricing, net_kwh, self.limits, self.forecast.kwh(meters))
         history, books, status = fleet.history, accounts.Accounts(fleet), self.status
-        status = np.where((status == accounts.OK) & (history.hours == 0), accounts.UNPRICED, status)
+        status = np.where((status == accounts.OK) & (history.hours == 0), pricing.unpriced, status)
         habits, ok = habits_of(history), status == accounts.OK
         best_known, sizings = cache(partial(foresight.optimum, fleet, given_kwh)), []
         missed, by_solar = holdout.missed_seasons(history), plant.net_saving if plant else 0

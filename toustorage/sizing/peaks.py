@@ -24,7 +24,10 @@ def fleet_peaks_kw(
     sizing: Sizing, fleet: Readings, forecast: Forecast, running: Running
 ) -> tuple[float, float]:
     """On the readings that it was sized on. Missing ones count as nothing."""
-    pricings, everyone = ByTimes(partial(Pricing, sizing.tariff)), np.arange(len(sizing.table))
+    pricings, everyone = (
+        ByTimes(partial(Pricing, sizing.tariff, of_group=True)),
+        np.arange(len(sizing.table)),
+    )
     tasks = [
         partial(
             _summed,

@@ -137,7 +137,9 @@ def replay_fleet(
     known = rows[rows >= 0]
     capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[known]
     usual = usual_day(sizing, known, np.ones(len(known)), capacity_kwh)
-    pricings = ByTimes(partial(Pricing, sizing.tariff, charging=charging, usual=usual))
+    pricings = ByTimes(
+        partial(Pricing, sizing.tariff, charging=charging, usual=usual, of_group=True)
+    )
     if limits.feeder_limit_kw is None and limits.reverse_limit_kw is None:
         parts = running.groups(fleet)
     else:
@@ -237,7 +239,7 @@ class _Replay:
             table["annual_limit_cost"] = free.annual_net_saving - table.annual_net_saving
             notes += passed_notes(limits, pd.Series(drawn_kwh, times), minutes)
         unpriced = (status == accounts.OK) & (table.days_observed == 0)
-        table = accounts.with_status(table, np.where(unpriced, accounts.UNPRICED, status))
+        table = accounts.with_status(table, np.where(unpriced, pricing.unpriced, status))
         table = table.set_axis(pd.Index(customers, name="customer"))
         flows = pd.DataFrame(battery_kwh, times, customers[: battery_kwh.shape[1]], copy=False)
         run = Run(table, flows, tuple(notes))

@@ -122,7 +122,7 @@ def run_job(
         for i, sizing in checkpoints.resume(checkpoint, inputs).items():
             policy = job.offers[0].policy._replace(params=sizing.policy.params)
             done[i] = [replace(sizing, policy=policy)]
-    pricings = ByTimes(partial(Pricing, job.tariff))
+    pricings = ByTimes(partial(Pricing, job.tariff, of_group=True))
     work, customers = partial(_sized, pricings, running.device, running.chunk_size), names(fleet)
     tasks = [
         partial(work, replace(job, forecast=job.forecast.among(customers[one.positions])), one)

@@ -48,7 +48,8 @@ def saving_curve(
         list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
     )
     parts = Running().over(
-        fleet, partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff)))
+        fleet,
+        partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff, of_group=True))),
     )
     accounts.refuse_if_none(pd.concat([statuses for _, statuses, _ in parts]).to_frame("status"))
     warn(dict.fromkeys(note for *_, notes in parts for note in notes))
@@ -72,6 +73,7 @@ def _curve(
     laid = job.forecast.on_readings(meters, pricing)
     net_kwh = accounts.usable_kwh(meters, status, pricing.line)
     fleet = Fleet(pricing, net_kwh, limits, laid.kwh(meters))
+    status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
     net = decision.curve(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")
     curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)

@@ -10,7 +10,7 @@ import pandas as pd
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.policy import Site
 from toustorage.errors import InputError, number, option, some, warn
-from toustorage.inputs.meters import Meters, positions
+from toustorage.inputs.meters import Meters, hides_solar, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import FleetSource, Group, Progress, names, scan_meters
 from toustorage.simulation import islanding
@@ -58,7 +58,7 @@ def outages(
     fleet, running = scan_meters(meters), Running(device=device, progress=progress)
     rows, pricings = (
         positions(sizing.table.index, names(fleet)),
-        ByTimes(partial(Pricing, sizing.tariff)),
+        ByTimes(partial(Pricing, sizing.tariff, of_group=True)),
     )
     expected, customers = forecasts.read(forecast, fleet, bool(sizing.solar)), names(fleet)
     work = partial(_of_group, pricings, critical, int(hours), device)
@@ -122,9 +122,9 @@ def _of_group(
             policy, battery, kwh, earned, plant=homes.plant(chunk)
         )
         status = np.where(
-            (status == accounts.OK) & (table.days_observed == 0), accounts.UNPRICED, status
+            (status == accounts.OK) & (table.days_observed == 0), pricing.unpriced, status
         )
-        need_kwh, only_net = _need_kwh(own, fleet.net_kwh, critical)
+        need_kwh, only_net = _need_kwh(own, fleet.net_kwh, critical), hides_solar(own)
         # An outage starts from the end of the step before. The reserve was filled long ago.
         stored_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), battery.reserve * kwh[:, None])
         to_lanes = partial(batch.repeat_last, batch.lanes(len(kwh)))
@@ -143,14 +143,14 @@ def _of_group(
     )
 
 
-def _need_kwh(meters: Meters, net_kwh: Floats, critical: float) -> tuple[Floats, Bools]:
-    """(customers, steps) of critical load less solar; and who exports without solar apart."""
+def _need_kwh(meters: Meters, net_kwh: Floats, critical: float) -> Floats:
+    """(customers, steps) of critical load less solar."""
     net_kwh = np.ascontiguousarray(net_kwh.T, np.float32)
     load_kwh, apart = np.maximum(net_kwh, 0), meters.kwh.columns.isin(meters.solar_kwh.columns)
     if apart.any():
         solar_kwh = meters.solar_kwh[meters.kwh.columns[apart]].to_numpy().T
         load_kwh[apart] = np.maximum(net_kwh[apart] + np.fmax(solar_kwh, 0), load_kwh[apart])
-    return net_kwh - np.float32(1 - critical) * load_kwh, ~apart & (net_kwh < 0).any(axis=1)
+    return np.asarray(net_kwh - np.float32(1 - critical) * load_kwh)
 
 
 def _shares(need_kwh: Floats, stored_kwh: Floats, sites: Site, per_hour: int, hours: int) -> Floats:
