@@ -79,7 +79,7 @@ def _section(result: Result, meters: FleetSource | None = None) -> Section:
 
 def describe(tariff: Tariff, battery: Battery) -> list[str]:
     """The tariff and the battery, as assumptions."""
-    unit = f"{tariff.currency} per kWh".strip()
+    unit = f"In {tariff.currency} per kWh" if tariff.currency else "Per kWh"
     windows = "".join(f"{window.price:g} for {window}; " for window in tariff.windows[:12])
     windows += "other windows; " * (len(tariff.windows) > 12)
     own = " unless a window says otherwise" * any(
@@ -110,7 +110,7 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         and battery.export_limit_kw is not None,
     }
     return [
-        f"Tariff: {tariff.name}. In {unit}: {windows}{tariff.price:g} at all other times. "
+        f"Tariff: {tariff.name}. {unit}: {windows}{tariff.price:g} at all other times. "
         f"Exports earn {exports}{', but for what follows' * bool(added_prices(tariff))}. The fixed "
         f"charge is {tariff.fixed_charge_per_day:.3g} a day.",
         *added_prices(tariff),

@@ -35,10 +35,12 @@ def assumptions(sizing: Sizing) -> list[str]:
     found = []
     if solar := sizing.solar:
         most = (
-            "a size for each customer"
+            "each customer's own limit"
             if isinstance(solar.max_kw, pd.Series)
             else f"{solar.max_kw} kW"
         )
+        days = (solar.per_kw.index.max() - solar.per_kw.index.min()) / pd.Timedelta(days=1)
+        days *= len(solar.per_kw) / (len(solar.per_kw) - 1)
         extras = {
             f", and {solar.fixed_cost_per_day:.3g} a day at any size": solar.fixed_cost_per_day,
             f". Upkeep is {solar.upkeep_per_kw_year:g} per kW a year": solar.upkeep_per_kw_year,
@@ -47,7 +49,8 @@ def assumptions(sizing: Sizing) -> list[str]:
             f". A subsidy pays {solar.subsidy:.0%} of it": solar.subsidy,
         }
         found.append(
-            f"Solar: it costs {solar.cost_per_kw_day:.3g} per kW per day"
+            f"Solar: each kW yields {solar.per_kw.sum() / days:.2f} kWh on a mean day. It "
+            f"costs {solar.cost_per_kw_day:.3g} per kW per day"
             f"{''.join(text for text, given in extras.items() if given)}. Payback takes a life of "
             f"{solar.life_years:g} years at {solar.discount_rate:.1%}. Figures of one customer "
             "have the solar both without and with the battery."

@@ -51,7 +51,7 @@ HEADINGS = {
     "annual_limit_cost": "Saving lost to the limit",
     "hours_over_limit": "Hours over the limit",
     "steps_not_settled": "Steps with unsettled vars",
-    "annual_cost": "Bills and batteries",
+    "annual_cost": "Bills and purchases",
     "annual_curtailed_before_kwh": "Curtailed before (kWh)",
     "annual_curtailed_kwh": "Curtailed solar (kWh a year)",
     "overall_peak_kw": "Peak import of all readings (kW)",
