@@ -109,9 +109,9 @@ def on_others(
         notes.append("The rows of net.gen stand at their fixed power, without their profiles.")
     if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
         notes.append(
-            f"Controllers {some(active)} run at every step. The batteries, their saving, the "
-            "feeder's limit and the count of customers without supply go by the net's tables, and "
-            "miss what those controllers switch or set."
+            f"Rows {some(active)} of net.controller run at every step. The batteries, their "
+            "saving, the feeder's limit and the count of customers without supply go by the net's "
+            "tables, and miss what those controllers switch or set."
         )
     return notes
 

@@ -44,7 +44,11 @@ def without_dials(
     for one in channels:
         rows = np.zeros(len(one.time), bool)
         if cumulative:
-            rows[:] = (one.is_power or _often_falls(one)) and len(moving) < len(channels)
+            rows[:] = (
+                not one.differenced
+                and (one.is_power or _often_falls(one))
+                and len(moving) < len(channels)
+            )
         elif not _often_falls(one):
             rows = np.isin(one.who, intervals.registers(one)) & (one.values.shape[1] == 1)
             rows &= _among(one, varying) if one.flow else bool(moving)

@@ -14,7 +14,7 @@ from toustorage.readers.tables.layout import Table, spread
 
 _FLAGS = "invalid", "estimated"
 _SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
-_COUNTS = (23, 46, 92, 276, 300, *_SLOTS_A_DAY)
+_COUNTS, _PARTS = (23, 46, 92, 276, 300, *_SLOTS_A_DAY), (2, 4, 6, 12)  # of a day, and an hour
 
 
 @dataclass
@@ -110,19 +110,22 @@ def _ordinals(table: Table, integers: list[int], roles: Roles, told: dict[int, s
         own = pa.table({str(i): table.columns[i] for i in (roles.dates[0], *columns)})
         return len(own.group_by(own.column_names, use_threads=False).aggregate([]))
 
-    def counts(i: int, lengths: Any) -> bool:
+    def counts(i: int, within: list[int], lengths: Any, step: int = 1) -> bool:
         own = taken[i]
-        return len(own) in lengths and own[0] <= 1 and len(set(np.diff(own))) == 1
+        in_turn = len(own) in lengths and own[0] <= 1 and set(np.diff(own)) == {step}
+        return in_turn and cells(*within, i) > 0.9 * cells(*within) * len(own)
 
     named = [i for i in integers if i in told or vocabulary.has("ordinal", str(table.names[i]))]
-    daily = [i for i in integers if counts(i, _COUNTS) and cells(i) > 0.9 * cells() * len(taken[i])]
-    if not (found := [i for i in named if i in daily or i in told] or daily or named):
-        return []
-    hourly = (i for i in integers if len(taken[found[0]]) <= 25 and counts(i, (2, 4, 6, 12)))
-    return [
-        found[0],
-        *(i for i in hourly if cells(found[0], i) > 0.9 * cells(found[0]) * len(taken[i])),
-    ][:2]
+    daily = [i for i in integers if counts(i, [], _COUNTS)]
+    found = ([i for i in named if i in daily or i in told] or daily or named)[:1]
+    # Rows that count from 1 to 4 within each hour may be four meters, so those need a name.
+    hourly = [
+        i
+        for i in (integers if found and len(taken[found[0]]) <= 25 else ())
+        if counts(i, found, _PARTS, 60 // max(len(taken[i]), 1))
+        or (i in named and counts(i, found, _PARTS))
+    ]
+    return found + hourly[:1]
 
 
 def _customer(table: Table, names: list[str], free: dict[int, str]) -> int | None:
