@@ -1,21 +1,35 @@
 # Every target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/pip install -q --no-compile
 PLUGINS := plugins/fixed-rule plugins/power-grid-model
+TESTS := pytest -q -n auto --maxprocesses 4 --dist loadfile
 PROJECTS := pyproject.toml $(wildcard plugins/*/pyproject.toml)
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all test-lowest lint docs bench
 
 demo: .venv/.demo
 	$(BIN)/toustorage demo --out demo-output
 
-test: export XLA_FLAGS ?= --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
+test test-lowest: export XLA_FLAGS ?= --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
 	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/$(TESTS) -m "not slow"
 
 test-all: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/$(TESTS)
+
+# Every dependency that we name, at the lowest version that we allow.
+test-lowest: .venv/.test
+	$(BIN)/pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install -q --python .venv-lowest --resolution lowest-direct -e ".[test]" \
+		$(addprefix -e ,$(PLUGINS) plugins/dask)
+	$(BIN)/uv pip install -q --python .venv-lowest --no-deps -e plugins/simbench
+	.venv-lowest/bin/$(TESTS) -m "not slow"
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/.test
 	$(BIN)/ruff check
@@ -27,15 +41,19 @@ bench: .venv/.bench
 
 .venv/.demo: $(PROJECTS)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile -e . $(addprefix -e ,$(PLUGINS))
+	$(INSTALL) -e . $(addprefix -e ,$(PLUGINS))
 	touch $@
 
 # The SimBench plugin comes without SimBench itself, which is 381 MB.
 .venv/.test: .venv/.demo
-	$(BIN)/pip install -q --no-compile -e ".[test]" -e plugins/dask
-	$(BIN)/pip install -q --no-compile --no-deps -e plugins/simbench
+	$(INSTALL) -e ".[test]" -e plugins/dask
+	$(INSTALL) --no-deps -e plugins/simbench
 	touch $@
 
 .venv/.bench: .venv/.demo
-	$(BIN)/pip install -q --no-compile -e ".[bench]"
+	$(INSTALL) -e ".[bench]"
+	touch $@
+
+.venv/.docs: .venv/.demo
+	$(INSTALL) -e ".[docs]"
 	touch $@
