@@ -38,14 +38,16 @@ def data():
     return Path(os.environ["TOUSTORAGE_DATA"])
 
 
-# `make test` leaves these to `make test-all`. Each compiles for many seconds.
+# `make test` leaves these to `make test-all`. Each takes many seconds, mostly to compile.
 SLOW = re.compile(
-    r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients|paper|simbench)"
+    r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients|paper|simbench|solar)"
     r"|a_killed_command|planners_gradient|real_records_are_read|same_alone_or_in_any|both_routes"
     r"|studies_of_a_fleet_on_disk|four_devices|clutter_gives|gradients_pass_over|causality\[[02]\]"
     r"|\[(steps tiers|blocks)\]|does_not_matter\[(netting|ratchet)|scheduler_by_address"
     r"|sharded_arrays_give|figures_take_a_series|a_quote_for_power|docs\[(bills|studies|scale)"
-    r"|slopes_of_the_other|is_conserved\[2"
+    r"|slopes_of_the_other|is_conserved\[2|docs\[(feeders|limits)|ambiguity_is_named\[[123]"
+    r"|survives_a_lost_worker|keep_dying|sent_again_if_lost|findings_hold_in_london"
+    r"|an_absent_platform|across_saving\[a mixed"
 )
 
 

@@ -3,6 +3,7 @@
 import copy
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -54,9 +55,12 @@ def bill(readings, tariff):
     return total(ts.size(readings, tariff, IDEAL, capacity_kwh=0).table, "annual_bill_before")
 
 
+empty_net = cache(pp.create_empty_network)  # a copy is far quicker than a new one
+
+
 def feeder(customers, per_bus=1):
     """A transformer and a cable, with a load for each customer."""
-    net = pp.create_empty_network()
+    net = copy.deepcopy(empty_net())
     high, bus = pp.create_bus(net, 20), pp.create_bus(net, 0.4)
     pp.create_ext_grid(net, high)
     pp.create_transformer(net, high, bus, "0.25 MVA 20/0.4 kV")
