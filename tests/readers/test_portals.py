@@ -92,6 +92,15 @@ def test_it_is_in_any_language_order_and_sign(read, sign):
     assert meters.solar_kwh.iloc[:, 0].tolist() == approx(sun)
 
 
+def test_advice_on_a_portal_without_its_load_leads_to_the_grid(data, tmp_path):
+    rows = pd.read_csv(data / "faults/more/tesla_italian.csv").drop(columns="Casa (kW)")
+    rows.to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(ts.InputError, match=r"'Fotovoltaico \(kW\)' that looks like"):
+        ts.read_meters(path)
+    meters = ts.read_meters(path, columns={"Fotovoltaico (kW)": "pv"})
+    assert meters.kwh.sum().tolist() == approx([18.5583], abs=1e-4)
+
+
 def test_a_shared_day_that_is_identical_shows_one_meter(more):
     assert more("overlap").kwh.sum().tolist() == approx([68.6])
 

@@ -57,10 +57,12 @@ class Counter:
             if len(series) == 1 or not np.isnan(one.kwh).all():
                 flows.setdefault((one := _upright(one)).flow, []).append(one)
         unknown = flows.pop("", [])
+        unknown = [one for one in unknown if not vocabulary.has("battery", one.name)] or unknown
         if unknown and not flows.keys() & {"import", "load", "net"}:
             if len(unknown) > 1:
                 self._refuse_sunlike(unknown)
-            flows["load"], unknown = unknown, []
+            # What is often negative has passed the meter, so solar must not be taken off again.
+            flows["net" if all(map(_is_signed, unknown)) else "load"], unknown = unknown, []
         if not flows:
             return series[0], None
         used = self._needed(flows)
@@ -103,7 +105,7 @@ class Counter:
         return series
 
     def _balances(self, series: list[Series], stores: list[Series]) -> Iterator[tuple[Any, ...]]:
-        signed = [one for one in series if _upright(one._replace(flow="export")).flow == "net"]
+        signed = list(filter(_is_signed, series))
         plain = [one for one in series if np.nanmin(one.kwh) >= 0]
         # A battery gives back about what it took, and a grid need not.
         signed.sort(key=lambda one: abs(np.nansum(one.kwh)) / np.nansum(np.abs(one.kwh)))
@@ -289,12 +291,15 @@ class Counter:
 
 def _upright(one: Series) -> Series:
     """Some files write export and solar as negative numbers. With both signs, export is net."""
-    if one.flow == "export" and min(
-        np.fmax(one.kwh, 0).sum(), -np.fmin(one.kwh, 0).sum()
-    ) > _ROUNDING * np.nansum(np.abs(one.kwh)):
+    if one.flow == "export" and _is_signed(one):
         return one._replace(flow="net", kwh=-one.kwh)
     negative = one.flow in ("export", "pv") and np.fmax.reduce(one.kwh) <= 0
     return one._replace(kwh=-one.kwh) if negative else one
+
+
+def _is_signed(one: Series) -> bool:
+    less_kwh = min(np.fmax(one.kwh, 0).sum(), -np.fmin(one.kwh, 0).sum())
+    return bool(less_kwh > _ROUNDING * np.nansum(np.abs(one.kwh)))
 
 
 def _same(a: Floats, b: Floats, share: float = _ROUNDING) -> bool:

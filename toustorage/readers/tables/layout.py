@@ -117,7 +117,9 @@ def of_workbook(
         return large
     days = [set(_dates(own[0])) for own in large.values()]
     shared = sum(map(len, days)) - len(set().union(*days))
-    if len({tuple(own[0].names) for own in large.values()}) > 1 or 2 * shared > min(map(len, days)):
+    words = [set(vocabulary.plain(str(own[0].names)).split()) for own in large.values()]
+    unlike = 2 * len(set.intersection(*words)) < len(set.union(*words))
+    if unlike or 2 * shared > min(map(len, days)):
         repair = option("sheet", next(iter(large)))
         raise InputError(f"several sheets hold readings: {some(large)}. Set {repair}.")
     return {name: [replace(one, sheet=name) for one in own] for name, own in large.items()}
