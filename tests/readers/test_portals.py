@@ -76,20 +76,67 @@ def test_the_column_that_balances_is_the_grid(more, options):
     assert "already hold a battery" in str(meters.cautions)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_it_is_in_any_language_order_and_sign(read, sign):
-    hour = np.arange(96) % 24
-    load, sun = RANDOM.uniform(0.5, 2, 96), 3 * np.isin(hour, range(9, 16))
-    store = np.isin(hour, [19, 20]) * 0.9 - np.isin(hour, [11, 12])
-    grid = load - sun - store
-    cells = [
-        ",".join(f"{one:.3f}" for one in row)
-        for row in zip(store, sign * grid, sun, load, strict=True)
-    ]
-    head = "Aika,Varasto (kW),Verkko (kW),Aurinko (kW),Koti (kW) | "
-    meters = read(head + lines("2024-06-01", 96, "h", cells))
-    assert meters.kwh.iloc[:, 0].tolist() == approx(grid, abs=1e-3)
-    assert meters.solar_kwh.iloc[:, 0].tolist() == approx(sun)
+HOUR = np.arange(96) % 24
+LOAD, SUN = RANDOM.uniform(0.5, 2, 96), RANDOM.uniform(2, 4, 96) * np.isin(HOUR, range(9, 16))
+STORE = np.isin(HOUR, [19, 20]) * 0.45 - np.isin(HOUR, [11, 12]) * 0.5  # what it gives
+GRID = LOAD - SUN - STORE
+BOUGHT, SOLD, GIVEN, TAKEN = (np.maximum(one, 0) for one in (GRID, -GRID, STORE, -STORE))
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"Varasto": STORE, "Verkko": GRID, "Aurinko": SUN, "Koti": LOAD}, GRID),
+        ({"Koti": LOAD, "Verkko": -GRID, "Aurinko": SUN, "Varasto": -STORE}, GRID),
+        ({"Maison": LOAD, "Énergie solaire": SUN, "Réseau": LOAD - SUN}, LOAD - SUN),
+        (
+            {"Koti": LOAD, "Aurinko": SUN, "Osto": BOUGHT, "Myynti": SOLD}
+            | {"Akku sisään": TAKEN, "Akku ulos": GIVEN},
+            GRID,
+        ),
+        (
+            {"Direct consumption": LOAD - BOUGHT - GIVEN, "Battery discharging": GIVEN}
+            | {"External supply": BOUGHT, "Total consumption": LOAD, "Grid feed-in": SOLD},
+            GRID,
+        ),
+        (
+            {"Prelevata dalla batteria": GIVEN, "Immessa": SOLD, "Prelevata dalla rete": BOUGHT},
+            GRID,
+        ),
+        (
+            {"Grid to battery": BOUGHT / 4, "Grid to consumers": 0.75 * BOUGHT, "PV to grid": SOLD}
+            | {"PV to consumers": SUN / 3, "Battery to consumers": GIVEN},
+            GRID,
+        ),
+    ],
+)
+def test_it_is_in_any_language_order_and_sign(tmp_path, columns, expected):
+    table = pd.DataFrame(columns, pd.date_range("2024-06-01", periods=96, freq="h", name="Aika"))
+    table.add_suffix(" (kW)").to_csv(tmp_path / "a.csv", float_format="%.3f")
+    kwh = ts.read_meters(tmp_path / "a.csv").kwh
+    assert kwh.iloc[:, 0].tolist() == approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("states", "expected"),
+    [
+        ({"grid_import_wh": 1e6 + 1e3 * LOAD.cumsum()}, LOAD),
+        ({"grid_import": np.where(np.arange(96) == 50, 0, 900 + LOAD.cumsum())}, None),
+        ({"today_import": LOAD.reshape(4, 24).cumsum(axis=1).ravel()}, LOAD),
+        ({"grid_power": 1e3 * GRID, "solar_power": 1e3 * SUN}, GRID),
+        ({"import_power": 1e3 * BOUGHT, "export_power": 40 * SOLD}, BOUGHT - SOLD / 25),
+    ],
+)
+def test_histories_in_any_unit_and_with_restarts(read, states, expected):
+    ends = pd.date_range("2024-06-01 01:00", periods=96, freq="h").strftime("%FT%T.000Z")
+    rows = (
+        f"sensor.{name},{state:.4f},{end}"
+        for name, own in states.items()
+        for state, end in zip(own, ends, strict=True)
+    )
+    kwh = read(" | ".join(["entity_id,state,last_changed", *rows])).kwh.iloc[-95:, 0]
+    assert kwh.sum() == approx((LOAD if expected is None else expected)[1:].sum(), abs=0.01)
+    assert expected is None or kwh.tolist() == approx(expected[1:], abs=1e-3)
 
 
 def test_advice_on_a_portal_without_its_load_leads_to_the_grid(data, tmp_path):

@@ -262,6 +262,36 @@ def test_forms_of_one_day(prices, text, options):
     assert found.tz_localize(None).to_dict() == approx({t: t.hour / 100 - 0.025 for t in HOURS})
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("start,local,EUR/MWh", lambda t, p: f"{t:%FT%TZ},{(t.hour + 1) % 24:02}:00,{p}"),
+        (
+            "end_utc,period,period_utc,date,EUR/MWh",
+            lambda t, p: f"{t + pd.Timedelta(hours=1)},{t:%H:%M},{(t.hour - 1) % 24}:00,{t:%F},{p}",
+        ),
+        ("time,Prijs", lambda t, p: f"{t},€ {p / 1e3}"),
+        ("time,Price (pence)", lambda t, p: f"{t},{p / 10}"),
+        ("time,DollarsPerMegawattHour", lambda t, p: f"{t},{p}"),
+        ("time,GROUP,LMP type,MW", lambda t, p: f"{t},1,EUR/MWh,{p}.0"),
+    ],
+)
+def test_more_forms_of_that_day(prices, header, row):
+    found = prices(day(header, row)).tz_localize(None)
+    assert found.to_dict() == approx({t: t.hour / 100 - 0.025 for t in HOURS})
+
+
+def test_a_markets_day_on_the_next_zones_clock(prices):
+    with pytest.warns(ts.DataWarning, match="days begin at 01:00"):
+        found = prices(day("time,EUR/MWh", lambda t, p: f"{t + pd.Timedelta(hours=1)},{p}"))
+    assert found.index[0] == pd.Timestamp("2024-03-13 01:00")
+
+
+def test_standard_time_in_a_title(prices):
+    title = "All hours are Eastern Standard Time (EST) | time,LMP"
+    assert prices(day(title, lambda t, p: f"{t},{p}")).index[0] == pd.Timestamp("2024-03-13 05:00Z")
+
+
 def test_hours_and_their_parts(prices):
     rows = (f"03/13/2024,{i // 4 + 1},{i % 4 + 1},{i}" for i in range(96))
     found = prices(" | ".join(["Delivery Date,Delivery Hour,Delivery Interval,$/MWh", *rows]))

@@ -39,7 +39,9 @@ def listed(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _may_hold_readings(path: Path) -> bool:
-    if path.suffix.lower() in _SUFFIXES:
+    if (
+        path.suffix.lower() in _SUFFIXES or path.suffix[1:].isdigit()
+    ):  # some markets number their versions
         return True
     try:
         with path.open("rb") as file:

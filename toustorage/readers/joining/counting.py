@@ -5,21 +5,21 @@ power beside energy, mains beside circuits. Readers pass on every series with wh
 it. What that leaves open is settled here by the numbers, or else put to the user.
 """
 
-from collections.abc import Collection, Iterator, Sequence
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import option, some
 from toustorage.inputs.meters import NO_IMPORT
-from toustorage.readers.joining.physics import is_sunlike
+from toustorage.readers.joining import balance
+from toustorage.readers.joining.balance import Named, is_battery
+from toustorage.readers.joining.physics import is_signed, is_sunlike
 from toustorage.readers.readings import column_option
 from toustorage.readers.tables import vocabulary
 
 _ROUNDING = 0.01  # of their energy, by which two series may differ and still be the same
-_UNBALANCED = 0.04  # of the load, by which the sum of rounded flows may miss it
 _UNLIKE = 20  # times a customer's energy: such numbers are something else
 
 
@@ -57,12 +57,15 @@ class Counter:
             if len(series) == 1 or not np.isnan(one.kwh).all():
                 flows.setdefault((one := _upright(one)).flow, []).append(one)
         unknown = flows.pop("", [])
-        unknown = [one for one in unknown if not vocabulary.has("battery", one.name)] or unknown
+        unknown = [one for one in unknown if not is_battery(one.name)] or unknown
         if unknown and not flows.keys() & {"import", "load", "net"}:
             if len(unknown) > 1:
                 self._refuse_sunlike(unknown)
             # What is often negative has passed the meter, so solar must not be taken off again.
-            flows["net" if all(map(_is_signed, unknown)) else "load"], unknown = unknown, []
+            flows["net" if all(is_signed(one.kwh) for one in unknown) else "load"], unknown = (
+                unknown,
+                [],
+            )
         if not flows:
             return series[0], None
         used = self._needed(flows)
@@ -89,44 +92,28 @@ class Counter:
         return drawn, sent
 
     def _by_balance(self, series: Sequence[Series]) -> Sequence[Series]:
-        """With the flows that the numbers show: a home uses what solar, grid and battery give."""
+        """With the flows that the numbers show, where the names do not give the grid's."""
         moving = [one for one in series if np.nansum(np.abs(one.kwh))] if series[1:] else []
-        stores = [one for one in moving if vocabulary.has("battery", one.name) and not one.flow]
-        self.has_battery = bool(stores)
-        told = any(one.name in self._told and one.flow not in ("pv", "") for one in series)
-        if told or not 2 < len(moving) < 8 or {"import", "net"} & {one.flow for one in series}:
+        self.has_battery = any(vocabulary.has("battery", one.name) for one in moving)
+        series = [
+            one._replace(flow="")
+            if moving[1:] and is_battery(one.name) and one.name not in self._told
+            else one
+            for one in series
+        ]
+        known = {one.flow for one in series}
+        told = any(one.name in self._told and one.flow in ("import", "load") for one in series)
+        if told or "net" in known or known >= {"import", "export"} or len(moving) < 3:
             return series
-        for load, pv, grid, store in self._balances(moving, stores):
-            self.has_battery = store is not None
-            self.notes.append(
-                f"{grid.name!r} balances the other series, and was taken as the grid."
-            )
-            return [one for one in (load._replace(flow="load"), pv, grid, store) if one]
-        return series
-
-    def _balances(self, series: list[Series], stores: list[Series]) -> Iterator[tuple[Any, ...]]:
-        signed = list(filter(_is_signed, series))
-        plain = [one for one in series if np.nanmin(one.kwh) >= 0]
-        # A battery gives back about what it took, and a grid need not.
-        signed.sort(key=lambda one: abs(np.nansum(one.kwh)) / np.nansum(np.abs(one.kwh)))
-        suns = [one for one in plain if one.flow == "pv" or is_sunlike(one.kwh, self._minute)]
-        for store, pv, load, grid in product(
-            [*(stores or signed), None], [*suns, None], plain, series
-        ):
-            own = [one.name for one in (store, pv, load, grid) if one]
-            shows = store or (pv and (pv.flow or np.nanmin(grid.kwh) < 0))
-            if len(set(own)) < len(own) or not shows or grid.flow or load.flow not in ("", "load"):
-                continue
-            for by_grid, by_store in product((1, -1), repeat=2):
-                given = by_grid * grid.kwh + (by_store * store.kwh if store else 0)
-                if _same(load.kwh, given + (pv.kwh if pv else 0), _UNBALANCED):
-                    net = grid._replace(flow="net", kwh=by_grid * grid.kwh)
-                    yield (
-                        load,
-                        pv and pv._replace(flow="pv"),
-                        net,
-                        store and store._replace(flow=""),
-                    )
+        names = {one.name for one in moving}
+        found = balance.find([Named(*one[:3]) for one in series if one.name in names], self._minute)
+        if not found:
+            return series
+        self.has_battery = found.has_battery
+        grid = (repr(name) for name, (flow, _) in found.flows.items() if flow not in ("load", "pv"))
+        self.notes.append(f"Taken as the grid, by the balance of the series: {some(grid)}.")
+        own = ((one, *found.flows.get(one.name, ("", 1))) for one in series)
+        return [one._replace(flow=flow, kwh=sign * one.kwh) for one, flow, sign in own]
 
     def _needed(self, flows: dict[str, list[Series]]) -> list[list[Series]]:
         """The series of what is drawn, and perhaps those of what is taken off it."""
@@ -291,15 +278,10 @@ class Counter:
 
 def _upright(one: Series) -> Series:
     """Some files write export and solar as negative numbers. With both signs, export is net."""
-    if one.flow == "export" and _is_signed(one):
+    if one.flow == "export" and is_signed(one.kwh):
         return one._replace(flow="net", kwh=-one.kwh)
     negative = one.flow in ("export", "pv") and np.fmax.reduce(one.kwh) <= 0
     return one._replace(kwh=-one.kwh) if negative else one
-
-
-def _is_signed(one: Series) -> bool:
-    less_kwh = min(np.fmax(one.kwh, 0).sum(), -np.fmin(one.kwh, 0).sum())
-    return bool(less_kwh > _ROUNDING * np.nansum(np.abs(one.kwh)))
 
 
 def _same(a: Floats, b: Floats, share: float = _ROUNDING) -> bool:
@@ -366,7 +348,9 @@ def _joined(series: list[Series], kwh: Floats) -> Series:
 
 
 def _several(series: list[Series]) -> str:
-    first, *others = sorted(series, key=lambda one: (not one.flow, np.nanmin(one.kwh) < 0))
+    first, *others = sorted(
+        series, key=lambda one: (not one.flow, np.nanmin(one.kwh) < 0, -np.nansum(one.kwh))
+    )
     role = first.flow or "load"
     return (
         f"has several series that could be the readings, or the same energy twice: "

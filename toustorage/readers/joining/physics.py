@@ -17,6 +17,11 @@ def is_sunlike(kwh: Floats, minute: Ints) -> bool:
     return bool(dark[0] < 0.005 and middle[0] >= 0)
 
 
+def is_signed(kwh: Floats) -> bool:
+    """Whether it goes both ways, beyond rounding."""
+    return bool(min(np.fmax(kwh, 0).sum(), -np.fmin(kwh, 0).sum()) > 0.01 * np.nansum(np.abs(kwh)))
+
+
 def doubts(net_kwh: Floats, minute: Ints, step_minutes: int) -> dict[int, str]:
     """By the position of each customer whose readings are hard to believe: why, and the repair."""
     # A stride that shares no factor with a day's steps comes by every time of day.

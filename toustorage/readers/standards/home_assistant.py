@@ -17,6 +17,8 @@ from toustorage.readers.tables.layout import Table
 
 _FLOWS = {"grid_consumption": "import", "grid_return": "export"}
 _HOUR = 3600
+_RESTART = 0.1  # of a dial's count: a smaller fall is noise, as Home Assistant has it
+_MOST_KW = 30  # that a home has over an hour
 
 
 def knows(text: str) -> bool:
@@ -88,7 +90,7 @@ def _history(rows: list[list[str]], options: ReadOptions) -> Readings:
         raise NoReadingsError("it has no whole hour of a sensor of energy. Download a longer time.")
     hours = hours[read.idxmax() : read[::-1].idxmax()].assign(unit="kWh").reset_index(names="start")
     table = Table(list(hours), [pa.array(one) for _, one in hours.items()], conventional=True)
-    own = replace(options, unit=None, stamps="start")
+    own = replace(options, unit="kWh", stamps="start")
     readings = read_tables([table], own, {"format": "Home Assistant"})
     readings.assumptions += notes
     for channel in readings.channels:
@@ -100,7 +102,11 @@ def _hourly_kwh(
     name: str, states: pd.Series, edges: Floats, last: float, options: ReadOptions, notes: list[str]
 ) -> Floats:
     seconds, values, rise = states.index.to_numpy(), states.to_numpy(), np.diff(states.dropna())
-    is_dial = (rise < 0).sum() <= (rise > 0).sum() // 20 and (rise > 0).sum() > 2
+    restarts = (rise < 0) & (states.dropna().to_numpy()[1:] < -rise / 4)  # perhaps each day
+    rises, days = (rise > 0).sum(), np.ptp(seconds) / _HOUR / 24
+    is_dial = (rise < 0).sum() - min(
+        restarts.sum(), days + 1, rises // 3
+    ) <= rises // 20 and rises > 2
     is_dial = is_dial if options.cumulative is None else options.cumulative
     on_the_hour = np.logical_and.accumulate(seconds % _HOUR == 0)
     if not is_dial and on_the_hour[:-1].any() and options.stamps != "start":
@@ -112,17 +118,21 @@ def _hourly_kwh(
     corners = np.append(seconds, seconds[-1] + _HOUR * (not is_dial) if on_the_hour[-1] else last)
     hours = np.diff(corners := np.maximum.accumulate(corners)) / _HOUR
     if is_dial:  # it may start anew, and it goes on counting through a short absence
-        known = states.ffill().to_numpy()
+        glitch = (states < states.ffill().shift()) & (states.shift(-1) >= states.ffill().shift())
+        known = states.mask(glitch).ffill().to_numpy()
         gained = np.diff(known, append=known[-1])
-        gained = np.where(gained < 0, np.append(known[1:], 0), gained)
+        gained = np.where(gained < -_RESTART * known, known + gained, gained)
         values = np.where(np.isnan(values) & (hours > 1), np.nan, gained / np.maximum(hours, 1e-9))
     # Statistics come each hour, and so a longer step among them is a gap.
     total = mean_between(edges, corners, np.where(on_the_hour & (hours > 1.5), np.nan, values))
     units = ("kWh", "Wh") if is_dial else ("kW", "W")
-    given = (options.unit, vocabulary.which("units", name))
+    given = (vocabulary.which("units", name), options.unit)
     if not (unit := next((one for one in given if one and ("h" in one) == is_dial), None)):
         if options.unit and not is_dial:
-            raise InputError(f"{name} is a power, not a count. Set {option('unit', 'W')}, or kW.")
-        unit = units[bool(np.abs(np.nan_to_num(total)).mean() > 30)]
+            raise InputError(
+                f"{name} looks like a power. Set {option('unit', 'W')} or kW, or else "
+                f"{option('cumulative', True)}."
+            )
+        unit = units[bool(np.fmax.reduce(np.abs(total)) > _MOST_KW)]
         notes.append(f"{name} has no unit, and was taken as {unit}. If not, set {option('unit')}.")
     return total * UNITS[unit]

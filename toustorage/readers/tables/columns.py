@@ -78,6 +78,12 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     ]
     roles.dates = [i for i in timed if content[i] == "date"]
     roles.times = [i for i in timed if content[i] == "time"]
+    # A time of day goes with a plain date on its own clock, and never with a whole stamp.
+    if roles.times and (days := [i for i in roles.dates if not _times_of_day(table.columns[i])]):
+        own = [i for i in roles.times if _says_utc(names[i]) == _says_utc(names[days[0]])]
+        roles.dates, roles.times = days, own or roles.times
+    elif roles.times and any(len(_times_of_day(table.columns[i])) > 2 for i in roles.dates):
+        roles.times = []
     # A column with one date throughout, beside one that varies, describes the file.
     varying = [i for i in roles.dates if len(set(sample(table.columns[i]))) > 1]
     roles.dates = varying if varying and not roles.times else roles.dates
@@ -88,7 +94,7 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
         )
     numeric = [i for i in free if free[i] in ("number", "integer") and names[i]]
     roles.slots = _slots(table, names, numeric, roles)
-    if not (roles.times or roles.slots) and not _has_time_of_day(table.columns[roles.dates[0]]):
+    if not (roles.times or roles.slots) and not _times_of_day(table.columns[roles.dates[0]]):
         roles.ordinals = _ordinals(
             table, [i for i in timed if content[i] == "integer"], roles, told
         )
@@ -117,7 +123,8 @@ def _ordinals(table: Table, integers: list[int], roles: Roles, told: dict[int, s
 
     named = [i for i in integers if i in told or vocabulary.has("ordinal", str(table.names[i]))]
     daily = [i for i in integers if counts(i, [], _COUNTS)]
-    found = ([i for i in named if i in daily or i in told] or daily or named)[:1]
+    daily.sort(key=lambda i: (i not in named, -len(taken[i])))
+    found = ([i for i in named if i in told] or daily or named)[:1]
     # Rows that count from 1 to 4 within each hour may be four meters, so those need a name.
     hourly = [
         i
@@ -149,9 +156,14 @@ def is_attribute(table: Table, i: int, customer: int | None) -> bool:
     return len(pairs) == (1 if customer is None else len(pairs[str(customer)].unique()))
 
 
-def _has_time_of_day(column: pa.Array) -> bool:
+def _times_of_day(column: pa.Array) -> set[str]:
+    """Some that its stamps have, but for midnight."""
     times = (re.search(r"\d\d?:\d\d|(?<=\d{8})T?\d{4}", str(value)) for value in sample(column))
-    return any(time and time[0].strip("T0:") for time in times)
+    return {time[0] for time in times if time and time[0].strip("T0:")}
+
+
+def _says_utc(name: str) -> bool:
+    return bool(re.search("(?i)utc|gmt", name))
 
 
 def slot_number(name: str) -> int | None:
@@ -161,7 +173,7 @@ def slot_number(name: str) -> int | None:
 
 def _slots(table: Table, names: list[str], numeric: list[int], roles: Roles) -> list[int]:
     """The columns of a table with one row a day."""
-    if roles.times or _has_time_of_day(table.columns[roles.dates[0]]):
+    if roles.times or _times_of_day(table.columns[roles.dates[0]]):
         return []
     timed = [i for i in numeric if re.match(stamps.TIME, names[i])]
     if len(timed) >= 2:

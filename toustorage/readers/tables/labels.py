@@ -92,7 +92,8 @@ class Labels:
 def is_part(name: str, names: list[str]) -> bool:
     """Whether a series adds to others. A controlled load is never part of the general reading."""
     controlled = any("controlled" in vocabulary.plain(one) for one in names)
-    return (controlled or vocabulary.has("register", name)) and not vocabulary.has("total", name)
+    adds = controlled or vocabulary.has("register", name) or vocabulary.has("path", name)
+    return adds and not vocabulary.has("total", name)
 
 
 def _own_customers(channel: Channel) -> Channel:

@@ -149,7 +149,9 @@ def _headers(others: dict[int, list[str]], dated: Bools) -> dict[int, list[str]]
         above = [row for row in range(start - 1, floor - 1, -1) if _names_columns(others.get(row))]
         if not (names := others[above[0]] if above else []):
             continue
-        only_units = not any(vocabulary.beyond(name, "units") for name in names[1:])
+        only_units = not any(
+            vocabulary.beyond(name, "units", "other_commodity") for name in names[1:]
+        )
         over = others[above[1]] if above[1:] and only_units else []
         if over and (sum(map(bool, over)) > 2 or vocabulary.customer_rank(over[0]) is None):
             names = [" ".join(pair).strip() for pair in zip(over, names, strict=True)]
@@ -192,8 +194,8 @@ def _refuse_lost_rows(cells: Cells, others: dict[int, list[str]], headers: Any, 
 
 
 def _is_sum(cells: Cells, row: int) -> bool:
-    """Whether some cell of a row without a label is the total of those above it."""
-    for column in cells.columns[1:] if not cells.columns[0][row].as_py() else ():
+    """Whether some cell of a row is the total of those above it."""
+    for column in cells.columns[1:] if not cells.columns[0][row].as_py()[:1].isdigit() else ():
         with suppress(InputError):
             *above, own = quantities.read_numbers(column[: row + 1], None, False, False)[0]
             if (

@@ -22,7 +22,10 @@ _WORDS = vocabulary.DATA["prices"]
 _SIGN = r"(?:[$€£¥]|[A-Z]{1,2}\$|[A-Z]{3} |kr\.? )"
 _NUMBER = r"\d[\d.,]*"
 _UNIT = r"(?:[^\d()-]*[kKM][wW][hH]|[$€£¥¢pc]|ct|[A-Z]{3}|kr\.?|zł|[øö]re)"
-_AMOUNT = rf"^\(?[-\x{{2212}}]?{_SIGN}?\s*-?(?P<number>{_NUMBER})[\s\pZ]*(?P<unit>{_UNIT}?)\)?-?$"
+_AMOUNT = (
+    rf"^\(?[-\x{{2212}}]?(?P<sign>{_SIGN}?)\s*-?(?P<number>{_NUMBER})"
+    rf"[\s\pZ]*(?P<unit>{_UNIT}?)\)?-?$"
+)
 _RANGE = r"(:\d\d)( \(\w+\))? - \d+[./-]\d+[./-]\d+ .*"
 
 
@@ -33,6 +36,13 @@ def add(
     options = replace(options, stamps=options.stamps or "start") if ranged else options
     roles = columns.identify(table, {})
     when, count = read_times(table, roles, options), max(len(roles.slots), 1)
+    if (
+        when.ends and "--stamps" in str(when.assumptions) and not (when.time % 60).any()
+    ):  # a day of the next zone
+        when = read_times(table, roles, replace(options, stamps="start"))
+        file.assumptions.append(
+            f"Its days begin at 01:00. If stamps are ends of hours, set {option('stamps', 'end')}."
+        )
     name, own, rows = _chosen(table, roles, when.time[::count], wanted)
     cells = pa.concat_arrays([table.columns[i].filter(rows) for i in own])
     values, garbled = quantities.read_numbers(cells, options.decimal, table.commas_separate, False)
@@ -84,7 +94,8 @@ def _tidied(table: Table) -> tuple[Table, bool]:
             sign = pc.if_else(stamps.matches(column, r"[-(\x{2212}]"), "-", "")
             plain = pc.binary_join_element_wise(sign, parts.field("number"), "")
             cells[i] = pc.if_else(parts.is_valid(), plain, column)
-            names[i] = f"{names[i]} {pc.max(parts.field('unit')).as_py()}".strip()
+            marks = (pc.max(parts.field(one)).as_py() for one in ("sign", "unit"))
+            names[i] = " ".join([names[i], *marks]).strip()
     return replace(table, names=[*names], columns=cells, wide=False), ranged
 
 
@@ -117,6 +128,7 @@ def _chosen(
         lambda one: not any(re.search(_WORDS["later_auction"], text) for text in one),
         lambda one: _per_kwh(name := one[-1] or " ".join(one)) and re.search(r"/|per[ _]", name),
         lambda one: re.search(f"{_WORDS['names']}|{_WORDS['per_mwh']}", vocabulary.plain(one[-1])),
+        lambda one: series[one[-1]][0] not in roles.integers,
     ):
         options = list(filter(is_likely, options)) or options
     if len(options) != 1:
@@ -158,6 +170,8 @@ def _factor(
     usual, words = np.nanmedian(np.abs(values)), vocabulary.plain(name)
     if not unit and re.search(rf"\b({_WORDS['per_mwh']})\b", words):
         return 1e-3
+    if not unit and re.search(r"\b(pence|cents?|ct)\b", words):
+        return 0.01
     whole = re.search(r"[€$£]|\b(eur|usd|gbp|aud|chf)\b", f"{name} {words}")
     if unit or not (whole or (table.conventional and usual < MOST_PER_KWH)):
         raise InputError(
@@ -174,6 +188,7 @@ def _factor(
 def _per_kwh(text: str) -> float | None:
     """What makes a price in the unit that `text` names one in whole money per kWh."""
     words = vocabulary.plain(text.replace("GBp", "pence").replace("¢", "ct"))
+    words = re.sub(r"\b([km])(?:ilo|ega) ?watt hours?", r"\1wh", words)
     unit = re.search(r"((?:\S+ ){0,3})\b([km]) ?wh\b", words)
     if unit is None:
         return None

@@ -41,7 +41,7 @@ def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
     """With any zone that the header names for its clock."""
     own = [_pick(table, one)[0] for one in (roles.dates, roles.times) if one] + roles.ordinals
     header = " ".join(str(table.names[i]) for i in own)
-    found = _on_its_clock(table, roles, options, zone := _clock_in(header))
+    found = _on_its_clock(table, roles, options, zone := _clock_in(header) or _standard_time(table))
     if found.zone or not zone:
         return found
     note = f"Stamps were read in {options.timezone}, although the header says {zone}."
@@ -56,6 +56,13 @@ def _clock_in(header: str) -> str | None:
     words = re.findall(r"(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|(?<=[_(])[a-z]{3,4}\b", header)
     clocks = (vocabulary.DATA["clocks"].get(one.lower()) for one in words)
     return next(filter(None, (*names, *clocks)), None)
+
+
+def _standard_time(table: Table) -> str | None:
+    """The zone of a title such as "All hours are Eastern Standard Time (EST)"."""
+    found = re.search(r"(?i)standard time \((\w+)\)", " ".join(map(" ".join, table.title)))
+    hours = found and vocabulary.DATA["zones"].get(found[1].lower())
+    return f"Etc/GMT{-hours:+}" if isinstance(hours, int) else None
 
 
 def _on_its_clock(table: Table, roles: Roles, options: ReadOptions, clock: str | None) -> Times:
