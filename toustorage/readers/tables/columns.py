@@ -12,6 +12,7 @@ from toustorage.readers.readings import NoReadingsError, column_option
 from toustorage.readers.tables import quantities, stamps, vocabulary
 from toustorage.readers.tables.layout import Table, spread
 
+_PLAIN = re.compile(r"-?\d{1,7}(?:[.,]\d+)?")
 _FLAGS = "invalid", "estimated"
 _SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
 _COUNTS, _PARTS = (23, 46, 92, 276, 300, *_SLOTS_A_DAY), (2, 4, 6, 12)  # of a day, and an hour
@@ -50,8 +51,8 @@ def _content(column: pa.Array) -> str:
     if pa.types.is_integer(kind):
         return "text" if min(sample(column), default=0) >= 10**8 else "integer"
     texts = [str(value) for value in sample(column)]
-    if not texts:
-        return "number"
+    if all(map(_PLAIN.fullmatch, texts)):  # most are, and the other tests take long
+        return "integer" if texts and all(map(str.isdigit, texts)) else "number"
     for content, pattern in ("date", stamps.DATE), ("time", stamps.TIME):
         if 2 * stamps.matches(pa.array(texts), pattern).sum() > len(texts):
             return content

@@ -11,7 +11,7 @@ from toustorage.errors import InputError, option
 from toustorage.readers.tables import vocabulary
 from toustorage.readers.tables.stamps import matches
 
-_MISSING = vocabulary.DATA["words"]["missing"]
+_MISSING = frozenset(vocabulary.DATA["words"]["missing"])
 _TELLING = 8  # different numbers
 _SUFFIX = r"(?i)\s*([km]?wh?)$"
 _NUMBER = re.compile(
@@ -39,7 +39,7 @@ def read_numbers(column: pa.Array, decimal: str | None, commas_separate: bool, w
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), []
     coded = pc.dictionary_encode(column.fill_null(""))
     texts, rows = coded.dictionary, coded.indices.to_numpy()
-    missing = pc.is_in(pc.utf8_lower(texts), pa.array(_MISSING)).to_numpy(zero_copy_only=False)
+    missing = pc.is_in(pc.utf8_lower(texts), pa.array([*_MISSING])).to_numpy(zero_copy_only=False)
     if matches(texts.filter(~missing), r"[^\d.,eE+-]").any():
         unit = next(filter(None, map(unit_after, texts[:100].to_pylist())), "")
         texts = pc.replace_substring_regex(texts, rf"(?i)\s*{unit}$|^'", "")
