@@ -97,3 +97,10 @@ def test_an_hourly_column_in_a_half_hourly_table():
     meters = ts.read_meters(frame)
     assert meters.kwh.columns.tolist() == ["hourly", "halves"]
     assert (meters.kwh == 1).all(axis=None)
+
+
+@pytest.mark.parametrize("order", ["customer", "timestamp", "kwh"])
+def test_a_whole_rectangle_of_rows_in_any_order(order):
+    kwh = ts.synthetic_fleet(9, 2).rename_axis(index="timestamp", columns="customer")
+    rows = kwh.unstack().rename("kwh").reset_index().sort_values(order, kind="stable")
+    assert ts.read_meters(rows).kwh[kwh.columns].to_numpy().tolist() == kwh.to_numpy().tolist()

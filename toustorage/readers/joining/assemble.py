@@ -278,7 +278,7 @@ def _in_their_roles(files: list[Readings], options: ReadOptions) -> list[Channel
 
 def _totals(net: Floats, drawn: Floats, sent: Floats | None) -> tuple[float, float, int, int]:
     """One customer's import and export, and their missing and suspect readings."""
-    read = net[~np.isnan(net)]
+    read = net[~missing] if (missing := np.isnan(net)).any() else net
     size = np.abs(read)
     suspect = np.count_nonzero(size > 100 * size.sum() / max(np.count_nonzero(size != 0), 1))
     if sent is None:

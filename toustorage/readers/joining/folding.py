@@ -5,6 +5,7 @@ no sorting. Readings that are not so regular stay as they are, and give the same
 """
 
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,6 +23,8 @@ def folded(channel: Channel) -> Channel:
     )
     if not plain or channel.values.shape[1] > 1 or count < _FEWEST_CUSTOMERS:
         return channel
+    if whole := _rectangle(channel, count):
+        return whole
     first = channel.time.min()
     elapsed = (channel.time - first).astype(np.int32)
     step = max(int(np.gcd.reduce(elapsed[:: len(elapsed) // 1000 | 1])), 1)
@@ -50,6 +53,22 @@ def folded(channel: Channel) -> Channel:
     return replace(
         channel, who=np.zeros(len(time), np.intp), time=time, values=values.T, listed=listed.T
     )
+
+
+def _rectangle(channel: Channel, count: int) -> Channel | None:
+    """If everyone has a row at each of the same steps, by customer or by time."""
+    for order in ("C", "F") if len(channel.time) % count == 0 else ():
+        time, who, values = (
+            one.reshape(count, -1, order=cast(Any, order))
+            for one in (channel.time, channel.who, channel.values)
+        )
+        steps = np.unique(np.diff(time[0]))
+        if time.shape[1] < _FEWEST_ROWS or len(steps) != 1 or not 0 < steps[0] <= 60:
+            continue
+        if (time == time[0]).all() and (who == np.arange(count)[:, None]).all():
+            table = np.ascontiguousarray(values, float).T
+            return replace(channel, who=0 * who[0], time=time[0].copy(), values=table)
+    return None
 
 
 def _second_readings(slot: Ints, cell: Ints, by_slot: Ints) -> Ints | None:

@@ -165,10 +165,11 @@ def _stamps(table: Table, position: int, options: ReadOptions) -> tuple[Any, Clo
         if getattr(column.type, "tz", None):
             zone = column[:1].to_pandas().dt.tz
         moments = column.to_numpy(zero_copy_only=False) + np.timedelta64(30, "s")
-        minute = moments.view(np.int64) // _TICKS_A_MINUTE[np.datetime_data(moments.dtype)[0]]
-        nothing = np.array([np.nan])
-        day = minute // DAY_MINUTES * DAY_MINUTES
-        time = Clock(minute - day, nothing, nothing)
+        minute = moments.view(np.int64)
+        minute //= _TICKS_A_MINUTE[np.datetime_data(moments.dtype)[0]]
+        day, nothing = minute // DAY_MINUTES, np.array([np.nan])
+        day *= DAY_MINUTES  # in place, as a fleet's are large
+        time = Clock(np.subtract(minute, day, out=minute), nothing, nothing)
     refuse_far_years(day, table.where)
     return day, time, zone
 
