@@ -337,3 +337,8 @@ def test_advice_names_only_options_of_its_own_way_in(prices, tmp_path, text):
     with pytest.raises(ts.InputError, match=r"under \[series\]") as in_a_tariff:
         ts.read_tariff({"price": 0, "series": {"file": str(tmp_path / "prices.csv")}})
     assert "--" not in str(in_a_tariff.value)
+
+
+def test_a_column_that_mixes_pounds_and_pence_is_refused(prices):
+    with pytest.raises(ts.InputError, match="mixes p, £"):
+        prices("time,price per kWh | 2024-03-13 00:00,95p | 2024-03-13 01:00,£1.02")

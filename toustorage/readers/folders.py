@@ -39,9 +39,8 @@ def listed(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _may_hold_readings(path: Path) -> bool:
-    if (
-        path.suffix.lower() in _SUFFIXES or path.suffix[1:].isdigit()
-    ):  # some markets number their versions
+    # Some markets end a name in the number of its version.
+    if path.suffix.lower() in _SUFFIXES or path.suffix[1:].isdigit():
         return True
     try:
         with path.open("rb") as file:

@@ -62,10 +62,8 @@ class Counter:
             if len(unknown) > 1:
                 self._refuse_sunlike(unknown)
             # What is often negative has passed the meter, so solar must not be taken off again.
-            flows["net" if all(is_signed(one.kwh) for one in unknown) else "load"], unknown = (
-                unknown,
-                [],
-            )
+            flow = "net" if all(is_signed(one.kwh) for one in unknown) else "load"
+            flows[flow], unknown = unknown, []
         if not flows:
             return series[0], None
         used = self._needed(flows)

@@ -104,9 +104,8 @@ def _hourly_kwh(
     seconds, values, rise = states.index.to_numpy(), states.to_numpy(), np.diff(states.dropna())
     restarts = (rise < 0) & (states.dropna().to_numpy()[1:] < -rise / 4)  # perhaps each day
     rises, days = (rise > 0).sum(), np.ptp(seconds) / _HOUR / 24
-    is_dial = (rise < 0).sum() - min(
-        restarts.sum(), days + 1, rises // 3
-    ) <= rises // 20 and rises > 2
+    falls = (rise < 0).sum() - min(restarts.sum(), days + 1, rises // 3)
+    is_dial = falls <= rises // 20 and rises > 2
     is_dial = is_dial if options.cumulative is None else options.cumulative
     on_the_hour = np.logical_and.accumulate(seconds % _HOUR == 0)
     if not is_dial and on_the_hour[:-1].any() and options.stamps != "start":

@@ -26,6 +26,7 @@ _AMOUNT = (
     rf"^\(?[-\x{{2212}}]?(?P<sign>{_SIGN}?)\s*-?(?P<number>{_NUMBER})"
     rf"[\s\pZ]*(?P<unit>{_UNIT}?)\)?-?$"
 )
+_Option = tuple[str, ...]  # the labels of some rows, then the name of a column
 _RANGE = r"(:\d\d)( \(\w+\))? - \d+[./-]\d+[./-]\d+ .*"
 
 
@@ -36,9 +37,8 @@ def add(
     options = replace(options, stamps=options.stamps or "start") if ranged else options
     roles = columns.identify(table, {})
     when, count = read_times(table, roles, options), max(len(roles.slots), 1)
-    if (
-        when.ends and "--stamps" in str(when.assumptions) and not (when.time % 60).any()
-    ):  # a day of the next zone
+    is_guess = when.ends and "--stamps" in str(when.assumptions)
+    if is_guess and not (when.time % 60).any():  # more likely a day of the next zone
         when = read_times(table, roles, replace(options, stamps="start"))
         file.assumptions.append(
             f"Its days begin at 01:00. If stamps are ends of hours, set {option('stamps', 'end')}."
@@ -83,10 +83,7 @@ def _tidied(table: Table) -> tuple[Table, bool]:
     if table.title and not names[0]:
         names = [" ".join(pair).strip() for pair in zip(table.title[-1], names, strict=True)]
     for i, column in enumerate(cells):
-        if not pa.types.is_string(column.type) or not len(
-            head := pa.array(sample(column), "string")
-        ):
-            continue
+        head = pa.array(sample(column) if pa.types.is_string(column.type) else [], "string")
         if stamps.matches(head, _RANGE).any():
             cells[i], ranged = pc.replace_substring_regex(column, _RANGE, r"\1"), True
         elif 2 * stamps.matches(head, _AMOUNT).sum() > len(head):
@@ -94,7 +91,10 @@ def _tidied(table: Table) -> tuple[Table, bool]:
             sign = pc.if_else(stamps.matches(column, r"[-(\x{2212}]"), "-", "")
             plain = pc.binary_join_element_wise(sign, parts.field("number"), "")
             cells[i] = pc.if_else(parts.is_valid(), plain, column)
-            marks = (pc.max(parts.field(one)).as_py() for one in ("sign", "unit"))
+            marks = pc.binary_join_element_wise(parts.field("sign"), parts.field("unit"), " ")
+            marks = sorted({str(one).strip() for one in pc.unique(marks)} - {""})
+            if marks[1:]:
+                raise InputError(f"{names[i]!r} mixes {some(marks)}. Give its prices in one unit.")
             names[i] = " ".join([names[i], *marks]).strip()
     return replace(table, names=[*names], columns=cells, wide=False), ranged
 
@@ -119,11 +119,11 @@ def _chosen(
     areas = labels.drop_duplicates().to_numpy().tolist() if len(labels.columns) else [[]]
     options = [(*area, name) for area in areas for name in series]
 
-    def shown(one: tuple[str, ...]) -> str:
+    def shown(one: _Option) -> str:
         return " ".join([*(one[labels.columns.get_loc(i)] for i in varying), one[-1]]).strip()
 
     if wanted is not None:
-        options = _named(options, [shown(one) for one in options], str(wanted))
+        options = _named(options, shown, str(wanted))
     for is_likely in (
         lambda one: not any(re.search(_WORDS["later_auction"], text) for text in one),
         lambda one: _per_kwh(name := one[-1] or " ".join(one)) and re.search(r"/|per[ _]", name),
@@ -140,22 +140,14 @@ def _chosen(
     return shown(options[0]), series[name], (labels.to_numpy() == area).all(axis=1)
 
 
-def _named(options: list[tuple[str, ...]], shown: list[str], wanted: str) -> list[tuple[str, ...]]:
+def _named(options: list[_Option], shown: Callable[[_Option], str], wanted: str) -> list[_Option]:
     """Those that match best: in a whole name, its start, any part, or word by word."""
     wanted = wanted.casefold()
-    names = [
-        [text.casefold() for text in (*one, whole)]
-        for one, whole in zip(options, shown, strict=False)
-    ]
+    names = {one: [text.casefold() for text in (*one, shown(one))] for one in options}
     tests: list[Callable[[str, str], bool]] = [str.__eq__, str.startswith, str.__contains__]
     tests.append(lambda text, _: all(word in text for word in wanted.split()))
     found = (
-        [
-            one
-            for one, own in zip(options, names, strict=False)
-            if any(test(text, wanted) for text in own)
-        ]
-        for test in tests
+        [one for one in options if any(test(text, wanted) for text in names[one])] for test in tests
     )
     return next(filter(None, found), [])
 
