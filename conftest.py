@@ -47,7 +47,9 @@ SLOW = re.compile(
     r"|sharded_arrays_give|figures_take_a_series|a_quote_for_power|docs\[(bills|studies|scale)"
     r"|slopes_of_the_other|is_conserved\[2|docs\[(feeders|limits)|ambiguity_is_named\[[123]"
     r"|survives_a_lost_worker|keep_dying|sent_again_if_lost|findings_hold_in_london"
-    r"|an_absent_platform|across_saving\[a mixed"
+    r"|an_absent_platform|across_saving\[(a mixed|exports)|docs\[prices|is_conserved\[1"
+    r"|a_replay_of_rows_sorted_by_time|\[(ratchet demand-tiers|netting minimum)\]"
+    r"|add_the_buyers_solar|impact_and_a_saved_net_follow"
 )
 
 

@@ -43,7 +43,8 @@ class Foresight:
             seer = Foresight(self._fleet, self._customers, worn)
         gain = seer.gains(capacity_kwh, cells=_ROUGH // 2)
         standby_kwh = battery.standby_w / 1e3 * self._fleet.history.hours[self._customers]
-        return np.asarray(gain - (capacity_kwh > 0) * standby_kwh * line.price[line.priced].mean())
+        mean_price = line.price[line.priced].mean() if line.priced.any() else 0
+        return np.asarray(gain - (capacity_kwh > 0) * standby_kwh * mean_price)
 
     def gains(self, capacity_kwh: Floats, fine: bool = False, cells: int = _ROUGH) -> Floats:
         """Fine gains are a shade too high. Rough ones are exact for rounded prices."""
