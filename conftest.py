@@ -42,7 +42,7 @@ def data():
 SLOW = re.compile(
     r"test_demo|test_examples\[(neural|hosting|day_ahead|fleet_study|gradients|paper|simbench|solar)"
     r"|a_killed_command|planners_gradient|real_records_are_read|same_alone_or_in_any|both_routes"
-    r"|studies_of_a_fleet_on_disk|four_devices|clutter_gives|gradients_pass_over|causality\[[02]\]"
+    r"|studies_of_a_fleet_on_disk|four_devices|gradients_pass_over|causality\[[02]\]"
     r"|\[(steps tiers|blocks)\]|does_not_matter\[(netting|ratchet)|scheduler_by_address"
     r"|sharded_arrays_give|figures_take_a_series|a_quote_for_power|docs\[(bills|studies|scale)"
     r"|slopes_of_the_other|is_conserved\[2|docs\[(feeders|limits)|ambiguity_is_named\[[123]"

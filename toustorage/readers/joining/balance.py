@@ -82,8 +82,9 @@ def _explained(
     flows |= {one.name: ("export", 1) for one in series if one.flow == "export"}
     kinds = sorted(flow for flow, _ in flows.values())
     left = {one.name for one in series} - {load.name, *flows, *stores, *(one.name for one in pv)}
-    # Two circuits that add up to a total look the same, but for solar, a battery or an export.
-    shows = stores or kinds != ["import"] or any(one.flow == "pv" for one in pv)
+    # Two circuits that add up to a total look the same, but for a battery or solar.
+    solar = [one for one in pv if one.flow == "pv" or "export" in kinds]
+    shows = stores or solar or kinds not in (["import"], ["export", "import"])
     if kinds == ["import"] and not left:
         flows, kinds = dict.fromkeys(flows, ("net", 1)), ["net"]
     if not (agrees and shows and len(pv) < 2 and kinds in (["net"], ["export", "import"])):
