@@ -36,20 +36,22 @@ from common import (
 import toustorage as ts
 from toustorage.control.levels import reservations
 from toustorage.kernels import batch
+from toustorage.simulation import runs
 from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.choosing.foresight import Foresight, optimum
-from toustorage.sizing.choosing.trials import Trials
+from toustorage.sizing.foresight.gains import Foresight
+from toustorage.sizing.foresight.optimum import optimum
+from toustorage.sizing.search import evaluator
+from toustorage.sizing.search.market import Market
 
 STAGES = {
     "upload": (Fleet, "__init__"),
     "totals": (ts.History, "__init__"),
     "bills before": (Pricing, "bills"),
     "reservations": (reservations, "_levels"),
-    "short cut": (Trials, "_by_shortcut"),
-    "foresight": (Foresight, "gains"),
-    "loop": (Fleet, "earned"),
-    "loop, held out": (Fleet, "by_day"),
+    "short cut": (evaluator, "_by_shortcut"),
+    "foresight": (Foresight, "_gains"),
+    "loop": (runs, "totals"),
 }
 TIMED = """
 import sys, timeit, warnings, pandas as pd, toustorage as ts
@@ -122,9 +124,12 @@ def size(name, homes, peers, prices, battery=BATTERY, count=1000):
 
 def foresight_alone(kwh, prices, battery):
     pricing, net_kwh = Pricing(prices, kwh.index, 60), kwh.to_numpy()
-    return batch.in_chunks(
-        lambda chunk: optimum(Fleet(pricing, net_kwh[:, chunk]), None, battery), kwh.shape[1], 1
-    )
+
+    def work(chunk):
+        fleet = Fleet(pricing, net_kwh[:, chunk])
+        return optimum(fleet, Market.of(battery, fleet.customers))
+
+    return batch.in_chunks(work, kwh.shape[1], 1)
 
 
 def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
@@ -138,11 +143,13 @@ def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
         pd.to_pickle(case, old / "case")
         start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
         command = [sys.executable, "-c", TIMED, old / "case"]
-        runs = [stack.enter_context(start(command, cwd=one)) for one in (old, today)]
-        saved_before, saved = (float(one.stdout.readline()) for one in runs)
+        processes = [stack.enter_context(start(command, cwd=one)) for one in (old, today)]
+        saved_before, saved = (float(one.stdout.readline()) for one in processes)
         rounds = []
         while len(rounds) < 4 or np.sum(rounds) < 30:  # seconds; short runs need many
-            rounds.append([one.stdin.write(b"\n") * float(one.stdout.readline()) for one in runs])
+            rounds.append(
+                [one.stdin.write(b"\n") * float(one.stdout.readline()) for one in processes]
+            )
     before, now = np.median(rounds, axis=0)
     print(
         f"size, {name}: {before:.2f} s at {commit}, {now:.2f} s now (x {before / now:.2f}), with "

@@ -1,3 +1,4 @@
+from .compilation_cache import enable_compilation_cache as enable_compilation_cache
 from .control.catalog import Controller as Controller
 from .control.history import History as History
 from .control.levels.rules import Problem as Problem
@@ -21,6 +22,7 @@ from .grid.studying.study import adoption_sweep as adoption_sweep
 from .grid.studying.study import impact as impact
 from .hookspecs import hookimpl as hookimpl
 from .inputs.battery import Battery as Battery
+from .inputs.battery import Product as Product
 from .inputs.connection import Connection as Connection
 from .inputs.meters import Meters as Meters
 from .inputs.solar import Solar as Solar

@@ -1,10 +1,10 @@
 """Groups of options that several commands share."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import math
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -116,6 +116,9 @@ class Offer:
     price_per_kwh: Annotated[
         list[str] | None, _battery("A purchase price, instead of --storage-cost.")
     ] = None
+    product: Annotated[
+        list[str] | None, _battery("Or a quote as NAME:KWH:KW:PRICE. Repeat this for each.")
+    ] = None
     price_per_kw: Annotated[float | None, _battery("The price of its power.")] = None
     fixed_price: Annotated[
         float | None, _battery("The part of the price that is the same for any size.")
@@ -151,8 +154,13 @@ class Offer:
         given = _given(self)
         costs = numbers("--storage-cost", given.pop("storage_cost", None))
         prices = numbers("--price-per-kwh", given.pop("price_per_kwh", None))
-        if bool(costs) == bool(prices):
-            raise InputError("Give either --storage-cost or --price-per-kwh.")
+        products = list(map(_product, given.pop("product", ())))
+        if bool(costs) + bool(prices) + bool(products) != 1:
+            raise InputError("Give either --storage-cost or --price-per-kwh, or else --product.")
+        for name in "ideal", "price_per_kw":
+            if products and given.get(name):
+                flag = f"--{name.replace('_', '-')}"
+                raise InputError(f"Each --product has its own power and price. Leave out {flag}.")
         if given.pop("ideal"):
             if given.keys() & {"round_trip", "c_rate"}:
                 raise InputError(
@@ -161,6 +169,8 @@ class Offer:
             given |= {"round_trip": 1.0, "c_rate": math.inf}
         if "sizes_kwh" in given:
             given["sizes_kwh"] = numbers("--sizes-kwh", given["sizes_kwh"])
+        if products:
+            return [ts.Battery.from_products(products, **given)]
         if given.keys() & ({"price_per_kw", "fixed_price"} if costs else {"fixed_cost_per_day"}):
             raise InputError(
                 "--price-per-kw and --fixed-price go with --price-per-kwh, and "
@@ -178,6 +188,19 @@ class Offer:
                 "Give one cost, with a point as the decimal mark. `toustorage sweep` takes several."
             )
         return first
+
+
+def _product(text: str) -> "ts.Product":
+    """The name may hold colons."""
+    name, *figures = text.rsplit(":", 3)
+    try:
+        kwh, kw, price = map(float, figures)
+    except ValueError:
+        raise InputError(
+            f"--product takes NAME:KWH:KW:PRICE, such as Small:5:2.5:4000, not {text!r}. Write "
+            "the numbers without units or commas."
+        ) from None
+    return ts.Product(name.strip(), kwh, kw, price)
 
 
 @dataclass
@@ -323,14 +346,5 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def keep_compilations() -> None:
-    """Turn JAX's persistent cache on, unless the user has placed it. Only a command may do that."""
-    import jax
-
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "toustorage"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # a read-only home only costs time
-        jax.config.update("jax_compilation_cache_dir", str(folder))  # type: ignore[no-untyped-call]
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # type: ignore[no-untyped-call]
+    with contextlib.suppress(InputError):  # a read-only home only costs time
+        ts.enable_compilation_cache()

@@ -48,12 +48,12 @@ class History:
         kept: Bools,
         max_export_kwh: Floats | None,
         price_shifts: Callable[[Bools], Floats],
-        bends_prices: Callable[[bool], bool],
+        bends_prices: Callable[[bool], Bools],
     ) -> None:
         """Only steps that are `kept` count. `by_step` holds their readings on the device.
 
         `price_shifts` gives what `slopes.mean_shifts` does, for the steps that a battery serves.
-        `bends_prices` says whether there can be any, with batteries that export or do not.
+        `bends_prices` says for whom there can be any, with batteries that export or do not.
         """
         self.price_shifts, self.bends_prices = price_shifts, bends_prices
         self.max_export_kwh = max_export_kwh
@@ -64,7 +64,7 @@ class History:
         self.memo: dict[Any, Any] = {}  # what several batteries' fits share
         rows, stretches = by_step.shape[:1], batch.bucket(len(self.starts), batch.STRETCHES)
         self.by_step = by_step
-        self.on_device = batch.compiled(_sums, "times")(
+        self.on_device = batch.compiled(_sums)(
             by_step,
             batch.pad(np.cumsum(openings(line)) - 1, rows, 0, np.int32),
             batch.pad(time_of_day, rows, 0, np.int32),

@@ -24,7 +24,8 @@ _TUNINGS = tuple({"duty": duty} for duty in (1, 0.7, 0.45, 0.25))
 
 def at_marginal_prices(trader: Policy) -> Policy:
     step, plan = (Bound(one, code(trader)) for one in (_step, _plan))
-    return trader._replace(step=step, plan=plan, tunings=_TUNINGS, guided=False)
+    reads = *(trader.reads or ()), "price_shift", "duty"
+    return trader._replace(step=step, plan=plan, tunings=_TUNINGS, guided=False, reads=reads)
 
 
 def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
@@ -37,9 +38,19 @@ def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
         shifts.append(history.price_shifts((periods.price > periods.cheapest_price)[line.period]))
     listed = _spreads(history, battery, 0 * shift[month, period, :, :1])
     own = [_spreads(history, battery, one[month, period]) for one in shifts]
-    noticed = _CLOSE * np.abs(line.price[line.priced]).mean()
-    needs = (np.abs(np.array(own) - listed) > noticed).any(axis=(0, 1)) & (own[0] > 0).any(axis=0)
-    return {"price_shift": shift, "duty": np.ones(history.customers)}, needs
+    # Only the months and prices of a customer's own readings count.
+    hours, month_of_stretch = history.sums.hours, line.month[history.starts]
+    seen = np.eye(12)[:, month_of_stretch] @ hours > 0
+    seen = seen[month[_pairs(month)[0]]]
+    mean_price = np.abs(line.price[history.starts]) @ hours / np.maximum(history.hours, 1e-9)
+    differs = (np.abs(np.array(own) - listed) > _CLOSE * mean_price) & seen
+    needs = differs.any(axis=(0, 1)) & ((own[0] > 0) & seen).any(axis=0)
+    return {"price_shift": shift}, needs
+
+
+def _pairs(month: Ints) -> tuple[Ints, ...]:
+    """Of the cells in one month: that which charges a battery, and that which it serves."""
+    return np.nonzero(month[:, None] == month)
 
 
 def _cells(history: History) -> Ints:
@@ -56,7 +67,7 @@ def _spreads(history: History, battery: Battery, shift: Floats) -> Floats:
     low, high = (one.to_numpy()[..., None] + shift for one in (by_cell.min(), by_cell.max()))
     cost = np.minimum(low[:, 0], np.where(history.exports, low[:, 1], np.inf)) / e
     earned = high[:, : 1 + battery.exports].max(axis=1) * e - battery.wear_cost_per_kwh
-    source, use = np.nonzero(month[:, None] == month)
+    source, use = _pairs(month)
     return np.asarray(np.maximum(earned[use] - cost[source], 0))
 
 

@@ -274,4 +274,4 @@ def _slot(now: Observation, hour: Array) -> Array:
     return (hour / now.site.clock.hours + 1e-3).astype(now.weekday.dtype)
 
 
-PLANNER = Policy(init, step, plan, paces=True, broadcasts=True)
+PLANNER = Policy(init, step, plan, paces=True, broadcasts=True, reads=("sunny_kw",))

@@ -159,7 +159,7 @@ class Policy(NamedTuple):
     broadcasts: whether `step` and `plan` also take all batteries at once, on a last axis. They are
         then not mapped, which is faster on the CPU where each battery holds large arrays.
 
-    The last three fields are the package's own. See `variants.py` and `levels/shortcut.py`.
+    The remaining fields are the package's own. See `variants.py` and `levels/shortcut.py`.
     """
 
     init: Callable[[Site], State]
@@ -174,6 +174,8 @@ class Policy(NamedTuple):
     variants: tuple[Policy, ...] = ()
     shortcut: Callable[..., Any] | None = None
     guided: bool = True  # whether foresight at the listed prices shows what size it wants
+    reads: tuple[str, ...] | None = None  # the only params that its functions use, if known
+    fitted_to: int | None = None  # the `periods_digest` of the tariff that its params are for
 
     def __hash__(self) -> int:
         return hash((self.init, self.step, self.plan))

@@ -26,14 +26,19 @@ from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff, billed_peaks
 
 LEVELS = Policy(
-    following.init, following.step, paces=True, broadcasts=True, shortcut=shortcut.earned
+    following.init,
+    following.step,
+    paces=True,
+    broadcasts=True,
+    shortcut=shortcut.earned,
+    reads=("base", "slope", "mean_kw"),
 )
 _AT_MARGIN = marginal.at_marginal_prices(PLANNER)
-# Saved files rely on this order.
+# Saved files rely on this order. Shavers that plan take over the tuning of the one that does not.
 VARIANTS = (
-    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)),
+    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)._replace(tunings=())),
     *(_AT_MARGIN, shaving(_AT_MARGIN)._replace(tunings=_AT_MARGIN.tunings, guided=False)),
-    *(one._replace(paces=True, broadcasts=True) for one in (SELF_CONSUMPTION, IDLE)),
+    *(one._replace(paces=True, broadcasts=True, reads=()) for one in (SELF_CONSUMPTION, IDLE)),
 )
 # Each pair is without and with the shaver.
 _WITH_LEVELS, _LISTED, _MARGINAL = [0, 2], [1, 3], [4, 5]
@@ -183,15 +188,16 @@ def _fit(
     planned = bool(rule.plan or parts) | (rule.tune & sunny)
     adapts, nobody = rule.tune or rule.plan or rule.shave, np.zeros_like(planned)
     bent = nobody
-    if adapts and history.bends_prices(battery.exports):
+    if adapts and (may_bend := history.bends_prices(battery.exports)).any():
         own, bent = marginal.fit(history, battery)
+        bent &= may_bend
         params = {**params, **own} if bent.any() else params
     listed = planned & ~bent
     # Under demand charges levels are tried for everyone: they tune the shaver far faster.
     eligible = np.array([
         *([nobody, nobody, ~nobody, listed] if shaves else [~planned, listed, nobody, nobody]),
         *([nobody, bent] if shaves else [bent, nobody]),
-        adapts & history.exports & (planned | bent | shaves),
+        adapts & history.exports,
         LAST_RESORT * (adapts | nobody),
     ])  # fmt: skip
     usual_days = usual.fit(history) if eligible[1:_SELF_CONSUMING].any() else {}

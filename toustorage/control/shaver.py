@@ -58,6 +58,7 @@ _TUNINGS = tuple(
     dict(zip(("wide_depth", "narrow_depth", "margin"), row, strict=True))
     for row in [
         *[(0.75, 1, 0), (1, 1, 0), (0.45, 1, 0), (0.2, 0.6, 1), (0.75, 1, 1.5)],
+        *[(0.6, 0.7, 0), (0.85, 0.7, 0.75)],
         *[(-0.15, 1, 0), (-0.4, -0.4, 0), (-1, -1, 0)],
     ]
 )
@@ -103,6 +104,14 @@ def shaving(trader: Policy) -> Policy:
         tunings=_TUNINGS,
         paces=True,
         broadcasts=inner.broadcasts,
+        reads=(
+            *(trader.reads or ()),
+            *_TUNINGS[0],
+            "usual_kw",
+            "fill_kwh",
+            "ratchet_kw",
+            "ratchet",
+        ),
     )
 
 

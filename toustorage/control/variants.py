@@ -1,7 +1,7 @@
 """One controller that runs each customer by one of several policies.
 
-Its `fit` says which each customer is `eligible` for, (variants, customers). `size` tries those in
-their order, and keeps the number of the best as the customer's `variant`. One that is marked
+Its `fit` says which each customer is `eligible` for, (variants, customers). `size` tries all of
+those, and keeps the number of the best as the customer's `variant`. One that is marked
 `LAST_RESORT` is tried only where the best so far raises the bill.
 """
 
@@ -13,8 +13,10 @@ from jax import Array
 
 from toustorage.arrays import Ints
 from toustorage.control.policy import Bound, Observation, Policy, Site, State, code
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
 
 LAST_RESORT = 2
+_READ_BY_ENGINE = "c_rate", IMPORT_KW, EXPORT_KW
 Numbered = tuple[tuple[int, Policy], ...]
 
 
@@ -32,15 +34,24 @@ def either(variants: tuple[Policy, ...], numbers: Any = None) -> Policy:
     )
 
 
-def parts(policy: Policy, customers: int) -> list[tuple[Policy, Ints]]:
-    """Each policy that is in use, and its customers."""
+def parts(policy: Policy, customers: Ints) -> list[tuple[Policy, Ints]]:
+    """Each policy that these customers use, and those who use it."""
     if (variant := _chosen(policy)) is None:
-        return [(policy, np.arange(customers))]
-    own = {"params": policy.params, "name": policy.name}
-    return [
-        (policy.variants[i]._replace(**own), np.flatnonzero(variant == i))
-        for i in np.unique(variant)
-    ]
+        return [(policy, customers)]
+    variant = variant[customers]
+    return [(policy.variants[i], customers[variant == i]) for i in np.unique(variant)]
+
+
+def with_params(variant: Policy, policy: Policy) -> Policy:
+    """A variant with its controller's name, and with only the params that it reads.
+
+    Others would come and go with the customers, and each time it would be compiled again.
+    """
+    params = policy.params
+    if variant.reads is not None:
+        read = {*variant.reads, *_READ_BY_ENGINE}
+        params = {key: values for key, values in params.items() if key in read}
+    return variant._replace(name=policy.name, params=params)
 
 
 def in_use(policy: Policy) -> Policy:

@@ -1,15 +1,49 @@
 """A battery on offer: how it behaves and what it costs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from toustorage.errors import InputError, number
+from toustorage.errors import InputError, number, option
 
 _FASTEST_C_RATE = 4.0
+_SET_BY_PRODUCTS = "Each product has its own capacity, power and price. Leave out {}."
+
+
+@dataclass(frozen=True)
+class Product:
+    """A battery as an installer quotes it. `Battery.from_products` chooses among several.
+
+    Parameters
+    ----------
+    name : str
+        What a sizing's column ``product`` calls it.
+    kwh : float
+        Its usable capacity, in kWh.
+    kw : float
+        Its power at the meter, in kW, for charging and for discharging.
+    price : float
+        Its installed price before any subsidy, in the tariff's currency.
+    """
+
+    name: str
+    kwh: float
+    kw: float
+    price: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(
+                f'A product needs a name, not {self.name!r}. Write Product("Small", kwh=5, kw=2.5, '
+                "price=4000)."
+            )
+        for field in "kwh", "kw", "price":
+            label = f"{field} of the product {self.name!r}"
+            value = number(label, getattr(self, field), 0, above=field != "price")
+            object.__setattr__(self, field, value)
 
 
 @dataclass(frozen=True)
@@ -36,6 +70,7 @@ class Battery:
         under demand charges may have another power than `c_rate` gives, up to `max_c_rate`.
     standby_w: drawn at the meter always.
     running_w: lost in every step in which it charges or discharges.
+    products: the only batteries on sale, each with its own power and price; see `from_products`.
     """
 
     cost_per_kwh_day: float
@@ -61,6 +96,7 @@ class Battery:
     max_c_rate: float | None = None
     standby_w: float = 0.0
     running_w: float = 0.0
+    products: Sequence[Product] = ()
 
     def __post_init__(self) -> None:
         def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
@@ -91,6 +127,7 @@ class Battery:
             if not sizes or sizes[0] > (self.max_kwh or math.inf):
                 raise InputError("sizes_kwh must hold a size above 0 and within max_kwh.")
             object.__setattr__(self, "sizes_kwh", tuple(sizes))
+        object.__setattr__(self, "products", _checked_products(self))
 
     @classmethod
     def ideal(cls, cost_per_kwh_day: float, **options: Any) -> Self:
@@ -119,6 +156,72 @@ class Battery:
             fixed_cost_per_day=fixed / days,
             cost_per_kw_day=price_per_kw / days,
         )
+
+    @classmethod
+    def from_products(cls, products: Iterable[Product], **options: Any) -> Self:
+        """A choice among quoted products, each with its own capacity, power and price.
+
+        Parameters
+        ----------
+        products : iterable of Product
+            The quotes, with different names.
+        **options
+            Options of `Battery` that all the products share, such as ``life_years`` or
+            ``round_trip``. Each price is paid off as an annuity over ``life_years``.
+
+        Returns
+        -------
+        Battery
+            `size` gives each customer the product with the highest net present value, or none,
+            and adds the columns ``product`` and ``purchase_price``.
+
+        Examples
+        --------
+        >>> quotes = [Product("Small", 5, 2.5, 4000), Product("Large", 13.5, 5, 9000)]
+        >>> len(Battery.from_products(quotes, life_years=12).products)
+        2
+        """
+        for name in sorted(options.keys() & {"cost_per_kwh_day", "c_rate", "fixed_price"}):
+            raise InputError(_SET_BY_PRODUCTS.format(option(name)))
+        if not (battery := cls(0, products=products, **options)).products:  # type: ignore[arg-type]
+            raise InputError("products is empty. Give at least one toustorage.Product.")
+        return battery
+
+
+def _checked_products(battery: Battery) -> tuple[Product, ...]:
+    given = battery.products
+    products = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not all(isinstance(product, Product) for product in products):
+        raise InputError(
+            'Give each product as toustorage.Product("Small", kwh=5, kw=2.5, price=4000).'
+        )
+    if not products:
+        return ()
+    names = [product.name for product in products]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"Two products are named {twice[0]!r}. Give each its own name.")
+    for name in "sizes_kwh", "cost_per_kw_day", "max_c_rate":
+        if getattr(battery, name):
+            raise InputError(_SET_BY_PRODUCTS.format(option(name)))
+    if min(product.kwh for product in products) > (battery.max_kwh or math.inf):
+        raise InputError(f"Every product is larger than {option('max_kwh')}. Raise it.")
+    return products
+
+
+def as_any_size(battery: Battery, product: Product) -> Battery:
+    """A battery that, at the product's capacity, has the product's power and price."""
+    cost_per_kwh_day = product.price / (365 * annuity_years(battery) * product.kwh)
+    return replace(
+        battery,
+        cost_per_kwh_day=battery.cost_per_kwh_day + cost_per_kwh_day,
+        c_rate=product.kw / product.kwh,
+        products=(),
+    )
+
+
+def no_such_product(battery: Battery, capacity_kwh: float) -> str:
+    sizes = ", ".join(dict.fromkeys(f"{product.kwh:g}" for product in battery.products))
+    return f"no product has {capacity_kwh:g} kWh; give one of their capacities ({sizes})"
 
 
 def has_idle_losses(battery: Battery) -> bool:

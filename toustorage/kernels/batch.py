@@ -1,7 +1,7 @@
 """Running a fleet in chunks: padded shapes, cores, devices and memory."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import cycle, pairwise
@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from toustorage.errors import InputError, number, one_of, option
+from toustorage.kernels import programs
 
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _INSTALL = {"cpu": "", "gpu": 'pip install ".[cuda]"', "tpu": 'pip install ".[tpu]"'}
@@ -45,33 +47,18 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(
-    kernel: Callable[..., Any], *static: str, lanes: int = 2**30, alone: bool = False
-) -> Any:
+    kernel: Callable[..., Any], lanes: int = 2**30, alone: bool = False
+) -> Callable[..., Any]:
     """`kernel`, compiled for this thread's device. It cannot be called under another `jit`.
+
+    Its arrays are given by position, and what it is compiled for by keyword.
 
     lanes: the customers that it is for, if it takes seconds to compile.
     alone: whether it is one large call with no other beside it, which may then take all cores.
     """
     options = _XLA | _QUICKLY if lanes <= _NARROWEST else _XLA
     options = options | _SPLIT if alone else options
-    return _jit(kernel, static, *options.items() if on_cpu() else ())
-
-
-@cache
-def _jit(kernel: Callable[..., Any], static: tuple[str, ...], *options: tuple[str, Any]) -> Any:
-    return jax.jit(
-        kernel, static_argnames=static, compiler_options=dict(filter(_is_known, options))
-    )
-
-
-@cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Later versions of XLA drop options."""
-    try:
-        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return partial(programs.run, kernel, options if on_cpu() else {})
 
 
 def _device() -> Any:
@@ -87,6 +74,11 @@ def on_cpu() -> bool:
 def widest(bytes_per_lane: int, in_cache: int) -> int:
     """The lanes to run at a time: what suits the CPU's cache, or else all that fit."""
     return in_cache if on_cpu() else _fitting(_device(), bytes_per_lane)
+
+
+def billed_lanes(lanes: int) -> int:
+    """Of so many, those that are billed at a time. On the CPU they should stay in cache."""
+    return _NARROWEST if on_cpu() else lanes
 
 
 def _fitting(device: Any, bytes_each: int) -> int:
@@ -167,6 +159,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def concurrently(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """`work` on each task, on all cores, for this thread's device. `work` must not call this."""
+    if len(tasks) < 2:
+        return list(map(work, tasks))
+    return list(_workers().map(partial(_with_settings, _device(), _has_x64(), work), tasks))
+
+
+@cache
+def _workers() -> ThreadPoolExecutor:
+    """All chunks share them, which bounds the memory of the calls in flight."""
+    return ThreadPoolExecutor(cores())
+
+
+if hasattr(os, "register_at_fork"):  # threads do not survive one
+    os.register_at_fork(after_in_child=_workers.cache_clear)
+
+
+def _has_x64() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
+def _with_settings(device: Any, x64: bool, work: Callable[[Task], Result], task: Task) -> Result:
+    """Both settings are local to a thread."""
+    with jax.default_device(device), jax.enable_x64(x64):
+        return work(task)
+
+
 def in_chunks(
     work: Callable[[slice], Result],
     customers: int,
@@ -185,13 +204,11 @@ def in_chunks(
         chunk_size = min(chunk_size, lanes(-(-customers // len(targets))))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * i // count for i in range(count + 1)]  # even chunks share one shape
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 = _has_x64()
 
     def attempt(chunk: slice, target: Any) -> list[Result]:
         try:
-            # Both settings are local to a thread.
-            with jax.default_device(target), jax.enable_x64(x64):
-                return [work(chunk)]
+            return [_with_settings(target, x64, work, chunk)]
         except (MemoryError, jax.errors.JaxRuntimeError) as error:
             if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise

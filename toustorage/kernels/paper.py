@@ -42,6 +42,7 @@ class _Day(NamedTuple):
     large: Array  # (periods - 1, customers, days / 8), the largest of every eight days
     days: Array  # (periods - 1, customers), how many were observed
     baseline_bill: Array
+    daily_kwh: Array  # (customers,)
 
 
 @jax.custom_jvp
@@ -82,6 +83,7 @@ def _rotate(prices: Array, demand: Array, round_trip: Array) -> _Day:
         large[order[1:]],
         days[order[1:]],
         jnp.where(days.min(axis=0) > 0, bill, jnp.nan),
+        (total / jnp.maximum(days, 1)).sum(axis=0),
     )
 
 
@@ -167,7 +169,9 @@ def solve(
     """`demand` is (periods, customers, days)."""
     day = _rotate(prices, demand, round_trip)
     span = _span(*lax.stop_gradient((day, storage_cost)))
-    width = span / (recursion.FILL * levels)
+    # The factor is 1. Its slope lets the grid grow with the demand, as C* and M* do exactly.
+    daily_kwh = jnp.where(day.daily_kwh > 0, day.daily_kwh, 1)
+    width = span / (recursion.FILL * levels) * (daily_kwh / lax.stop_gradient(daily_kwh))
     value = _values(day, jnp.where(span > 0, width, 1), levels)
     cells, gain = recursion.crossing(
         _revenue(day, value), storage_cost, recursion.tolerance(day.buy)

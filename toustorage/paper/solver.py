@@ -129,7 +129,7 @@ def _run(
         own = (
             batch.pad(given[chunk], (lanes, given.shape[1]), 0, dtype) if np.ndim(given) else given
         )
-        result = batch.compiled(kernel, "levels")(prices, by_period, own, round_trip, levels)
+        result = batch.compiled(kernel)(prices, by_period, own, round_trip, levels=levels)
         return jax.tree.map(lambda field: np.asarray(field)[:count], result)
 
     with jax.ensure_compile_time_eval():  # plain numbers stay plain, even inside a caller's `jit`

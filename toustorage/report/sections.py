@@ -22,12 +22,13 @@ from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing, among
-from toustorage.studies.curves import saving_curve
+from toustorage.studies.curves import replayed_curve, saving_curve
 from toustorage.tariffs.tariff import Tariff, added_prices
 from toustorage.tariffs.timeline import lay_out
 
 Result: TypeAlias = Sizing | Run | Study | Mapping[str, Study] | pd.DataFrame
 _TOP = 10
+_MARGINAL = "The best capacity is where one more kWh earns just its cost."
 
 
 def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -> list[Section]:
@@ -91,6 +92,13 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         else f"{tariff.export_price:g}{own}"
     )
     power = "no power limit" if math.isinf(battery.c_rate) else f"{battery.c_rate:g} kW per kWh"
+    offer = f" and {power}. It costs {battery.cost_per_kwh_day:.3g} per kWh of capacity per day"
+    if battery.products:
+        offer = ". The products are " + "; ".join(
+            f"{product.name}, with {product.kwh:g} kWh and {product.kw:g} kW "
+            f"for {product.price:,.0f}"
+            for product in battery.products
+        )
     extras = {
         f", {battery.fixed_cost_per_day:.3g} a day whatever its size": battery.fixed_cost_per_day,
         f", and {battery.wear_cost_per_kwh:g} per kWh cycled": battery.wear_cost_per_kwh,
@@ -114,8 +122,7 @@ def describe(tariff: Tariff, battery: Battery) -> list[str]:
         f"Exports earn {exports}{', but for what follows' * bool(added_prices(tariff))}. The fixed "
         f"charge is {tariff.fixed_charge_per_day:.3g} a day.",
         *added_prices(tariff),
-        f"Battery: {battery.round_trip:.0%} round trip and {power}. It costs "
-        f"{battery.cost_per_kwh_day:.3g} per kWh of capacity per day"
+        f"Battery: {battery.round_trip:.0%} round trip{offer}"
         f"{''.join(text for text, given in extras.items() if given)}. "
         f"Payback takes a life of {battery.life_years:g} years at {battery.discount_rate:.1%}.",
     ]
@@ -135,9 +142,10 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
                 "  ", " "
             )
     elif len(sizing.table) == 1:
+        named = f" ({owners['product'].iloc[0]})" if sizing.battery.products else ""
         answer = (
-            f"A battery of {shown(owners.capacity_kwh.sum())} kWh gives {table.index[0]} a net "
-            f"saving of {saving} a year."
+            f"A battery of {shown(owners.capacity_kwh.sum())} kWh{named} gives {table.index[0]} a "
+            f"net saving of {saving} a year."
         )
     else:
         answer = (
@@ -183,7 +191,10 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
     section.assumptions = assumptions
     if sizing.solar:
         solar.add_to(section, sizing)
-    if len(table) > 1 and len(owners):
+    if len(table) > 1 and len(owners) and sizing.battery.products:
+        buyers = owners["product"].value_counts().to_frame("Customers").rename_axis("Product")
+        section.tables["The products that customers buy."] = buyers
+    elif len(table) > 1 and len(owners):
         section.figures["The capacities that customers buy."] = partial(figures.sizes, sizing)
     ranked = table.sort_values(
         ["annual_net_saving", "break_even_cost_per_kwh_day"], ascending=False
@@ -250,15 +261,13 @@ def _counted(reasons: pd.Series) -> pd.DataFrame:
 def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> dict[str, Drawing]:
     alone = among(sizing, positions(sizing.table.index, [customer]))
     own = cache(lambda: one_customer(scan_meters(meters), customer))
-    curve = cache(
-        lambda: saving_curve(
-            with_solar(sizing, own()),
-            sizing.tariff,
-            sizing.battery,
-            controller=sizing.policy,
-            connection=alone.connection,
-        )
-    )
+
+    @cache
+    def curve() -> pd.DataFrame:
+        if not sizing.battery.products:
+            return replayed_curve(alone, own())
+        readings, offer = with_solar(sizing, own()), (sizing.tariff, sizing.battery)
+        return saving_curve(readings, *offer, controller=sizing.policy, connection=alone.connection)
 
     def reservations(ax: Axes) -> Axes:
         times = own().kwh.index
@@ -273,13 +282,13 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
         f"Net saving at every capacity for {who}.": lambda ax: figures.saving(
             sizing, curve(), customer, ax
         ),
-        "The best capacity is where one more kWh earns just its cost.": lambda ax: (
-            figures.marginal_revenue(sizing, curve(), customer, ax)
-        ),
+        _MARGINAL: lambda ax: figures.marginal_revenue(sizing, curve(), customer, ax),
         "A day's prices, and the energy to hold by the end of each period.": reservations,
     }
     if sizing.tariff.demand:  # the thresholds, not these levels, decide what it holds
         drawings.popitem()
+    if sizing.battery.products:  # which have no cost per kWh
+        del drawings[_MARGINAL]
     if sizing.table.capacity_kwh[customer] > 0:
         drawings["The bill by month, without and with the battery."] = lambda ax: figures.bills(
             sizing, own(), customer, ax

@@ -15,6 +15,8 @@ def sweep(table: pd.DataFrame) -> Section:
     currency = table.attrs.get("currency", "")
     # Totals compare only the customers who have an answer under every tariff.
     whole = table[(table.status == accounts.OK).groupby(table.customer).transform("all")]
+    products = "products of battery " + (whole.battery + 1).astype(str)
+    offer = whole.cost_per_kwh_day.astype(object).where(whole.cost_per_kwh_day.notna(), products)
     sums = pd.DataFrame({
         "Adopters": whole.capacity_kwh > 0,
         "Capacity (kWh)": whole.capacity_kwh,
@@ -22,12 +24,15 @@ def sweep(table: pd.DataFrame) -> Section:
         "Bills and storage": whole.annual_bill_after + whole.annual_storage_cost,
         "Best for, before": whole.tariff == whole.best_tariff_before,
         "Best for, after": whole.tariff == whole.best_tariff_after,
-    }).groupby([whole.tariff, whole.battery, whole.cost_per_kwh_day], sort=False).sum()  # fmt: skip
+    }).groupby([whole.tariff, whole.battery, offer], sort=False).sum()  # fmt: skip
     answer = "No customer has an answer under every tariff."
     if len(sums):
         tariff, _, cost = best = sums["Bills and storage"].idxmin()
+        storage = (
+            f"the {cost}" if isinstance(cost, str) else f"storage at {cost:.3g} per kWh per day"
+        )
         answer = (
-            f"The fleet pays least on {tariff} with storage at {cost:.3g} per kWh per day, where "
+            f"The fleet pays least on {tariff} with {storage}, where "
             f"{sums.Adopters[best]:,} of {whole.customer.nunique():,} customers buy a battery."
         )
     rows = (

@@ -12,6 +12,7 @@ from toustorage.errors import CAUTION
 
 Drawing: TypeAlias = Callable[..., Axes]
 HEADINGS = {
+    "product": "Product",
     "capacity_kwh": "Capacity (kWh)",
     "solar_kw": "Solar (kW)",
     "buyers": "Buyers",

@@ -5,18 +5,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.control.policy import Clock, Observation, Params, Policy, Site
+from toustorage.control.policy import Clock, Observation, Params, Site
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, above
 from toustorage.simulation.limits import StepLimits
 
 _DUST = 0.01  # of the running loss
 _NEVER = 1e5  # steps left, if the price changes within the step
-
-
-def c_rates(battery: Battery, policy: Policy) -> Any:
-    """Each battery's kW per kWh. Under demand charges that may have been sized too."""
-    return policy.params.get("c_rate", battery.c_rate)
 
 
 class Hardware(NamedTuple):

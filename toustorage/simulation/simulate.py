@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from toustorage.arrays import Floats
 from toustorage.control import catalog, variants
 from toustorage.control.policy import Params, Policy, code
 from toustorage.errors import InputError, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped
-from toustorage.kernels import batch
+from toustorage.kernels import batch, programs
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation import loop
 from toustorage.simulation.bill.usage import Usage
@@ -43,6 +44,8 @@ def rates(tariff: TariffSource, times: pd.DatetimeIndex) -> Rates:
     """A tariff as arrays, for steps that start at `times`.
 
     `rates._replace(price=...)` gives other prices, which policies then see as they are published.
+    Under net metering and netting, exports follow the new prices. Netting keeps the tariff's own
+    periods, and bills each at its mean price.
     """
     pricing = Pricing(read_tariff(tariff), *steps_of(times), repeats=False)
     warn(pricing.notes)
@@ -94,6 +97,9 @@ def simulate(
             f"The controller {policy.name!r} is fitted to each customer. Size with it first, and "
             "give `sizing.policy`."
         )
+    if battery.products and "c_rate" not in params:
+        params["c_rate"] = _c_rates_of_products(battery, capacity) + np.zeros(net.shape[1])
+    warn(_notes_on_rates(policy, rates))
     first = policy.tunings[0] if policy.tunings else {}
     params = {key: np.full(net.shape[1], float(one)) for key, one in first.items()} | params
     if wrong := [np.shape(one) for one in params.values() if np.shape(one)[-1:] != net.shape[1:]]:
@@ -110,7 +116,9 @@ def simulate(
         and not jax.typeof(net).sharding.mesh.explicit_axes
     )
     run = partial(
-        batch.compiled(_simulate, "policy", lanes=net.shape[1]) if plain else _nested,
+        batch.compiled(_simulate, lanes=net.shape[1])
+        if plain
+        else partial(programs.run, _simulate, {}),
         policy=code(policy),
     )
     run = batch.however_sharded(
@@ -121,6 +129,44 @@ def simulate(
     if not isinstance(found.undecided_steps, jax.core.Tracer):
         warn(undecided_note(policy, np.asarray(found.undecided_steps)))
     return found
+
+
+def _c_rates_of_products(battery: Battery, capacity_kwh: Any) -> Floats:
+    """For a policy that is not a sizing's, and so does not say which product each customer has."""
+    c_rates = {product.kwh: product.kw / product.kwh for product in battery.products} | {0: 0}
+    is_clear = len(c_rates) > len(battery.products) and not isinstance(
+        capacity_kwh, jax.core.Tracer
+    )
+    if not is_clear or not np.isin(capacity_kwh, [*c_rates]).all():
+        raise InputError(
+            "capacity_kwh does not tell which product each customer has, and so its power. Give "
+            "the products' own capacities, a sizing's policy, or a Battery with a c_rate."
+        )
+    return np.array([c_rates[kwh] for kwh in np.ravel(capacity_kwh).tolist()])
+
+
+def _notes_on_rates(policy: Policy, rates: Rates) -> list[str]:
+    """What cannot be seen under a transformation, such as `jit`, goes without a note."""
+    notes = []
+    is_known = policy.fitted_to is not None and not isinstance(
+        rates.periods_digest, jax.core.Tracer
+    )
+    if is_known and rates.periods_digest != policy.fitted_to:
+        notes.append(
+            f"The controller {policy.name!r} was fitted to a tariff with other periods, prices or "
+            "charges than these rates have, so it may charge at the wrong times. Size it again "
+            "under this tariff."
+        )
+    energy = rates.billing.terms[0]
+    is_traced = any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rates.price, energy))
+    )
+    if not is_traced and energy.nets_other_prices(rates.billing.months, np.asarray(rates.price)):
+        notes.append(
+            "The prices vary within a period of netting, which is billed at its mean price. For "
+            "other periods, make a Tariff with those windows and call toustorage.rates."
+        )
+    return notes
 
 
 def _simulate(
@@ -167,6 +213,3 @@ def _like(floats: Any, value: Any) -> Any:
     return jnp.asarray(
         value, floats.dtype if jnp.issubdtype(jnp.result_type(value), jnp.floating) else None
     )
-
-
-_nested = jax.jit(_simulate, static_argnames="policy")

@@ -1,6 +1,10 @@
-"""The compiled call that runs batteries through a chunk's readings, a tile at a time."""
+"""The two compiled calls of a replay: one runs a tile of batteries, and one bills some of them.
 
-from collections.abc import Callable
+A tile is as many batteries as are run side by side. Each takes one lane of the last axis.
+`runs.py` cuts any number of batteries into tiles.
+"""
+
+from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,18 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.arrays import Floats, Ints
-from toustorage.control.policy import Policy
+from toustorage.control.policy import Params, Policy
 from toustorage.inputs.connection import above, capped, limits_among, spared
-from toustorage.kernels import batch
 from toustorage.kernels.batch import apart
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.carry import Carry
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Rates
-
-_BILLED_LANES = 32  # at a time on the CPU, which stay in cache
 
 
 class Batteries(NamedTuple):
@@ -36,146 +38,162 @@ class Batteries(NamedTuple):
         return Batteries._make(values[batteries] for values in self)
 
 
+class Series(Enum):
+    """What a run keeps of each step."""
+
+    FLOWS = "each battery's kWh at the meter, charging positive"
+    STORED = "each battery's stored kWh at the step's end"
+    GROUPS = "what the meters of each group see of their batteries"
+
+
 class Shape(NamedTuple):
-    """What the call is compiled for."""
+    """What `run_tile` is compiled for, besides the shapes of its arrays."""
 
     policy: Policy
-    width: int  # of a tile
-    flows: bool  # whether those are kept
-    groups: int  # in which they are summed, if any
-    stored: bool = False  # whether the stored energy is kept in their place
-    tied: bool = False  # whether the saving is left to whole bills
-    sums: str = "days"  # whether those are wanted by day too, only "in all", or "not"
+    tied: bool  # whether the saving is left to `bill_lanes`, since steps bear on each other
+    spells: int  # room for the sums by week or month; 0 for no sums
+    series: Series | None
+    groups: int  # room for `Series.GROUPS`
 
 
-class Results(NamedTuple):
-    """Each has the tiles on its first axis, and their lanes on its last."""
+class Sums(NamedTuple):
+    """Each is (spells, lanes), or None where it does not apply. See `runs.Earned`."""
 
-    by_day: Any  # (figures, days): the first of `Earned`, as far as they apply, and the saving
-    sums: Any  # (figures, 1): the same in all
-    bills: Any  # (2, months): the total and its demand charges, if the rates have a `billing`
-    flows: Any  # (steps,) kWh of each battery, or what the meters of each group see of them
+    undecided_steps: Array
+    cycled_kwh: Array
+    spared_kwh: Array | None = None
+    covered_kwh: Array | None = None
+    saving: Array | None = None
 
 
-def run_tiles(
+def run_tile(
     readings: Array,
     forecast_kwh: Array | None,
     rates: Rates,
+    spell_of_day: Array,
     hardware: Hardware,
-    by_lane: Any,
-    twice: Array,
-    count: Array,
+    batteries: Batteries,
+    params: Params,
+    carry: Carry,
     limits: StepLimits,
+    *,
     shape: Shape,
-) -> Results:
-    """`by_lane` holds the batteries, their params and the steps that they run twice.
+) -> tuple[Sums | None, Array | None]:
+    """The batteries' sums, and their series by step. `params` and `carry` are by lane.
 
-    Those lie in the days `twice`, as in `Carry`. Only the first `count` batteries are run.
-    A forecast has the shape of the readings.
+    `readings` and any forecast are (steps, customers).
     """
-    calendar, width, slots = rates.calendar, shape.width, rates.calendar.clock.longest_day
-    days, leads_in = len(calendar.first), shape.tied
-    order = [jnp.arange(days, dtype=twice.dtype), twice][:: -1 if leads_in else 1]
-    number, turn = jnp.concatenate(order), jnp.arange(days + len(twice))
-    is_extra = (turn < len(order[0])) == leads_in
-    main, extra = (
-        (slice(len(twice), None), slice(0)) if leads_in else (slice(days), slice(days, None))
-    )
-    limits = jax.tree.map(lambda kwh: kwh[calendar.first[number, None] + jnp.arange(slots)], limits)
-    turns = loop.Turns(number, is_extra, turn == len(order[0]), limits)
+    calendar, slots = rates.calendar, rates.calendar.clock.longest_day
+    turns, first_ordinary_turn = _turns(rates, carry.days, limits, leads_in=shape.tied)
+    sites = hardware.sites(batteries.capacity_kwh, params, calendar.clock, calendar.charges)
     by_customer = apart(readings.T.ravel()) if shape.groups else None
 
-    def run(first: Array) -> Any:
-        own, params, (begins, stops) = jax.tree.map(
-            lambda one: lax.dynamic_slice_in_dim(one, first, width, -1), by_lane
-        )
-        capacity_kwh = jnp.where(first + jnp.arange(width) < count, own.capacity_kwh, 0)
-        sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
+    def steps_from(first: Array) -> Array:
+        return first + jnp.arange(slots, dtype=first.dtype)
 
-        connected = bool(limits_among(params))
+    def runs_twice(first: Array) -> Array:
+        steps = steps_from(first)[:, None]
+        return (carry.first <= steps) & (steps < carry.stop)
 
-        def steps_from(first: Array) -> tuple[Array, Array]:
-            """A day's steps, and whether each battery runs them twice."""
-            steps = first + jnp.arange(slots, dtype=first.dtype)[:, None]
-            return steps, (begins <= steps) & (steps < stops)
+    def read(turn: loop.Turns, first: Array) -> Array:
+        if by_customer is None:
+            net_kwh = _at(readings, batteries, steps_from(first))
+        else:  # neighbours in a group are at other rows, and would each miss the cache
+            starts = batteries.column * len(readings) + batteries.row + first
+            net_kwh = _slices(by_customer, starts, slots).T
+        is_extra_turn = turn.given
+        net_kwh = apart(net_kwh) * batteries.scale
+        return jnp.where(is_extra_turn & ~runs_twice(first), jnp.nan, net_kwh)
 
-        def read(turn: loop.Turns, first: Array) -> Any:
-            steps, is_twice = steps_from(first)
-            if by_customer is None:
-                net_kwh = _at(readings, own, steps[:, 0])
-            else:  # neighbours in a group are at other rows, and would each miss the cache
-                net_kwh = _runs(by_customer, own.column * len(readings) + own.row + first, slots).T
-            net_kwh = apart(net_kwh) * own.scale
-            return jnp.where(turn.given & ~is_twice, jnp.nan, net_kwh)
+    def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
+        seen_kwh = flow.battery_kwh  # by the meter
+        by_step = Sums(flow.undecided, physics.taken_kwh(sites, seen_kwh, net_kwh == net_kwh))
+        if limits_among(params):
+            over_before_kwh = above(net_kwh, sites.max_import_kwh)
+            covered_kwh = over_before_kwh - above(net_kwh + seen_kwh, sites.max_import_kwh)
+            spared_kwh = spared(net_kwh, seen_kwh, sites.max_export_kwh)
+            by_step = by_step._replace(spared_kwh=spared_kwh, covered_kwh=covered_kwh)
+            net_kwh, seen_kwh = capped(net_kwh, sites.max_export_kwh), seen_kwh - spared_kwh
+        if shape.tied:
+            counts = ~turn.given
+        else:  # the second run of a step counts
+            counts = turn.given == runs_twice(day.first)
+            prices = day.prices[:slots].T[..., None]
+            by_step = by_step._replace(saving=_step_saving(net_kwh, seen_kwh, *prices))
 
-        def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
-            kwh, prices = flow.battery_kwh, day.prices[:slots].T[..., None]
-            sums = [flow.undecided, physics.taken_kwh(sites, kwh, net_kwh == net_kwh)]
-            if connected:
-                over = [above(one, sites.max_import_kwh) for one in (net_kwh, net_kwh + kwh)]
-                sums += [spared(net_kwh, kwh, sites.max_export_kwh), over[0] - over[1]]
-                net_kwh, kwh = capped(net_kwh, sites.max_export_kwh), kwh - sums[2]
-            sums.append(0 * kwh[:1] if leads_in else _step_saving(net_kwh, kwh, *prices))
-            if not leads_in:  # the second run of a step counts
-                counts = turn.given == steps_from(day.first)[1]
-                sums[1:] = [jnp.where(counts, one, 0) for one in sums[1:]]
-            kept = flow.stored_kwh if shape.stored else flow.battery_kwh
-            grouped = partial(jax.ops.segment_sum, segment_ids=own.group, num_segments=shape.groups)
-            return (
-                None
-                if shape.sums == "not"
-                else jnp.stack([apart(one.astype(kwh.dtype)).sum(axis=0) for one in sums]),
-                net_kwh + kwh if rates.billing else None,
-                grouped(kwh.T).T if shape.groups else kept if shape.flows else None,
-            )
+        def of_day(values: Array) -> Array:
+            return apart(jnp.where(counts, values.astype(seen_kwh.dtype), 0)).sum(axis=0)
 
-        def by_step(by_turn: Array) -> Any:
-            position = calendar.position + (main.start or 0) * slots
-            return loop.by_step(calendar._replace(position=position), by_turn)
+        if shape.series == Series.GROUPS:
+            series = jax.ops.segment_sum(seen_kwh.T, batteries.group, shape.groups).T
+        else:
+            series = flow.stored_kwh if shape.series == Series.STORED else flow.battery_kwh
+        sums = jax.tree.map(of_day, by_step) if shape.spells else None
+        return sums, series if shape.series else None
 
-        forecast = None if forecast_kwh is None else partial(_at, forecast_kwh, own)
-        sums, meter_kwh, flows = loop.run(shape.policy, sites, rates, turns, read, tally, forecast)
-        in_all = None
-        if sums is not None:
-            sums = sums[main].at[number[extra]].add(sums[extra])
-            # In two stages, which keeps float32 accurate.
-            in_all = apart(sums.reshape(16, -1, *sums.shape[1:]).sum(axis=1)).sum(axis=0)[:, None]
-        return Results(
-            sums.swapaxes(0, 1) if shape.sums == "days" else None,
-            in_all,
-            None if meter_kwh is None else _bills(rates, meter_kwh, by_step),
-            None if flows is None else by_step(flows),
-        )
-
-    firsts = jnp.arange(0, len(by_lane[0].column), width, dtype=jnp.int32)
-    found: Results = lax.map(lambda first: batch.if_needed(first < count, run, first), firsts)
-    return found
+    forecast = None if forecast_kwh is None else partial(_at, forecast_kwh, batteries)
+    sums, series = loop.run(shape.policy, sites, rates, turns, read, tally, forecast)
+    # Sums by day, then by spell, and the rest on the host: that keeps float32 accurate.
+    by_spell = partial(
+        jax.ops.segment_sum, segment_ids=spell_of_day[turns.day], num_segments=shape.spells
+    )
+    ordinary = calendar._replace(position=calendar.position + first_ordinary_turn * slots)
+    return jax.tree.map(by_spell, sums), jax.tree.map(partial(loop.by_step, ordinary), series)
 
 
-def _at(values: Array, own: Batteries, steps: Array) -> Array:
+def bill_lanes(
+    readings: Array,
+    rates: Rates,
+    flows_kwh: Array,
+    lanes: Array,
+    batteries: Batteries,
+    max_export_kwh: Array | None,
+) -> tuple[Array, Array]:
+    """The bills of some `lanes` of a tile's flows, and their demand charges: (months, lanes).
+
+    `batteries` and `max_export_kwh` are those of the lanes.
+    """
+    rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
+    net_kwh = _gathered(readings, rows, batteries.column)
+    battery_kwh = flows_kwh.at[:, lanes].get(mode="promise_in_bounds")
+    meter_kwh = capped(apart(net_kwh) * batteries.scale + apart(battery_kwh), max_export_kwh)
+    meter_kwh = apart(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
+    usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
+    bills = rates.billing.bills(usage)
+    return bills.total, bills.demand
+
+
+def _turns(
+    rates: Rates, extra_days: Array, limits: StepLimits, leads_in: bool
+) -> tuple[loop.Turns, int]:
+    """All days, with those that `Carry` runs twice before or after; and where all days start."""
+    calendar = rates.calendar
+    all_days = jnp.arange(len(calendar.first), dtype=extra_days.dtype)
+    earlier, later = (extra_days, all_days) if leads_in else (all_days, extra_days)
+    day, turn = jnp.concatenate([earlier, later]), jnp.arange(len(earlier) + len(later))
+    steps = calendar.first[day, None] + jnp.arange(calendar.clock.longest_day)
+    turns = loop.Turns(
+        day=day,
+        given=(turn < len(earlier)) == leads_in,  # whether it is one of the extra days
+        afresh=turn == len(earlier),
+        limits=jax.tree.map(lambda kwh: kwh[steps], limits),
+    )
+    return turns, len(extra_days) if leads_in else 0
+
+
+def _at(values: Array, batteries: Batteries, steps: Array) -> Array:
     """(steps, batteries)"""
-    at = values.ravel().at[(own.row + steps[:, None]) * values.shape[1] + own.column]
-    return at.get(mode="promise_in_bounds")
+    return _gathered(values, batteries.row + steps[:, None], batteries.column)
 
 
-def _runs(values: Array, starts: Array, length: int) -> Array:
+def _gathered(values: Array, rows: Array, columns: Array) -> Array:
+    return values.ravel().at[rows * values.shape[1] + columns].get(mode="promise_in_bounds")
+
+
+def _slices(values: Array, starts: Array, length: int) -> Array:
     """(starts, length)"""
     axes = lax.GatherDimensionNumbers((1,), (), (0,))
     return apart(lax.gather(values, starts[:, None], axes, (length,), mode="promise_in_bounds"))
-
-
-def _bills(rates: Rates, by_day_kwh: Array, by_step: Callable[[Array], Array]) -> Any:
-    lanes = by_day_kwh.shape[-1]
-    width = _BILLED_LANES if batch.on_cpu() else lanes
-
-    def bill(first: Array) -> Array:
-        own_kwh = apart(lax.dynamic_slice_in_dim(by_day_kwh, first, width, -1))
-        meter_kwh = apart(by_step(own_kwh))
-        bills = rates.billing.bills(Usage(rates.billing.months, meter_kwh, *rates[:2]))
-        return jnp.stack([bills.total, bills.demand])
-
-    found = lax.map(bill, jnp.arange(0, lanes, width))
-    return jnp.moveaxis(found, 0, 2).reshape(2, -1, lanes)
 
 
 def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Any:

@@ -8,14 +8,16 @@ import pandas as pd
 from toustorage.arrays import Floats, Texts
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError
-from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above
 from toustorage.inputs.meters import Meters
+from toustorage.simulation import runs
 from toustorage.simulation.bill import total
-from toustorage.simulation.fleet import Batteries, Earned, Fleet
+from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.limits import StepLimits
-from toustorage.simulation.physics import c_rates
+from toustorage.simulation.runs import Batteries, Earned, Run
 from toustorage.sizing.life import Life, payback_years
+from toustorage.sizing.purchase import PRODUCT, Purchase
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline
@@ -53,22 +55,6 @@ def usable_kwh(meters: Meters, status: Texts, line: Timeline) -> Floats:
 def per_year(hours: Floats) -> Floats:
     """What makes a sum over the observed `hours` an annual figure."""
     return YEAR_HOURS / np.where(hours > 0, hours, np.nan)
-
-
-def purchase_per_day(
-    battery: Battery, capacity_kwh: Floats, c_rate: Floats | None = None
-) -> Floats:
-    """What the customer pays of it."""
-    per_kwh = battery.cost_per_kwh_day + power_premium(battery, c_rate)
-    fixed = battery.fixed_cost_per_day * (capacity_kwh > 0)
-    return np.asarray((per_kwh * capacity_kwh + fixed) * (1 - battery.subsidy))
-
-
-def power_premium(battery: Battery, c_rate: Floats | None) -> Floats | float:
-    """Per kWh and day, for another power than the quoted one."""
-    if c_rate is None or not battery.cost_per_kw_day:
-        return 0.0
-    return battery.cost_per_kw_day * (c_rate - battery.c_rate)
 
 
 class Plant(NamedTuple):
@@ -118,24 +104,26 @@ class Accounts:
         The readings hold any `plant`, whose money is added to the batteries'.
         """
         tariff, annual, before = self.fleet.pricing.tariff, per_year(self.hours), self.annual_bill
-        owned, c_rate = capacity_kwh > 0, c_rates(battery, policy)
+        owned, purchase = capacity_kwh > 0, Purchase.of(battery, capacity_kwh, policy.params)
         cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
         life = Life(battery, np.nan_to_num(cycles))
-        faded = (
-            Batteries(np.arange(len(kwh)), kwh) for kwh in capacity_kwh * life.capacity_shares[1:]
-        )
-        later = [self.fleet.earned(policy, battery, one, limits) for one in faded]
+        faded = [
+            Run(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
+            for kwh in capacity_kwh * life.capacity_shares[1:]
+        ]
+        later = [by_spell.in_all() for by_spell in runs.totals(faded)]
         _, cycled_kwh, *_, saving, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
-        wear, purchase = (
-            battery.wear_cost_per_kwh * cycled_kwh,
-            365 * purchase_per_day(battery, capacity_kwh, c_rate),
-        )
+        wear = battery.wear_cost_per_kwh * cycled_kwh
         solar = plant or Plant._make([0 * annual] * len(Plant._fields))._replace(
             income=0 * saving[:1]
         )
-        income, price = life.income(saving, wear), purchase * annuity_years(battery)
+        income, price = life.income(saving, wear), purchase.price
         payback = payback_years(price + solar.price, income, solar.income)
-        power_kw = np.minimum(np.where(owned, c_rate, 0) * capacity_kwh, battery.max_kw or np.inf)
+        bought = {}
+        if battery.products:
+            names = np.array([product.name for product in battery.products], object)
+            product = np.where(owned, names[policy.params[PRODUCT]], "")
+            bought = {"product": product, "purchase_price": price}
         split = {
             "annual_energy_saving": saving[0]
             - demand_saving[0]
@@ -145,14 +133,15 @@ class Accounts:
         }
         return pd.DataFrame({
             "capacity_kwh": capacity_kwh,
-            "power_kw": power_kw,
+            "power_kw": purchase.power_kw,
+            **bought,
             **({"solar_kw": plant.kw} if plant else {}),
             "annual_bill_before": before + solar.saving,
             "annual_bill_after": before - saving[0],
             **(split if tariff.demand else {}),
-            "annual_storage_cost": purchase + wear[0],
+            "annual_storage_cost": purchase.annual_cost + wear[0],
             **({"annual_solar_cost": plant.annual_cost} if plant else {}),
-            "annual_net_saving": saving[0] - wear[0] - purchase + solar.net_saving,
+            "annual_net_saving": saving[0] - wear[0] - purchase.annual_cost + solar.net_saving,
             "npv": life.worth(income) - price + solar.npv,
             "payback_years": np.where(owned | (solar.kw > 0), payback, np.nan),
             "cycles_per_year": cycles,

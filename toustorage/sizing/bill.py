@@ -46,7 +46,7 @@ def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
     return table[table.days_observed > 0]
 
 
-def _quantities(usage: Usage) -> list[Floats]:
-    months = usage.months
+def _quantities(billing: total.Billing, usage: Usage) -> list[Floats]:
+    months = billing.months
     peak_kwh = months.by_month.take(months.by_day.take(usage.import_kwh).max(axis=1)).max(axis=1)
     return [*map(months.sums, (usage.import_kwh, usage.export_kwh)), peak_kwh / months.step_hours]

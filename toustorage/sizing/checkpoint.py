@@ -3,54 +3,71 @@
 import hashlib
 import warnings
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from types import CodeType, FunctionType
 
 import jax
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import InputError
+from toustorage import registry
+from toustorage.control.policy import Policy
+from toustorage.errors import InputError, some
 from toustorage.files import replacing
+from toustorage.inputs.meters import select
+from toustorage.readers.fleets import Group
+from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
-from toustorage.sizing import plants
+from toustorage.sizing import accounts, plants
 from toustorage.sizing.group import Job
+from toustorage.sizing.search.space import ELIGIBLE, fitted
 from toustorage.sizing.sizing import Sizing, load_sizing
-from toustorage.tariffs.tariff import Tariff
 
 _STAMP = "inputs.sha256"
+_PROBED = 32  # customers
 
 
-def described(job: Job) -> str:
-    """The same in any process. A policy stands as its compiled form, which holds its weights."""
+def described(job: Job, first_group: Group) -> str:
+    """All of the job that bears on its result, in words that are the same in any process."""
     [(battery, policy)], by_customer = job.offers, {"": job.capacity_kwh, **job.connection}
     given = {
-        key: dict(one) if isinstance(one, pd.Series) else one for key, one in by_customer.items()
+        key: dict(values) if isinstance(values, pd.Series) else values
+        for key, values in by_customer.items()
     }
-    form = ""
-    if not policy.fit and not policy.tunings:
-        day = Pricing(Tariff(price=0), pd.date_range("2024", periods=24, freq="h"), 60).rates
-        run = jax.jit(lambda kwh: simulate(policy, kwh, day, battery, 1.0).bill)
-        form = run.lower(np.zeros((24, 1))).as_text()
     rest = replace(job, offers=(), capacity_kwh=None, connection={}, solar=None)
     solar = job.solar and plants.to_dict(job.solar)
-    return f"{rest} {given} {solar} {battery} {policy.name} {form}"
+    is_shipped = registry.owner("controller", policy.name) == "builtin"
+    behaviour = "" if is_shipped else _behaviour(policy, job, first_group)
+    return f"{rest} {given} {solar} {battery} {policy.name} {policy.tunings} {behaviour}"
 
 
-def resume(folder: Path, inputs: str) -> dict[int, Sizing]:
-    """The groups that are finished, by number. `inputs` describes all that they depend on."""
+def resume(folder: Path, inputs: str) -> tuple[dict[int, Sizing], list[str]]:
+    """The groups that are finished, by number, and a note on any that are damaged.
+
+    `inputs` describes all that the groups depend on.
+    """
     stamp = hashlib.sha256(f"{version('toustorage')} {inputs}".encode()).hexdigest()
-    finished = sorted(folder.glob("group-*.parquet"))
-    if not finished:
+    paths = sorted(folder.glob("group-[0-9]*[0-9].parquet"))
+    if not paths:
         with replacing(folder / _STAMP) as draft:
             draft.write_text(stamp)
-    elif not (folder / _STAMP).exists() or (folder / _STAMP).read_text() != stamp:
+    elif not (folder / _STAMP).exists() or (folder / _STAMP).read_bytes() != stamp.encode():
         raise InputError(
-            f"{folder} holds finished chunks that were made from other inputs. Run again with "
-            "those inputs to resume, or delete the folder to start afresh."
+            f"{folder} holds finished chunks that were made from other inputs or with another "
+            "controller. Run again with those inputs to resume, or delete the folder to start "
+            "afresh."
         )
-    return {int(path.stem.removeprefix("group-")): load_sizing(path) for path in finished}
+    finished, damaged = {}, []
+    for path in paths:
+        try:
+            finished[int(path.stem.removeprefix("group-"))] = load_sizing(path)
+        except InputError:
+            damaged.append(path.name)
+    note = f"Damaged in the checkpoint {folder}, and so sized again: {some(damaged)}."
+    return finished, [note] * bool(damaged)
 
 
 def keep(folder: Path, number: int, sizing: Sizing) -> None:
@@ -64,3 +81,47 @@ def clear(folder: Path) -> None:
         path.unlink()
     if folder.is_dir() and not any(folder.iterdir()):
         folder.rmdir()
+
+
+def _behaviour(policy: Policy, job: Job, group: Group) -> str:
+    """A user's policy: the code of its `fit`, what that gives for some customers, and its steps.
+
+    The steps stand as their compiled form, which holds any weights that they close over.
+    """
+    battery, meters = job.offers[0].battery, select(group.read(), slice(_PROBED))
+    pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes, of_group=True)
+    net_kwh = accounts.usable_kwh(meters, accounts.statuses(meters, job.tariff), pricing.line)
+    params = fitted(Fleet(pricing, net_kwh), policy, battery)
+    # Rounded, since sums may differ in their last bit between runs.
+    digests = {
+        key: hashlib.sha256(
+            np.frexp(values)[0].round(3).tobytes() + np.frexp(values)[1].tobytes()
+        ).hexdigest()
+        for key, values in params.items()
+    }
+    compiled = ""
+    if ELIGIBLE not in params:  # otherwise it is a rule, and its steps are the package's own
+        with_params, any_battery = (
+            policy._replace(params=params, fit=None),
+            replace(battery, products=()),
+        )
+
+        def bill(kwh: jax.Array, forecast_kwh: jax.Array | None) -> jax.Array:
+            run = simulate(with_params, kwh, pricing.rates, any_battery, 1.0, forecast_kwh)
+            return jax.numpy.asarray(run.bill)
+
+        compiled = jax.jit(bill).lower(net_kwh, net_kwh if job.forecast.label else None).as_text()
+    return f"{_code(policy.fit)} {digests} {compiled}"
+
+
+def _code(function: object) -> object:
+    """Its instructions and literals, which show a change that the probed customers do not."""
+    if isinstance(function, partial):
+        return [
+            _code(part) for part in (function.func, *function.args, *function.keywords.values())
+        ]
+    if isinstance(function, FunctionType):
+        return _code(function.__code__)
+    if isinstance(function, CodeType):
+        return function.co_code, function.co_names, list(map(_code, function.co_consts))
+    return function if isinstance(function, int | float | str) else None

@@ -1,17 +1,16 @@
 """Sizing the customers that are in memory, a chunk at a time."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Bools, Floats
+from toustorage.arrays import Bools, Floats, Texts
 from toustorage.control.policy import Policy
-from toustorage.inputs.battery import Battery
+from toustorage.errors import some
+from toustorage.inputs.battery import Battery, no_such_product
 from toustorage.inputs.connection import EXPORT_KW, NO_LIMIT_KW
 from toustorage.inputs.meters import Meters, select
 from toustorage.inputs.solar import Solar
@@ -22,14 +21,19 @@ from toustorage.simulation.guards import undecided_note, unfitted_note
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections, plants
 from toustorage.sizing.cautions import cautions
-from toustorage.sizing.choosing import decision, foresight, holdout, solar
-from toustorage.sizing.choosing.reasons import reasons
 from toustorage.sizing.forecasts import Forecast, Laid, unused_notes
+from toustorage.sizing.foresight import optimum as foresight
 from toustorage.sizing.habits import habits_of
+from toustorage.sizing.search import holdout, solar
+from toustorage.sizing.search.market import Market
+from toustorage.sizing.search.reasons import reasons
+from toustorage.sizing.search.search import Choice, Search
+from toustorage.sizing.search.space import Scenario
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.tariff import Tariff
 
 MOST_PROGRAMS = 50
+_ROUNDING = 1e-4  # of a battery's gain, by which it may pass foresight's without a note
 
 
 class Offer(NamedTuple):
@@ -71,7 +75,9 @@ def fit(
     ):
         foresight.refuse_endless(pricing, battery)
     tied = pricing.reach() > Reach.ALONE
-    if job.hurried and any(foresight.is_slow(pricing, one.battery, tied) for one in job.offers):
+    if job.hurried and (
+        tied or any(foresight.is_slow(pricing, offer.battery) for offer in job.offers)
+    ):
         job = replace(job, foresight=False)
         notes += (
             f"There is no share of foresight under {job.tariff.name!r}, as that would take seconds "
@@ -82,8 +88,8 @@ def fit(
     job = replace(job, notes=(*notes, *laid.notes, *more))
 
     def work(chunk: slice) -> list[Sizing]:
-        own = _Chunk(job, select(meters, chunk), pricing, laid)
-        return [own.with_solar(job.solar, per_kw)] if job.solar else own.sized()
+        part = _Chunk(job, select(meters, chunk), pricing, laid)
+        return [part.with_solar(job.solar, per_kw)] if job.solar else part.sized()
 
     chunks = batch.in_chunks(work, customers, steps * BYTES_PER_STEP, device, chunk_size)
     return [joined(parts) for parts in zip(*chunks, strict=True)]
@@ -98,70 +104,130 @@ class _Chunk:
             kwh = connections.each(job.capacity_kwh, meters.kwh.columns, np.nan)
             self.status[np.isnan(kwh)], self.given_kwh = "no capacity was given", np.nan_to_num(kwh)
 
-    def with_solar(self, offer: Solar, per_kw: Floats) -> Sizing:
-        [(battery, _)], names = self.job.offers, self.meters.kwh.columns
-        net_kwh = accounts.usable_kwh(self.meters, self.status, self.pricing.line)
-        roofs = plants.Roofs(offer, battery, self.pricing, per_kw, net_kwh, self.limits)
-        most_kw = connections.each(np.inf if offer.max_kw is None else offer.max_kw, names, np.inf)
-        search = solar.Search(roofs, battery, most_kw, self.given_kwh, self.limits)
-        self.status[search.endless] = solar.ENDLESS
-
-        def sized(kw: Floats, wanted: Bools, whole: bool) -> tuple[Sizing, accounts.Plant]:
-            part, plant = copy.copy(self), roofs.plant(kw)
-            part.meters = plants.with_solar(self.meters, per_kw, kw)
-            part.status = np.where(wanted, self.status, "not tried")
-            if not whole:
-                part.job = replace(self.job, holdout=False, foresight=False)
-            return part.sized(plant)[0], plant
-
-        found = search.best(sized, self.job.holdout or self.job.foresight)
-        kw, kwh = found.table[["solar_kw", "capacity_kwh"]].fillna(0).to_numpy().T
-        meters = plants.with_solar(self.meters, per_kw, kw * self.forecast.exists)
-        notes = unused_notes(self.forecast, meters, found.policy, kwh)
-        return replace(found, assumptions=(*found.assumptions, *notes))
-
-    def sized(self, plant: accounts.Plant | None = None) -> list[Sizing]:
-        job, meters, pricing, given_kwh = self.job, self.meters, self.pricing, self.given_kwh
-        net_kwh = accounts.usable_kwh(meters, self.status, pricing.line)
-        fleet = Fleet(pricing, net_kwh, self.limits, self.forecast.kwh(meters))
-        history, books, status = fleet.history, accounts.Accounts(fleet), self.status
-        status = np.where((status == accounts.OK) & (history.hours == 0), pricing.unpriced, status)
-        habits, ok = habits_of(history), status == accounts.OK
-        best_known, sizings = cache(partial(foresight.optimum, fleet, given_kwh)), []
-        missed, by_solar = holdout.missed_seasons(history), plant.net_saving if plant else 0
-        for battery, policy in job.offers:
-            decide = partial(decision.decide, policy=policy, battery=battery, given_kwh=given_kwh)
-            found = decide(fleet)
-            table = books.table(
-                found.policy, battery, found.capacity_kwh, found.earned, plant=plant
-            )
-            table["break_even_cost_per_kwh_day"] = found.choice.break_even
-            if job.foresight:
-                kwh, net = best_known(battery)
-                net = net * accounts.per_year(history.hours) + by_solar
-                # What the controller did, foresight could do too.
-                better = table.annual_net_saving > net
-                table["foresight_capacity_kwh"] = np.where(better, found.capacity_kwh, kwh)
-                table["foresight_net_saving"] = np.where(better, table.annual_net_saving, net)
-            if job.holdout:
-                held = holdout.holdout(fleet, battery, decide)
-                table = table.assign(**{name: one + by_solar for name, one in held.items()})
-            table = accounts.with_status(table, status)
-            why = reasons(books, battery, policy.name, found.choice, given_kwh)
-            table["reason"] = np.where(ok & (found.capacity_kwh == 0), why, "")
-            table["missed_seasons"] = np.where(ok, missed, "")
-            table["caution"] = np.where(ok, cautions(meters, books), "")
-            table.index = pd.Index(meters.kwh.columns, name="customer")
-            notes = [
-                *job.notes,
-                *books.notes,
-                *undecided_note(policy, found.earned.undecided_steps),
-            ]
-            notes += [*unfitted_note(found.policy, ok), *connections.uncapped_notes(fleet, battery)]
-            if not plant:
-                notes += unused_notes(self.forecast, meters, found.policy, found.capacity_kwh)
-            own = Sizing(
-                table, job.tariff, battery, policy.name, found.policy, habits, tuple(notes)
-            )
-            sizings.append(replace(own, solar=job.solar, forecast=job.forecast.label))
+    def sized(self) -> list[Sizing]:
+        """For each offer, without new solar."""
+        fleet = self._fleet(self.meters)
+        accounts_before, sizings = accounts.Accounts(fleet), []
+        folds = holdout.folds(fleet) if self.job.holdout else {}
+        for offer in self.job.offers:
+            search = self._search(offer)
+            whole, *of_folds = search.explore([Scenario(fleet, self._everyone), *folds.values()])
+            held_out = dict(zip(folds, (search.choose([fold]) for fold in of_folds), strict=True))
+            choice = search.choose([whole])
+            sizings.append(self._sizing(search, choice, held_out, self.meters, accounts_before))
         return sizings
+
+    def with_solar(self, offer: Solar, per_kw: Floats) -> Sizing:
+        search, names = self._search(*self.job.offers), self.meters.kwh.columns
+        net_kwh = accounts.usable_kwh(self.meters, self.status, self.pricing.line)
+        roofs = plants.Roofs(
+            offer, search.market.battery, self.pricing, per_kw, net_kwh, self.limits
+        )
+        max_kw = connections.each(np.inf if offer.max_kw is None else offer.max_kw, names, np.inf)
+        sizes = solar.SolarSizes(roofs, max_kw)
+        self.status[sizes.endless] = solar.ENDLESS
+        chosen = solar.choose(
+            search, sizes, lambda kw: self._fleet(plants.with_solar(self.meters, per_kw, kw))
+        )
+        meters = plants.with_solar(self.meters, per_kw, chosen.plant.kw)
+        fleet = self._fleet(meters)
+        folds = holdout.folds(fleet) if self.job.holdout else {}
+        of_folds = search.explore([*folds.values()]) if folds else []
+        held_out = dict(zip(folds, (search.choose([fold]) for fold in of_folds), strict=True))
+        sizing = self._sizing(
+            search, chosen.choice, held_out, meters, accounts.Accounts(fleet), chosen.plant
+        )
+        table, alone = sizing.table, chosen.battery_alone.best
+        alone_gain = alone.earned.gain(search.market.battery) * accounts.per_year(roofs.hours)
+        each_alone = {
+            "solar_alone_kw": chosen.solar_alone.kw,
+            "solar_alone_net_saving": chosen.solar_alone.net_saving,
+            "battery_alone_kwh": alone.capacity_kwh,
+            "battery_alone_net_saving": alone_gain - alone.annual_cost,
+        }
+        for name, values in each_alone.items():
+            values = np.where(table.status == accounts.OK, values, np.nan)
+            table.insert(table.columns.get_loc("days_observed"), name, values)
+        return sizing
+
+    @property
+    def _everyone(self) -> Bools:
+        return np.ones(len(self.status), bool)
+
+    def _fleet(self, meters: Meters) -> Fleet:
+        net_kwh = accounts.usable_kwh(meters, self.status, self.pricing.line)
+        return Fleet(self.pricing, net_kwh, self.limits, self.forecast.kwh(meters))
+
+    def _search(self, offer: Offer) -> Search:
+        given_kwh = None if self.given_kwh is None else self.given_kwh[None]
+        return Search(offer.policy, Market.of(offer.battery, len(self.status), given_kwh))
+
+    def _sizing(
+        self,
+        search: Search,
+        choice: Choice,
+        held_out: dict[int, Choice],
+        meters: Meters,
+        books: accounts.Accounts,
+        plant: accounts.Plant | None = None,
+    ) -> Sizing:
+        """`meters` and `books` are of the readings with any `plant`."""
+        job, fleet, market, policy = self.job, books.fleet, search.market, choice.policy
+        battery, history, capacity_kwh = market.battery, fleet.history, choice.best.capacity_kwh
+        status = self._final_status(fleet, market)
+        ok, of_solar = status == accounts.OK, plant.net_saving if plant else 0
+        table = books.table(policy, battery, capacity_kwh, choice.best.earned, plant=plant)
+        table = table.set_axis(pd.Index(meters.kwh.columns, name="customer"))
+        table["break_even_cost_per_kwh_day"] = choice.break_even
+        notes = [*job.notes, *books.notes, *undecided_note(policy, choice.undecided_steps)]
+        if job.foresight:
+            notes += _add_foresight(table, foresight.optimum(fleet, market), of_solar)
+        if job.holdout:
+            for name, values in holdout.columns(fleet, battery, held_out).items():
+                table[name] = values + of_solar
+        table = accounts.with_status(table, status)
+        why = reasons(books, battery, policy.name, choice, self.given_kwh)
+        table["reason"] = np.where(ok & (capacity_kwh == 0), why, "")
+        table["missed_seasons"] = np.where(ok, holdout.missed_seasons(history), "")
+        table["caution"] = np.where(ok, cautions(meters, books), "")
+        notes += [*unfitted_note(policy, ok), *connections.uncapped_notes(fleet, battery)]
+        notes += unused_notes(self.forecast, meters, policy, capacity_kwh)
+        return Sizing(
+            table,
+            job.tariff,
+            battery,
+            policy.name,
+            policy,
+            habits_of(history),
+            assumptions=tuple(notes),
+            solar=job.solar,
+            forecast=job.forecast.label,
+        )
+
+    def _final_status(self, fleet: Fleet, market: Market) -> Texts:
+        status = self.status.copy()
+        status[(status == accounts.OK) & (fleet.history.hours == 0)] = self.pricing.unpriced
+        if self.given_kwh is not None:
+            is_unsold = np.isnan(market.offers_kwh).all(axis=0) & (self.given_kwh > 0)
+            for customer in np.flatnonzero(is_unsold & (status == accounts.OK)):
+                status[customer] = no_such_product(market.battery, self.given_kwh[customer])
+        return status
+
+
+def _add_foresight(
+    table: pd.DataFrame, optimum: foresight.Optimum, of_solar: Floats | float
+) -> list[str]:
+    """What the controller did, foresight could do too. Returns a note on where that raised it."""
+    net, earned = optimum.annual_net_saving + of_solar, table.annual_net_saving
+    table["foresight_capacity_kwh"] = np.where(
+        earned > net, table.capacity_kwh, optimum.capacity_kwh
+    )
+    table["foresight_net_saving"] = np.fmax(earned, net)
+    gain = earned - of_solar + table.annual_storage_cost
+    if not len(raised := table.index[earned - net > _ROUNDING * gain.abs() + 0.005]):
+        return []
+    return [
+        f"For {some(raised)}, the controller earned more than the best schedule that was found "
+        "with foresight. Their foresight columns were raised to the controller's own figures, and "
+        "the true optimum may be higher."
+    ]

@@ -4,8 +4,9 @@ import numpy as np
 
 from toustorage.control.policy import Policy, for_customers
 from toustorage.inputs.meters import Meters, positions, select
-from toustorage.simulation.fleet import Batteries, Fleet
+from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
+from toustorage.simulation.runs import Batteries
 from toustorage.sizing import accounts, plants
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.sizing import Sizing

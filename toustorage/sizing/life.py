@@ -4,15 +4,13 @@ What a faded battery earns comes from replays of a smaller one, for a few years 
 between them. The first year has the whole capacity and today's prices.
 """
 
-import copy
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats
 from toustorage.inputs.battery import Battery, annuity_years
-from toustorage.sizing.choosing.capacity import Gains
 
 _REPLAYED_YEARS = 4
 
@@ -32,23 +30,22 @@ class Life:
         self.capacity_shares: Floats = kept ** replayed[:, None]
         """(replayed years, customers)"""
 
-    def take(self, customers: Ints) -> "Life":
-        part = copy.copy(self)
-        part.capacity_shares = self.capacity_shares[:, customers]
-        return part
+    def levelled(self, gain: Callable[[Floats, float], Floats], capacity_kwh: Floats) -> Floats:
+        """Like `levelled_income`, for a function that takes wear off the saving itself.
 
-    def levelled(self, gains: Callable[[Floats, float], Floats]) -> Gains:
-        """The steady gain that is worth all years' gains, to set against the cost in full.
-
-        `gains` takes capacities and a cost of wear, which shrinks against prices that grow.
+        `gain` takes capacities and a cost of wear, which shrinks against prices that grow.
         """
         plain, grown = np.array([self._worth, self._worth * self._growth]) @ self._between
-        weights = grown / self._worth.sum() / (1 - self._battery.subsidy)
-        wear = self._battery.wear_cost_per_kwh * plain / grown
-        years = list(zip(weights, self.capacity_shares, wear, strict=True))
-        return lambda kwh: np.sum(
-            [weight * gains(kwh * share, float(wear)) for weight, share, wear in years], axis=0
-        )
+        wear_cost = self._battery.wear_cost_per_kwh * plain / grown
+        years = zip(grown / self._worth.sum(), self.capacity_shares, wear_cost, strict=True)
+        by_year = [
+            weight * gain(capacity_kwh * share, float(wear)) for weight, share, wear in years
+        ]
+        return np.asarray(sum(by_year))
+
+    def levelled_income(self, saving: Floats, wear: Floats) -> Floats:
+        """The steady income that is worth as much as `income`."""
+        return np.asarray(self.worth(self.income(saving, wear)) / self._worth.sum())
 
     def income(self, saving: Floats, wear: Floats) -> Floats:
         """(years, customers), from each replayed year's figures."""

@@ -11,6 +11,7 @@ from toustorage.kernels import batch
 from toustorage.readers.fleets import Fleet as Readings
 from toustorage.readers.fleets import Group
 from toustorage.readers.joining.groups import SideBySide
+from toustorage.simulation import runs
 from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.engines import Running
@@ -66,7 +67,8 @@ def _summed(
         _, fleet, policy, batteries = homes.on_device(chunk)
         cap_kwh = export_kwh(policy.params, pricing.minutes / 60)
         before_kwh = np.nansum(capped(fleet.net_kwh, cap_kwh), axis=1)
-        flows = fleet.summed(policy, sizing.battery, batteries)
+        run = runs.Run(fleet, policy, sizing.battery, batteries)
+        _, flows = runs.series(run, runs.Series.GROUPS, with_money=False)
         return np.transpose([before_kwh, before_kwh + flows[:, 0]])
 
     steps, customers = meters.kwh.shape

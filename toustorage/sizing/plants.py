@@ -9,15 +9,16 @@ import pyarrow as pa
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, some
-from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped, export_kwh
 from toustorage.inputs.meters import Meters, positions
 from toustorage.inputs.solar import Solar, as_purchase
 from toustorage.readers.capacities import by_customer
 from toustorage.readers.solar import series, yields
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.accounts import Plant, per_year, purchase_per_day
+from toustorage.sizing.accounts import Plant, per_year
 from toustorage.sizing.life import Life
+from toustorage.sizing.purchase import Purchase, annual_fixed_cost
 from toustorage.tariffs.timeline import on_tariff_clock
 
 
@@ -84,14 +85,23 @@ class Roofs:
         return np.asarray(np.nan_to_num((self._before - after) * per_year(self.hours)))
 
     def annual_cost(self, kw: Floats) -> Floats:
-        return 365 * purchase_per_day(self.purchase, kw) + self.solar.upkeep_per_kw_year * kw
+        return Purchase.of(self.purchase, kw).annual_cost + self.solar.upkeep_per_kw_year * kw
+
+    def annual_net(self, kw: Floats) -> Floats:
+        """Of (sizes, customers): levelled over the solar's life, and before any fixed cost."""
+
+        def saving(faded_kw: Floats, wear_cost: float) -> Floats:
+            return np.array([self.saved(of_size)[0] for of_size in faded_kw])
+
+        cost = self.annual_cost(kw) - annual_fixed_cost(self.purchase) * (kw > 0)
+        return np.asarray(self.life.levelled(saving, kw) - cost)
 
     def plant(self, kw: Floats) -> Plant:
         saving, demand_saving = np.swapaxes(
             [self.saved(kw * share) for share in self.life.capacity_shares], 0, 1
         )
         income = self.life.income(saving, self.solar.upkeep_per_kw_year * kw + 0 * saving)
-        price = 365 * purchase_per_day(self.purchase, kw) * annuity_years(self.purchase)
+        price = Purchase.of(self.purchase, kw).price
         npv = self.life.worth(income) - price
         return Plant(kw, saving[0], demand_saving[0], self.annual_cost(kw), price, income, npv)
 

@@ -28,12 +28,14 @@ from toustorage.readers.fleets import (
     scan_meters,
 )
 from toustorage.readers.joining.groups import SideBySide
+from toustorage.simulation import runs
 from toustorage.simulation.charging import MODES
-from toustorage.simulation.fleet import BYTES_PER_STEP, Earned
+from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.fleet import Fleet as OnDevice
 from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.limits import ByTime, Limits, StepLimits, passed_notes
 from toustorage.simulation.rates import Pricing
+from toustorage.simulation.runs import Earned, Series
 from toustorage.sizing import accounts, connections, forecasts
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Running
@@ -202,19 +204,19 @@ class _Replay:
         def work(limits: StepLimits, flows: bool, chunk: slice) -> pd.DataFrame:
             own, fleet, part, batteries = homes.on_device(chunk)
             net_kwh, kwh = fleet.net_kwh, batteries.capacity_kwh
-            run = part, battery, batteries, limits
+            run = runs.Run(fleet, part, battery, batteries, limits)
             if flows:
-                earned, battery_kwh[:, chunk] = fleet.flows(*run)
+                earned, battery_kwh[:, chunk] = runs.series(run, Series.FLOWS)
                 notes.extend(_empty_start_notes(fleet, battery, battery_kwh[:, chunk], earned))
                 if limits.couples:
                     drawn_kwh[:] += battery_kwh.sum(axis=1)
                     if cap_kwh is not None:
                         drawn_kwh[:] -= spared(net_kwh, battery_kwh, cap_kwh).sum(axis=1)
             elif limits.couples:
-                earned, moved_kwh = fleet.flows(*run, summed=True)
+                earned, moved_kwh = runs.series(run, Series.GROUPS)
                 drawn_kwh[:] += moved_kwh[:, 0]
             else:
-                earned = fleet.earned(*run)
+                earned = runs.total(run)
             books = accounts.Accounts(fleet)
             notes.extend([*books.notes, *undecided_note(part, earned.undecided_steps)])
             notes.extend(connections.uncapped_notes(fleet, battery))
@@ -255,9 +257,8 @@ def _empty_start_notes(
     fleet: OnDevice, battery: Battery, battery_kwh: Floats, earned: Earned
 ) -> list[str]:
     steps_a_day = fleet.pricing.calendar.clock.steps_a_day
-    if not fleet.ties_steps(battery) and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
+    if not fleet.ties_steps(battery).any() and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
         return []
-    cap_kwh = export_kwh(fleet.connection, fleet.pricing.minutes / 60)
-    after = fleet.pricing.bills(capped(fleet.net_kwh + battery_kwh, cap_kwh))[0]
+    after, _ = fleet.bills(fleet.net_kwh + battery_kwh, fleet.connection, fleet.spans)
     from_empty = (fleet.before[0].total - after.total).sum(axis=0)
     return [_EMPTY_START] * (not np.allclose(from_empty, earned.saving, _NOTED, 0.01))

@@ -118,8 +118,10 @@ def run_job(
     parts = running.groups(fleet)
     done: dict[int, list[Sizing]] = {}
     if checkpoint:
-        inputs = f"{checkpoints.described(job)} {len(parts)} {fingerprint(fleet)}"
-        for i, sizing in checkpoints.resume(checkpoint, inputs).items():
+        inputs = f"{checkpoints.described(job, parts[0])} {len(parts)} {fingerprint(fleet)}"
+        finished, notes = checkpoints.resume(checkpoint, inputs)
+        warn(notes)
+        for i, sizing in finished.items():
             policy = job.offers[0].policy._replace(params=sizing.policy.params)
             done[i] = [replace(sizing, policy=policy)]
     pricings = ByTimes(partial(Pricing, job.tariff, of_group=True))

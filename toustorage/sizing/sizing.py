@@ -17,7 +17,7 @@ from toustorage.control import catalog, older, ruled, variants
 from toustorage.control.policy import Policy, for_customers
 from toustorage.errors import InputError, existing, option, some, warn
 from toustorage.files import replacing
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, Product
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import caution_notes, flaw_notes
 from toustorage.inputs.solar import Solar
@@ -26,9 +26,10 @@ from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
 from toustorage.sizing import connections, plants
 from toustorage.sizing.habits import Habits
+from toustorage.tariffs.periods import periods_digest
 from toustorage.tariffs.tariff import Tariff
 
-FORMAT = 3
+FORMAT = 4
 _KEY = b"toustorage"
 
 
@@ -50,6 +51,11 @@ class Sizing:
     flaws: Mapping[str, int] = field(default_factory=dict)
     solar: Solar | None = None
     forecast: str = ""  # words for the one that it was sized with
+
+    def __post_init__(self) -> None:
+        if self.policy.fit:
+            policy = self.policy._replace(fitted_to=periods_digest(self.tariff))
+            object.__setattr__(self, "policy", policy)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -122,7 +128,7 @@ class Sizing:
             table = table.append_column(name, column)
         table = table.replace_schema_metadata({**table.schema.metadata, _KEY: json.dumps(about)})
         with replacing(Path(path)) as draft:
-            pq.write_table(table, draft)
+            pq.write_table(table, draft, write_page_checksum=True)
         warn(catalog.saving_notes(self.policy))
 
 
@@ -130,7 +136,7 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
     """Open what `Sizing.save` or `toustorage size --save` wrote."""
     existing(Path(path))
     try:
-        table = pq.read_table(path)
+        table = pq.read_table(path, page_checksum_verification=True)
         about = json.loads(table.schema.metadata[_KEY])
         if about["format"] not in range(1, FORMAT + 1):
             raise InputError(f"{path} has format {about['format']}. Upgrade toustorage to open it.")
@@ -145,7 +151,8 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             .T
             for name in names
         }
-        battery, controller = Battery(**about["battery"]), about["controller"]
+        products = [Product(**fields) for fields in about["battery"].pop("products", ())]
+        battery, controller = Battery(**about["battery"], products=products), about["controller"]
         kept = {name[7:]: one for name, one in arrays.items() if name.startswith("policy_")}
         if about["format"] < 3:
             params = older.sizing_params(kept, bool(battery.cost_per_kw_day))

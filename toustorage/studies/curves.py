@@ -8,19 +8,26 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.control.catalog import Controller
-from toustorage.errors import number, warn
-from toustorage.inputs.battery import Battery
+from toustorage.control.policy import Policy, for_customers
+from toustorage.errors import InputError, number, warn
+from toustorage.inputs.battery import Battery, no_such_product
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import Meters
 from toustorage.readers.fleets import FleetSource, scan_meters
 from toustorage.readers.tariff_files import TariffSource
+from toustorage.simulation import runs
 from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
-from toustorage.sizing.choosing import decision
 from toustorage.sizing.engines import Running
-from toustorage.sizing.forecasts import ForecastSource
+from toustorage.sizing.forecasts import Forecast, ForecastSource
 from toustorage.sizing.group import Job
+from toustorage.sizing.homes import Homes
+from toustorage.sizing.purchase import Purchase
+from toustorage.sizing.search.candidates import best_rows
+from toustorage.sizing.search.market import Market
+from toustorage.sizing.search.search import Search
+from toustorage.sizing.search.space import Scenario
 from toustorage.sizing.size import for_fleet, plan, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import ByTimes
@@ -39,14 +46,20 @@ def saving_curve(
     """The annual net saving by capacity (rows) and customer (columns), each from a replay.
 
     Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
+    With products, the capacities are theirs, and each row is the best product of that capacity.
     """
     fleet, job = scan_meters(meters), plan(tariff, [battery], controller)
     job = for_fleet(job, fleet, None, connection, forecast)
-    if capacities_kwh is None:
+    if capacities_kwh is None and battery.products:
+        capacities_kwh = _product_capacities(battery)
+    elif capacities_kwh is None:
         capacities_kwh = usual_capacities(run_job(job, fleet, Running())[0])
     capacities = np.array(
         list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
     )
+    for capacity_kwh in capacities if battery.products else ():
+        if not np.isclose(_product_capacities(battery), capacity_kwh, atol=0).any():
+            raise InputError(f"capacities_kwh: {no_such_product(battery, capacity_kwh)}.")
     parts = Running().over(
         fleet,
         partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff, of_group=True))),
@@ -57,7 +70,43 @@ def saving_curve(
 
 
 def usual_capacities(sizing: Sizing) -> list[float]:
+    if sizing.battery.products:
+        return _product_capacities(sizing.battery)
     return [*np.linspace(0, 2 * sizing.table.capacity_kwh.max() or 10, 13)]
+
+
+def replayed_curve(sizing: Sizing, meters: Meters) -> pd.DataFrame:
+    """Like `saving_curve` for a sizing of one customer, under the settings that it chose.
+
+    That takes one replay and no search. `meters` are that customer's, without any new solar.
+    """
+    battery, capacity_kwh = sizing.battery, np.array(usual_capacities(sizing))
+    pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
+    _, fleet, policy, _ = Homes(sizing, meters, pricing, Forecast()).on_device(slice(None))
+    copies = np.zeros(len(capacity_kwh), int)
+    policy = for_customers(policy, copies)
+    earned = runs.total(runs.Run(fleet, policy, battery, runs.Batteries(copies, capacity_kwh)))
+    annual_gain = earned.gain(battery) * accounts.per_year(fleet.history.hours)
+    net = annual_gain - Purchase.of(battery, capacity_kwh, policy.params).annual_cost
+    return pd.DataFrame(net, pd.Index(capacity_kwh, name="capacity_kwh"), sizing.table.index)
+
+
+def _product_capacities(battery: Battery) -> list[float]:
+    return sorted({0.0, *(product.kwh for product in battery.products)})
+
+
+def _net_savings(fleet: Fleet, policy: Policy, battery: Battery, capacities_kwh: Floats) -> Floats:
+    """(capacities, customers) in the first year: the best of the search's rows of each capacity."""
+    given_kwh = np.outer(capacities_kwh, np.ones(fleet.customers))
+    search = Search(policy, Market.of(battery, fleet.customers, given_kwh))
+    search.explore([Scenario(fleet, np.ones(fleet.customers, bool))])
+    table, annual = search.table, accounts.per_year(fleet.history.hours)
+    net = np.zeros_like(given_kwh) * annual
+    for row, capacity_kwh in zip(net, capacities_kwh, strict=True):
+        best = table.take(np.isclose(table.capacity_kwh, capacity_kwh, atol=0))
+        best = best.take(best_rows(best, best.customer, best.annual_net))
+        row[best.customer] = best.earned.gain(battery) * annual[best.customer] - best.annual_cost
+    return net
 
 
 def _curve(
@@ -74,7 +123,7 @@ def _curve(
     net_kwh = accounts.usable_kwh(meters, status, pricing.line)
     fleet = Fleet(pricing, net_kwh, limits, laid.kwh(meters))
     status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
-    net = decision.curve(fleet, policy, battery, capacities_kwh)
+    net = _net_savings(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")
     curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)
     return curve, pd.Series(status, customers), job.notes + pricing.notes + laid.notes

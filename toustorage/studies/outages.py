@@ -13,7 +13,7 @@ from toustorage.errors import InputError, number, option, some, warn
 from toustorage.inputs.meters import Meters, hides_solar, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import FleetSource, Group, Progress, names, scan_meters
-from toustorage.simulation import islanding
+from toustorage.simulation import islanding, runs
 from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.physics import Hardware
@@ -116,7 +116,8 @@ def _of_group(
     def work(chunk: slice) -> tuple[Floats, pd.DataFrame]:
         own, fleet, policy, batteries = homes.on_device(chunk)
         status, kwh = homes.status[chunk], batteries.capacity_kwh
-        earned, stored_kwh = fleet.stored(policy, battery, batteries)
+        run = runs.Run(fleet, policy, battery, batteries)
+        earned, stored_kwh = runs.series(run, runs.Series.STORED)
         notes.extend(undecided_note(policy, earned.undecided_steps))
         table = accounts.Accounts(fleet).table(
             policy, battery, kwh, earned, plant=homes.plant(chunk)
@@ -160,7 +161,7 @@ def _shares(need_kwh: Floats, stored_kwh: Floats, sites: Site, per_hour: int, ho
         _known_steps(np.isnan(need_kwh), longest),
         (batch.lanes(count), batch.bucket(steps, batch.STEPS)),
     )
-    lasted = batch.compiled(islanding.survived, "steps", "checks")(
+    lasted = batch.compiled(islanding.survived)(
         batch.pad(np.nan_to_num(need_kwh, copy=False), (shape[0], shape[1] + longest)),
         batch.pad(stored_kwh, shape),
         batch.pad(known, shape, 0, np.int32),

@@ -96,7 +96,8 @@ def _told_apart(names: list[str]) -> list[str]:
 
 
 def _rows(position: int, sizing: Sizing, **keys: object) -> pd.DataFrame:
-    keys |= {"battery": position, "cost_per_kwh_day": sizing.battery.cost_per_kwh_day}
+    cost_per_kwh_day = np.nan if sizing.battery.products else sizing.battery.cost_per_kwh_day
+    keys |= {"battery": position, "cost_per_kwh_day": cost_per_kwh_day}
     own = sizing.table.reset_index()
     rows = own.assign(**keys)[[*keys, *own.columns]]
     rows.attrs = {"notes": sizing.notes}

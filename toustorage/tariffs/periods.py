@@ -5,6 +5,7 @@ into chains, since a battery starts afresh there. Equal chains, such as five wee
 once. Where only the weekend has the cheapest price, the one chain is the week.
 """
 
+import zlib
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from toustorage.tariffs.calendars import DAY_MINUTES
-from toustorage.tariffs.tariff import Tariff, price_table
+from toustorage.tariffs.demand import counted
+from toustorage.tariffs.tariff import Tariff, billed_peaks, billing_periods, price_table
 
 _WEEK_MINUTES = 7 * DAY_MINUTES
 
@@ -42,6 +44,24 @@ def schedule(tariff: Tariff) -> Schedule:
     flat = np.asarray((weeks == weeks[:, :1]).all(axis=(1, 2)))
     by_day = period.reshape(12, 7, DAY_MINUTES)
     return Schedule(price, export_price, cheapest, hours, by_day, np.array(season), flat)
+
+
+@lru_cache(maxsize=32)
+def seasons(tariff: Tariff) -> NDArray[np.intp]:
+    """By month: a number that months share if they have the same prices and demand charges."""
+    is_charged = [np.asarray(counted(charge).any(axis=(1, 2))) for charge in tariff.demand]
+    return np.unique([schedule(tariff).season, *is_charged], axis=1, return_inverse=True)[1]
+
+
+@lru_cache(maxsize=32)
+def periods_digest(tariff: Tariff) -> int:
+    """A number that differs for tariffs with other periods, prices in them, tiers or peaks."""
+    periods = schedule(tariff)
+    arrays = b"".join(
+        map(np.ndarray.tobytes, (periods.period, periods.price, periods.export_price))
+    )
+    terms = billed_peaks(tariff), billing_periods(tariff).tiers, tariff.netting
+    return zlib.crc32(arrays + repr(terms).encode()) >> 1  # so that it fits an int32
 
 
 def _add_week(week: NDArray[np.float64], rows: list[list[float]]) -> NDArray[np.intp]:

@@ -23,33 +23,21 @@ from toustorage.kernels.batch import apart
 _PAGE = 16  # stretches, whose plain sum in float32 is still exact enough
 
 
-def earned(
-    history: History, customers: Ints, sites: Site, again: Bools, stop: Ints
-) -> Floats | None:
+def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | None:
     """The saving and the kWh taken from store, or None if this way does not apply.
 
-    The sites' own arrays are (candidates, customers), and their params by customer. After the
-    last stretch, some are run `again`. That run counts for each customer's steps before `stop`.
+    The sites' own arrays are (sizes, customers), and their params by customer. After the last
+    stretch, some are run `again`. That run counts for each customer's steps before `stop`.
     """
     line, starts, lanes = history.line, history.starts, history.by_step.shape[1]
     plain = line.whole.all() and not history.tariff.series and sites.grid_charging
-    if (
-        not plain
-        or sites.max_import_kwh is not None
-        or history.exports[customers].any()
-        or not batch.on_cpu()
-    ):
+    if not plain or sites.max_import_kwh is not None or not batch.on_cpu():
         return None
 
-    def by_lane(values: Any, rows: int) -> Any:
-        padded = np.zeros((rows, *values.shape[1:-1], lanes), np.float32)
-        padded[: len(values), ..., customers] = values
-        return padded
+    def by_lane(values: Floats) -> Floats:
+        return batch.pad(values, (*values.shape[:-1], lanes))
 
     stretches = (len(history.on_device.hours),)
-    candidates, periods = (
-        batch.bucket(len(one), 8) for one in (sites.charge_kwh, sites.params["base"])
-    )
     sizes = sites.capacity_kwh - sites.reserve_kwh, sites.reserve_kwh, sites.charge_kwh
     order = np.append(np.arange(len(starts)), np.flatnonzero(again))
     found = batch.compiled(_earned)(
@@ -58,13 +46,13 @@ def earned(
         batch.pad(starts, (stretches[0] + 1,), len(line.price), np.int32),
         batch.pad(line.period[starts], stretches, 0, np.int32),
         batch.pad(line.price[starts], stretches),
-        [by_lane(sites.params[name][:, [0, 2]], periods) for name in ("base", "slope")],
-        [by_lane(kwh, candidates) for kwh in sizes],
+        [by_lane(sites.params[name][:, [0, 2]]) for name in ("base", "slope")],
+        [by_lane(kwh) for kwh in sizes],
         batch.pad(order, (2 * stretches[0],), 0, np.int32),
         batch.pad(stop, (lanes,), 0, np.int32),
         *batch.single([sites.efficiency, sites.clock.hours, len(starts), len(order)]),
     )
-    return np.asarray(found, float)[:, : len(sites.charge_kwh), customers]
+    return np.asarray(found, float)[..., : history.customers]
 
 
 def _earned(

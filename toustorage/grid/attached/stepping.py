@@ -112,7 +112,7 @@ class Stepper:
 
     def _call(self, kernel: Callable[..., Any], sites: Site, *given: Any) -> Any:
         with guarded(self.policy):
-            return batch.compiled(_with, "kernel", "policy", lanes=len(sites.capacity_kwh))(
+            return batch.compiled(_with, lanes=len(sites.capacity_kwh))(
                 (sites, *given), kernel=kernel, policy=code(self.policy)
             )
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats, Ints
 from toustorage.inputs.meters import filled
-from toustorage.simulation.fleet import Batteries
+from toustorage.simulation.runs import Batteries
 from toustorage.tariffs.calendars import DAY_MINUTES
 
 

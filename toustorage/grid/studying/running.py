@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,14 @@ from toustorage.grid.studying.sunshine import Sunshine
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters
 from toustorage.kernels import batch
-from toustorage.simulation.fleet import Earned, Fleet
+from toustorage.simulation import runs
+from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.limits import StepLimits
-from toustorage.simulation.physics import c_rates
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
 from toustorage.sizing.forecasts import Forecast
+from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.sizing import Sizing, usual_day
 
 _CHUNK = 4096  # batteries; only their sums are kept, so far more fit than in a replay
@@ -103,7 +104,7 @@ class Runner:
         by_solar, curtailed_kwh = self._sun.shine(own, load_kwh, only is None)
         limits = limits.beside(load_kwh.sum(axis=0)) if sizing.solar else limits
 
-        def work(chunk: slice) -> tuple[Ints, Any, Floats]:
+        def work(chunk: slice) -> tuple[Ints, runs.Earned, Floats]:
             batteries, fleet = self._demand.batteries.take(own[chunk]), shared
             sites, group = np.unique(batteries.group, return_inverse=True)
             part, batteries = for_customers(policy, chunk), batteries._replace(group=group)
@@ -112,12 +113,11 @@ class Runner:
                 fleet = Fleet(pricing, net_kwh, part.params, forecast_kwh)
                 fleet = fleet if only is None else fleet.only_at(only)
                 batteries = batteries._replace(column=np.arange(len(group)), row=0, scale=1.0)
-            if only is not None:
-                return sites, None, fleet.summed(part, battery, batteries, limits)
-            return sites, *fleet.flows(part, battery, batteries, limits, summed=True)
+            run = runs.Run(fleet, part, battery, batteries, limits)
+            return sites, *runs.series(run, runs.Series.GROUPS, with_money=only is None)
 
         # Where each battery holds a plan or its own readings, or is billed whole, far fewer fit.
-        large = each_apart or (only is None and shared.ties_steps(battery))
+        large = each_apart or (only is None and shared.ties_steps(battery).any())
         most = _CHUNK // 16 if large or policy.plan else _CHUNK
         most *= 4 if shared.is_brief and not each_apart else 1  # each call has a cost of its own
         if limits.couples and large and count * steps > _MOST_KEPT:
@@ -132,11 +132,11 @@ class Runner:
         found = Batteries(members.sort_index(), load_kwh.T / hours / 1e3)
         if only is not None:
             return found
-        earned = Earned._make(np.hstack([part for _, part, _ in parts]))
+        earned = runs.Earned._make(np.hstack([part for _, part, _ in parts]))
         self._note(undecided_note(policy, earned.undecided_steps))
         readings = self._meters.kwh[pricing.line.priced].count().to_numpy()[members.column]
         annual, kwh = accounts.per_year(readings * hours), members.capacity_kwh.to_numpy()
-        purchase = 365 * accounts.purchase_per_day(battery, kwh, c_rates(battery, policy))
+        purchase = Purchase.of(battery, kwh, policy.params).annual_cost
         return found._replace(
             annual_net_saving=float(np.nansum(earned.gain(battery) * annual - purchase + by_solar)),
             annual_spared_kwh=float(np.nansum((earned.spared_kwh - curtailed_kwh) * annual)),

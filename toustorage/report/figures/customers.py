@@ -28,10 +28,10 @@ from toustorage.report.figures.style import (
 )
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
-from toustorage.sizing.accounts import purchase_per_day
 from toustorage.sizing.bill import bill
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.homes import Homes
+from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.replay import replay
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import lay_out
@@ -88,7 +88,11 @@ def marginal_revenue(
     """What one more kWh earns, from `saving_curve`, crossing the storage cost at C*."""
     net = curve.iloc[:, _row(curve.columns, customer)]
     kwh = net.index.to_numpy()
-    revenue = np.diff(net / 365 + purchase_per_day(sizing.battery, kwh)) / np.diff(kwh)
+    if sizing.battery.products:
+        raise InputError("Products have no cost per kWh to draw. Use figures.saving.")
+    params = for_customers(sizing.policy, _row(sizing.table.index, customer)).params
+    annual_cost = Purchase.of(sizing.battery, kwh, params).annual_cost
+    revenue = np.diff(net + annual_cost) / 365 / np.diff(kwh)
     ax = labelled(ax, "Capacity (kWh)", f"{money(sizing)} per kWh per day")
     ax.plot((kwh[1:] + kwh[:-1]) / 2, revenue, color=BLUE, linewidth=2, label="Marginal revenue")
     ax.axhline(sizing.battery.cost_per_kwh_day, color=ORANGE, label="Storage cost")
@@ -99,7 +103,17 @@ def saving(sizing: Sizing, curve: pd.DataFrame, customer: Hashable, ax: Axes | N
     """The net saving against capacity, from `saving_curve`."""
     net = curve.iloc[:, _row(curve.columns, customer)]
     ax = labelled(ax, "Capacity (kWh)", f"Net saving ({money(sizing)} a year)")
-    ax.plot(net.index, net, color=BLUE, linewidth=2, label="Net saving")
+    if products := sizing.battery.products:
+        ax.plot(net.index, net, "o", color=BLUE, label="Net saving")
+        for capacity_kwh, saved in net.items():
+            names = [product.name for product in products if product.kwh == capacity_kwh]
+            label = " or ".join(names) or "None"
+            ax.annotate(
+                label, (capacity_kwh, saved), (5, 5), textcoords="offset points", fontsize=8
+            )
+        ax.margins(0.15)
+    else:
+        ax.plot(net.index, net, color=BLUE, linewidth=2, label="Net saving")
     ax.axhline(0, color=GREY, linewidth=0.8)
     return _with_capacity(ax, sizing, customer)
 

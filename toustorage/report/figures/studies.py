@@ -23,13 +23,21 @@ _MOST_POINTS = 1500
 
 
 def sweep(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The fleet's capacity against the storage cost, for each tariff of a `sweep`."""
-    ax = labelled(ax, f"Storage cost ({money(table)} per kWh per day)", "Fleet capacity (kWh)")
+    """The fleet's capacity against the storage cost, for each tariff of a `sweep`.
+
+    Products have no cost per kWh, so a sweep with products is drawn against the battery's number.
+    """
+    label, along = f"Storage cost ({money(table)} per kWh per day)", table.cost_per_kwh_day
+    if has_products := along.isna().any():
+        label, along = "Battery on offer", table.battery + 1
+    ax = labelled(ax, label, "Fleet capacity (kWh)")
     lines = table.tariff + (", " + table.controller if "controller" in table else "")
     for name, rows in table.groupby(lines, sort=False):
-        total = rows.groupby(["cost_per_kwh_day", "battery"]).capacity_kwh.sum()
+        total = rows.groupby([along[rows.index], rows.battery]).capacity_kwh.sum()
         # A leading space, because Matplotlib hides a label that starts with an underscore.
         ax.plot(total.index.get_level_values(0), total, "o-", label=" " + literal(name))
+    if has_products:
+        ax.set_xticks(along.unique())
     ax.set_ylim(bottom=0)
     return with_legend(ax, columns=1)
 
@@ -41,7 +49,7 @@ def by_controller(table: pd.DataFrame) -> pd.DataFrame:
     battery = (
         ", battery "
         + (table.battery + 1).astype(str)
-        + table.cost_per_kwh_day.map(" at {:.3g}".format)
+        + table.cost_per_kwh_day.map(lambda cost: "" if pd.isna(cost) else f" at {cost:.3g}")
     )
     case = table.tariff + (battery if table.battery.any() else "")
     own = dict.fromkeys(["foresight_share", "fleet_peak_before_kw", "fleet_peak_kw"], "first")

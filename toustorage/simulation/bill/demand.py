@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from toustorage.arrays import Array, Floats
-from toustorage.simulation.bill.usage import Bills, Groups, Layout, Reach, Usage
+from toustorage.simulation.bill.usage import MOST_DAYS, Bills, Groups, Layout, Reach, Usage
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 from toustorage.tariffs.demand import Demand, counted
@@ -38,8 +38,9 @@ class Peaks(NamedTuple):
         by_day = Groups.of(day, layout.days)
         by_day = by_day._replace(used=by_day.used / np.maximum(hours[by_day.rows], 1e-9))
         span, spans = _spans(layout, charge.over)
-        days = {"day": 1, "month": 31, "year": 366}[charge.over]
-        return cls(blocks, by_day, Groups.of(span, spans, days), np.ones(charge.peaks))
+        return cls(
+            blocks, by_day, Groups.of(span, spans, MOST_DAYS[charge.over]), np.ones(charge.peaks)
+        )
 
     def kw(self, usage: Usage) -> Array:
         xp, kwh = usage.xp, self.blocks.sums(usage.demand_kwh) if self.blocks else usage.demand_kwh
@@ -136,7 +137,7 @@ def _spans(layout: Layout, over: str) -> tuple[Array, int]:
     if over == "day":
         return np.arange(len(layout.month_of_day)), layout.days
     own = _span_of_month(layout, over)
-    return own[layout.month_of_day], own[-1] + 1
+    return np.where(layout.month_of_day < 0, -1, own[layout.month_of_day]), own[-1] + 1
 
 
 def _span_of_month(layout: Layout, over: str) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from toustorage.arrays import Array, Floats
 from toustorage.simulation.bill.demand import Billed
-from toustorage.simulation.bill.usage import Bills, Layout, Reach, Usage
+from toustorage.simulation.bill.usage import Bills, Layout, Months, Reach, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import billing_periods, block_peak
 
@@ -63,6 +63,15 @@ class Energy(NamedTuple):
         if self.tiers:
             cost += _in_tiers(self.tiers, usage, used_kwh)
         return bills._replace(energy=bills.energy + cost)
+
+    def nets_other_prices(self, months: Months, price: Floats) -> bool:
+        """Whether steps that are netted together have different prices, as no tariff's do."""
+        if self.heirs is None:
+            return False
+        by_day = price[months.by_day.rows][:, None]
+        in_period = np.where(np.asarray(self.periods) == 1, by_day, np.nan)
+        by_period = np.moveaxis(in_period, 1, 0).reshape(in_period.shape[1], -1)
+        return bool((np.fmax.reduce(by_period, 1) - np.fmin.reduce(by_period, 1) > 1e-6).any())
 
     def _by_period(self, usage: Usage, values: Array) -> Array:
         """(months, periods, customers)"""

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from toustorage.inputs.connection import capped
 from toustorage.simulation.bill.total import Billing
 from toustorage.simulation.bill.usage import Usage
 
@@ -24,16 +25,19 @@ def shifts(billing: Billing, meter_kwh: Array, price: Array, export_price: Array
 
 def mean_shifts(
     billing: Billing,
-    meter_kwh: Array,
+    readings: Array,
+    columns: Array,
+    max_export_kwh: Array | None,
     prices: tuple[Array, Array],
     served: Array,
     cell: Array,
     periods: int,
 ) -> Array:
-    """(12, periods, 2, customers), with no import in the `served` steps.
+    """(12, periods, 2, columns) of some columns of readings, with no import in `served` steps.
 
     `cell` numbers each step's month and period. One without readings is like its period's others.
     """
+    meter_kwh = capped(readings[:, columns], max_export_kwh)
     meter_kwh = jnp.where(served[:, None] & (meter_kwh > 0), 0, meter_kwh)
     read = (meter_kwh == meter_kwh)[:, None].astype(meter_kwh.dtype)
     total, steps = (

@@ -43,7 +43,7 @@ def lay_out(layout: Layout) -> Billing:
 
 
 def notes(layout: Layout, hours: Floats) -> list[str]:
-    """On bills whose months were observed for so many `hours`."""
+    """On bills whose calendar months were observed for so many `hours`."""
     tariff, months, shares = layout.tariff, layout.periods, hours / layout.months.hours
     monthly = tariff.demand or tariff.minimum_per_month or billing_periods(tariff).tiered
     found = []
@@ -52,7 +52,9 @@ def notes(layout: Layout, hours: Floats) -> list[str]:
             "A month that was observed in part counts for that share of its demand charges, "
             "tiers and minimum. Its true peak may be higher."
         )
-    repeated = layout.repeats and bool((hours[:12, hours.any(axis=0)] > 0).all())
+    seen = hours[:, hours.any(axis=0)] > 0
+    in_first_year = np.arange(len(seen))[:, None] < seen.argmax(axis=0) + 12
+    repeated = layout.repeats and bool(((seen & in_first_year).sum(axis=0) == 12).all())
     by_calendar = not layout.repeats and (months[0].month, months[-1].month) == (1, 12)
     if not repeated and any(
         one.ratchet or (one.over == "year" and not by_calendar) for one in billed_peaks(tariff)
@@ -60,5 +62,12 @@ def notes(layout: Layout, hours: Floats) -> list[str]:
         found.append(
             "A ratchet or a year's peak looks at months outside the readings. Peaks there are "
             "unknown, and may raise the bill."
+        )
+    months_seen = np.eye(np.ptp(layout.year) + 1)[:, layout.year - layout.year[0]] @ seen
+    if tariff.minimum_per_year and not layout.repeats and (months_seen % 12).any():
+        found.append(
+            "The yearly minimum holds for each calendar year, and a year that was observed in "
+            "part owes that share of it. If the utility's year begins in another month, its bill "
+            "may be lower."
         )
     return found

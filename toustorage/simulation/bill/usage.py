@@ -1,5 +1,6 @@
 """What a term of the bill is given: the months that it is laid over, and what the meter saw."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,8 @@ from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, on_tariff_clock
 
 _FEWEST_MONTHS = 16
+# A month that is made of two parts holds all the days of both. Room for that spares compiling.
+MOST_DAYS = {"day": 1, "month": 62, "year": 400}
 
 
 class Reach(IntEnum):
@@ -77,10 +80,37 @@ class Months(NamedTuple):
         return self.by_month.sums(self.by_day.sums(values))
 
 
-class Layout:
-    """A tariff on some time steps.
+class Span(NamedTuple):
+    """Where a customer's own year lies among the calendar months of some time steps."""
 
-    repeats: the year before the steps is taken to be like their first. Otherwise it is unknown.
+    first_month: int = 0
+    cycle_months: int = 0  # after so many, a last partial month completes the first; 0 if none does
+
+
+class Spans(NamedTuple):
+    """The fields of `Span`, by customer."""
+
+    first_month: Ints
+    cycle_months: Ints
+
+    def take(self, customers: Ints) -> "Spans":
+        return Spans(self.first_month[customers], self.cycle_months[customers])
+
+    def blocks(self, width: int) -> Iterator[tuple[Span, Ints]]:
+        """Customers who share a span, at most `width` at a time."""
+        for span in sorted(set(map(Span, self.first_month.tolist(), self.cycle_months.tolist()))):
+            alike = (self.first_month == span.first_month) & (
+                self.cycle_months == span.cycle_months
+            )
+            customers = np.flatnonzero(alike)
+            for first in range(0, len(customers), width):
+                yield span, customers[first : first + width]
+
+
+class Layout:
+    """A tariff on some time steps. Its months, `periods`, are counted from the span's first.
+
+    repeats: the year before the span is taken to be like its first. Otherwise it is unknown.
     padded: with empty days and months, up to a few sizes.
     """
 
@@ -91,39 +121,45 @@ class Layout:
         minutes: int,
         line: Timeline,
         repeats: bool,
+        span: Span,
         padded: bool = False,
     ) -> None:
         self.tariff, self.minutes, self.line = tariff, minutes, line
+        self.repeats, self.span = repeats, span
         self.clock = on_tariff_clock(tariff, times).to_numpy().astype("datetime64[m]")
         dates, self.day = np.unique(
             np.maximum.accumulate(self.clock.astype("M8[D]")), return_inverse=True
         )
-        months, self.month_of_day = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
-        begins, ends = (one - one.astype("M8[M]") for one in self.clock[[0, -1]])
-        if repeats and len(months) % 12 == 1 < len(months) and ends < begins + DAY_MINUTES:
-            months = months[:-1]  # the last month's days complete the first
-            self.month_of_day %= len(months)
-        self.month, self.days = self.month_of_day[self.day], len(dates)
-        count = max(len(months), 12 * repeats)
+        months, calendar_month = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
+        self.calendar_month: Ints = calendar_month[self.day]
+        """By step, counted from the first step's."""
+        month = calendar_month - span.first_month
+        if span.cycle_months:
+            month = np.where(month > span.cycle_months, -1, month * (month != span.cycle_months))
+        self.month_of_day: Ints = np.maximum(month, -1)
+        """It is -1 outside the span."""
+        self.days, count = len(dates), max(len(months), 12 * repeats)
         if padded:
             self.days = batch.bucket(self.days, batch.DAYS)
             count = batch.bucket(count, _FEWEST_MONTHS)
-        months = np.append(months, months[-1] + np.arange(1, count - len(months) + 1))
-        self.periods, self.repeats = pd.DatetimeIndex(months).to_period("M"), repeats
+        self.periods = pd.period_range(str(months[span.first_month]), periods=count, freq="M")
         self.year: Ints = np.arange(count) // 12 if repeats else self.periods.year.to_numpy()
         self.longest_day = -(-(DAY_MINUTES + 60) // minutes)
 
     @cached_property
     def months(self) -> Months:
         days, step = self.periods.days_in_month.to_numpy(), np.timedelta64(self.minutes, "m")
+        first_month = self.span.first_month
         # A month in which clocks change is whole with an hour more or less.
-        hours = np.bincount(self.month, minlength=len(days)) * self.minutes / 60
+        steps = np.bincount(self.calendar_month, minlength=first_month + len(days))
+        hours = steps * self.minutes / 60
         first, last = self.clock[[0, -1]]
         lacking = first - first.astype("M8[M]"), last.astype("M8[M]") + 1 - last - step
-        np.add.at(hours, self.month[[0, -1]], np.array(lacking).astype(float) / 60)
+        np.add.at(hours, self.calendar_month[[0, -1]], np.array(lacking).astype(float) / 60)
+        hours = hours[first_month:]
         return Months(
             Groups.of(self.day, self.days, self.longest_day),
-            Groups.of(self.month_of_day, len(days), 31),
+            Groups.of(self.month_of_day, len(days), MOST_DAYS["month"]),
             1.0 * days[:, None],
             np.where(abs(hours - 24 * days) <= 1, hours, 24 * days)[:, None],
             np.float64(self.minutes / 60),

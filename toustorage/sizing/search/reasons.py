@@ -7,7 +7,8 @@ from toustorage.arrays import Bools, Floats, Texts
 from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
 from toustorage.sizing.accounts import Accounts
-from toustorage.sizing.choosing.capacity import Choice
+from toustorage.sizing.purchase import annual_fixed_cost
+from toustorage.sizing.search.search import Choice
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import billing_periods
 
@@ -20,15 +21,20 @@ def reasons(
     dear = (periods.price > periods.cheapest_price)[line.period[history.starts]]
     dear |= tariff.series is not None
     gainless, serves_only, import_kwh = (
-        ~choice.any_gain,
+        choice.highest_annual_gain <= 0,
         not battery.exports,
         history.sums.import_kwh,
     )
+    has_dear_hours = history.sums.hours[dear].any(axis=0)
     at_minimum = accounts.before.minimum.any(axis=0) & (gainless | (choice.break_even < 1e-4))
     no_spread = gainless & ~_has_spread(accounts, battery)
     found: dict[str, ArrayLike] = {
         "a capacity of zero was given": given_kwh == 0,
-        "the fixed cost is more than any battery saves": choice.net_saving > 0,
+        "the fixed cost is more than any battery saves": choice.pays_before_fixed_cost
+        & (choice.highest_annual_gain < annual_fixed_cost(battery)),
+        "the saving covers the cost of the capacity, but not the fixed cost as well": (
+            choice.pays_before_fixed_cost
+        ),
         "the minimum bill is due whatever a battery saves": at_minimum,
         "the battery may charge only from solar, and there is no surplus": not battery.grid_charging
         and ~history.exports,
@@ -37,16 +43,18 @@ def reasons(
         "raising them": gainless & bool(tariff.demand),
         "the tiers leave no spread to earn": no_spread & billing_periods(tariff).tiered,
         "its idle losses cost more than it saves": gainless & ~no_spread & has_idle_losses(battery),
-        "the price is flat: there is no spread to earn": no_spread & ~dear.any(),
+        "the price is flat: there is no spread to earn": no_spread & ~has_dear_hours,
         "there is no demand outside the cheapest hours": gainless
         & serves_only
-        & dear.any()
+        & has_dear_hours
         & ~import_kwh[dear].any(axis=0),
         "netting leaves too little to save": gainless & tariff.netting & history.exports,
         "the price spread does not cover the battery's losses and wear": no_spread,
         f"the controller {controller!r} earns nothing from the price spread": gainless,
     }
     otherwise = "the storage cost is above the break-even cost"
+    if battery.products:
+        otherwise = "no product saves as much as it costs"
     return np.select(
         [np.asarray(one, bool) for one in found.values()], list(map(np.array, found)), otherwise
     )
@@ -59,8 +67,11 @@ def _has_spread(accounts: Accounts, battery: Battery) -> Bools:
     worth = worths(
         line.price, line.export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
     )
-    found: Bools = history.curtailed_kwh > 0
-    for own in (worth[line.priced & (season == one)] for one in np.unique(season[line.priced])):
-        earns = own[:, [USE, *[SELL] * battery.exports]].max() - 1e-9
-        found |= (own[:, BUY].min() < earns) | (history.exports & (own[:, SOAK].min() < earns))
-    return found
+    has_spread: Bools = history.curtailed_kwh > 0
+    for number in np.unique(season[line.priced]):
+        of_season = worth[line.priced & (season == number)]
+        earns = of_season[:, [USE, *[SELL] * battery.exports]].max() - 1e-9
+        from_grid, from_solar = of_season[:, [BUY, SOAK]].min(axis=0) < earns
+        is_seen = history.sums.hours[season[history.starts] == number].any(axis=0)
+        has_spread |= is_seen & (from_grid | (history.exports & from_solar))
+    return has_spread

@@ -18,7 +18,7 @@ from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.usage import Bills, Reach, Usage
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.choosing.program import Peak, Program, Room, Schedule
+from toustorage.sizing.foresight.program import Peak, Program, Room, Schedule
 
 _ROUNDS = 6
 _MIXES = np.linspace(0, 1, 21)
@@ -51,11 +51,13 @@ class _Customer:
     ) -> None:
         self.pricing, self.battery, self.hours = pricing, battery, pricing.minutes / 60
         into, out = (connection.get(key, np.inf) * self.hours for key in (IMPORT_KW, EXPORT_KW))
+        [(span, _)] = pricing.spans(net_kwh[:, None]).blocks(1)
+        self.billing, self.padded_billing = pricing.billing(span), pricing.billing(span, True)
         self.before = pricing.bills(capped(net_kwh, out)[:, None])[0].total.sum()
         net_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
         self.net_kwh = capped(net_kwh, out)
         room = Room(into, out, above(-net_kwh, out), pricing.line.export_price < 0)
-        self.energy, *terms = pricing.rates.billing.terms
+        self.energy, *terms = self.billing.terms
         self.charges = [one for one in terms if isinstance(one, DemandCharge)]
         self.blocks = self.energy.tiers and self.energy.tiers.per_kw
         peaks = [Peak(one.billed, one.fee.min_kw) for one in self.charges]
@@ -108,11 +110,13 @@ class _Customer:
         prices = np.array(rates[:2])
         if self.pricing.reach() == Reach.PRICES:
             own_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
-            shifts = batch.compiled(slopes.shifts, lanes=1)(padded.billing, own_kwh, *padded[:2])
+            shifts = batch.compiled(slopes.shifts, lanes=1)(
+                self.padded_billing, own_kwh, *padded[:2]
+            )
             prices += np.asarray(shifts)[: len(meter_kwh), :, 0].T.round(6)
         # Where exports earn more than imports cost, a step keeps to one of the two.
         prices = np.where(prices[1] > prices[0], np.where(exporting, prices[1], prices[0]), prices)
-        usage = Usage(rates.billing.months, meter_kwh[:, None], *rates[:2])
+        usage = Usage(self.billing.months, meter_kwh[:, None], *rates[:2])
         found = [prices, *(one.per_kw(usage)[:, 0] for one in self.charges)]
         if self.blocks:
             wider = self.energy.tiers._replace(unit=1.01 * self.energy.tiers.unit)

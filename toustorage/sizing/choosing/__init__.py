@@ -1,1 +1,0 @@
-"""Choosing each customer's capacity and policy, by replays of the candidates."""

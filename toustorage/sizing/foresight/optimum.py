@@ -1,0 +1,131 @@
+"""Each customer's battery if every reading and price were known: what an optimiser would say."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from toustorage.arrays import Floats, Ints
+from toustorage.errors import InputError, option
+from toustorage.inputs.battery import Battery, as_any_size, has_idle_losses
+from toustorage.kernels import batch
+from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.rates import Pricing
+from toustorage.sizing.accounts import per_year
+from toustorage.sizing.foresight import whole_bill
+from toustorage.sizing.foresight.gains import Foresight
+from toustorage.sizing.purchase import Purchase, annual_fixed_cost
+from toustorage.sizing.search import curves
+from toustorage.sizing.search.curves import Points
+from toustorage.sizing.search.market import Market, daily_kwh
+from toustorage.tariffs.tariff import billed_peaks
+
+_LARGEST_DAYS = 10  # of the customer's demand
+_REFINEMENTS = 2
+
+
+class Optimum(NamedTuple):
+    """By customer, in the battery's first year."""
+
+    capacity_kwh: Floats
+    annual_net_saving: Floats
+
+
+def optimum(fleet: Fleet, market: Market) -> Optimum:
+    battery = market.battery
+    markets = [market]
+    if battery.products:  # each has its own power
+        markets = [
+            Market(as_any_size(battery, product), kwh[None], market.must_buy)
+            for product, kwh in zip(battery.products, market.offers_kwh, strict=True)
+        ]
+    options = Points(*np.swapaxes([_of_one_kind(fleet, kind) for kind in markets], 0, 1))
+    if not market.must_buy:
+        options = options.and_also(Points(*np.zeros((2, 1, fleet.customers))))
+    return Optimum._make(map(np.nan_to_num, options.top()))
+
+
+def is_slow(pricing: Pricing, battery: Battery) -> bool:
+    """Whether it takes linear programs even where each step of the bill stands alone."""
+    line = pricing.line
+    return has_idle_losses(battery) or bool(np.any(line.export_price > line.price + 1e-9))
+
+
+def refuse_endless(pricing: Pricing, battery: Battery) -> None:
+    """A battery that pays by trading alone pays at any size."""
+    bounds = battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
+    if battery.exports and not battery.products and all(bound is None for bound in bounds):
+        idle = Foresight(Fleet(pricing, np.zeros((len(pricing.times), 1))), np.arange(1), battery)
+        earned = idle.fine(np.ones((1, 1)), battery.c_rate)[0, 0] * 24 / idle.hours[0]
+        if earned > battery.cost_per_kwh_day + 1e-6:
+            raise InputError(
+                "No largest size exists: by trading alone, each kWh of capacity can earn "
+                f"{earned:.3g} a day and costs {battery.cost_per_kwh_day:.3g}. Set "
+                f"{option('max_kwh')} or {option('export_limit_kw')}."
+            )
+
+
+def _of_one_kind(fleet: Fleet, market: Market) -> Optimum:
+    """The best battery, whether or not it pays. NaN for a customer to whom none is on offer."""
+    battery, best = market.battery, np.full((2, fleet.customers), np.nan)
+    is_served = fleet.history.hours > 0
+    is_served &= market.any_size | ~np.isnan(market.offers_kwh).all(axis=0)
+    needs_program = fleet.ties_steps(battery) | is_slow(fleet.pricing, battery)
+    for method, applies in (_by_programs, needs_program), (_by_recursion, ~needs_program):
+        if len(customers := np.flatnonzero(applies & is_served)):
+            best[:, customers] = method(fleet, market, customers)
+    return Optimum(*best)
+
+
+def _by_recursion(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
+    battery = market.battery
+    foresight = Foresight(fleet, customers, battery)
+
+    def net_before_fixed(capacity_kwh: Floats, gain: Floats) -> Floats:
+        annual_cost = Purchase.of(battery, capacity_kwh).annual_cost
+        fixed_cost = annual_fixed_cost(battery) * (capacity_kwh > 0)
+        return np.asarray(gain * per_year(foresight.hours) - annual_cost + fixed_cost)
+
+    def roughly(capacity_kwh: Floats) -> Floats:
+        gain = foresight.rough(np.nan_to_num(capacity_kwh), battery.c_rate)
+        return net_before_fixed(capacity_kwh, gain)
+
+    if market.any_size:
+        first_kwh = curves.FIRST_GRID * daily_kwh(fleet.history, battery)[customers]
+        best_kwh = curves.climbed(roughly, first_kwh, market.largest_kwh, _REFINEMENTS).top().size
+    else:
+        offers_kwh = market.offers_kwh[:, customers]
+        is_only = len(offers_kwh) == 1
+        best_kwh = offers_kwh[0] if is_only else Points(offers_kwh, roughly(offers_kwh)).top().size
+    net = net_before_fixed(best_kwh, foresight.fine(best_kwh[None], battery.c_rate)[0])
+    return Optimum(best_kwh, net - annual_fixed_cost(battery) * (best_kwh > 0))
+
+
+def _by_programs(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
+    battery, paid = market.battery, 1 - market.battery.subsidy
+    subsidised = replace(
+        battery,
+        cost_per_kwh_day=paid * battery.cost_per_kwh_day,
+        cost_per_kw_day=paid * battery.cost_per_kw_day,
+    )
+    largest_kwh = _LARGEST_DAYS * daily_kwh(fleet.history, battery)
+
+    def solve(customer: int) -> tuple[float, float]:
+        offers_kwh = market.offers_kwh[:, customer]
+        return whole_bill.optimum(
+            fleet.pricing,
+            subsidised,
+            fleet.net_kwh[:, customer].astype(float),
+            {key: kw[customer] for key, kw in fleet.connection.items()},
+            offers_kwh[~np.isnan(offers_kwh)],
+            battery.max_kwh or largest_kwh[customer],
+        )
+
+    with ThreadPoolExecutor(batch.cores()) as pool:
+        capacity_kwh, net = np.transpose(list(pool.map(solve, customers)))
+    # The programs pay for the capacity, and for the power only where they size it.
+    other_cost = Purchase.of(battery, capacity_kwh).annual_cost_besides_capacity
+    if billed_peaks(fleet.pricing.tariff):
+        other_cost = annual_fixed_cost(battery) * (capacity_kwh > 0)
+    return Optimum(capacity_kwh, net * per_year(fleet.history.hours[customers]) - other_cost)

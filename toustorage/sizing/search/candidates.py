@@ -1,0 +1,136 @@
+"""The table of candidates: a row for each battery that is tried, and the ways to group the rows.
+
+A *case* is one customer in one scenario. A *contest* is a case and one of the sizes or products on
+offer. A *track* is a contest and one variant of the controller: proposers improve each track, and
+the best row of all tracks is chosen.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.simulation.runs import Earned
+
+NO_RIVAL = -1
+_ROUNDING = 2e-6  # of a score: rows that differ by less are tied
+
+
+class Candidates(NamedTuple):
+    """Each field has an entry for each row on its last axis. Money is levelled, for a year."""
+
+    scenario: Ints  # which gives the size of the solar and the hold-out fold
+    customer: Ints
+    offer: Ints  # the number of the product or size on offer; 0 if any size can be had
+    variant: Ints  # of the controller
+    capacity_kwh: Floats
+    c_rate: Floats
+    tuning: Floats  # (keys, rows), in the order of `Space.tuning_keys`
+    rival: Ints  # the row with the usual tuning, which this one must beat in most months
+    valid: Bools  # whether it may be chosen
+
+    # The evaluator fills in the rest.
+    annual_gain: Floats  # the saving less wear, over the battery's life
+    annual_cost: Floats  # of the purchase
+    break_even: Floats  # the cost per kWh and day at which it just pays
+    earned: Earned  # in the first year, over the observed time
+    monthly_gain: Floats  # (months, rows), under demand charges
+
+    @classmethod
+    def blank(cls, count: int, tuning_keys: int, months: int) -> "Candidates":
+        """Valid rows without a battery."""
+        return cls(
+            *np.zeros((4, count), int),
+            *np.zeros((2, count)),
+            tuning=np.zeros((tuning_keys, count)),
+            rival=np.full(count, NO_RIVAL),
+            valid=np.ones(count, bool),
+            annual_gain=np.zeros(count),
+            annual_cost=np.zeros(count),
+            break_even=np.zeros(count),
+            earned=Earned.nothing(count),
+            monthly_gain=np.zeros((months, count)),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.customer)
+
+    @property
+    def annual_net(self) -> Floats:
+        return self.annual_gain - self.annual_cost
+
+    @property
+    def case(self) -> Ints:
+        return (self.scenario << 24) + self.customer
+
+    @property
+    def contest(self) -> Ints:
+        return (self.case << 16) + self.offer
+
+    @property
+    def track(self) -> Ints:
+        return (self.contest << 8) + self.variant
+
+    def take(self, rows: Ints | Bools) -> "Candidates":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        part: Candidates = jax.tree.map(lambda column: column.take(rows, axis=-1), self)
+        return part
+
+    def varied(self, **columns: Floats) -> "Candidates":
+        """Copies of the rows with other values. Each column is (copies, rows), NaN for no copy."""
+        values = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+        wanted = ~np.isnan(np.sum([*values.values()], axis=0))
+        copies = self.take(np.nonzero(wanted)[1])
+        return copies._replace(
+            rival=np.full(copies.size, NO_RIVAL),
+            valid=np.ones(copies.size, bool),
+            **{name: column[wanted] for name, column in values.items()},
+        )
+
+    def new_to(self, table: "Candidates") -> "Candidates":
+        """Without rows that repeat an earlier one, or one of `table`."""
+        settings = (
+            pd.DataFrame(
+                dict(enumerate([rows.track, rows.capacity_kwh, rows.c_rate, *rows.tuning]))
+            )
+            for rows in (table, self)
+        )
+        return self.take(~pd.concat(settings).duplicated().to_numpy()[table.size :])
+
+
+def joined(parts: Sequence[Candidates]) -> Candidates:
+    table: Candidates = jax.tree.map(lambda *columns: np.concatenate(columns, axis=-1), *parts)
+    return table
+
+
+def best_rows(table: Candidates, group: Ints, score: Floats) -> Ints:
+    """The valid row with the highest score in each group, in the order of the groups.
+
+    Of tied rows it is no battery, else the earliest variant, the smallest, and the first tried.
+    """
+    rows = np.flatnonzero(table.valid)
+    highest = highest_in_group(group[rows], score[rows])
+    rows = rows[score[rows] >= highest - _ROUNDING * np.abs(highest)]
+    capacity_kwh = table.capacity_kwh[rows]
+    rows = rows[np.lexsort((capacity_kwh, table.variant[rows], capacity_kwh > 0, group[rows]))]
+    return rows[np.diff(group[rows], prepend=-1) != 0]
+
+
+def highest_in_group(group: Ints, values: Floats) -> Floats:
+    """For each row, the highest value of its group."""
+    groups, position = np.unique(group, return_inverse=True)
+    highest = np.full(len(groups), -np.inf)
+    np.fmax.at(highest, position, values)
+    return highest[position]
+
+
+def rank_in_group(group: Ints) -> Ints:
+    """For each row, how many earlier rows its group has."""
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank

@@ -1,0 +1,92 @@
+"""How far a sizing can be trusted: seasons that the readings miss, and time held out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Floats, Texts
+from toustorage.control.history import History
+from toustorage.inputs.battery import Battery
+from toustorage.simulation import runs
+from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.runs import Batteries, Run
+from toustorage.sizing.accounts import YEAR_HOURS
+from toustorage.sizing.purchase import Purchase
+from toustorage.sizing.search.search import Choice
+from toustorage.sizing.search.space import Scenario
+from toustorage.tariffs.calendars import MONTHS
+from toustorage.tariffs.periods import seasons
+
+_RESAMPLES = 1000
+_FEWEST = 2  # weeks or months in each half
+
+
+def missed_seasons(history: History) -> Texts:
+    """The months of each season of which a customer has less than a day of readings."""
+    tariff, missed = history.tariff, np.full(history.customers, "", object)
+    season_by_month = seasons(tariff)
+    season_of = season_by_month[history.line.month[history.starts]]
+    for season in pd.unique(season_by_month) if season_by_month.any() else ():
+        months = ", ".join(MONTHS[month][:3] for month in np.flatnonzero(season_by_month == season))
+        unseen = history.sums.hours[season_of == season].sum(axis=0) < 24
+        missed[unseen] = [f"{before}; {months}" if before else months for before in missed[unseen]]
+    return missed
+
+
+def folds(fleet: Fleet) -> dict[int, Scenario]:
+    """The readings without the even spells (0), and without the odd ones (1), if there are both.
+
+    Spells are weeks, or whole months where a month's steps bear on each other.
+    """
+    spells, everyone = fleet.pricing.spells, np.ones(fleet.customers, bool)
+    parity = spells.number[spells.of_step] % 2
+    if not np.ptp(parity):
+        return {}
+    return {held: Scenario(fleet.only_at(parity != held), everyone) for held in (0, 1)}
+
+
+def columns(fleet: Fleet, battery: Battery, choices: Mapping[int, Choice]) -> dict[str, Floats]:
+    """The annual net saving on spells that the sizing has not seen, with a 90% interval.
+
+    `choices` are those of the folds. Each is replayed on the spells that its fold lacks.
+    """
+    spells = fleet.pricing.spells
+    parity = spells.number % 2
+    if spells.are_months:
+        hours = fleet.before[1]
+    else:
+        firsts = np.searchsorted(spells.of_step, np.arange(len(parity)))
+        hours = (
+            np.add.reduceat(~np.isnan(fleet.net_kwh), firsts, dtype=int)
+            * fleet.pricing.minutes
+            / 60
+        )
+    replays = [
+        Run(
+            # A month's peak depends on the days before it, so those are run too.
+            fleet if spells.are_months else fleet.only_at(parity[spells.of_step] == held),
+            choice.policy,
+            battery,
+            Batteries(choice.best.customer, choice.best.capacity_kwh),
+        )
+        for held, choice in choices.items()
+    ]
+    net = np.zeros(hours.shape)
+    for held, run, by_spell in zip(choices, replays, runs.totals(replays), strict=True):
+        purchase = Purchase.of(battery, run.batteries.capacity_kwh, run.policy.params)
+        of_fold = by_spell.gain(battery) - purchase.annual_cost * hours / YEAR_HOURS
+        net[parity == held] = of_fold[parity == held]
+
+    # A Poisson bootstrap seeded by the calendar: the same whatever else is in the chunk.
+    draws = np.transpose(
+        [np.random.default_rng(abs(number)).poisson(1, _RESAMPLES) for number in spells.number]
+    )
+    halves = [(hours[parity == held] > 0).sum(axis=0) for held in (0, 1)]
+    enough = np.minimum(*halves) >= _FEWEST
+    with np.errstate(all="ignore"):
+        mean = YEAR_HOURS * net.sum(axis=0) / hours.sum(axis=0)
+        resampled = YEAR_HOURS * (draws @ net) / (draws @ hours)
+    low, high = np.quantile(np.where(np.isnan(resampled), mean, resampled), [0.05, 0.95], axis=0)
+    figures = {"holdout_net_saving": mean, "holdout_low": low, "holdout_high": high}
+    return {name: np.where(enough, values, np.nan) for name, values in figures.items()}

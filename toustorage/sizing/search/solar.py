@@ -1,0 +1,181 @@
+"""Proposing sizes of solar, each of which is a scenario in the search for a battery.
+
+The net saving is that of solar alone, which is only a bill, plus the battery's, which takes a whole
+stage of the search. So foresight shows how the battery's part moves with the solar, the stages so
+far correct that, and the next goes where the sum promises most. Money is a year's, levelled over
+each one's life.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from toustorage.arrays import Bools, Floats
+from toustorage.inputs.battery import annuity_years
+from toustorage.simulation.fleet import Fleet
+from toustorage.sizing.accounts import Plant
+from toustorage.sizing.plants import Roofs
+from toustorage.sizing.purchase import annual_fixed_cost
+from toustorage.sizing.search import curves, guide
+from toustorage.sizing.search.candidates import best_rows
+from toustorage.sizing.search.curves import Points
+from toustorage.sizing.search.market import Market
+from toustorage.sizing.search.search import Choice, Search
+from toustorage.sizing.search.space import Scenario
+
+ENDLESS = (
+    "no largest solar exists, as exports alone earn more than it costs; set max_kw in Solar "
+    "(--solar-max-kw)"
+)
+_WIDEST = 2.4  # times the kW that yield a year's import, or those that pay best alone
+_ALL_OVER = np.array([0, 0.2, 0.4, 0.65, 1])[:, None]  # of that range, for foresight
+_AROUND = 1.12, 0.9  # and then of the size that it likes best
+_BETWEEN = np.linspace(0, 1, 121)[:, None]
+_NEAR = 0.12  # of the range: a size as far from any tried may hold more than it promises
+_DOUBT = 0.12  # by this share of the largest error so far
+_WORTH_A_STAGE = 0.002  # of the net saving, and as much more for each further one
+_MOST_STAGES = 5
+_FAR = 1e4  # times a usual size, where nearly all of the solar is exported
+
+
+class Chosen(NamedTuple):
+    """Each customer's solar and battery together, and the best of each without the other."""
+
+    choice: Choice
+    plant: Plant
+    solar_alone: Plant
+    battery_alone: Choice
+
+
+class SolarSizes:
+    """The sizes that are worth trying on some roofs, and what each nets without a battery."""
+
+    def __init__(self, roofs: Roofs, max_kw: Floats) -> None:
+        self.roofs, read = roofs, ~np.isnan(roofs.net_kwh)
+        import_kwh = np.fmax(roofs.net_kwh, 0).sum(axis=0)
+        usual_kw = np.where(import_kwh > 0, import_kwh / np.maximum(roofs.per_kw @ read, 1e-9), 1)
+        far_kw = _FAR * usual_kw * np.isinf(max_kw)
+        self.endless: Bools = (
+            np.diff(roofs.annual_net(np.array([far_kw, 2 * far_kw])), axis=0)[0] > 0
+        )
+        max_kw = np.where(self.endless, 0, max_kw)
+
+        curve = curves.climbed(roofs.annual_net, curves.FIRST_GRID * usual_kw, max_kw, rounds=2)
+        full_kw = np.where(np.isinf(max_kw), 0, max_kw)[None]
+        curve = curve.and_also(Points(full_kw, roofs.annual_net(full_kw)))
+        best, fixed_cost = curve.top(), annual_fixed_cost(roofs.purchase)
+        self.alone_kw = _rounded(best.size, max_kw) * (best.net > fixed_cost)
+        self.largest_kw = np.minimum(_WIDEST * np.maximum(usual_kw, best.size), max_kw)
+        kw = np.vstack([_rounded(_BETWEEN * self.largest_kw, max_kw), self.alone_kw])
+        self.on_offer = Points(kw, _smoothed(curve, kw) - fixed_cost * (kw > 0))
+
+
+def choose(search: Search, sizes: SolarSizes, fleet_with: Callable[[Floats], Fleet]) -> Chosen:
+    """`search` has no scenario yet. `fleet_with` gives the readings with so many kW each."""
+    roofs, market = sizes.roofs, search.market
+    customers = np.arange(len(sizes.alone_kw))
+    tried_kw, of_solar, of_battery = [], [], []  # by scenario
+
+    def explore(kw: Floats, wanted: Bools) -> None:
+        kw = kw * wanted
+        [number] = search.explore([Scenario(fleet_with(kw), wanted)])
+        table = search.table
+        table = table.take(table.scenario == number)
+        best = table.take(best_rows(table, table.customer, table.annual_net))
+        tried_kw.append(kw)
+        of_solar.append(_levelled(roofs.plant(kw), roofs))
+        of_battery.append(np.full(len(customers), np.nan))
+        of_battery[-1][best.customer] = best.annual_net
+
+    explore(np.zeros(len(customers)), np.ones(len(customers), bool))
+    battery_alone = search.choose([0])
+    # A controller of one kind that earns nothing without solar is taken to store only that.
+    stores_only_solar = (battery_alone.highest_annual_gain <= 0) & (not search.policy.variants)
+    foreseen = _foreseen(sizes, market, stores_only_solar, fleet_with)
+    for _ in range(_MOST_STAGES):
+        tried = Points(np.array(tried_kw), np.array(of_battery))
+        kw, wanted = _next_kw(sizes, foreseen, tried, np.array(of_solar), market)
+        if not wanted.any():
+            break
+        explore(kw, wanted)
+    solar_alone = roofs.plant(sizes.alone_kw)
+    best_net = np.fmax.reduce(np.add(of_solar, of_battery))
+    is_worse = best_net < _levelled(solar_alone, roofs) * (1 - 1e-6)
+    if is_worse.any() and not market.must_buy:
+        explore(sizes.alone_kw, is_worse)
+    choice = search.choose(range(len(tried_kw)), np.array(of_solar))
+    plant = roofs.plant(np.array(tried_kw)[choice.best.scenario, customers])
+    return Chosen(choice, plant, solar_alone, battery_alone)
+
+
+def _foreseen(
+    sizes: SolarSizes,
+    market: Market,
+    stores_only_solar: Bools,
+    fleet_with: Callable[[Floats], Fleet],
+) -> Points:
+    """What a battery may net with some sizes of solar: a few all over, then near the best."""
+    solar_only = market._replace(battery=replace(market.battery, grid_charging=False))
+
+    def annual_net(kw: Floats) -> Floats:
+        fleet, net = fleet_with(kw), np.zeros(len(kw))
+        for offer, applies in (solar_only, stores_only_solar), (market, ~stores_only_solar):
+            if applies.any():
+                net[applies] = guide.best_annual_net(fleet, offer)[applies]
+        return net
+
+    kw, on_offer = _ALL_OVER * sizes.largest_kw, sizes.on_offer
+    curve = Points(kw, np.array(list(map(annual_net, kw))))
+    for factor in _AROUND:
+        both = _if_bought(_smoothed(curve, on_offer.size), market) + on_offer.net
+        kw = np.minimum(factor * Points(on_offer.size, both).top().size, sizes.largest_kw)
+        curve = curve.and_also(Points(kw, annual_net(kw)))
+    return curve
+
+
+def _next_kw(
+    sizes: SolarSizes, foreseen: Points, tried: Points, of_solar: Floats, market: Market
+) -> tuple[Floats, Bools]:
+    """The most promising kW, and those for whom it is worth a stage. `tried` is the battery's."""
+    kw = sizes.on_offer.size
+    guess = _if_bought(_smoothed(foreseen, np.vstack([kw, tried.size])), market)
+    error = Points(tried.size, tried.net - guess[len(kw) :])
+    promise = _if_bought(guess[: len(kw)] + _smoothed(error, kw), market) + sizes.on_offer.net
+    away_kw = np.abs(kw[:, None] - tried.size).min(axis=1)
+    away = np.minimum(away_kw / np.maximum(_NEAR * sizes.largest_kw, 1e-9), 1)
+    doubt = _DOUBT * np.fmax.reduce(np.abs(error.net)) * away**2
+    promise = np.where(away > 0, promise + doubt, -np.inf)
+    best = np.fmax.reduce(of_solar + tried.net)
+    stages = np.isfinite(tried.net).sum(axis=0) - 1
+    wanted = promise.max(axis=0) > best + _WORTH_A_STAGE * np.abs(best) * stages
+    return kw[promise.argmax(axis=0), np.arange(len(best))], wanted
+
+
+def _if_bought(annual_net: Floats, market: Market) -> Floats:
+    """Nobody buys a battery at a loss, unless its capacity was given."""
+    return annual_net if market.must_buy else np.maximum(annual_net, 0)
+
+
+def _levelled(plant: Plant, roofs: Roofs) -> Floats:
+    return plant.npv / annuity_years(roofs.purchase)
+
+
+def _smoothed(curve: Points, at_kw: Floats) -> Floats:
+    """Between each customer's known points, and level beyond them."""
+    smoothed = np.zeros(at_kw.shape)
+    for customer, (kw, net) in enumerate(zip(curve.size.T, curve.net.T, strict=True)):
+        known = ~np.isnan(net)
+        kw, first = np.unique(kw[known].round(9), return_index=True)
+        net = net[known][first]
+        if len(net) > 1:
+            smoothed[:, customer] = PchipInterpolator(kw, net)(at_kw[:, customer].clip(0, kw[-1]))
+        elif len(net):
+            smoothed[:, customer] = net
+    return smoothed
+
+
+def _rounded(kw: Floats, max_kw: Floats) -> Floats:
+    return np.where(kw >= max_kw, max_kw, np.minimum(curves.rounded(kw, 4), max_kw))
