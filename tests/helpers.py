@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import pytest
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
@@ -28,6 +29,11 @@ TWO_PEAKS = ts.Tariff(
 )
 IDEAL = ts.Battery.ideal(0.06)
 REAL = ts.Battery(0.12)
+
+
+def quick_and_slow(cases, quick):
+    """Parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [pytest.param(case, marks=[] if case in quick else pytest.mark.slow) for case in cases]
 
 
 def hourly(values, start="2024-01-01", **more):

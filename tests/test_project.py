@@ -11,7 +11,7 @@ from pathlib import Path
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import follow, run_steps
+from helpers import follow, quick_and_slow, run_steps
 from pytest import approx
 
 import toustorage as ts
@@ -80,7 +80,7 @@ def test_a_broken_plugin_is_reported_and_passed_over(tmp_path, monkeypatch):
         assert registry.new_manager().has_plugin("builtin")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_opens_and_runs(version):
     """One home that uses 1 kW. Its ideal battery of 2 kWh serves the peak from 02:00 to 04:00."""
     kwh = pd.DataFrame({"home": 0.5}, pd.date_range("2024-01-01", periods=10, freq="30min"))
@@ -89,11 +89,17 @@ def test_every_format_opens_and_runs(version):
     assert sizing.tariff == ts.read_tariff(FORMATS / "tariff-1.toml")
     assert sizing.table.capacity_kwh.home == 2
     assert ts.replay(sizing, kwh, "spread").battery_kwh.home[:8].tolist() == approx(expected)
-    net = pp.from_json(str(FORMATS / f"net-{version}.json"))  # saved after step 2
+    net = pp.from_json(str(FORMATS / f"net-{min(version, 3)}.json"))  # saved after step 2
     follow(net, kwh)
     assert run_steps(net, range(3, 5))[0].tolist() == approx(expected[3:5])
     net = pp.from_json_string(pp.to_json(net))
     assert run_steps(net, range(5, 8))[0].tolist() == approx(expected[5:])
+
+
+def test_format_4_keeps_products():
+    sizing = ts.load_sizing(FORMATS / "sizing-4.parquet")
+    assert sizing.battery.products == (ts.Product("Two", 2, 2, 100), ts.Product("Five", 5, 1, 900))
+    assert sizing.table.loc["home", ["product", "purchase_price"]].tolist() == ["Two", approx(100)]
 
 
 def test_format_3_keeps_solar_and_a_forecast():
@@ -142,7 +148,10 @@ def scratch(tmp_path, monkeypatch):
     registry.plugin_manager.cache_clear()
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize(
+    "name",
+    quick_and_slow(sorted(path.name for path in ROOT.glob("examples/*.py")), ["one_home.py"]),
+)
 def test_examples(name, scratch, capsys):
     if "simbench" in name and not find_spec("simbench"):
         pytest.skip("SimBench is not installed")
@@ -158,7 +167,9 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page", quick_and_slow(PAGES, [ROOT / "README.md"]), ids=lambda path: path.name
+)
 def test_code_in_the_docs(page, scratch):
     """Python runs in one namespace a page, TOML must be a tariff, and console commands succeed."""
     ts.synthetic_fleet(4, 35).to_csv("meters.csv")

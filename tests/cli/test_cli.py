@@ -202,6 +202,7 @@ def test_bad_input_gets_one_line_and_leaves_no_file(run, tmp_path, command, mess
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fleet.csv", "mine.toml"]
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     out = run("demo --out demo")
     assert float(re.search(r"within (\S+) kWh", out)[1]) < 1e-3

@@ -19,15 +19,13 @@ def kernel_calls():
     """Every kernel that the product runs, with arguments that it was given."""
     calls, compiled = {}, batch.compiled
 
-    def spy(kernel, *static, **how):
+    def spy(kernel, **how):
         def call(*arguments, **fixed):
-            if "levels" in static:
-                arguments, fixed = arguments[:-1], {"levels": arguments[-1]}
             calls[f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}"] = (
                 partial(kernel, **fixed),
                 arguments,
             )
-            return compiled(kernel, *static, **how)(*arguments, **fixed)
+            return compiled(kernel, **how)(*arguments, **fixed)
 
         return call
 
@@ -50,7 +48,8 @@ def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
         "recursion.chain_levels",
         "history._sums",
         "shortcut._earned",
-        "tiles.run_tiles",
+        "tiles.run_tile",
+        "tiles.bill_lanes",
         "foresight.gains",
     }
     for kernel, arguments in kernel_calls.values():
@@ -59,6 +58,7 @@ def test_kernels_lower_without_a_call_back_to_the_host(kernel_calls, platform):
         assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_answers(tmp_path):
     kwh = ts.synthetic_fleet(130, 14)
     kwh.to_parquet(tmp_path / "fleet.parquet")
@@ -96,6 +96,7 @@ def test_an_absent_device_names_the_install_command():
 
 
 @pytest.mark.skipif(jax.default_backend() == "tpu", reason="there is a TPU")
+@pytest.mark.slow
 def test_an_absent_platform_gives_jaxs_own_reason():
     script = """
 import toustorage as ts
@@ -124,28 +125,30 @@ def test_other_fleets_days_and_prices_do_not_recompile(caplog):
 
 @pytest.mark.parametrize(("kind", "most"), [("day-ahead", 20), ("demand", 40)])
 def test_a_chunk_goes_up_once_and_takes_few_calls(kind, most, monkeypatch):
-    """The replays are only traced here, which is enough to count them."""
+    """With tiles as wide as an accelerator's. Replays are only traced, which is enough to count."""
     calls, compiled = [], batch.compiled
 
-    def spy(kernel, *static, **how):
+    def spy(kernel, **how):
         def call(*given, **fixed):
             calls.append(given)
-            if kernel.__name__ not in ("run_tiles", "gains"):
-                return compiled(kernel, *static, **how)(*given, **fixed)
-            like = jax.jit(kernel, static_argnames=static).eval_shape(*given, **fixed)
-            return jax.tree.map(lambda one: np.broadcast_to(np.float32(1), one.shape), like)
+            if kernel.__name__ not in ("run_tile", "bill_lanes", "gains"):
+                return compiled(kernel, **how)(*given, **fixed)
+            like = jax.eval_shape(partial(kernel, **fixed), *given)
+            return jax.tree.map(lambda leaf: np.broadcast_to(np.float32(1), leaf.shape), like)
 
         return call
 
     monkeypatch.setattr(batch, "compiled", spy)
+    monkeypatch.setattr(batch, "widest", lambda *_: 2**14)
+    monkeypatch.setattr(batch, "billed_lanes", lambda lanes: lanes)
     kwh = ts.synthetic_fleet(1024, 63, solar_share=0.3).resample("h").sum()
     prices = ts.PriceSeries(pd.Series(0.01 * kwh.index.hour, kwh.index))
     parts = {"series": prices} if kind == "day-ahead" else {"demand": [ts.Demand(9)]}
-    ts.size(kwh, replace(TWO_PEAKS, **parts), REAL, chunk_size=1024)
+    ts.size(kwh, replace(TWO_PEAKS, **parts), REAL, chunk_size=1024, holdout=False)
     assert 4 < len(calls) <= most
     uploads = [
         one
-        for one in jax.tree.leaves(calls)
+        for one in (arguments[0] for arguments in calls)
         if isinstance(one, np.ndarray) and one.shape[-2:] == (batch.STEPS, 1024)
     ]
     assert not uploads

@@ -148,6 +148,7 @@ def test_one_spike_does_not_set_the_grid(cost):
     )
 
 
+@pytest.mark.slow
 def test_the_same_alone_or_in_any_chunks():
     fleet = np.random.default_rng(2).gamma(3, 1, (10_000, 30, 4))
     alone = ts.solve(PRICES, fleet[7777:7778], 0.05)
@@ -200,6 +201,7 @@ def test_the_gradient_at_equal_prices_lies_between_the_one_sided_slopes():
     assert left[0] > right[0] + 10
 
 
+@pytest.mark.slow
 def test_the_slopes_of_the_other_results_match_finite_differences():
     def results(given):
         found = ts.solve(given[:4], given[4] * DEMAND, given[5], given[6])
@@ -216,6 +218,7 @@ def test_the_slopes_of_the_other_results_match_finite_differences():
         )
 
 
+@pytest.mark.slow
 def test_gradients_pass_over_days_not_observed():
     holed = np.where(np.arange(365)[:, None] % 9 == 0, np.nan, DEMAND)
     slope = jax.grad(lambda round_trip: ts.solve(PRICES, holed, 0, round_trip).bill.sum())(0.9)
@@ -259,3 +262,13 @@ def test_float64_on_request_only():
 def test_bad_input(arguments, message):
     with pytest.raises(ts.InputError, match=message):
         ts.solve(*arguments)
+
+
+def test_the_slope_of_the_capacity_as_all_demand_is_scaled_is_the_capacity():
+    demand = np.random.default_rng(0).gamma(3, 1, (4, 56, 3))
+
+    def capacity(scale):
+        return ts.solve([0.2, 0.5, 0.1], scale * demand, 0.12).capacity
+
+    capacity_kwh, slope = jax.jvp(capacity, (jnp.ones(()),), (jnp.ones(()),))
+    assert np.asarray(slope) == approx(np.asarray(capacity_kwh), rel=5e-3)

@@ -92,6 +92,7 @@ def test_rows_sorted_by_time_are_decoded_once(tmp_path, monkeypatch):
     assert sum(decoded) == len(rows) + 1000  # and the first rows, to see what the columns are
 
 
+@pytest.mark.slow
 def test_studies_of_a_fleet_on_disk(tmp_path):
     kwh = ts.synthetic_fleet(600, 3)
     kwh.iloc[:48, 400:] = np.nan  # so that the last group has other times

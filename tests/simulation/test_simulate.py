@@ -1,6 +1,7 @@
 """`simulate`: the whole bill from arrays, and its gradients."""
 
 import os
+import warnings
 from dataclasses import replace
 
 import jax
@@ -95,6 +96,40 @@ def test_the_planners_gradient_in_capacity_matches_a_finite_difference():
         assert float(jax.grad(bill)(3.0)) == approx(slope, rel=1e-3)
 
 
+STEADY = pd.DataFrame({"a": 1.0}, pd.date_range("2025-01-06", periods=24 * 56, freq="h"))
+EVENING = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+
+
+def test_a_policy_on_rates_with_other_periods_gets_a_note(tmp_path):
+    ts.size(STEADY, EVENING, REAL).save(tmp_path / "sizing.parquet")
+    policy = ts.load_sizing(tmp_path / "sizing.parquet").policy
+    with pytest.warns(ts.DataWarning, match="fitted to a tariff with other periods"):
+        ts.simulate(policy, STEADY, ts.rates(TWO_PEAKS, STEADY.index), REAL, 5)
+    with warnings.catch_warnings(action="error", category=ts.DataWarning):
+        renamed = replace(EVENING, name="the same", fixed_charge_per_day=1)
+        ts.simulate(policy, STEADY, ts.rates(renamed, STEADY.index), REAL, 5)
+
+
+@pytest.mark.parametrize("kind", ["net_metering", "netting"])
+def test_exports_follow_a_replaced_price_where_they_earn_it(kind):
+    """Each day takes 20 kWh and gives 8, so 12 are paid for."""
+    kwh = STEADY.sub(3.0 * STEADY.index.hour.isin(range(10, 14)), axis=0)
+    rates = ts.rates(ts.Tariff(price=0.2, **{kind: True}), kwh.index)
+
+    def bill(rates):
+        dearer = rates._replace(price=2 * rates.price)
+        return ts.simulate("self-consumption", kwh, dearer, REAL, 0).bill[0]
+
+    assert [bill(rates), jax.jit(bill)(rates)] == approx([56 * 12 * 0.4] * 2, rel=1e-5)
+
+
+def test_replaced_prices_that_split_a_period_of_netting_get_a_note():
+    rates = ts.rates(ts.Tariff(price=0.2, netting=True), STEADY.index)
+    rates = rates._replace(price=ts.rates(EVENING, STEADY.index).price)
+    with pytest.warns(ts.DataWarning, match="vary within a period of netting"):
+        ts.simulate("self-consumption", STEADY, rates, REAL, 0)
+
+
 def test_vmap_over_capacities():
     rates, sizes = ts.rates(DAILY, TIMES), jnp.array([0.0, 2.0])
     bills = jax.vmap(lambda kwh: ts.simulate("self-consumption", KWH, rates, REAL, kwh).bill)(sizes)
@@ -120,6 +155,7 @@ def test_every_shipped_controller_lowers_for_accelerators(name):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_sharded_arrays_give_the_same_answers():
     script = """
 import jax, numpy as np, toustorage as ts

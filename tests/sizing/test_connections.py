@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAILY, IDEAL, REAL, TWO_PEAKS, day_of, hourly
+from helpers import DAILY, IDEAL, REAL, TWO_PEAKS, day_of, hourly, quick_and_slow
 from pytest import approx
 from scipy import sparse
 from scipy.optimize import linprog
@@ -72,7 +72,7 @@ def test_load_above_the_limit_is_served_from_store_and_the_rest_is_noted():
     assert "passes import_kw" in str(sizing.notes)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quick_and_slow(range(3), [0]))
 def test_no_battery_passes_a_limit_and_energy_is_conserved(seed):
     random = np.random.default_rng(seed)
     kwh = ts.synthetic_fleet(6, 200, solar_share=0.7, seed=seed).iloc[-48 * 10 :]

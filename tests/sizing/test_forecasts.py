@@ -91,6 +91,7 @@ def test_a_saved_sizing_asks_for_its_forecast(sizing, tmp_path):
     assert not run.notes[1:]
 
 
+@pytest.mark.slow
 def test_impact_and_a_saved_net_follow_the_replay(sizing):
     net, kwh = feeder(["a", "b"]), NET[: 48 * 5]
     flows = ts.replay(sizing, kwh, forecast=SOLAR).battery_kwh

@@ -3,7 +3,10 @@
 import subprocess
 import sys
 import time
+from functools import partial
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import REAL, TWO_PEAKS, python
@@ -88,6 +91,7 @@ def test_finished_groups_are_not_sized_again_nor_used_for_other_inputs(tmp_path,
     pd.testing.assert_frame_equal(found.table, expected.table)
 
 
+@pytest.mark.slow
 def test_a_killed_command_writes_the_same_table_when_started_again(tmp_path):
     ts.synthetic_fleet(4000, 2).to_parquet(tmp_path / "fleet.parquet")
     command = [
@@ -112,3 +116,38 @@ def test_a_killed_command_writes_the_same_table_when_started_again(tmp_path):
         python(*command, name, cwd=tmp_path)
     assert (tmp_path / "broken.csv").read_text() == (tmp_path / "whole.csv").read_text()
     assert not chunks.exists()
+
+
+def charging_until(last_hour=6, gain=1.0, tunings=({"share": 1.0},)):
+    def fit(history, battery):
+        return {"gain": np.full(history.customers, gain)}
+
+    def step(state, now):
+        params = now.site.params
+        return jnp.where(now.hour < last_hour, params["share"], -params["gain"]), state
+
+    return ts.Policy(lambda site: None, step, fit=fit, tunings=tunings)
+
+
+def test_a_checkpoint_is_refused_if_the_policy_has_changed(tmp_path):
+    size = partial(ts.size, KWH.iloc[:, :2], TWO_PEAKS, REAL, capacity_kwh=2, checkpoint=tmp_path)
+    size(controller=charging_until())
+    for change in {"last_hour": 3}, {"gain": 2.0}, {"tunings": [{"share": 1.0}, {"share": 0.5}]}:
+        with pytest.raises(ts.InputError, match="another controller"):
+            size(controller=charging_until(**change))
+    steps = []
+    size(controller=charging_until(), progress=lambda *step: steps.append(step))
+    assert steps == [(1, 1)]
+
+
+def test_damaged_groups_are_sized_again_with_one_note(tmp_path, expected):
+    ts.size(LONG, TWO_PEAKS, REAL, checkpoint=tmp_path)
+    empty, garbled, _ = sorted(tmp_path.glob("group-*"))
+    empty.write_bytes(b"")
+    whole = garbled.read_bytes()
+    garbled.write_bytes(whole[:600] + bytes(8) + whole[608:])
+    with pytest.warns(ts.DataWarning) as notes:
+        again = ts.size(LONG, TWO_PEAKS, REAL, checkpoint=tmp_path)
+    [note] = [str(note.message) for note in notes if "Damaged" in str(note.message)]
+    assert "group-000000.parquet, group-000001.parquet" in note
+    pd.testing.assert_frame_equal(again.table, expected.table)

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import DAILY, REAL, day_of, feeder, follow, hourly, run_steps
+from helpers import DAILY, REAL, day_of, feeder, follow, hourly, quick_and_slow, run_steps
 from pytest import approx
 
 import toustorage as ts
@@ -67,6 +67,7 @@ def test_a_missed_season_of_a_demand_charge_is_named():
     )
 
 
+@pytest.mark.slow
 def test_a_quote_for_power_sizes_it_too():
     """A quarter hour of 8 kW more needs 2 kWh, or 16 kWh at the usual 0.5 kW per kWh."""
     kwh = pd.DataFrame(
@@ -96,7 +97,7 @@ def test_stepped_fees_are_held_at_a_step():
     assert 2 <= sizing.table.capacity_kwh.a < 2.5
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quick_and_slow(range(3), [1]))
 def test_physics_money_and_causality(from_empty, seed):
     random, kwh = np.random.default_rng(seed), noisy(16, seed) - np.array([0, 3])
     kwh = kwh.mask(random.random(kwh.shape) < 0.03)
@@ -160,9 +161,13 @@ def test_prices_that_grow_and_a_subsidy():
         assert ts.size(EVENINGS, DAILY, dear).table.capacity_kwh.a == approx(kwh, rel=1e-3)
 
 
-@pytest.mark.parametrize("fade", [{"fade_per_year": 0.2}, {"fade_per_cycle": 1 - 0.8 ** (1 / 365)}])
-def test_a_battery_that_fades_is_bought_larger(fade):
+@pytest.mark.parametrize(
+    ("fade", "best_kwh"),
+    [({"fade_per_year": 0.2}, 2.5), ({"fade_per_cycle": 1 - 0.8 ** (1 / 365)}, 2.4074)],
+)
+def test_a_battery_that_fades_is_bought_larger(fade, best_kwh):
+    """The second year should have 2 kWh. A larger one makes fewer cycles: C x 0.8^(2 / C) = 2."""
     battery = ts.Battery.ideal(0.06, life_years=2, discount_rate=0, **fade)
     given = ts.size(EVENINGS, DAILY, battery, capacity_kwh=2).table.iloc[0]
     assert given.npv == approx(365 * (0.6 + 0.48 - 2 * 0.12), rel=2e-3)
-    assert ts.size(EVENINGS, DAILY, battery).table.capacity_kwh.a == approx(2.5, rel=5e-3)
+    assert ts.size(EVENINGS, DAILY, battery).table.capacity_kwh.a == approx(best_kwh, rel=5e-3)

@@ -243,6 +243,7 @@ def test_spreading_lowers_the_charging_peak_and_keeps_most_of_the_saving(tariff)
 
 
 @pytest.mark.parametrize("kind", ["exports on spot prices", "a mixed fleet under a limit"])
+@pytest.mark.slow
 def test_a_time_series_follows_the_replay_across_saving(kind, tmp_path):
     kwh = ts.synthetic_fleet(3, 6).set_axis(
         pd.date_range("2024-01-01", periods=288, freq="30min")
@@ -266,6 +267,7 @@ def test_a_time_series_follows_the_replay_across_saving(kind, tmp_path):
     assert (study.after - study.before).tolist() == approx(2 * expected.sum(axis=1), abs=0.1)
 
 
+@pytest.mark.slow
 def test_studies_and_figures_take_a_series(tmp_path):
     kwh, tariff = hourly(np.random.default_rng(0).gamma(2, 0.5, 24 * 28)), random_spot(0, 28, 0.1)
     sizing = ts.size(kwh, tariff, REAL, holdout=True, foresight=True)

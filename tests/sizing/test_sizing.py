@@ -197,6 +197,7 @@ def test_one_spike_and_the_unit_of_load_do_not_matter():
     assert found.large == approx(1000 * found.plain, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_same_alone_or_in_any_chunks():
     kwh = ts.synthetic_fleet(70, 100, solar_share=0.4)
     whole = ts.size(kwh, TWO_PEAKS, REAL).table

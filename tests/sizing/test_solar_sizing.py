@@ -83,6 +83,7 @@ def test_a_saved_sizing_replays_its_solar(sizing, tmp_path):
         ts.replay(opened, STEADY.shift(60, "D"))
 
 
+@pytest.mark.slow
 def test_impact_and_attach_add_the_buyers_solar(sizing):
     net, kwh = feeder(["a", "b"]), STEADY[:48]
     meter_kwh = (

@@ -63,6 +63,7 @@ def test_a_sweep_is_every_sizing_and_finds_the_best_tariff():
         ts.sweep(PAIR, [replace(flat, currency="EUR"), "ontario-tou-2016"], IDEAL)
 
 
+@pytest.mark.slow
 def test_the_papers_findings_hold_in_london(data):
     kwh = ts.read_meters(data / "fleets/london_lcl_2013.parquet").kwh
     inputs = (

@@ -228,6 +228,7 @@ def test_every_real_ratchet_and_block_agrees_with_sam(data):
         assert bills.total.sum() == approx(sam(record, load_kw, 0 * load_kw), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_real_records_are_read_and_agree_with_sam(data):
     hour = np.arange(8760)
     load_kw = 40 * np.random.default_rng(0).gamma(4, 0.25, 8760)
@@ -252,3 +253,11 @@ def test_real_records_are_read_and_agree_with_sam(data):
     assert refused <= 0.03 * len(records)
     assert len(agrees) > 0.9 * len(records)
     assert np.mean(agrees) >= 0.95
+
+
+def test_a_yearly_minimum_on_parts_of_calendar_years_gets_a_note():
+    times = pd.date_range("2024-07-01", "2026-01-01", freq="h", inclusive="left")
+    kwh, tariff = pd.DataFrame({"a": 1.0}, times), ts.Tariff(price=0.1, minimum_per_year=600)
+    with pytest.warns(ts.DataWarning, match="yearly minimum holds for each calendar year"):
+        ts.bill(kwh[:"2025-06"], tariff)
+    assert "yearly minimum" not in str(ts.bill(kwh["2025":], tariff).attrs["notes"])

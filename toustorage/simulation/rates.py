@@ -42,7 +42,7 @@ class Rates(_RatesFields):
 
     __slots__ = ()
 
-    def _replace(self, **fields: Any) -> "Rates":  # type: ignore[override]
+    def _replace(self, **fields: Any) -> "Rates":
         """Where exports earn the import price, they follow a new one."""
         if "price" in fields and "export_price" not in fields:
             if isinstance(self.exports_earn_price, jax.core.Tracer):
@@ -109,7 +109,9 @@ class Pricing:
         if self.reach() > Reach.ALONE:
             month = self.layout.calendar_month
             return Spells(True, self.layout.periods.asi8, month[first_steps], month)
-        days = (self.times[first_steps].tz_localize(None) - pd.Timestamp("1900-01-01")).days
+        starts = self.times[first_steps].tz_localize(None)
+        days = np.array((starts - pd.Timestamp("1900-01-01")).days)
+        days[0] = days[1] - 1 if len(days) > 1 else days[0]  # it may have begun before the steps
         number, of_day = np.unique(np.maximum.accumulate(days // 7), return_inverse=True)
         return Spells(False, np.asarray(number), of_day, np.repeat(of_day, self.calendar.length))
 
@@ -182,7 +184,8 @@ class Pricing:
         prices = np.hstack(
             [[self.line.price, self.line.export_price], self.calendar.later_prices.T]
         )
-        padded: Rates = batch.single(Rates(*longer(list(prices), rows), calendar=own, billing=None))
+        price, export_price = longer(list(prices), rows)
+        padded: Rates = batch.single(Rates(price, export_price, own, billing=None))
         return padded
 
 

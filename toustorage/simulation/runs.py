@@ -107,8 +107,8 @@ def series(run: Run, kept: Series, with_money: bool = True) -> tuple[Earned, Flo
     earned, tiles = _nothing_earned(run), _tiles(run, _width_for_series)
 
     def work(tile: _Tile) -> tuple[Earned | None, Floats]:
-        sums, by_step = _launch(tile, kept, with_sums=in_one_run, groups=groups)
-        by_step = np.asarray(by_step)[:steps, : groups or len(tile.positions)]
+        sums, on_device = _launch(tile, kept, with_sums=in_one_run, groups=groups)
+        by_step = np.asarray(on_device)[:steps, : groups or len(tile.positions)]
         return _fetched(tile, sums) if sums and in_one_run else None, by_step
 
     for tile, (of_tile, by_step) in zip(tiles, batch.concurrently(work, tiles), strict=True):

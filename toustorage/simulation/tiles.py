@@ -93,7 +93,7 @@ def run_tile(
 
     def runs_twice(first: Array) -> Array:
         steps = steps_from(first)[:, None]
-        return (carry.first <= steps) & (steps < carry.stop)
+        return (steps >= carry.first) & (steps < carry.stop)
 
     def read(turn: loop.Turns, first: Array) -> Array:
         if by_customer is None:
@@ -164,7 +164,7 @@ def bill_lanes(
 
 
 def _turns(
-    rates: Rates, extra_days: Array, limits: StepLimits, leads_in: bool
+    rates: Rates, extra_days: Ints, limits: StepLimits, leads_in: bool
 ) -> tuple[loop.Turns, int]:
     """All days, with those that `Carry` runs twice before or after; and where all days start."""
     calendar = rates.calendar
@@ -186,7 +186,7 @@ def _at(values: Array, batteries: Batteries, steps: Array) -> Array:
     return _gathered(values, batteries.row + steps[:, None], batteries.column)
 
 
-def _gathered(values: Array, rows: Array, columns: Array) -> Array:
+def _gathered(values: Array, rows: Array, columns: Ints) -> Array:
     return values.ravel().at[rows * values.shape[1] + columns].get(mode="promise_in_bounds")
 
 

@@ -29,12 +29,14 @@ def fleet(tmp_path_factory):
     return path, ts.size(path, TWO_PEAKS, REAL).table
 
 
+@pytest.mark.slow
 def test_joins_a_scheduler_by_address(cluster, fleet):
     path, expected = fleet
     found = ts.size(path, TWO_PEAKS, REAL, engine="dask", scheduler=cluster.scheduler_address)
     pd.testing.assert_frame_equal(found.table, expected)
 
 
+@pytest.mark.slow
 def test_uses_the_current_client_and_survives_a_lost_worker(cluster, fleet):
     path, expected = fleet
     with Client(cluster) as client:
@@ -61,6 +63,7 @@ def test_a_bad_address_gets_a_message():
         )
 
 
+@pytest.mark.slow
 def test_a_replay_of_rows_sorted_by_time(cluster, tmp_path):
     kwh = ts.synthetic_fleet(600, 3)
     kwh.stack().rename("kwh").reset_index().to_parquet(tmp_path / "fleet.parquet")
@@ -74,6 +77,7 @@ def one_worker(**options):
     return LocalCluster(host="127.0.0.1", dashboard_address=None, **options)
 
 
+@pytest.mark.slow
 def test_readings_stay_out_of_the_graph_and_are_sent_again_if_lost(tmp_path):
     def task(readings=bytes(10**6)):
         if not (tmp_path / "died").exists():
@@ -88,6 +92,7 @@ def test_readings_stay_out_of_the_graph_and_are_sent_again_if_lost(tmp_path):
     assert min(sent) > 10**6
 
 
+@pytest.mark.slow
 def test_workers_that_keep_dying_give_a_message():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),

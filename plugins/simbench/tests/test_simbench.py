@@ -55,6 +55,7 @@ def test_a_real_grid_has_simbenchs_own_power_and_stamps():
 
 
 @pytest.mark.parametrize("code", ["1-LV-rural1--2-sw", "1-MV-rural--2-sw"])
+@pytest.mark.slow
 def test_both_routes_give_the_voltages_of_simbenchs_own_values(code):
     simbench = pytest.importorskip("simbench")
     grid, name = simbench.get_simbench_net(code), f"simbench:{code}"

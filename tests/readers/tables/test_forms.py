@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import quick_and_slow
 
 import toustorage as ts
 
@@ -125,7 +126,7 @@ def written(seed, path):
     return pd.Series(flows[0] - flows[1:].sum(axis=0), times.tz_localize(None)), ambiguous, options
 
 
-@pytest.mark.parametrize("first_seed", range(0, 400, 100))
+@pytest.mark.parametrize("first_seed", quick_and_slow(range(0, 400, 100), [0]))
 def test_the_series_comes_back_or_the_ambiguity_is_named(tmp_path, first_seed):
     for seed in range(first_seed, first_seed + 100):
         expected, ambiguous, options = written(seed, tmp_path / f"{seed}.dat")

@@ -34,7 +34,7 @@ def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | 
     if not plain or sites.max_import_kwh is not None or not batch.on_cpu():
         return None
 
-    def by_lane(values: Floats) -> Floats:
+    def by_lane(values: Any) -> Floats:
         return batch.pad(values, (*values.shape[:-1], lanes))
 
     stretches = (len(history.on_device.hours),)

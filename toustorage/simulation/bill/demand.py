@@ -12,6 +12,8 @@ from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.timeline import in_hours
 
+_DUST_KW = 1e-5  # what rounding leaves of an import that a battery covers
+
 
 class Peaks(NamedTuple):
     """The billed kW of each span: a day, a month or a year."""
@@ -49,7 +51,7 @@ class Peaks(NamedTuple):
             return daily_kw.max(axis=1)
         top_kw = xp.sort(daily_kw, axis=1)[:, -len(self.highest) :]
         # The mean is of the days that have a peak, if those are fewer.
-        return top_kw.sum(axis=1) / xp.maximum((top_kw > 0).sum(axis=1), 1)
+        return top_kw.sum(axis=1) / xp.maximum((top_kw > _DUST_KW).sum(axis=1), 1)
 
 
 class Fee(NamedTuple):
@@ -121,7 +123,7 @@ class DemandCharge(NamedTuple):
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         xp, kw = usage.xp, self.billed.kw(usage)
-        fees = self.paid @ xp.where(self.daily & (kw <= 0), 0, self.fee.of(kw))
+        fees = self.paid @ xp.where(self.daily & (kw <= _DUST_KW), 0, self.fee.of(kw))
         return bills._replace(demand=bills.demand + fees * xp.where(self.daily, 1, usage.share))
 
     def per_kw(self, usage: Usage) -> Array:

@@ -63,7 +63,7 @@ def notes(layout: Layout, hours: Floats) -> list[str]:
             "A ratchet or a year's peak looks at months outside the readings. Peaks there are "
             "unknown, and may raise the bill."
         )
-    months_seen = np.eye(np.ptp(layout.year) + 1)[:, layout.year - layout.year[0]] @ seen
+    months_seen = 1.0 * (np.unique(layout.year)[:, None] == layout.year) @ seen
     if tariff.minimum_per_year and not layout.repeats and (months_seen % 12).any():
         found.append(
             "The yearly minimum holds for each calendar year, and a year that was observed in "

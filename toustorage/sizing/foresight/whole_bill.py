@@ -16,6 +16,7 @@ from toustorage.kernels import batch
 from toustorage.kernels.worth import sells
 from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.demand import DemandCharge
+from toustorage.simulation.bill.energy import Energy
 from toustorage.simulation.bill.usage import Bills, Reach, Usage
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.foresight.program import Peak, Program, Room, Schedule
@@ -57,9 +58,10 @@ class _Customer:
         net_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
         self.net_kwh = capped(net_kwh, out)
         room = Room(into, out, above(-net_kwh, out), pricing.line.export_price < 0)
-        self.energy, *terms = self.billing.terms
+        terms = self.billing.terms
+        [self.energy] = [term for term in terms if isinstance(term, Energy)]
         self.charges = [one for one in terms if isinstance(one, DemandCharge)]
-        self.blocks = self.energy.tiers and self.energy.tiers.per_kw
+        self.blocks = self.energy.tiers.per_kw if self.energy.tiers else None
         peaks = [Peak(one.billed, one.fee.min_kw) for one in self.charges]
         peaks += [Peak(self.blocks, 0)] if self.blocks else []
         self.program = partial(Program, self.net_kwh, self.hours, battery, room, peaks)
@@ -118,7 +120,7 @@ class _Customer:
         prices = np.where(prices[1] > prices[0], np.where(exporting, prices[1], prices[0]), prices)
         usage = Usage(self.billing.months, meter_kwh[:, None], *rates[:2])
         found = [prices, *(one.per_kw(usage)[:, 0] for one in self.charges)]
-        if self.blocks:
+        if self.blocks and self.energy.tiers:
             wider = self.energy.tiers._replace(unit=1.01 * self.energy.tiers.unit)
             costs = [
                 term.added(usage, Bills(*[0 * usage.hours] * 4)).energy

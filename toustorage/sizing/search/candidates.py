@@ -43,8 +43,12 @@ class Candidates(NamedTuple):
     def blank(cls, count: int, tuning_keys: int, months: int) -> "Candidates":
         """Valid rows without a battery."""
         return cls(
-            *np.zeros((4, count), int),
-            *np.zeros((2, count)),
+            scenario=np.zeros(count, int),
+            customer=np.zeros(count, int),
+            offer=np.zeros(count, int),
+            variant=np.zeros(count, int),
+            capacity_kwh=np.zeros(count),
+            c_rate=np.zeros(count),
             tuning=np.zeros((tuning_keys, count)),
             rival=np.full(count, NO_RIVAL),
             valid=np.ones(count, bool),
@@ -117,7 +121,7 @@ def best_rows(table: Candidates, group: Ints, score: Floats) -> Ints:
     rows = rows[score[rows] >= highest - _ROUNDING * np.abs(highest)]
     capacity_kwh = table.capacity_kwh[rows]
     rows = rows[np.lexsort((capacity_kwh, table.variant[rows], capacity_kwh > 0, group[rows]))]
-    return rows[np.diff(group[rows], prepend=-1) != 0]
+    return np.asarray(rows[np.diff(group[rows], prepend=-1) != 0])
 
 
 def highest_in_group(group: Ints, values: Floats) -> Floats:

@@ -39,8 +39,10 @@ def outlook(fleet: Fleet, battery: Battery, customers: Ints) -> Outlook:
     wanted_kwh = np.where(best_kwh > 0, best_kwh, np.nan_to_num(nearest_kwh))
     nearby_kwh = np.minimum(_NEARBY * wanted_kwh, battery.max_kwh or np.inf)
     order = curve.size.argsort(axis=0)
-    tried_kwh, gain = (np.take_along_axis(values, order, axis=0).T for values in (curve.size, gain))
-    return Outlook(nearby_kwh, np.transpose(list(map(np.interp, nearby_kwh.T, tried_kwh, gain))))
+    tried_kwh, gains = (
+        np.take_along_axis(values, order, axis=0).T for values in (curve.size, gain)
+    )
+    return Outlook(nearby_kwh, np.transpose(list(map(np.interp, nearby_kwh.T, tried_kwh, gains))))
 
 
 def trading_kwh(fleet: Fleet, battery: Battery, customers: Ints) -> Floats:
@@ -58,7 +60,7 @@ def best_annual_net(fleet: Fleet, market: Market) -> Floats:
     params = {C_RATE: c_rate, PRODUCT: np.arange(len(c_rate))[:, None]}
     gain = _annual_gain(Foresight(fleet, customers, battery), capacity_kwh, c_rate)
     net = gain - Purchase.of(battery, capacity_kwh, params).annual_cost
-    return np.nan_to_num(np.fmax.reduce(np.where(capacity_kwh > 0, net, np.nan)))
+    return np.asarray(np.nan_to_num(np.fmax.reduce(np.where(capacity_kwh > 0, net, np.nan))))
 
 
 def _curve(fleet: Fleet, battery: Battery, customers: Ints, rounds: int) -> Points:

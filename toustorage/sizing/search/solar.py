@@ -133,6 +133,12 @@ def _foreseen(
         both = _if_bought(_smoothed(curve, on_offer.size), market) + on_offer.net
         kw = np.minimum(factor * Points(on_offer.size, both).top().size, sizes.largest_kw)
         curve = curve.and_also(Points(kw, annual_net(kw)))
+    # A battery of a fixed size is full at some size of solar, so the curve may have a corner.
+    together = Points(curve.size, _if_bought(curve.net, market) + _smoothed(on_offer, curve.size))
+    corners_kw = () if market.any_size else curves.closer(together, together.top())[1:3]
+    for kw in corners_kw:
+        kw = np.minimum(kw, sizes.largest_kw)
+        curve = curve.and_also(Points(kw, annual_net(kw)))
     return curve
 
 

@@ -66,7 +66,7 @@ class Space:
         self.eligible = np.stack(eligible, axis=1)
         """(variants, scenarios, customers): 0, 1 or `LAST_RESORT`."""
         is_tried = self.eligible.any(axis=(1, 2))
-        tuned = is_tried & [bool(variant.tunings) for variant in self.variants]
+        tuned = np.logical_and(is_tried, [bool(variant.tunings) for variant in self.variants])
         self.follows: Bools = np.array(
             [bool(variant.plan) and tuned[:i].any() for i, variant in enumerate(self.variants)]
         )
@@ -94,9 +94,9 @@ class Space:
     @cached_property
     def outlook(self) -> guide.Outlook:
         """Each field is (sizes, scenarios, customers), for the cases of guided variants."""
-        guided = self.eligible[self.has_style(Style.GUIDED)].any(axis=0)
+        guided = np.asarray(self.eligible[self.has_style(Style.GUIDED)].any(axis=0))
         figures = np.zeros((2, guide.OUTLOOK_SIZES, *guided.shape))
-        for number in np.flatnonzero(guided.any(axis=1)):
+        for number in np.flatnonzero(guided.any(axis=1)).tolist():
             customers, fleet = np.flatnonzero(guided[number]), self.scenarios[number].fleet
             figures[:, :, number, customers] = guide.outlook(fleet, self.battery, customers)
         return guide.Outlook(*figures)
