@@ -1,7 +1,11 @@
 """`engine="dask"`: groups of customers as tasks on a `dask.distributed` cluster."""
 
+import os
 import pickle
+import subprocess
+import sys
 import threading
+import time
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +14,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import cloudpickle
+import jax
 
 import toustorage as ts
 
@@ -77,7 +82,7 @@ def _client(scheduler: str | None, stack: ExitStack) -> Any:
         try:
             return Client.current()
         except ValueError:
-            return stack.enter_context(Client(threads_per_worker=1, dashboard_address=None))
+            return _local_client(stack)
     try:
         return stack.enter_context(Client(scheduler, set_as_default=False))
     except (OSError, ValueError) as error:
@@ -85,6 +90,49 @@ def _client(scheduler: str | None, stack: ExitStack) -> Any:
             f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or start one "
             "with `dask scheduler`."
         ) from None
+
+
+def _local_client(stack: ExitStack) -> Any:
+    """Workers are started as commands. Dask's own way would run the user's script again in each."""
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", protocol="tcp", dashboard_address=None)
+    client = stack.enter_context(Client(stack.enter_context(cluster)))
+    environments = worker_environments()
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+    command += ["--host", "127.0.0.1", "--nthreads", "1", "--no-dashboard", "--death-timeout", "60"]
+    command += ["--memory-limit", str(1 / len(environments))]  # a share of the machine's
+    shared = {
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        "DASK_LOGGING__DISTRIBUTED": "warning",
+    }
+    workers = [
+        stack.enter_context(subprocess.Popen(command, env=os.environ | shared | environment))
+        for environment in environments
+    ]
+    for worker in workers:
+        stack.callback(worker.terminate)
+    while len(client.nthreads()) < len(workers):
+        if any(worker.poll() is not None for worker in workers):
+            raise ts.InputError(
+                "A Dask worker could not start; its own message stands above. Mend that, or use "
+                'engine="local" (--engine local).'
+            )
+        time.sleep(0.05)
+    return client
+
+
+def worker_environments() -> list[dict[str, str]]:
+    """One worker for each GPU, which sees only that one; or else one for each core."""
+    from dask.system import CPU_COUNT
+
+    gpus = [device for device in jax.local_devices() if device.platform == "gpu"]
+    if not gpus:
+        return [{}] * CPU_COUNT
+    # JAX numbers only the GPUs that this process may see.
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    names = visible if visible[0] else [str(number) for number in range(len(gpus))]
+    return [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[: len(gpus)]]
 
 
 @ts.hookimpl

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from toustorage.arrays import Bools, Floats
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.levels.following import Demand, kept_after, remembered
 from toustorage.inputs.connection import above
 from toustorage.kernels import batch
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart, on_cpu, unrolled
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, openings
 
 _PAGE = 96  # steps
+_UNROLLED = 16  # stretches, in one pass of an accelerator's loop
 
 
 class Sums(NamedTuple):
@@ -64,10 +66,15 @@ class History:
         self.memo: dict[Any, Any] = {}  # what several batteries' fits share
         rows, stretches = by_step.shape[:1], batch.bucket(len(self.starts), batch.STRETCHES)
         self.by_step = by_step
+        stretch = np.cumsum(openings(line)) - 1
+        if on_cpu():
+            groups = [batch.pad(group, rows, 0, np.int32) for group in (stretch, time_of_day)]
+        else:
+            groups = [_steps_in_each(group) for group in (stretch, time_of_day)]
+        self.steps_in_stretch = None if on_cpu() else groups[0]
         self.on_device = batch.compiled(_sums)(
             by_step,
-            batch.pad(np.cumsum(openings(line)) - 1, rows, 0, np.int32),
-            batch.pad(time_of_day, rows, 0, np.int32),
+            *groups,
             batch.pad(line.days_per_hour[self.starts], (stretches,)),
             np.float32(minutes / 60),
             times=batch.bucket(len(self.times_of_day), 96),
@@ -94,6 +101,23 @@ class History:
         return np.asarray(above(-self.net_kwh, self.max_export_kwh).sum(axis=0))
 
 
+def gathered(net_kwh: Array, steps: Array) -> Array:
+    """(groups, steps, customers), NaN where `steps` holds -1."""
+    return jnp.where(steps[..., None] >= 0, net_kwh[steps], jnp.nan)
+
+
+def _steps_in_each(group: Ints) -> Ints:
+    """(groups, steps) in a few sizes, padded with -1. `group` is by step."""
+    order, counts = np.argsort(group, kind="stable"), np.bincount(group)
+    steps = np.full(
+        (batch.bucket(len(counts), 96), batch.bucket(int(counts.max()), 8)), -1, np.int32
+    )
+    steps[group[order], np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)] = (
+        order
+    )
+    return steps
+
+
 def _sums(
     net_kwh: Array,
     stretch: Array,
@@ -102,23 +126,35 @@ def _sums(
     step_hours: Array,
     times: int,
 ) -> Sums:
-    def add(sums: list[Array], page: list[Array]) -> tuple[list[Array], None]:
-        net, stretch, time_of_day = apart(page)
-        parts = [(net > 0, net), (net < 0, -net), (net == net, step_hours), (net == net, net)]
+    """A CPU is told each step's stretch and time of day, and an accelerator the steps of each."""
+    # Import, export and hours by stretch, and the net by time of day.
+    figures: list[Callable[[Array], Array]] = [
+        lambda net: jnp.where(net > 0, net, 0),
+        lambda net: jnp.where(net < 0, -net, 0),
+        lambda net: jnp.where(net == net, step_hours, 0),
+        lambda net: jnp.where(net == net, net, 0),
+    ]
+    groups, counts = [*[stretch] * 3, time_of_day], [*[len(days_per_hour)] * 3, times]
+    sums = [jnp.zeros((count, net_kwh.shape[1]), net_kwh.dtype) for count in counts]
+
+    def add_page(sums: list[Array], page: Any) -> tuple[list[Array], None]:
+        net, groups = apart(page)
         return [
-            total.at[group].add(jnp.where(counts, values, 0), mode="promise_in_bounds")
-            for total, group, (counts, values) in zip(
-                sums, [*[stretch] * 3, time_of_day], parts, strict=True
-            )
+            total.at[group].add(figure(net), mode="promise_in_bounds")
+            for total, group, figure in zip(sums, groups, figures, strict=True)
         ], None
 
-    # A page at a time stays in cache.
-    pages = [one.reshape(-1, _PAGE, *one.shape[1:]) for one in (net_kwh, stretch, time_of_day)]
-    nothing = [
-        jnp.zeros((rows, net_kwh.shape[1]), net_kwh.dtype)
-        for rows in [*[len(days_per_hour)] * 3, times]
-    ]
-    drawn, sent, hours, by_time = lax.scan(add, nothing, pages)[0]
+    if on_cpu():  # a page at a time stays in cache
+        pages = jax.tree.map(
+            lambda rows: rows.reshape(-1, _PAGE, *rows.shape[1:]), (net_kwh, groups)
+        )
+        sums = lax.scan(add_page, sums, pages)[0]
+    else:
+        sums = [
+            total.at[: len(steps)].set(figure(gathered(net_kwh, steps)).sum(axis=1))
+            for total, steps, figure in zip(sums, groups, figures, strict=True)
+        ]
+    drawn, sent, hours, by_time = sums
     days = days_per_hour[:, None] * hours
     mean_kw = (days_per_hour[:, None] * (drawn - sent)).sum(axis=0) / (days.sum(axis=0) + 1e-30)
 
@@ -127,5 +163,7 @@ def _sums(
         since = Demand(recent_kw, drawn - sent, hours, kept_after(days_per_hour * hours))
         return remembered(since), recent_kw
 
-    recent_kw = lax.scan(remember, mean_kw, (drawn, sent, hours, days_per_hour))[1]
+    recent_kw = lax.scan(
+        remember, mean_kw, (drawn, sent, hours, days_per_hour), unroll=unrolled(_UNROLLED)
+    )[1]
     return Sums(drawn, sent, hours, recent_kw, mean_kw, by_time)

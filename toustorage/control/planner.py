@@ -22,7 +22,7 @@ from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
 from toustorage.control.policy import Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
 from toustorage.control.weather import Record
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart, unrolled
 from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves, sells, worths
 
 PATHS = 14
@@ -31,6 +31,7 @@ _PEAK_WORTH = 1.3  # of energy that holds that limit, beyond the highest price a
 _KEEP = 0.4  # of the capacity, for the limit after the horizon
 _CELLS, _CALENDAR_CELLS = 10, 7  # of worth
 _HALVINGS = 3
+_UNROLLED = 5  # steps of a plan, in one pass of an accelerator's loop
 _AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
 _OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a weekday, and the other way round
 _UNSEEN = 0.02  # the weight of a path that is only the usual day
@@ -216,9 +217,11 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
         last = jnp.maximum(last, _KEEP * capacity_kwh)
     given, kept = [paths_kwh, now.ahead.grid_share, worth], site.clock.longest_day + 1
     given += [] if own else [jnp.stack(paying(worth.T[..., None, None]), axis=1)]
-    beyond = [one[kept:] for one in given]
-    last = lax.scan(lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True)[0]
-    return lax.scan(back, last, [one[1:kept] for one in given], reverse=True)[1]
+    beyond, unroll = [one[kept:] for one in given], unrolled(_UNROLLED)
+    last = lax.scan(
+        lambda *turn: (back(*turn)[0], None), last, beyond, reverse=True, unroll=unroll
+    )[0]
+    return lax.scan(back, last, [one[1:kept] for one in given], reverse=True, unroll=unroll)[1]
 
 
 def _held(able: list[Array], net_kwh: Array, site: Site) -> list[Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 
 if TYPE_CHECKING:
     from toustorage.control.history import History

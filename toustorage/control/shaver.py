@@ -33,7 +33,7 @@ from toustorage.control.policy import (
 )
 from toustorage.control.usual import usual_row
 from toustorage.inputs.battery import Battery
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 from toustorage.tariffs.calendars import MONTHS, members
 from toustorage.tariffs.tariff import billed_peaks
 from toustorage.tariffs.timeline import in_hours

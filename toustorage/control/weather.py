@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 
 _HALF_LIFE_DAYS = 20
 _DOUBT_DAYS = 2  # after as many, half of a slope is believed

@@ -4,7 +4,9 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from itertools import cycle, pairwise
+from itertools import pairwise
+from queue import Queue
+from threading import Lock
 from typing import Any, TypeVar
 
 import jax
@@ -12,19 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from toustorage.errors import InputError, number, one_of, option
+from toustorage.errors import InputError, number
 from toustorage.kernels import programs
+from toustorage.kernels.platforms import cores, current_device, devices, memory_bytes, on_cpu
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_INSTALL = {"cpu": "", "gpu": 'pip install ".[cuda]"', "tpu": 'pip install ".[tpu]"'}
 # The smallest padded lengths. Doubled as needed, they fit a year of readings closely.
 STEPS, STRETCHES, DAYS = 9216, 1536, 384
 _NARROWEST = 32
 # A CPU chunk should stay in cache; an accelerator needs many lanes to be busy.
 _WIDEST_ON_CPU, _WIDEST = 256, 16384
-_CPU_BUDGET_BYTES = 2**29
+# Each has a quarter of the memory. One is prepared on the host while the other computes.
+_CHUNKS_PER_DEVICE = 2
+_CREATING = Lock()
 # Each chunk has a thread of its own. XLA's splitting of single loops over cores would only add
 # hand-overs, which take up to half of the time.
 # No kernel relies on min or max to pass NaN on. Barriers stay, to keep XLA from repeating work; a
@@ -61,19 +65,9 @@ def compiled(
     return partial(programs.run, kernel, options if on_cpu() else {})
 
 
-def _device() -> Any:
-    """The one that this thread works on."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if hasattr(chosen, "platform") else devices(chosen)[0]
-
-
-def on_cpu() -> bool:
-    return bool(_device().platform == "cpu")
-
-
 def widest(bytes_per_lane: int, in_cache: int) -> int:
     """The lanes to run at a time: what suits the CPU's cache, or else all that fit."""
-    return in_cache if on_cpu() else _fitting(_device(), bytes_per_lane)
+    return in_cache if on_cpu() else _fitting(current_device(), bytes_per_lane)
 
 
 def billed_lanes(lanes: int) -> int:
@@ -82,22 +76,7 @@ def billed_lanes(lanes: int) -> int:
 
 
 def _fitting(device: Any, bytes_each: int) -> int:
-    memory = (device.memory_stats() or {}).get("bytes_limit", 4 * _CPU_BUDGET_BYTES)
-    return int(1 << max(memory // 4 // bytes_each, _NARROWEST).bit_length() - 1)
-
-
-def apart(tree: Result) -> Result:
-    """Worked out once. XLA would repeat the work for each use, in loops that do not vectorise."""
-    found: Result = jax.tree.map(jax.lax.optimization_barrier, tree)
-    return found
-
-
-def if_needed(needed: Any, work: Callable[..., Any], *given: Any) -> Any:
-    """`work(*given)`, or zeros in its place: padding then costs next to nothing."""
-    once: Any = jax.jit(work)  # so that it is traced once
-    like = once.eval_shape(*given)
-    zeros = partial(jax.tree.map, lambda one: jnp.zeros(one.shape, one.dtype), like)
-    return jax.lax.cond(needed, lambda: once(*given), zeros)
+    return int(1 << max(memory_bytes(device) // 4 // bytes_each, _NARROWEST).bit_length() - 1)
 
 
 def single(tree: Any) -> Any:
@@ -136,34 +115,11 @@ def repeat_last(lanes: int, values: Any) -> Any:
     return padded
 
 
-def devices(device: str | None) -> list[Any]:
-    """All local devices of the kind named, or of JAX's default kind."""
-    if device is not None:
-        one_of("device", device, _INSTALL)
-    try:
-        return list(jax.local_devices(backend=device))
-    except (RuntimeError, AssertionError) as error:
-        reason = " ".join(str(error).split()) or "it has no such back end"
-        if asked := jax.config.jax_platforms:  # type: ignore[attr-defined]
-            raise InputError(
-                f"JAX cannot use {device or asked} with JAX_PLATFORMS={asked}: {reason} Unset "
-                "JAX_PLATFORMS, or install JAX for that device."
-            ) from None
-        raise InputError(
-            f"JAX finds no {(device or 'device').upper()}: {reason} In the toustorage folder run "
-            f"`{_INSTALL[device or 'gpu']}`, or set {option('device', 'cpu')}."
-        ) from None
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def concurrently(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """`work` on each task, on all cores, for this thread's device. `work` must not call this."""
-    if len(tasks) < 2:
+    if len(tasks) < 2 or not on_cpu():  # one call fills an accelerator
         return list(map(work, tasks))
-    return list(_workers().map(partial(_with_settings, _device(), _has_x64(), work), tasks))
+    return list(_workers().map(partial(_with_settings, current_device(), _has_x64(), work), tasks))
 
 
 @cache
@@ -196,8 +152,8 @@ def in_chunks(
 ) -> list[Result]:
     """`work` on consecutive slices of the customers, dealt out over all cores and devices."""
     targets = devices(device)
-    cpu = targets[0].platform == "cpu"
-    threads = 2 * max(cores() if cpu else 1, len(targets))  # one prepares while one computes
+    cpu = on_cpu(targets[0])
+    threads = _CHUNKS_PER_DEVICE * max(cores() if cpu else 1, len(targets))
     if chunk_size is None:
         fits = _fitting(targets[0], bytes_per_customer)
         chunk_size = min(fits, in_cache if cpu else _WIDEST)
@@ -218,11 +174,31 @@ def in_chunks(
         halves = slice(chunk.start, middle), slice(middle, chunk.stop)
         return [result for half in halves for result in attempt(half, target)]
 
+    def on_a_free_device(chunk: slice) -> list[Result]:
+        if cpu and len(targets) == 1:
+            return attempt(chunk, targets[0])
+        with _CREATING:
+            free = _free_devices(tuple(targets))
+        target = free.get()
+        try:
+            return attempt(chunk, target)
+        finally:
+            free.put(target)
+
     if count == 1:  # a new thread would get a memory arena of its own
-        return attempt(slice(0, customers), targets[0])
+        return on_a_free_device(slice(0, customers))
     with ThreadPoolExecutor(threads) as pool:
-        done = pool.map(attempt, (slice(*edge) for edge in pairwise(edges)), cycle(targets))
+        done = pool.map(on_a_free_device, (slice(*edge) for edge in pairwise(edges)))
         return [result for results in done for result in results]
+
+
+@cache
+def _free_devices(targets: tuple[Any, ...]) -> Queue[Any]:
+    """All groups of customers wait in one queue, so they take turns and share the memory."""
+    free = Queue[Any]()
+    for target in targets * _CHUNKS_PER_DEVICE:
+        free.put(target)
+    return free
 
 
 def floats(name: str, value: Any) -> Any:

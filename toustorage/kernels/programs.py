@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from toustorage.kernels.platforms import on_cpu
+
 # A sizing with solar, its report and a study of its feeder use about 20 together.
 MOST_KEPT = 40
 _LOOKING_UP = Lock()
@@ -27,7 +29,7 @@ def run(
 ) -> Any:
     """Call `kernel`, compiled for the shapes of `arrays` and the values of `static`."""
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = structure, tuple(map(np.shape, leaves))
+    shapes = structure, tuple(map(np.shape, leaves)), on_cpu()
     with _LOOKING_UP:
         program = _program(kernel, tuple(static.items()), tuple(compiler_options.items()), shapes)
     return program(*arrays)

@@ -5,6 +5,7 @@ that cell is worth at the end of period `i`: the paper's `-dJ_i/dM_i`. Periods a
 each of which starts with a cheapest period and is followed by another.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 
 LEVELS = 256
 BLOCK = 16
@@ -93,7 +94,29 @@ def _convolve_jvp(primals: Any, tangents: Any) -> Any:
     return _convolve(*primals), jnp.fft.irfft(more_odds * curve + odds * more_curve)[:, :levels]
 
 
-def values(buy: Array, use: Array, cheapest: Array, odds: Array) -> Array:
+def _convolve_in_a_loop(odds: Array, curve: Array) -> Array:
+    """The same sum for twice the work, in a tenth of the time to compile."""
+    levels = curve.shape[1]
+    padded = apart(jnp.pad(curve, [(0, 0), (levels, 0)]))
+
+    def add(total: Array, start: Array) -> tuple[Array, None]:
+        weights = apart(lax.dynamic_slice_in_dim(odds, start, BLOCK, 1))
+        window = apart(lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, 1))
+        shifted = (
+            weights[:, x, None] * window[:, BLOCK - x : BLOCK - x + levels] for x in range(BLOCK)
+        )
+        return sum(shifted, total), None
+
+    return lax.scan(add, jnp.zeros_like(curve), jnp.arange(0, levels, BLOCK))[0]
+
+
+def values(
+    buy: Array,
+    use: Array,
+    cheapest: Array,
+    odds: Array,
+    convolve: Callable[[Array, Array], Array] = _convolve,
+) -> Array:
     """The value of each cell at the end of each period, (periods, customers, levels).
 
     `buy` is the cost of putting a kWh in store and `use` the gain from taking one out, by period.
@@ -109,7 +132,7 @@ def values(buy: Array, use: Array, cheapest: Array, odds: Array) -> Array:
         return jnp.where(starts_chain[j], cheapest[j - 1], value)
 
     def step(later: Array, j: Any) -> tuple[Array, Array]:
-        value = before(j, later, _convolve(apart(odds[j - 1]), jnp.minimum(later - use[j], 0)))
+        value = before(j, later, convolve(apart(odds[j - 1]), jnp.minimum(later - use[j], 0)))
         return value, value
 
     found = [jnp.full((1, customers, levels), cheapest[-1])]
@@ -163,7 +186,7 @@ def chain_levels(
     cells = jnp.concatenate([cells, jnp.where(seen > 0, jnp.nan, fallback)])
     counts = histogram(cells, jnp.concatenate([own[period], own]), own.size, LEVELS)
     odds = counts.reshape(periods, customers, LEVELS) / jnp.maximum(seen, 1)[..., None]
-    value = values(prices[0], prices[1], cheapest, odds[1:])
+    value = values(prices[0], prices[1], cheapest, odds[1:], _convolve_in_a_loop)
     levels = jax.vmap(level, (None, 0, None))(value, prices, cheapest)
     # Filling up in a cheapest period is pointless where no dearer one makes use of it.
     pays = value[..., 0] > prices[0][:, None] + tolerance(prices[0])

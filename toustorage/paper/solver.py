@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from toustorage.errors import InputError, number
-from toustorage.kernels import batch
+from toustorage.kernels import batch, platforms
 from toustorage.kernels import paper as kernels
 from toustorage.kernels.paper import Solution
 from toustorage.kernels.recursion import BLOCK
@@ -106,7 +106,7 @@ def _run(
     if any(isinstance(one, jax.Array) for one in (prices, demand, given, round_trip)):
         demand = jnp.asarray(demand, dtype)
         if device is not None:
-            demand = jax.device_put(demand, batch.devices(device)[0])
+            demand = jax.device_put(demand, platforms.devices(device)[0])
         run = partial(_on_device, kernel=kernel, levels=levels)
         run = batch.however_sharded(run, demand, 0, lambda like: like())
         return run(prices, demand, given, round_trip)

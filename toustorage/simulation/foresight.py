@@ -5,13 +5,15 @@ of worth at a time. A cell earns its width on all the energy that the battery ca
 worth, less what does not fit in store. So one backward pass gives the gain, with no dispatch.
 """
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.control.policy import Clock, Params
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart, on_cpu
 from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves
 from toustorage.simulation.physics import Hardware
 
@@ -66,7 +68,9 @@ def gains(
         def run() -> Any:
             return lax.scan(back, state, (own[1][..., columns], own[2]), reverse=True)[0]
 
-        return lax.cond(own[0], run, lambda: state), None
+        if on_cpu():
+            return lax.cond(own[0], run, lambda: state), None
+        return jax.tree.map(partial(jnp.where, own[0]), run(), state), None
 
     def lap(last: Array, pages: Array) -> tuple[Array, Array]:
         by_page = pages, net_kwh.reshape(shape), worth.reshape(shape)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.control.policy import Site
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 
 _FAILED = -1e30  # in place of the stored energy, from which no sun brings it back
 _ROUNDING_KWH = 1e-6

@@ -11,12 +11,15 @@ from jax import Array, lax
 
 from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table
 from toustorage.inputs.connection import capped, spared
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart, on_cpu, unrolled
 from toustorage.simulation import physics
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.guards import first_state
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.rates import Rates
+
+# Steps in one pass of an accelerator's loop. It divides the longest day: 25, 50 or 100 steps.
+_UNROLLED = 5
 
 
 class Memory(NamedTuple):
@@ -160,9 +163,12 @@ def run(
     slots = jnp.arange(calendar.clock.longest_day, dtype=jnp.int32)
     empty = start(policy, sites, day_of(calendar, prices, 0))
 
+    def is_run(turn: Turns) -> Array:
+        return (turn.day >= 0) & (calendar.length[turn.day] > 0)
+
     def one_day(memory: Memory, turn: Turns) -> Any:
         day, length = day_of(calendar, prices, turn.day), calendar.length[turn.day]
-        priced = _window(calendar.priced, day.first, len(slots)) & (slots < length)
+        priced = _window(calendar.priced, day.first, len(slots)) & (slots < length) & is_run(turn)
         net_kwh = jnp.where(priced[:, None], read(turn, day.first), jnp.nan)
         if forecast:
             steps = day.first + jnp.arange(len(day.prices), dtype=day.first.dtype)
@@ -174,20 +180,30 @@ def run(
             now = now_of(day, slot, sites)
             return step(policy, sites, memory, made, now, apart(net_kwh), apart(limits))
 
-        memory, flows = lax.scan(one_step, memory, (slots, net_kwh, turn.limits))
+        memory, flows = lax.scan(
+            one_step, memory, (slots, net_kwh, turn.limits), unroll=unrolled(_UNROLLED)
+        )
         return memory, keep(turn, day, net_kwh, flows)
 
-    def if_run(memory: Memory, turn: Turns) -> Any:
+    def branching(memory: Memory, turn: Turns) -> Any:
+        """A CPU skips the days that are not run."""
         if turn.afresh is not None:
             anew = empty._replace(stored_kwh=memory.stored_kwh)
             memory = lax.cond(turn.afresh, lambda: anew, lambda: memory)
         once: Any = jax.jit(one_day)  # so that it is traced once
         like = once.eval_shape(memory, turn)[1]
-        nothing = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), like)
-        is_run = (turn.day >= 0) & (calendar.length[turn.day] > 0)
-        return lax.cond(is_run, lambda: once(memory, turn), lambda: (memory, nothing))
+        nothing = jax.tree.map(lambda kept: jnp.zeros(kept.shape, kept.dtype), like)
+        return lax.cond(is_run(turn), lambda: once(memory, turn), lambda: (memory, nothing))
 
-    return lax.scan(if_run, empty, turns)[1]
+    def masking(memory: Memory, turn: Turns) -> Any:
+        """An accelerator runs those days without readings, and then forgets them."""
+        if turn.afresh is not None:
+            anew = empty._replace(stored_kwh=memory.stored_kwh)
+            memory = jax.tree.map(partial(jnp.where, turn.afresh), anew, memory)
+        after, kept = one_day(memory, turn)
+        return jax.tree.map(partial(jnp.where, is_run(turn)), after, memory), kept
+
+    return lax.scan(branching if on_cpu() else masking, empty, turns)[1]
 
 
 def by_step(calendar: Calendar, by_day: Array) -> Array:

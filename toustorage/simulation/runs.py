@@ -16,7 +16,7 @@ from toustorage.control import catalog, variants
 from toustorage.control.policy import Policy, code, for_customers
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import export_kwh
-from toustorage.kernels import batch
+from toustorage.kernels import batch, platforms
 from toustorage.simulation.carry import Carry
 from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
 from toustorage.simulation.guards import guarded
@@ -29,6 +29,7 @@ from toustorage.simulation.tiles import Shape, Sums, bill_lanes, run_tile
 # Lanes at a time on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
 _LANES, _PLANNING_LANES = 512, 128
 _LANES_PER_CUSTOMER = 4  # half of a round of capacities, so that a round has work for two cores
+_ROUND_PER_CUSTOMER = 16  # a whole round, on an accelerator
 _PLAN_BYTES = 2**18
 _ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a saving
 _MANY_LANES = 4096
@@ -165,7 +166,8 @@ def _width_for_totals(fleet: Fleet, policy: Policy, count: int) -> int:
     bytes_per_lane = steps * BYTES_PER_STEP // 4 + _PLAN_BYTES * bool(policy.plan)
     if policy.plan:  # each lane costs much, and a search tries few for each customer
         return min(batch.widest(bytes_per_lane, _PLANNING_LANES), customers)
-    return min(batch.widest(bytes_per_lane, _LANES), _LANES_PER_CUSTOMER * customers)
+    lanes_per_customer = _LANES_PER_CUSTOMER if platforms.on_cpu() else _ROUND_PER_CUSTOMER
+    return min(batch.widest(bytes_per_lane, _LANES), lanes_per_customer * customers)
 
 
 def _width_for_series(fleet: Fleet, policy: Policy, count: int) -> int:

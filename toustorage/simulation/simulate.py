@@ -178,7 +178,8 @@ def _simulate(
     hardware: Hardware,
     policy: Policy,
 ) -> Simulation:
-    rates = batch.apart(rates)  # where they are constants, XLA would take minutes to fold them
+    # Where the rates are constants, XLA would take minutes to fold them. This stands outside loops.
+    rates = jax.lax.optimization_barrier(rates)
     calendar = rates.calendar
     # At 0 all limits tie, so the slope is taken a little above.
     absent = capacity_kwh + jnp.zeros_like(net_kwh[0]) == 0

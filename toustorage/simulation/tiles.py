@@ -15,7 +15,7 @@ from jax import Array, lax
 from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Params, Policy
 from toustorage.inputs.connection import above, capped, limits_among, spared
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from toustorage import registry
 from toustorage.errors import InputError, number, option
 from toustorage.inputs.meters import Meters
-from toustorage.kernels.batch import cores, devices
+from toustorage.kernels.platforms import cores, devices, on_cpu
 from toustorage.readers.fleets import GROUP, Fleet, Group, Progress, groups
 
 _MOST_THREADS = 16  # each holds a group of customers in memory
@@ -35,10 +35,10 @@ class Running:
             devices(self.device)
 
     def groups(self, fleet: Fleet) -> list[Group]:
-        on_cpu = (self.device or devices(None)[0].platform) == "cpu"
+        is_cpu = self.device == "cpu" or (self.device is None and on_cpu())
         # A chunk never spans two groups.
         return groups(
-            fleet, max(GROUP if on_cpu else _GROUP_ON_ACCELERATOR, int(self.chunk_size or 0))
+            fleet, max(GROUP if is_cpu else _GROUP_ON_ACCELERATOR, int(self.chunk_size or 0))
         )
 
     def each(

@@ -10,7 +10,7 @@ from jax import Array
 
 from toustorage.control.dispatch import Levels, dispatch
 from toustorage.control.policy import Observation, Site
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart
 
 HALF_LIFE_DAYS = 2
 

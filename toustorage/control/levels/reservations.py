@@ -48,7 +48,7 @@ def _levels(problem: Problem, demand_kwh: Floats) -> Floats:
     rows, columns = batch.bucket(periods, 8), batch.lanes(customers)
     padded = batch.pad(prices, (4, rows), prices[3, -1])
     length = batch.bucket(samples, batch.STRETCHES)
-    found = batch.compiled(recursion.chain_levels)(
+    found = batch.compiled(recursion.chain_levels, lanes=columns)(
         padded[:3],
         padded[3],
         batch.pad(drawn / width, (length, columns), np.nan),

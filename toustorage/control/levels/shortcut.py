@@ -1,8 +1,9 @@
 """What levels earn, several times faster than by the loop, for customers who never export.
 
 If no price changes within a step, such a battery only charges or only discharges throughout a
-stretch of unchanged prices, which is taken as one step. A test holds this equal to the loop. Its
-loops have no fixed length, which suits only the CPU.
+stretch of unchanged prices, which is taken as one step. A test holds this equal to the loop.
+A CPU looks only at the steps that matter. An accelerator sums all stretches at once, and then
+runs a loop of fixed length.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.history import History, Sums
+from toustorage.control.history import History, Sums, gathered
 from toustorage.control.policy import Site
 from toustorage.kernels import batch
-from toustorage.kernels.batch import apart
+from toustorage.kernels.platforms import apart, on_cpu
 
 _PAGE = 16  # stretches, whose plain sum in float32 is still exact enough
+_ROOM = 256  # an accelerator's loop is padded to a multiple of so many stretches
 
 
 def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | None:
@@ -31,7 +33,7 @@ def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | 
     """
     line, starts, lanes = history.line, history.starts, history.by_step.shape[1]
     plain = line.whole.all() and not history.tariff.series and sites.grid_charging
-    if not plain or sites.max_import_kwh is not None or not batch.on_cpu():
+    if not plain or sites.max_import_kwh is not None:
         return None
 
     def by_lane(values: Any) -> Floats:
@@ -40,15 +42,17 @@ def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | 
     stretches = (len(history.on_device.hours),)
     sizes = sites.capacity_kwh - sites.reserve_kwh, sites.reserve_kwh, sites.charge_kwh
     order = np.append(np.arange(len(starts)), np.flatnonzero(again))
+    room = 2 * stretches[0] if on_cpu() else -(-len(order) // _ROOM) * _ROOM
     found = batch.compiled(_earned)(
         history.by_step,
         history.on_device,
+        history.steps_in_stretch,
         batch.pad(starts, (stretches[0] + 1,), len(line.price), np.int32),
         batch.pad(line.period[starts], stretches, 0, np.int32),
         batch.pad(line.price[starts], stretches),
         [by_lane(sites.params[name][:, [0, 2]]) for name in ("base", "slope")],
         [by_lane(kwh) for kwh in sizes],
-        batch.pad(order, (2 * stretches[0],), 0, np.int32),
+        batch.pad(order, (room,), 0, np.int32),
         batch.pad(stop, (lanes,), 0, np.int32),
         *batch.single([sites.efficiency, sites.clock.hours, len(starts), len(order)]),
     )
@@ -58,6 +62,7 @@ def earned(history: History, sites: Site, again: Bools, stop: Ints) -> Floats | 
 def _earned(
     net_kwh: Array,
     sums: Sums,
+    steps_in_stretch: Array | None,
     edges: Array,
     period: Array,
     price: Array,
@@ -76,16 +81,23 @@ def _earned(
     # Where no battery may discharge, the steps need not be looked at.
     stops = jnp.where((floor >= capacity_kwh.max(axis=0)).all(axis=1), edges[:-1], edges[1:])
     by_stretch = target, floor, sums.hours / step_hours, price, edges[:-1], stops
-    zero, by_turn = jnp.zeros_like(capacity_kwh), (order, jnp.arange(len(order)) >= stretches)
+    zero, turn = jnp.zeros_like(capacity_kwh), jnp.arange(len(order))
+    by_turn = order, turn >= stretches, turn < turns
 
     def serve(served: Array, net: Array) -> Any:
         return served + jnp.minimum(jnp.where(net > 0, net, 0), limit_kwh)
 
-    def stretch(state: tuple[Array, ...], turn: tuple[Array, Array]) -> tuple[Array, ...]:
-        (stored, saving, cycled), (number, is_again) = state, turn
+    if steps_in_stretch is not None:
+        served_in_each = serve(zero, gathered(net_kwh, steps_in_stretch)[:, :, None]).sum(axis=1)
+
+    def stretch(state: tuple[Array, ...], turn: tuple[Array, ...]) -> tuple[Array, ...]:
+        (stored, saving, cycled), (number, is_again, is_turn) = state, turn
         target, floor, readings, price, start, stop = _row(by_stretch, number)
-        counts = apart(((start < twice_before) == is_again).astype(price.dtype))
-        served = _fold(serve, zero, net_kwh, start, stop)
+        counts = apart((((start < twice_before) == is_again) & is_turn).astype(price.dtype))
+        if steps_in_stretch is None:
+            served = _fold(serve, zero, net_kwh, start, stop)
+        else:
+            served = _row(served_in_each, number)
         full, least = (jnp.clip(one, 0, capacity_kwh) for one in (target, floor))
         charged = jnp.minimum(full, stored + efficiency * limit_kwh * readings)
         discharged = jnp.maximum(stored - served * (1 / efficiency), least)
@@ -95,13 +107,20 @@ def _earned(
         return after, saving - counts * price * bought, cycled + counts * taken
 
     def page(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (stored, total, lost), stop = state, jnp.minimum((i + 1) * _PAGE, turns)
-        stored, *more = _fold(stretch, (stored, zero, zero), by_turn, i * _PAGE, stop)
+        (stored, total, lost), first = state, i * _PAGE
+        sums: Any = stored, zero, zero
+        if on_cpu():
+            sums = _fold(stretch, sums, by_turn, first, jnp.minimum(first + _PAGE, turns))
+        else:
+            for offset in range(_PAGE):
+                sums = stretch(sums, _row(by_turn, first + offset))
+        stored, *more = sums
         owed = jnp.stack(more) - lost  # Kahan's sum keeps float32 accurate over years
         return stored, total + owed, (total + owed - total) - owed
 
     nothing = jnp.stack([zero, zero])
-    last = lax.fori_loop(0, -(-turns // _PAGE), page, (-reserve_kwh, nothing, nothing))
+    pages = -(-turns // _PAGE) if on_cpu() else len(order) // _PAGE
+    last = lax.fori_loop(0, pages, page, (-reserve_kwh, nothing, nothing))
     return jnp.asarray(last[1])
 
 

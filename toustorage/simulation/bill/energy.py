@@ -1,8 +1,10 @@
 """What energy costs: at each step's prices, netted by month, and in tiers."""
 
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
+from jax import lax
 
 from toustorage.arrays import Array, Floats
 from toustorage.simulation.bill.demand import Billed
@@ -79,10 +81,18 @@ class Energy(NamedTuple):
 
     def _netted(self, usage: Usage, heirs: Array) -> Array:
         xp, net_kwh = usage.xp, self._by_period(usage, usage.import_kwh - usage.export_kwh)
-        months = [0 * net_kwh[0]]
-        for i in [*range(len(self.lead_in)), *range(len(net_kwh))]:
-            months.append(net_kwh[i] + heirs[i] @ xp.minimum(months[-1], 0))
-        return xp.maximum(xp.stack(months[-len(net_kwh) :]), 0)
+        order = np.append(np.arange(len(self.lead_in)), np.arange(len(net_kwh)))
+
+        def carried(before_kwh: Array, month: Array) -> tuple[Array, Array]:
+            kwh = net_kwh[month] + heirs[month] @ xp.minimum(before_kwh, 0)
+            return kwh, kwh
+
+        if xp is np:
+            by_month = [*accumulate(order, lambda *turn: carried(*turn)[0], initial=0 * net_kwh[0])]
+        else:  # a Python loop would take a second longer to compile
+            heirs = xp.asarray(heirs, net_kwh.dtype)
+            by_month = lax.scan(carried, 0 * net_kwh[0], order)[1]
+        return xp.maximum(xp.asarray(by_month[-len(net_kwh) :]), 0)
 
 
 def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery, as_any_size, has_idle_losses
-from toustorage.kernels import batch
+from toustorage.kernels import platforms
 from toustorage.simulation.fleet import Fleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.accounts import per_year
@@ -122,7 +122,7 @@ def _by_programs(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
             battery.max_kwh or largest_kwh[customer],
         )
 
-    with ThreadPoolExecutor(batch.cores()) as pool:
+    with ThreadPoolExecutor(platforms.cores()) as pool:
         capacity_kwh, net = np.transpose(list(pool.map(solve, customers)))
     # The programs pay for the capacity, and for the power only where they size it.
     other_cost = Purchase.of(battery, capacity_kwh).annual_cost_besides_capacity
