@@ -41,14 +41,14 @@ def test_a_damaged_cache_on_disk_is_mended_with_one_note(tmp_path):
         return subprocess.run(
             [sys.executable, *job.split()],
             cwd=tmp_path,
-            env=env | {"XDG_CACHE_HOME": str(tmp_path)},
+            env=env | {"XDG_CACHE_HOME": str(tmp_path / "cache")},
             capture_output=True,
             text=True,
             check=True,
         )
 
     first = run()
-    entries = list(Path(tmp_path, "toustorage").glob("*-cache"))
+    entries = list(Path(tmp_path, "cache", "toustorage").glob("*-cache"))
     for number, entry in enumerate(entries):
         entry.write_bytes(entry.read_bytes()[: 100 * (number % 2)])
     mending, mended = run(), run()

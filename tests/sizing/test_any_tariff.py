@@ -179,7 +179,7 @@ def test_a_row_does_not_depend_on_the_others_their_dates_or_the_chunks(parts, wi
     expected = pd.concat([size(alone[[name]]).table for name in alone])
     for chunk_size in None, 3:
         table = size(fleet, chunk_size=chunk_size).table.loc[expected.index]
-        pd.testing.assert_frame_equal(table, expected, rtol=5e-3, atol=0.05)
+        pd.testing.assert_frame_equal(table, expected, rtol=2e-3, atol=0.05)
 
 
 @pytest.mark.parametrize("parts", quick_and_slow(PARTS[:4], PARTS[:1]))

@@ -61,11 +61,14 @@ def test_a_given_capacity_names_a_product():
     assert table["product"].tolist() == ["Weak", "", ""]
     assert table.annual_net_saving.tolist() == approx([160.60, np.nan, 0], abs=0.02, nan_ok=True)
     assert "no product has 7 kWh" in table.status.large
+    blank = ts.size(STEADY.assign(a=np.nan), EVENING, OFFER, capacity_kwh=5).table
+    assert blank["product"].tolist() == ["", "Small", "Small"]
 
 
 def test_shared_options_hold_for_every_product():
     offer = ts.Battery.from_products(PRODUCTS, subsidy=0.5, max_kw=2, max_kwh=6, life_years=20)
     row = ts.size(STEADY, EVENING, offer).table.loc["large"]
+    assert ts.saving_curve(STEADY, EVENING, offer).index.tolist() == [0, 5, 6]
     assert (row["product"], row.power_kw, row.purchase_price) == ("Small", 2, approx(1000))
     assert row.annual_storage_cost == approx(1000 / sum(1.05**-year for year in range(1, 21)))
 
@@ -167,6 +170,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         (lambda: ts.Battery.from_products([("A", 1, 1, 1)]), "toustorage.Product"),
         (lambda: ts.Battery.from_products(2 * PRODUCTS[:1]), "Two products are named 'Weak'"),
         (lambda: ts.Battery.from_products(PRODUCTS, sizes_kwh=[5]), "Leave out sizes_kwh"),
+        (lambda: ts.Battery.from_products(PRODUCTS, price_per_kwh=3), "Leave out price_per_kwh"),
         (lambda: ts.Battery.from_products(PRODUCTS, max_kwh=2), "larger than max_kwh"),
     ],
 )

@@ -38,6 +38,15 @@ def test_the_default_nets_what_self_consumption_does_under_a_small_demand_charge
     assert (default >= plain - 1e-3).all()
 
 
+@pytest.mark.slow
+def test_solar_homes_under_demand_charges_net_what_a_coarse_grid_of_given_sizes_does(data):
+    kwh = ts.read_meters(data / "fleets/fontana_citylearn_2016_17.parquet").kwh
+    tariff = ts.Tariff(price=0.12, windows=[ts.Window("16-21", 0.2)], demand=[ts.Demand(20)])
+    curve = ts.saving_curve(kwh, tariff, ts.Battery(0.15), [0, 2, 4, 8, 12, 16])
+    table = ts.size(kwh, tariff, ts.Battery(0.15), holdout=False).table
+    assert table.annual_net_saving.sum() > 0.98 * curve.max().sum()
+
+
 def test_a_repeating_year_is_each_customers_own():
     """Summer's surplus covers autumn, and lapses with the year. That leaves January to March."""
     times = pd.date_range("2023-01-01", "2025-07-01", freq="h", inclusive="left")

@@ -34,9 +34,9 @@ LEVELS = Policy(
     reads=("base", "slope", "mean_kw"),
 )
 _AT_MARGIN = marginal.at_marginal_prices(PLANNER)
-# Saved files rely on this order. Shavers that plan take over the tuning of the one that does not.
+# Saved files rely on this order. Shavers that plan start from the tuning of the one that does not.
 VARIANTS = (
-    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)._replace(tunings=())),
+    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)._replace(tunings=shaver.BESIDE_A_PLAN, guided=False)),
     *(_AT_MARGIN, shaving(_AT_MARGIN)._replace(tunings=_AT_MARGIN.tunings, guided=False)),
     *(one._replace(paces=True, broadcasts=True, reads=()) for one in (SELF_CONSUMPTION, IDLE)),
 )

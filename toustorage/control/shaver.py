@@ -62,6 +62,8 @@ _TUNINGS = tuple(
         *[(-0.15, 1, 0), (-0.4, -0.4, 0), (-1, -1, 0)],
     ]
 )
+# A plan is slow, so only the usual tuning, the deepest and the most careful are tried with one.
+BESIDE_A_PLAN = _TUNINGS[0], _TUNINGS[1], _TUNINGS[4]
 
 
 class Forecast(NamedTuple):

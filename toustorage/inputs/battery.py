@@ -181,7 +181,8 @@ class Battery:
         >>> len(Battery.from_products(quotes, life_years=12).products)
         2
         """
-        for name in sorted(options.keys() & {"cost_per_kwh_day", "c_rate", "fixed_price"}):
+        prices = "cost_per_kwh_day", "price_per_kwh", "price_per_kw", "fixed_price"
+        for name in sorted(options.keys() & {"c_rate", *prices}):
             raise InputError(_SET_BY_PRODUCTS.format(option(name)))
         if not (battery := cls(0, products=products, **options)).products:  # type: ignore[arg-type]
             raise InputError("products is empty. Give at least one toustorage.Product.")

@@ -166,6 +166,8 @@ def with_status(table: pd.DataFrame, status: Texts) -> pd.DataFrame:
     """`table` with its status column, and without figures for those who have no answer."""
     if (failed := status != OK).any():
         table.loc[failed, table.select_dtypes(float).columns.drop("days_observed")] = np.nan
+        if "product" in table:
+            table.loc[failed, "product"] = ""
     return table.assign(status=status)
 
 

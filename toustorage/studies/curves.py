@@ -58,7 +58,7 @@ def saving_curve(
         list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
     )
     for capacity_kwh in capacities if battery.products else ():
-        if not np.isclose(_product_capacities(battery), capacity_kwh, atol=0).any():
+        if not np.isclose([0, *(product.kwh for product in battery.products)], capacity_kwh).any():
             raise InputError(f"capacities_kwh: {no_such_product(battery, capacity_kwh)}.")
     parts = Running().over(
         fleet,
@@ -92,7 +92,8 @@ def replayed_curve(sizing: Sizing, meters: Meters) -> pd.DataFrame:
 
 
 def _product_capacities(battery: Battery) -> list[float]:
-    return sorted({0.0, *(product.kwh for product in battery.products)})
+    sizes_kwh = {0.0, *(product.kwh for product in battery.products)}
+    return sorted(kwh for kwh in sizes_kwh if kwh <= (battery.max_kwh or np.inf))
 
 
 def _net_savings(fleet: Fleet, policy: Policy, battery: Battery, capacities_kwh: Floats) -> Floats:

@@ -98,7 +98,7 @@ class Foresight:
         width = min(batch.widest(64 * sizes * len(values), _IN_CACHE), lanes)
         c_rate = c_rate + np.zeros((len(capacity_kwh), 1))
         shared = (
-            fleet.readings,
+            fleet.history.by_step,
             np.array([overlapped(pages, rows, carry.first, carry.stop), kept]),
             batch.pad(worth, (rows, 4 + (EXPORT_KW in fleet.connection))),
             batch.single(values),

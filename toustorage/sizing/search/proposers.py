@@ -28,13 +28,15 @@ Proposer = Callable[[Candidates, Space, Bools], Candidates]
 # In days of the customer's import. A battery for peaks is often far smaller than one for trading.
 _PEAK_GRID = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
 _SPARSE_GRID = np.array([0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]
-_SPARSE_PEAK_GRID = np.vstack([0.008, _SPARSE_GRID])
+_SPARSE_PEAK_GRID = np.array([0.07, 0.18, 0.42, 1])[:, None]
+_CLEARLY_LARGER = 1.2
 # Of the best capacity, to see the curve of a tuning that has just won.
 _NEARBY = np.array([0.05, 0.5, 0.75, 1.3, 1.9])[:, None]
 _SPARSE_NEARBY = np.array([0.7, 1.4])[:, None]
 _SPARSE_CLOSER = 3  # of the sizes that `curves.closer` gives
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OTHER_POWERS = np.array([0.75, 1.35])[:, None]  # half way to the neighbours in that grid
+_FEW_POINTS = 3  # on a curve: the origin and two sizes
 _HOPELESS = 0.5  # of its cost: where the best battery earns less, no closer size will pay
 _MISSED_POWER = 0.25  # the share of foresight's gain that is missed grows like this power of size
 _TOO_FAR = 0.4  # of foresight's gain: for a controller that misses more, it is no guide
@@ -73,7 +75,7 @@ def other_tunings(table: Candidates, space: Space, turn: Bools) -> Candidates:
     parts = [space.blank(0)]
     for number, variant in enumerate(space.variants):
         usual = positions[table.variant[positions] == number]
-        for tuning in variant.tunings[1:]:
+        for tuning in variant.tunings:
             rows = table.take(usual)._replace(rival=usual)
             for key, value in tuning.items():
                 rows.tuning[space.tuning_keys.index(key)] = value
@@ -99,7 +101,7 @@ def other_powers(table: Candidates, space: Space, turn: Bools) -> Candidates:
 def nearby_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
     """Other capacities for the tuning and the power that have won, and a guided second guess."""
     rows = table.take(_leaders(table, space, turn & space.market.any_size))
-    is_retuned = np.isfinite(_curves(table, rows, space).size).sum(axis=0) <= 3
+    is_retuned = np.isfinite(_curves(table, rows, space).size).sum(axis=0) <= _FEW_POINTS
     parts = [_second_guess(rows.take(space.has_style(Style.GUIDED)[rows.variant]), space)]
     sparse = rows.take(space.has_style(Style.SPARSE)[rows.variant] & is_retuned)
     parts.append(_resized(sparse, _SPARSE_NEARBY * sparse.capacity_kwh, space))
@@ -112,7 +114,7 @@ def nearby_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
 
 def closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
     """Capacities between the best one's neighbours, on each track that may yet win its contest."""
-    turn = turn & ~space.has_style(Style.BESIDE) & space.market.any_size
+    turn = turn & space.market.any_size
     positions = _leaders(table, space, turn)
     rows, net = table.take(positions), _net_before_fixed(table, space)
     curve, best = _curves(table, rows, space), Points(rows.capacity_kwh, net[positions])
@@ -121,7 +123,7 @@ def closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
     may_win &= rows.annual_gain > _HOPELESS * (rows.annual_gain - best.net)
     # A guided track has more than its two guesses only where foresight was no guide.
     may_win &= ~space.has_style(Style.GUIDED)[rows.variant] | (
-        np.isfinite(curve.size).sum(axis=0) > 3
+        np.isfinite(curve.size).sum(axis=0) > _FEW_POINTS
     )
     capacity_kwh = np.where(may_win, curves.closer(curve, best), np.nan)
     capacity_kwh[_SPARSE_CLOSER:, space.has_style(Style.SPARSE)[rows.variant]] = np.nan
@@ -182,9 +184,7 @@ def _starts(table: Candidates, space: Space, tried: Bools) -> Candidates:
     tuned = table.take(is_tuned[table.variant])
     leaders = tuned.take(best_rows(tuned, tuned.contest, _promise(tuned, space)))
     leaders = leaders.take(np.searchsorted(leaders.contest, rows.contest))
-    pays = (_net_before_fixed(leaders, space) > 0) | (not market.any_size)
-    capacity_kwh = leaders.capacity_kwh * pays
-    return rows._replace(capacity_kwh=capacity_kwh, c_rate=leaders.c_rate, tuning=leaders.tuning)
+    return rows._replace(capacity_kwh=leaders.capacity_kwh, c_rate=leaders.c_rate, tuning=leaders.tuning)
 
 
 def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:
@@ -193,10 +193,13 @@ def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:
     daily_kwh, trading_kwh = space.daily_kwh[case], space.trading_kwh[case]
     if style == Style.GUIDED:
         return np.asarray(space.outlook.capacity_kwh[:1, *case])
-    if style == Style.BESIDE:  # it may trade better with the best battery, or want a larger one
-        return np.array([rows.capacity_kwh, trading_kwh, rows.capacity_kwh / 2 + trading_kwh])
+    if style == Style.SPARSE and space.bills_peaks:
+        # It starts from a quick shaver's best battery. Trading well, it may want a far larger one.
+        larger_kwh = np.vstack([_SPARSE_PEAK_GRID * daily_kwh, trading_kwh])
+        is_larger = larger_kwh > _CLEARLY_LARGER * rows.capacity_kwh
+        return np.vstack([rows.capacity_kwh, np.where(is_larger, larger_kwh, np.nan)])
     if style == Style.SPARSE:
-        return np.asarray((_SPARSE_PEAK_GRID if space.bills_peaks else _SPARSE_GRID) * daily_kwh)
+        return np.asarray(_SPARSE_GRID * daily_kwh)
     if space.bills_peaks:
         return np.vstack([_PEAK_GRID * daily_kwh, trading_kwh])
     return np.asarray(curves.FIRST_GRID * daily_kwh)

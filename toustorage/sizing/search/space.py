@@ -38,7 +38,6 @@ class Style(Enum):
     GRID = auto()  # many, in rounds that close in on the best
     GUIDED = auto()  # one or two, where foresight points
     SPARSE = auto()  # a few, since it is slow and foresight is no guide to it
-    BESIDE = auto()  # near the best of the variant whose tuning it takes over
 
 
 class Space:
@@ -71,7 +70,7 @@ class Space:
             [bool(variant.plan) and tuned[:i].any() for i, variant in enumerate(self.variants)]
         )
         """By variant: whether it is slow, and so starts from a quicker one's tuning and power."""
-        self._styles = np.array(list(map(self._style, self.variants, self.follows)))
+        self._styles = np.array(list(map(self._style, self.variants)))
 
     def has_style(self, *styles: Style) -> Bools:
         """By variant."""
@@ -111,11 +110,9 @@ class Space:
                 capacity_kwh[number, customers] = guide.trading_kwh(fleet, self.battery, customers)
         return capacity_kwh
 
-    def _style(self, variant: Policy, follows: bool) -> Style:
+    def _style(self, variant: Policy) -> Style:
         if not variant.guided:
             return Style.SPARSE
-        if follows:
-            return Style.BESIDE
         is_guided = variant.plan and not variant.tunings and not self.bills_peaks
         return Style.GUIDED if is_guided else Style.GRID
 
