@@ -14,6 +14,7 @@ import toustorage as ts
 
 warnings.simplefilter("ignore", ts.DataWarning)
 BATTERY = ts.Battery(cost_per_kwh_day=0.12)
+NETTING = ts.Tariff(price=0.2, windows=[ts.Window("16-21", 0.5)], netting=True)
 
 
 def data(name):

@@ -10,8 +10,8 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from importlib.util import find_spec
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 

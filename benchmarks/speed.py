@@ -1,27 +1,24 @@
 """`solve` against a Numba loop, and `size` against one linear program per customer.
 
-Given a commit, it times `size` against that commit's instead.
+Given a commit, it races that commit instead: first calls, a command, warm calls and memory. Further
+words pick the races whose names hold them.
 """
 
-import io
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import foresight
 import jax
 import numba_peer
 import numpy as np
-import pandas as pd
+import releases
 from common import (
     BATTERY,
+    NETTING,
     cambridge,
     day_ahead,
     fontana,
@@ -53,17 +50,6 @@ STAGES = {
     "foresight": (Foresight, "_gains"),
     "loop": (runs, "totals"),
 }
-TIMED = """
-import sys, timeit, warnings, pandas as pd, toustorage as ts
-warnings.simplefilter("ignore")
-ts.plugin_manager().unregister(name="fixed-rule")  # an earlier commit may not know its protocol
-kwh, tariff, cost = pd.read_pickle(sys.argv[1])
-meters, tariff = ts.read_meters(kwh), ts.Tariff.from_dict(tariff)
-call = lambda: ts.size(meters, tariff, ts.Battery(cost)).table.annual_net_saving.sum()
-print(call(), flush=True)
-for _ in sys.stdin:
-    print(timeit.timeit(call, number=1), flush=True)
-"""
 
 
 def solve():
@@ -132,31 +118,6 @@ def foresight_alone(kwh, prices, battery):
     return batch.in_chunks(work, kwh.shape[1], 1)
 
 
-def against(commit, name, homes, _, prices, battery=BATTERY, count=1000):
-    """That commit's code, from this repository's history, runs in turns with today's."""
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        old, today = Path(folder), Path(__file__).parents[1]
-        archive = subprocess.check_output(["git", "archive", commit], cwd=today)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(old, filter="data")
-        case = lookalikes(homes, count), prices.to_dict(), battery.cost_per_kwh_day
-        pd.to_pickle(case, old / "case")
-        start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
-        command = [sys.executable, "-c", TIMED, old / "case"]
-        processes = [stack.enter_context(start(command, cwd=one)) for one in (old, today)]
-        saved_before, saved = (float(one.stdout.readline()) for one in processes)
-        rounds = []
-        while len(rounds) < 4 or np.sum(rounds) < 30:  # seconds; short runs need many
-            rounds.append(
-                [one.stdin.write(b"\n") * float(one.stdout.readline()) for one in processes]
-            )
-    before, now = np.median(rounds, axis=0)
-    print(
-        f"size, {name}: {before:.2f} s at {commit}, {now:.2f} s now (x {before / now:.2f}), with "
-        f"{saved / saved_before:.4f} of its net saving"
-    )
-
-
 def simulate():
     """A user's policy, for half-hourly customer-years on one call."""
     kwh = lookalikes(london(), 256).astype(np.float32)
@@ -188,11 +149,10 @@ def outages():
 
 def cases():
     peers, evening = [foresight.highs], tariff("evening-peak")
-    netting = ts.Tariff(price=0.2, windows=[ts.Window("16-21", 0.5)], netting=True)
     return [
         ("London-like homes", london(), [*peers, foresight.pypsa], evening),
         ("solar homes", fontana(), peers, evening),
-        ("solar homes, netting", fontana(), peers, netting, BATTERY, 32),
+        ("solar homes, netting", fontana(), peers, NETTING, BATTERY, 256),
         ("solar homes, day-ahead", in_berlin(fontana(), 365), peers, day_ahead(), ts.Battery(0.08)),
         (
             "buildings, demand charges",
@@ -208,9 +168,7 @@ def cases():
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.local_devices()}")
     if sys.argv[1:]:
-        for case in cases():
-            if not case[3].netting:  # earlier commits traded at other prices there
-                against(sys.argv[1], *case)
+        releases.race(*sys.argv[1:])
     else:
         solve()
         simulate()

@@ -14,7 +14,6 @@ from contextlib import ExitStack
 from typing import Any
 
 import cloudpickle
-import jax
 
 import toustorage as ts
 
@@ -124,6 +123,7 @@ def _local_client(stack: ExitStack) -> Any:
 
 def worker_environments() -> list[dict[str, str]]:
     """One worker for each GPU, which sees only that one; or else one for each core."""
+    import jax
     from dask.system import CPU_COUNT
 
     gpus = [device for device in jax.local_devices() if device.platform == "gpu"]

@@ -1,6 +1,8 @@
 """Lowering for accelerators, emulated devices, and running out of memory."""
 
 import os
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +13,7 @@ import pytest
 from helpers import REAL, TWO_PEAKS, python
 
 import toustorage as ts
-from toustorage.kernels import batch
+from toustorage.kernels import batch, platforms
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +77,29 @@ ts.size("fleet.parquet", "ontario-ulo-2025", ts.Battery(0.12)).save("sizing.parq
     pd.testing.assert_frame_equal(ts.load_sizing(tmp_path / "sizing.parquet").table, expected)
 
 
+def test_all_groups_share_all_devices_and_their_memory(monkeypatch):
+    """Four groups of three chunks, on four made-up devices."""
+    gpus = [Gpu() for _ in range(4)]
+    monkeypatch.setattr(batch, "devices", lambda kind: gpus)
+    monkeypatch.setattr(batch, "_with_settings", lambda gpu, x64, work, chunk: work(gpu))
+    in_flight, seen = [], []
+
+    def work(gpu):
+        in_flight.append(gpu)
+        seen.append((gpu, in_flight.count(gpu)))
+        time.sleep(0.02)
+        in_flight.remove(gpu)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: batch.in_chunks(work, 96, 1, chunk_size=32), range(4)))
+    assert {gpu for gpu, _ in seen} == set(gpus)
+    assert max(count for _, count in seen) <= 2
+
+
+class Gpu:
+    platform = "gpu"
+
+
 def test_a_chunk_that_does_not_fit_is_halved():
     def work(chunk):
         if chunk.stop - chunk.start > 20:
@@ -125,7 +150,7 @@ def test_other_fleets_days_and_prices_do_not_recompile(caplog):
 
 @pytest.mark.parametrize(("kind", "most"), [("day-ahead", 20), ("demand", 40)])
 def test_a_chunk_goes_up_once_and_takes_few_calls(kind, most, monkeypatch):
-    """With tiles as wide as an accelerator's. Replays are only traced, which is enough to count."""
+    """On an accelerator. Replays are only traced, which is enough to count."""
     calls, compiled = [], batch.compiled
 
     def spy(kernel, **how):
@@ -139,12 +164,11 @@ def test_a_chunk_goes_up_once_and_takes_few_calls(kind, most, monkeypatch):
         return call
 
     monkeypatch.setattr(batch, "compiled", spy)
-    monkeypatch.setattr(batch, "widest", lambda *_: 2**14)
-    monkeypatch.setattr(batch, "billed_lanes", lambda lanes: lanes)
     kwh = ts.synthetic_fleet(1024, 63, solar_share=0.3).resample("h").sum()
     prices = ts.PriceSeries(pd.Series(0.01 * kwh.index.hour, kwh.index))
     parts = {"series": prices} if kind == "day-ahead" else {"demand": [ts.Demand(9)]}
-    ts.size(kwh, replace(TWO_PEAKS, **parts), REAL, chunk_size=1024, holdout=False)
+    with platforms.as_accelerator(memory_bytes=60 * 10**9):
+        ts.size(kwh, replace(TWO_PEAKS, **parts), REAL, chunk_size=1024, holdout=False)
     assert 4 < len(calls) <= most
     uploads = [
         one

@@ -1,5 +1,8 @@
 """The command line. Commands import the product when they run, so that `--help` stays quick."""
 
+import atexit
+import gc
+import os
 import sys
 import warnings
 from typing import Any
@@ -10,6 +13,8 @@ from toustorage.errors import DataWarning, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is the command's own
+        _start_sooner()
     said: set[str] = set()
     usual = warnings.showwarning
 
@@ -30,3 +35,10 @@ def main(arguments: list[str] | None = None) -> None:
         except InputError as error:
             output.aside(f"Error: {error}")
             sys.exit(2)
+
+
+def _start_sooner() -> None:
+    """Imports and JAX's tracing make millions of objects that stay, so collect garbage seldom."""
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)  # and not at the end, when all memory goes back anyway
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # of use only in a profiler

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
-from toustorage.control.policy import Observation, Policy, Site, Table, for_all
+from toustorage.control.policy import Moments, Observation, Policy, Site, Table, for_all
 from toustorage.control.usual import usual_row
 from toustorage.control.weather import Record
 from toustorage.kernels.platforms import apart, unrolled
@@ -31,6 +31,7 @@ _PEAK_WORTH = 1.3  # of energy that holds that limit, beyond the highest price a
 _KEEP = 0.4  # of the capacity, for the limit after the horizon
 _CELLS, _CALENDAR_CELLS = 10, 7  # of worth
 _HALVINGS = 3
+_UNLIKE_STEPS = 8  # as many as a day of four prices has periods, across the end of a month
 _UNROLLED = 5  # steps of a plan, in one pass of an accelerator's loop
 _AGE_HALF_LIFE_DAYS, _DRIFT_HALF_LIFE_HOURS = 14, 6
 _OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a weekday, and the other way round
@@ -126,7 +127,12 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
 
     worth = _worths(now)
     edges = partial(_cell_edges, site)
-    values = (jax.vmap(edges, -1, -1) if worth.ndim > 2 else edges)(worth)
+    if worth.ndim == 2:
+        values = edges(worth)
+    else:  # each battery has its own prices, and sorting all of them would take most of the time
+        values = jax.vmap(edges, -1, -1)(
+            worth if site.clock.daily_prices else worth[_unlike(ahead)]
+        )
     if IMPORT_KW in site.params:  # one more cell, for the energy that holds the limit
         values = jnp.append(values, values[-1:] + _PEAK_WORTH * jnp.abs(values).max(axis=0), 0)
     alike = (ahead.weekday[:, None] >= 5) == ((ahead.weekday[:, None] - lags) % 7 >= 5)
@@ -249,6 +255,15 @@ def _worths(now: Observation) -> Any:
 def _may_buy(site: Site, net_kwh: Array, price: Array) -> Array:
     """The grid is reached only after the surplus, which may be the dearer."""
     return site.grid_charging & ((net_kwh >= 0) | (price[SOAK] <= price[BUY] + 1e-6))
+
+
+def _unlike(ahead: Moments) -> Array:
+    """A few steps, among which are all the periods and months ahead if those are few enough."""
+    kinds = jnp.stack([ahead.period, ahead.billing_period, ahead.month])
+    is_repeat = jnp.tril((kinds[:, :, None] == kinds[:, None]).all(axis=0), -1).any(axis=1)
+    seen = jnp.cumsum(~is_repeat)
+    wanted = 1 + jnp.arange(_UNLIKE_STEPS) * seen[-1] // _UNLIKE_STEPS
+    return (seen < wanted[:, None]).sum(axis=1)
 
 
 def _cell_edges(site: Site, worth: Array) -> Array:

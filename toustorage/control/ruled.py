@@ -36,7 +36,12 @@ LEVELS = Policy(
 _AT_MARGIN = marginal.at_marginal_prices(PLANNER)
 # Saved files rely on this order. Shavers that plan start from the tuning of the one that does not.
 VARIANTS = (
-    *(LEVELS, PLANNER, shaving(LEVELS), shaving(PLANNER)._replace(tunings=shaver.BESIDE_A_PLAN, guided=False)),
+    *(
+        LEVELS,
+        PLANNER,
+        shaving(LEVELS),
+        shaving(PLANNER)._replace(tunings=shaver.BESIDE_A_PLAN, guided=False),
+    ),
     *(_AT_MARGIN, shaving(_AT_MARGIN)._replace(tunings=_AT_MARGIN.tunings, guided=False)),
     *(one._replace(paces=True, broadcasts=True, reads=()) for one in (SELF_CONSUMPTION, IDLE)),
 )

@@ -62,7 +62,14 @@ def compiled(
     """
     options = _XLA | _QUICKLY if lanes <= _NARROWEST else _XLA
     options = options | _SPLIT if alone else options
-    return partial(programs.run, kernel, options if on_cpu() else {})
+    options, device = options if on_cpu() else {}, current_device()
+
+    def call(*arrays: Any, **static: Any) -> Any:
+        # JAX would compile it once where the device is named, as in a chunk, and once where not.
+        with jax.default_device(device):
+            return programs.run(kernel, options, *arrays, **static)
+
+    return call
 
 
 def widest(bytes_per_lane: int, in_cache: int) -> int:

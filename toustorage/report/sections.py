@@ -17,7 +17,7 @@ from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report import backup, feeders, figures, scenarios, solar, studies
-from toustorage.report.figures.customers import with_solar
+from toustorage.report.figures.customers import replayed, with_solar
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
@@ -261,6 +261,7 @@ def _counted(reasons: pd.Series) -> pd.DataFrame:
 def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> dict[str, Drawing]:
     alone = among(sizing, positions(sizing.table.index, [customer]))
     own = cache(lambda: one_customer(scan_meters(meters), customer))
+    run = cache(lambda: replayed(sizing, own(), customer))
 
     @cache
     def curve() -> pd.DataFrame:
@@ -291,13 +292,13 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
         del drawings[_MARGINAL]
     if sizing.table.capacity_kwh[customer] > 0:
         drawings["The bill by month, without and with the battery."] = lambda ax: figures.bills(
-            sizing, own(), customer, ax
+            sizing, run(), customer, ax
         )
         drawings["The day of the highest peak."] = lambda ax: figures.peak_day(
-            sizing, own(), customer, ax
+            sizing, run(), customer, ax
         )
         drawings["A week of the battery at work, charging at once."] = lambda ax: figures.dispatch(
-            sizing, own(), customer, ax=ax
+            sizing, run(), customer, ax=ax
         )
     return drawings
 

@@ -138,6 +138,8 @@ def _place(earned: Earned, tile: _Tile, of_tile: Earned) -> None:
 def _tiles(run: Run, width_for: Callable[[Fleet, Policy, int], int]) -> list[_Tile]:
     """Batteries without a capacity are not run."""
     owners = np.flatnonzero(run.batteries.capacity_kwh > 0)
+    # Those who share a span are billed together, so they lie side by side.
+    owners = owners[np.lexsort(run.fleet.spans.take(run.batteries.column[owners]))]
     policy = catalog.installed(run.policy)
     tied = run.fleet.ties_steps(run.battery)[run.batteries.column]
 
@@ -248,20 +250,21 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array) -> dict[str, Floats]:
     cap_kwh, width = export_kwh(policy.params, pricing.minutes / 60), batch.billed_lanes(tile.width)
     launched = []
     for span, lanes in spans.blocks(width):
-        padded = batch.repeat_last(width, lanes)
+        first = min(lanes[0], tile.width - width)
+        block = np.minimum(first + np.arange(width), len(batteries.column) - 1)
         bills = batch.compiled(bill_lanes, lanes=fleet.readings.shape[1])(
             fleet.readings,
             fleet.rates._replace(billing=pricing.billing(span, padded=True)),
             flows_kwh,
-            *batch.single(
-                (padded, batteries.take(padded), None if cap_kwh is None else cap_kwh[padded])
-            ),
+            np.int32(first),
+            batch.single(batteries.take(block)),
+            None if cap_kwh is None else batch.single(cap_kwh[block]),
         )
-        launched.append((span, lanes, bills))
+        launched.append((span, lanes, lanes - first, bills))
     months = len(pricing.spells.number)
     after = np.zeros((2, months, len(batteries.column)))
-    for span, lanes, bills in launched:
-        in_calendar = np.array(bills)[:, : months - span.first_month, : len(lanes)]
+    for span, lanes, in_block, bills in launched:
+        in_calendar = np.array(bills)[:, : months - span.first_month, in_block]
         after[:, span.first_month :, lanes] = in_calendar
 
     if np.any(batteries.row) or np.any(batteries.scale != 1):

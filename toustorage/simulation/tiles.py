@@ -145,17 +145,17 @@ def bill_lanes(
     readings: Array,
     rates: Rates,
     flows_kwh: Array,
-    lanes: Array,
+    first_lane: Array,
     batteries: Batteries,
     max_export_kwh: Array | None,
 ) -> tuple[Array, Array]:
-    """The bills of some `lanes` of a tile's flows, and their demand charges: (months, lanes).
+    """The bills of some lanes of a tile's flows, and their demand charges: (months, lanes).
 
-    `batteries` and `max_export_kwh` are those of the lanes.
+    `batteries` and `max_export_kwh` are those of the lanes, which lie side by side.
     """
     rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
     net_kwh = _gathered(readings, rows, batteries.column)
-    battery_kwh = flows_kwh.at[:, lanes].get(mode="promise_in_bounds")
+    battery_kwh = lax.dynamic_slice_in_dim(flows_kwh, first_lane, len(batteries.column), axis=1)
     meter_kwh = capped(apart(net_kwh) * batteries.scale + apart(battery_kwh), max_export_kwh)
     meter_kwh = apart(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)

@@ -2,9 +2,13 @@
 
 import logging
 import os
+import subprocess
+import sys
 import warnings
+from types import SimpleNamespace
 
 import dask
+import jax
 import pandas as pd
 import pytest
 import toustorage_dask
@@ -117,3 +121,25 @@ def test_a_cluster_that_adapts_from_no_workers():
         cluster.adapt(minimum=0, maximum=1, interval="100ms")
         large = bytes(200_000)
         assert list(toustorage_dask.run([lambda: len(large)] * 3, None)) == [200_000] * 3
+
+
+@pytest.mark.slow
+def test_a_script_needs_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import toustorage as ts\n"
+        "print('started')\n"
+        "kwh = ts.synthetic_fleet(2, 7)\n"
+        "print(ts.size(kwh, 'ontario-ulo-2025', ts.Battery(0.1), engine='dask'))\n"
+    )
+    command = [sys.executable, "script.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.stdout.startswith("started\nSizing(2 customers, 2 batteries"), done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(("visible", "expected"), [("", ["0", "1"]), ("3, 5", ["3", "5"])])
+def test_its_own_cluster_has_a_worker_for_each_gpu(monkeypatch, visible, expected):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")] * 2)
+    environments = toustorage_dask.worker_environments()
+    assert [worker["CUDA_VISIBLE_DEVICES"] for worker in environments] == expected

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from datetime import date, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -127,7 +128,7 @@ def dispatch(
     ax: Axes | None = None,
 ) -> Axes:
     """A week of one customer's demand and battery power: from `start`, or amid their readings."""
-    own, battery_kwh = _replayed(sizing, meters, customer, charging)
+    own, battery_kwh = replayed(sizing, meters, customer, charging)
     per_hour, clock = 60 / own.interval_minutes, own.kwh.index.tz_localize(None)
     demand_kw = own.kwh.iloc[:, 0].to_numpy() * per_hour
     battery_kw = battery_kwh * per_hour
@@ -149,7 +150,7 @@ def dispatch(
 
 def bills(sizing: Sizing, meters: FleetSource, customer: Hashable, ax: Axes | None = None) -> Axes:
     """One customer's bill by month and part, without and with the battery."""
-    own, battery_kwh = _replayed(sizing, meters, customer)
+    own, battery_kwh = replayed(sizing, meters, customer)
     cap_kw = for_customers(sizing.policy, _row(sizing.table.index, customer)).params.get(
         EXPORT_KW, np.inf
     )
@@ -183,7 +184,7 @@ def peak_day(
     sizing: Sizing, meters: FleetSource, customer: Hashable, ax: Axes | None = None
 ) -> Axes:
     """One customer's import on the day of their highest peak, without and with the battery."""
-    own, battery_kwh = _replayed(sizing, meters, customer)
+    own, battery_kwh = replayed(sizing, meters, customer)
     per_hour, clock = 60 / own.interval_minutes, own.kwh.index.tz_localize(None)
     demand_kw = own.kwh.iloc[:, 0].to_numpy() * per_hour
     day = clock.normalize() == clock[np.nanargmax(demand_kw)].normalize()
@@ -209,12 +210,21 @@ def sizes(sizing: Sizing, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _replayed(
+class Replayed(NamedTuple):
+    """One customer's replay. A report gives it to several figures in place of the readings."""
+
+    meters: Meters  # with any new solar
+    battery_kwh: Floats
+
+
+def replayed(
     sizing: Sizing, meters: FleetSource, customer: Hashable, charging: str = "immediate"
-) -> tuple[Meters, Floats]:
-    own = one_customer(scan_meters(meters), customer)
-    run = replay(replace(sizing, forecast=""), own, charging)
-    return with_solar(sizing, own), run.battery_kwh.iloc[:, 0].to_numpy()
+) -> Replayed:
+    if isinstance(meters, Replayed):
+        return meters
+    readings = one_customer(scan_meters(meters), customer)
+    run = replay(replace(sizing, forecast=""), readings, charging)
+    return Replayed(with_solar(sizing, readings), run.battery_kwh.iloc[:, 0].to_numpy())
 
 
 def with_solar(sizing: Sizing, own: Meters) -> Meters:

@@ -26,7 +26,7 @@ from toustorage.tariffs.timeline import Timeline, lay_out
 _GUIDING, _ROUGH, _FINE, _MOST = 8, 32, 384, 768
 _FEW_STEPS, _MORE_CELLS = 2200, 12
 _SIZES = 8  # for each customer in one call
-_IN_CACHE = 64  # customers at a time on the CPU
+_NARROWEST, _IN_CACHE = 8, 64  # customers at a time on the CPU
 
 
 class Foresight:
@@ -95,7 +95,10 @@ class Foresight:
         pages, carry = np.arange(0, rows, foresight.PAGE), fleet.carry()
         kept = batch.pad(fleet.kept, (rows,), False, bool).reshape(len(pages), -1).any(axis=1)
         values = np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge")
-        width = min(batch.widest(64 * sizes * len(values), _IN_CACHE), lanes)
+        width = min(
+            batch.widest(64 * sizes * len(values), _IN_CACHE),
+            batch.bucket(fleet.customers, _NARROWEST),
+        )
         c_rate = c_rate + np.zeros((len(capacity_kwh), 1))
         shared = (
             fleet.history.by_step,

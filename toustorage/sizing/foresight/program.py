@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.inputs.battery import Battery
@@ -104,6 +103,8 @@ class Program:
         self, prices: Floats, per_kw: list[Floats], kwh: tuple[float, float]
     ) -> Schedule | None:
         """`prices` is (2, steps), and `per_kw` by peak and span. The capacity lies within `kwh`."""
+        from scipy.optimize import linprog  # it takes 0.3 s to import, and most sizings need none
+
         battery, (capacity, power) = self._battery, self._size
         bounds, own = np.vstack(self._bounds), np.zeros(sum(map(len, self._bounds)))
         bounds[capacity], own[power] = kwh, self._per_kw * self._days

@@ -10,7 +10,7 @@ from toustorage.arrays import Floats
 # In days of the customer's import. The first is small enough to measure the first kWh's revenue.
 FIRST_GRID = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
 # Around the expected top, as shares of the distance between the best point's neighbours.
-_AROUND = np.array([-0.3, -0.12, -0.04, 0.06, 0.22])[:, None]
+_AROUND = np.array([-0.12, 0.06, -0.3, -0.04, 0.22])[:, None]
 _FARTHEST = 6  # times the best size, where no larger one has been tried
 _SAME_SIZE = 1e-4
 _ROUNDING = 2e-6  # of a net saving
@@ -48,7 +48,7 @@ class Points(NamedTuple):
 
 
 def closer(curve: Points, best: Points) -> Floats:
-    """(8, customers) sizes between the best point's neighbours, the likeliest three first.
+    """(8, customers) sizes between the best point's neighbours, the likeliest first.
 
     Net saving is concave. Where it is smooth, a parabola finds its top. Where demand is steady it
     has a corner, which lies where the straight lines from both sides meet.

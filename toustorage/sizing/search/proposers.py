@@ -31,9 +31,9 @@ _SPARSE_GRID = np.array([0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]
 _SPARSE_PEAK_GRID = np.array([0.07, 0.18, 0.42, 1])[:, None]
 _CLEARLY_LARGER = 1.2
 # Of the best capacity, to see the curve of a tuning that has just won.
-_NEARBY = np.array([0.05, 0.5, 0.75, 1.3, 1.9])[:, None]
+_NEARBY = np.array([0.5, 0.75, 1.3, 1.9])[:, None]
 _SPARSE_NEARBY = np.array([0.7, 1.4])[:, None]
-_SPARSE_CLOSER = 3  # of the sizes that `curves.closer` gives
+_SPARSE_CLOSER, _PEAK_CLOSER = 3, 5  # of the eight sizes that `curves.closer` gives
 _C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
 _OTHER_POWERS = np.array([0.75, 1.35])[:, None]  # half way to the neighbours in that grid
 _FEW_POINTS = 3  # on a curve: the origin and two sizes
@@ -127,7 +127,7 @@ def closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
     )
     capacity_kwh = np.where(may_win, curves.closer(curve, best), np.nan)
     capacity_kwh[_SPARSE_CLOSER:, space.has_style(Style.SPARSE)[rows.variant]] = np.nan
-    return _resized(rows, capacity_kwh, space)
+    return _resized(rows, capacity_kwh[: _PEAK_CLOSER if space.bills_peaks else None], space)
 
 
 def still_closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
@@ -184,7 +184,9 @@ def _starts(table: Candidates, space: Space, tried: Bools) -> Candidates:
     tuned = table.take(is_tuned[table.variant])
     leaders = tuned.take(best_rows(tuned, tuned.contest, _promise(tuned, space)))
     leaders = leaders.take(np.searchsorted(leaders.contest, rows.contest))
-    return rows._replace(capacity_kwh=leaders.capacity_kwh, c_rate=leaders.c_rate, tuning=leaders.tuning)
+    return rows._replace(
+        capacity_kwh=leaders.capacity_kwh, c_rate=leaders.c_rate, tuning=leaders.tuning
+    )
 
 
 def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:

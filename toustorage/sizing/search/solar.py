@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from toustorage.arrays import Bools, Floats
 from toustorage.inputs.battery import annuity_years
@@ -171,6 +170,8 @@ def _levelled(plant: Plant, roofs: Roofs) -> Floats:
 
 def _smoothed(curve: Points, at_kw: Floats) -> Floats:
     """Between each customer's known points, and level beyond them."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and only solar needs it
+
     smoothed = np.zeros(at_kw.shape)
     for customer, (kw, net) in enumerate(zip(curve.size.T, curve.net.T, strict=True)):
         known = ~np.isnan(net)
