@@ -46,5 +46,5 @@ def optimised_kernels():
     from toustorage.kernels import batch
 
     jax.jit(lambda: 0)()  # by now XLA has read its flags
-    batch._XLA |= {"xla_backend_optimization_level": 1, **batch._QUICKLY}
+    batch._XLA |= batch._QUICKLY
     os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].replace("level=0", "level=1")

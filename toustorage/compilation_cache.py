@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from toustorage.errors import DataWarning, InputError
+from toustorage.kernels import traces
 
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -46,6 +47,7 @@ def enable_compilation_cache(path: str | PathLike[str] | None = None) -> Path:
             ) from None
         config.update("jax_compilation_cache_dir", str(folder))
         compilation_cache.reset_cache()  # JAX reads the setting only at its first compilation
+    traces.folder = folder
     config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if not isinstance(warnings.showwarning, _Mending):
         warnings.showwarning = _Mending(warnings.showwarning)

@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 # The smallest padded lengths. Doubled as needed, they fit a year of readings closely.
 STEPS, STRETCHES, DAYS = 9216, 1536, 384
 _NARROWEST = 32
+# One chunk for each core keeps all busy between replays. A narrower one would not fill its tiles.
+_NARROWEST_SHARE = 128
 # A CPU chunk should stay in cache; an accelerator needs many lanes to be busy.
 _WIDEST_ON_CPU, _WIDEST = 256, 16384
 # Each has a quarter of the memory. One is prepared on the host while the other computes.
@@ -46,8 +48,8 @@ _SPLIT = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_multi_thread_eigen": True,
 }
-# XLA's older code generator takes half as long, which a few customers' run would never win back.
-_QUICKLY = {"xla_cpu_use_fusion_emitters": False}
+# These compile in less than half the time, which a few customers' run would never win back.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def compiled(
@@ -79,7 +81,7 @@ def widest(bytes_per_lane: int, in_cache: int) -> int:
 
 def billed_lanes(lanes: int) -> int:
     """Of so many, those that are billed at a time. On the CPU they should stay in cache."""
-    return _NARROWEST if on_cpu() else lanes
+    return min(_NARROWEST, lanes) if on_cpu() else lanes
 
 
 def _fitting(device: Any, bytes_each: int) -> int:
@@ -129,6 +131,12 @@ def concurrently(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[
     return list(_workers().map(partial(_with_settings, current_device(), _has_x64(), work), tasks))
 
 
+def meanwhile(work: Callable[[Task], object], task: Task) -> None:
+    """Start `work` on another core, if there is one. Its result and any error are dropped."""
+    if on_cpu() and cores() > 1:
+        _workers().submit(_with_settings, current_device(), _has_x64(), work, task)
+
+
 @cache
 def _workers() -> ThreadPoolExecutor:
     """All chunks share them, which bounds the memory of the calls in flight."""
@@ -165,6 +173,8 @@ def in_chunks(
         fits = _fitting(targets[0], bytes_per_customer)
         chunk_size = min(fits, in_cache if cpu else _WIDEST)
         chunk_size = min(chunk_size, lanes(-(-customers // len(targets))))
+        if cpu:
+            chunk_size = min(chunk_size, bucket(-(-customers // cores()), _NARROWEST_SHARE))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * i // count for i in range(count + 1)]  # even chunks share one shape
     x64 = _has_x64()

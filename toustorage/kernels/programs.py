@@ -4,15 +4,17 @@ Each program holds hundreds of memory maps, and Linux ends a process that has 65
 thousands of programs, so kernels are compiled through this module, which keeps the latest few.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, lru_cache, partial, update_wrapper
 from threading import Lock
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from toustorage.kernels.platforms import on_cpu
+from toustorage.kernels import traces
+from toustorage.kernels.platforms import current_device, on_cpu
 
 # A sizing with solar, its report and a study of its feeder use about 20 together.
 MOST_KEPT = 40
@@ -29,35 +31,49 @@ def run(
 ) -> Any:
     """Call `kernel`, compiled for the shapes of `arrays` and the values of `static`."""
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = structure, tuple(map(np.shape, leaves)), on_cpu()
+    kinds = tuple(
+        (np.shape(leaf), getattr(leaf, "dtype", type(leaf)), traces.is_plain_array(leaf))
+        for leaf in leaves
+    )
+    form = structure, kinds, current_device().platform, on_cpu(), jnp.result_type(float)
     with _LOOKING_UP:
-        program = _program(kernel, tuple(static.items()), tuple(compiler_options.items()), shapes)
+        program = _program(kernel, tuple(static.items()), tuple(compiler_options.items()), form)
     return program(*arrays)
 
 
 class _Program:
     """Threads that need it at the same time wait for one of them to compile it."""
 
-    def __init__(self, jitted: Callable[..., Any]) -> None:
-        self._jitted, self._compiling, self._is_compiled = jitted, Lock(), False
+    def __init__(
+        self, kernel: Callable[..., Any], static: Settings, compiler_options: Settings
+    ) -> None:
+        self._kernel, self._static, self._compiler_options = kernel, static, compiler_options
+        self._compiling = Lock()
+        self._jitted: Callable[..., Any] | None = None
 
     def __call__(self, *arrays: Any) -> Any:
-        if not self._is_compiled:
+        if self._jitted is None:
             with self._compiling:
-                if not self._is_compiled:
-                    result = self._jitted(*arrays)
-                    self._is_compiled = True
+                if self._jitted is None:
+                    jitted = self._jit(arrays)
+                    result = jitted(*arrays)
+                    self._jitted = jitted
                     return result
         return self._jitted(*arrays)
+
+    def _jit(self, arrays: Sequence[Any]) -> Callable[..., Any]:
+        # JAX keeps a function's programs for as long as the function lives, so each gets its own.
+        function: Callable[..., Any] = partial(self._kernel, **dict(self._static))
+        update_wrapper(function, self._kernel, ["__name__"], [])
+        function = traces.kept(function, (self._kernel, self._static), arrays)
+        return jax.jit(function, compiler_options=dict(filter(_is_known, self._compiler_options)))
 
 
 @lru_cache(maxsize=MOST_KEPT)
 def _program(
-    kernel: Callable[..., Any], static: Settings, compiler_options: Settings, shapes: Hashable
+    kernel: Callable[..., Any], static: Settings, compiler_options: Settings, form: Hashable
 ) -> _Program:
-    # JAX keeps a function's programs for as long as the function lives, so each gets its own.
-    function = update_wrapper(partial(kernel, **dict(static)), kernel, ["__name__"], [])
-    return _Program(jax.jit(function, compiler_options=dict(filter(_is_known, compiler_options))))
+    return _Program(kernel, static, compiler_options)
 
 
 @cache

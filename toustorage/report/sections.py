@@ -7,7 +7,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from toustorage.control import ruled
 from toustorage.errors import InputError
@@ -17,7 +16,7 @@ from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
 from toustorage.report import backup, feeders, figures, scenarios, solar, studies
-from toustorage.report.figures.customers import replayed, with_solar
+from toustorage.report.figures.customers import replayed, stored_on_a_day, with_solar
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
@@ -270,12 +269,12 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
         readings, offer = with_solar(sizing, own()), (sizing.tariff, sizing.battery)
         return saving_curve(readings, *offer, controller=sizing.policy, connection=alone.connection)
 
-    def reservations(ax: Axes) -> Axes:
-        times = own().kwh.index
-        priced = lay_out(sizing.tariff, times, own().interval_minutes).priced
+    def weekday() -> pd.Timestamp:
+        """Amid the readings."""
+        priced = lay_out(sizing.tariff, own().kwh.index, own().interval_minutes).priced
         read = own().kwh[priced].dropna().index
         weekdays = read[read.weekday < 5] if (read.weekday < 5).any() else read
-        return figures.reservations(sizing, customer, weekdays[len(weekdays) // 2], ax)
+        return weekdays[len(weekdays) // 2]
 
     who = f"{customer}, a typical customer" if len(sizing.table) > 1 else customer
     who = f"the battery of {who}, beside the solar" if sizing.solar else who
@@ -284,13 +283,20 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
             sizing, curve(), customer, ax
         ),
         _MARGINAL: lambda ax: figures.marginal_revenue(sizing, curve(), customer, ax),
-        "A day's prices, and the energy to hold by the end of each period.": reservations,
     }
-    if sizing.tariff.demand:  # the thresholds, not these levels, decide what it holds
-        drawings.popitem()
+    has_battery = sizing.table.capacity_kwh[customer] > 0
+    # Under demand charges the thresholds decide what it holds, not the prices.
+    if not sizing.tariff.demand and np.all(ruled.follows_levels(alone.policy)):
+        drawings["A day's prices, and the energy to hold by the end of each period."] = lambda ax: (
+            figures.reservations(sizing, customer, weekday(), ax)
+        )
+    elif not sizing.tariff.demand and has_battery:
+        drawings["A day's prices, and the energy that the battery held."] = lambda ax: (
+            stored_on_a_day(sizing, run(), weekday().date(), ax)
+        )
     if sizing.battery.products:  # which have no cost per kWh
         del drawings[_MARGINAL]
-    if sizing.table.capacity_kwh[customer] > 0:
+    if has_battery:
         drawings["The bill by month, without and with the battery."] = lambda ax: figures.bills(
             sizing, run(), customer, ax
         )

@@ -30,6 +30,7 @@ from toustorage.simulation.tiles import Shape, Sums, bill_lanes, run_tile
 _LANES, _PLANNING_LANES = 512, 128
 _LANES_PER_CUSTOMER = 4  # half of a round of capacities, so that a round has work for two cores
 _ROUND_PER_CUSTOMER = 16  # a whole round, on an accelerator
+_FEW_CUSTOMERS, _FEW_LANES = 2, 16  # one vector register holds a round of one customer
 _PLAN_BYTES = 2**18
 _ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a saving
 _MANY_LANES = 4096
@@ -92,6 +93,12 @@ def totals(runs: Sequence[Run]) -> list[Earned]:
 def total(run: Run) -> Earned:
     """What one run's batteries earn in all."""
     return totals([run])[0].in_all()
+
+
+def compile_ahead(run: Run) -> None:
+    """Have a spare core compile the programs that `totals` will need for a run like this one."""
+    for tile in _tiles(_broadcast(run), _width_for_totals):
+        batch.meanwhile(_earned, tile)
 
 
 def series(run: Run, kept: Series, with_money: bool = True) -> tuple[Earned, Floats]:
@@ -164,6 +171,8 @@ def _tiles(run: Run, width_for: Callable[[Fleet, Policy, int], int]) -> list[_Ti
 
 def _width_for_totals(fleet: Fleet, policy: Policy, count: int) -> int:
     """It does not depend on the count, so that all rounds of a search share one program."""
+    if fleet.customers <= _FEW_CUSTOMERS and platforms.on_cpu():
+        return _FEW_LANES
     steps, customers = fleet.readings.shape
     bytes_per_lane = steps * BYTES_PER_STEP // 4 + _PLAN_BYTES * bool(policy.plan)
     if policy.plan:  # each lane costs much, and a search tries few for each customer

@@ -27,14 +27,15 @@ from toustorage.report.figures.style import (
     week_from,
     with_legend,
 )
+from toustorage.simulation import runs
+from toustorage.simulation.charging import MODES
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
 from toustorage.sizing.bill import bill
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.homes import Homes
 from toustorage.sizing.purchase import Purchase
-from toustorage.sizing.replay import replay
-from toustorage.sizing.sizing import Sizing
+from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.timeline import lay_out
 
 
@@ -72,13 +73,31 @@ def reservations(
             sizing.battery,
             np.nan_to_num(capacity_kwh),
         ).stored_kwh[:, 0]
-    hours, price, held = np.linspace(0, 24, 97), line.price[-96:], held[-96:]
+    return _day(sizing, line.price[-96:], held[-96:], "Reservation", ax)
+
+
+def stored_on_a_day(sizing: Sizing, run: "Replayed", day: date, ax: Axes | None = None) -> Axes:
+    """A day's prices, and the energy that the battery held in a replay."""
+    times, minutes = run.meters.kwh.index, run.meters.interval_minutes
+    battery, hours = sizing.battery, minutes / 60
+    is_read = run.meters.kwh.iloc[:, 0].notna().to_numpy()
+    flow_kwh = np.where(is_read, run.battery_kwh - battery.standby_w / 1e3 * hours, 0)
+    passed_kwh = flow_kwh - (np.abs(flow_kwh) > 1e-6) * battery.running_w / 1e3 * hours
+    efficiency = battery.round_trip**0.5
+    stored_kwh = np.cumsum(passed_kwh * np.where(flow_kwh > 0, efficiency, 1 / efficiency))
+    on_day = times.date == day
+    price = lay_out(sizing.tariff, times[on_day], minutes).price
+    return _day(sizing, price, np.maximum(stored_kwh[on_day], 0), "Stored energy", ax)
+
+
+def _day(sizing: Sizing, price: Floats, held_kwh: Floats, label: str, ax: Axes | None) -> Axes:
+    hours = np.linspace(0, 24, len(price) + 1)
     ax = labelled(ax, "Hour of the day", f"Price ({money(sizing)} per kWh)")
     ax.stairs(price, hours, baseline=None, color=ORANGE, linewidth=2, label="Price")
     ax.set(xlim=(0, 24), xticks=range(0, 25, 3), ylim=(min(price.min() * 1.1, 0), None))
     twin = ax.twinx()
-    area = twin.stairs(held, hours, fill=True, color=BLUE, alpha=0.25, label="Reservation")
-    twin.set(ylabel="Reservation (kWh)", ylim=(0, None))
+    area = twin.stairs(held_kwh, hours, fill=True, color=BLUE, alpha=0.25, label=label)
+    twin.set(ylabel=f"{label} (kWh)", ylim=(0, None))
     twin.spines["top"].set_visible(False)
     return with_legend(ax, [*ax.patches, area])
 
@@ -223,8 +242,17 @@ def replayed(
     if isinstance(meters, Replayed):
         return meters
     readings = one_customer(scan_meters(meters), customer)
-    run = replay(replace(sizing, forecast=""), readings, charging)
-    return Replayed(with_solar(sizing, readings), run.battery_kwh.iloc[:, 0].to_numpy())
+    one_of("charging", charging, MODES)
+    rows = np.array([_row(sizing.table.index, customer)])
+    usual = usual_day(
+        sizing, rows, np.ones(1), sizing.table.capacity_kwh.fillna(0).to_numpy()[rows]
+    )
+    pricing = Pricing(sizing.tariff, readings.kwh.index, readings.interval_minutes, charging, usual)
+    homes = Homes(sizing, readings, pricing, Forecast())
+    with_any_solar, fleet, policy, batteries = homes.on_device(slice(None))
+    run = runs.Run(fleet, policy, sizing.battery, batteries)
+    _, battery_kwh = runs.series(run, runs.Series.FLOWS, with_money=False)
+    return Replayed(with_any_solar, battery_kwh[:, 0].astype(float))
 
 
 def with_solar(sizing: Sizing, own: Meters) -> Meters:

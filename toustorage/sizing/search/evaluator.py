@@ -45,6 +45,17 @@ def scored(rows: Candidates, space: Space) -> Candidates:
     )
 
 
+def compile_ahead(space: Space) -> None:
+    """Start compiling the variants that plan, which takes seconds, for a space of one scenario."""
+    for number, variant in enumerate(space.variants):
+        if variant.plan and space.eligible[number].any():
+            row = space.blank(1)
+            row.variant[:], row.customer[:] = number, space.eligible[number, 0].argmax()
+            row.capacity_kwh[:], row.c_rate[:] = 1, 1
+            row.tuning.T[:] = [*space.usual_tuning.values()]
+            runs.compile_ahead(_run(row, space))
+
+
 def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
     """In all, and any gains by month. All scenarios and variants are run at the same time."""
     figures = np.zeros((len(Earned._fields), rows.size))

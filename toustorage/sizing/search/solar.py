@@ -14,16 +14,17 @@ import numpy as np
 
 from toustorage.arrays import Bools, Floats
 from toustorage.inputs.battery import annuity_years
+from toustorage.kernels import batch
 from toustorage.simulation.fleet import Fleet
 from toustorage.sizing.accounts import Plant
 from toustorage.sizing.plants import Roofs
 from toustorage.sizing.purchase import annual_fixed_cost
-from toustorage.sizing.search import curves, guide
+from toustorage.sizing.search import curves, evaluator, guide
 from toustorage.sizing.search.candidates import best_rows
 from toustorage.sizing.search.curves import Points
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.search import Choice, Search
-from toustorage.sizing.search.space import Scenario
+from toustorage.sizing.search.space import Scenario, Space
 
 ENDLESS = (
     "no largest solar exists, as exports alone earn more than it costs; set max_kw in Solar "
@@ -89,7 +90,11 @@ def choose(search: Search, sizes: SolarSizes, fleet_with: Callable[[Floats], Fle
         of_battery.append(np.full(len(customers), np.nan))
         of_battery[-1][best.customer] = best.annual_net
 
-    explore(np.zeros(len(customers)), np.ones(len(customers), bool))
+    everyone = np.ones(len(customers), bool)
+    if len(customers) <= batch.lanes(1):  # for so few, compiling takes most of the time
+        with_solar = Scenario(fleet_with(sizes.alone_kw), everyone)
+        evaluator.compile_ahead(Space([with_solar], search.policy, market))
+    explore(np.zeros(len(customers)), everyone)
     battery_alone = search.choose([0])
     # A controller of one kind that earns nothing without solar is taken to store only that.
     stores_only_solar = (battery_alone.highest_annual_gain <= 0) & (not search.policy.variants)
