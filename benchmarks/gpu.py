@@ -148,7 +148,8 @@ if __name__ == "__main__":
         os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     if not HAS_GPU and not find_spec("jax_cuda13_plugin"):
         packages = " ".join(f"jax-cuda13-{part}=={jax.__version__}" for part in ("plugin", "pjrt"))
-        sys.exit(f"There is no GPU. To compile for one, run `pip install --no-deps {packages}`.")
+        print(f"There is no GPU. To compile for one, run `pip install --no-deps {packages}`.")
+        sys.exit()
     print(
         f"JAX {jax.__version__} on {jax.devices() if HAS_GPU else 'no GPU: compiled for an H100'}"
     )

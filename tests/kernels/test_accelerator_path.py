@@ -50,6 +50,5 @@ def test_it_gives_the_same_answers_without_barriers_branches_or_open_loops(case,
     assert (battery_kwh - expected_kwh).abs().sum().sum() < 0.01 * expected_kwh.abs().sum().sum()
     assert case != "plain" or any(name == "_earned" for name, _ in primitives)
     for key, text in primitives.items():
-        assert not [word for word in ("optimization_barrier", "cond[", "while[") if word in text], (
-            key
-        )
+        for primitive in "optimization_barrier", "cond[", "while[":
+            assert primitive not in text, key

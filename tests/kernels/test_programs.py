@@ -5,10 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import python
 
 import toustorage as ts
+from toustorage.kernels import programs, traces
+from toustorage.simulation import loop
 
 MANY_POLICIES = """
 import gc, pathlib, toustorage as ts
@@ -71,3 +75,26 @@ jax.jit(lambda x: x + 2)(1)
     (tmp_path / "file").touch()
     with pytest.raises(ts.InputError, match="cannot hold the compilation cache"):
         ts.enable_compilation_cache(tmp_path / "file")
+
+
+def test_a_later_process_traces_only_the_users_own_controller(tmp_path, monkeypatch):
+    monkeypatch.setattr(traces, "folder", tmp_path)
+    traced, start = [], loop.start
+    monkeypatch.setattr(loop, "start", lambda *given: traced.append(1) or start(*given))
+    times = pd.date_range("2025-01-06", periods=48, freq="h")
+    kwh = pd.DataFrame({"home": np.tile([-2.0, 1.0], 24)}, times)
+    tariff, battery = ts.Tariff(price=0.3), ts.Battery.ideal(0.0)
+
+    def in_a_new_process(controller):
+        programs._program.cache_clear()
+        traced.clear()
+        sizing = ts.size(kwh, tariff, battery, controller=controller, capacity_kwh=1)
+        assert sizing.table.annual_bill_after.item() == pytest.approx(0, abs=1e-3)
+        return len(traced)
+
+    assert [in_a_new_process("self-consumption") for _ in range(2)] == [1, 0]
+    for entry in tmp_path.glob("*.trace"):
+        entry.write_bytes(entry.read_bytes()[:-5])
+    assert [in_a_new_process("self-consumption") for _ in range(2)] == [1, 0]
+    users = ts.Policy(lambda site: None, lambda state, now: (-now.net_kwh, state))
+    assert [in_a_new_process(users) for _ in range(2)] == [1, 1]

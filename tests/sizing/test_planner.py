@@ -26,6 +26,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import toustorage as ts
+from toustorage.report.figures import customers as customer_figures
 
 STEADY = hourly([1] * 24 * 6)
 TRADING = ts.Tariff(
@@ -276,3 +277,16 @@ def test_studies_and_figures_take_a_series(tmp_path):
     assert table.annual_net_saving[0] == sizing.table.annual_net_saving.a
     ts.write_report(tmp_path / "report.html", sizing, ts.randomness(kwh, tariff, REAL), meters=kwh)
     assert "With foresight" in (tmp_path / "report.html").read_text()
+
+
+def test_the_reports_day_shows_what_the_battery_held():
+    kwh = ts.synthetic_fleet(1, 14, solar_share=1).resample("h").sum()
+    kwh.iloc[30:35] = np.nan
+    battery = ts.Battery(0.1, standby_w=10, running_w=30)
+    sizing = ts.size(kwh, TWO_PEAKS, battery, controller="planner", capacity_kwh=6)
+    run = customer_figures.replayed(sizing, kwh, kwh.columns[0])
+    axes = customer_figures.stored_on_a_day(sizing, run, kwh.index[-1].date()).figure.axes
+    simulated = ts.simulate(sizing.policy, kwh, ts.rates(TWO_PEAKS, kwh.index), battery, 6)
+    assert simulated.stored_kwh[-24:].max() > 2
+    held_kwh = axes[1].patches[0].get_data().values
+    assert held_kwh == approx(np.asarray(simulated.stored_kwh[-24:, 0]), abs=0.01)

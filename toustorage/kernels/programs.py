@@ -35,7 +35,7 @@ def run(
         (np.shape(leaf), getattr(leaf, "dtype", type(leaf)), traces.is_plain_array(leaf))
         for leaf in leaves
     )
-    form = structure, kinds, current_device().platform, on_cpu(), jnp.result_type(float)
+    form: Any = structure, kinds, current_device().platform, on_cpu(), jnp.result_type(float)
     with _LOOKING_UP:
         program = _program(kernel, tuple(static.items()), tuple(compiler_options.items()), form)
     return program(*arrays)

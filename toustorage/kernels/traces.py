@@ -55,10 +55,11 @@ def kept(
         with _WRITING, suppress(InputError), replacing(path) as draft:  # a full disk costs time
             draft.write_bytes(hashlib.sha256(content).digest() + content)
     serialized, like_result = pickle.loads(content)
-    exported = jax.export.deserialize(serialized)
+    flat_call: Callable[..., Any] = jax.export.deserialize(serialized).call
 
     def call(*arrays: Any) -> Any:
-        return jax.tree.structure(like_result).unflatten(exported.call(*jax.tree.leaves(arrays)))
+        results = flat_call(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(jax.tree.structure(like_result), results)
 
     return update_wrapper(call, function, ["__name__"], [])
 
@@ -69,7 +70,7 @@ def _traced(function: Callable[..., Any], arrays: Sequence[Any]) -> bytes:
     like_results = []
 
     def flat(*leaves: Any) -> list[Any]:
-        result = function(*structure.unflatten(leaves))
+        result = function(*jax.tree.unflatten(structure, leaves))
         like_results.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 

@@ -26,9 +26,10 @@ from toustorage.simulation.tiles import Batteries as Batteries
 from toustorage.simulation.tiles import Series as Series
 from toustorage.simulation.tiles import Shape, Sums, bill_lanes, run_tile
 
-# Lanes at a time on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
-_LANES, _PLANNING_LANES = 512, 128
-_LANES_PER_CUSTOMER = 4  # half of a round of capacities, so that a round has work for two cores
+# At a time on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
+_CUSTOMERS_IN_CACHE = 128
+# Half of a round of capacities, or of tunings, so that a round has work for two cores.
+_LANES_PER_CUSTOMER, _TUNING_LANES_PER_CUSTOMER = 4, 5
 _ROUND_PER_CUSTOMER = 16  # a whole round, on an accelerator
 _FEW_CUSTOMERS, _FEW_LANES = 2, 16  # one vector register holds a round of one customer
 _PLAN_BYTES = 2**18
@@ -176,9 +177,13 @@ def _width_for_totals(fleet: Fleet, policy: Policy, count: int) -> int:
     steps, customers = fleet.readings.shape
     bytes_per_lane = steps * BYTES_PER_STEP // 4 + _PLAN_BYTES * bool(policy.plan)
     if policy.plan:  # each lane costs much, and a search tries few for each customer
-        return min(batch.widest(bytes_per_lane, _PLANNING_LANES), customers)
-    lanes_per_customer = _LANES_PER_CUSTOMER if platforms.on_cpu() else _ROUND_PER_CUSTOMER
-    return min(batch.widest(bytes_per_lane, _LANES), lanes_per_customer * customers)
+        return min(batch.widest(bytes_per_lane, _CUSTOMERS_IN_CACHE), customers)
+    if not platforms.on_cpu():
+        return min(
+            batch.widest(bytes_per_lane, _CUSTOMERS_IN_CACHE), _ROUND_PER_CUSTOMER * customers
+        )
+    lanes_per_customer = _TUNING_LANES_PER_CUSTOMER if policy.tunings else _LANES_PER_CUSTOMER
+    return lanes_per_customer * min(customers, _CUSTOMERS_IN_CACHE)
 
 
 def _width_for_series(fleet: Fleet, policy: Policy, count: int) -> int:
@@ -223,7 +228,7 @@ def _launch(
     )
     program = batch.compiled(
         run_tile,
-        lanes=max(fleet.readings.shape[1], width // _LANES_PER_CUSTOMER),
+        lanes=max(fleet.readings.shape[1], width // _TUNING_LANES_PER_CUSTOMER),
         alone=limits.couples and width > 2 * _MANY_LANES,
     )
     with guarded(policy):

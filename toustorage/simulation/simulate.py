@@ -179,7 +179,7 @@ def _simulate(
     policy: Policy,
 ) -> Simulation:
     # Where the rates are constants, XLA would take minutes to fold them. This stands outside loops.
-    rates = jax.lax.optimization_barrier(rates)
+    rates = jax.lax.optimization_barrier(rates)  # type: ignore[no-untyped-call]
     calendar = rates.calendar
     # At 0 all limits tie, so the slope is taken a little above.
     absent = capacity_kwh + jnp.zeros_like(net_kwh[0]) == 0
