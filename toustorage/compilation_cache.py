@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
+from toustorage import traces
 from toustorage.errors import DataWarning, InputError
-from toustorage.kernels import traces
 
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 

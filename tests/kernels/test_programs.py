@@ -11,7 +11,8 @@ import pytest
 from helpers import python
 
 import toustorage as ts
-from toustorage.kernels import programs, traces
+from toustorage import traces
+from toustorage.kernels import programs
 from toustorage.simulation import loop
 
 MANY_POLICIES = """

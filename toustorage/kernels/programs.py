@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from toustorage.kernels import traces
+from toustorage import traces
 from toustorage.kernels.platforms import current_device, on_cpu
 
 # A sizing with solar, its report and a study of its feeder use about 20 together.
@@ -65,7 +65,8 @@ class _Program:
         # JAX keeps a function's programs for as long as the function lives, so each gets its own.
         function: Callable[..., Any] = partial(self._kernel, **dict(self._static))
         update_wrapper(function, self._kernel, ["__name__"], [])
-        function = traces.kept(function, (self._kernel, self._static), arrays)
+        made_from = self._kernel, self._static, on_cpu()
+        function = traces.kept(function, made_from, current_device().platform, arrays)
         return jax.jit(function, compiler_options=dict(filter(_is_known, self._compiler_options)))
 
 

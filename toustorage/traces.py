@@ -22,7 +22,6 @@ import numpy as np
 
 from toustorage.errors import InputError
 from toustorage.files import replacing
-from toustorage.kernels.platforms import current_device, on_cpu
 
 folder: Path | None = None
 """Set by `enable_compilation_cache`."""
@@ -35,23 +34,28 @@ class _ForeignCodeError(Exception):
 
 
 def kept(
-    function: Callable[..., Any], made_from: object, arrays: Sequence[Any]
+    function: Callable[..., Any], made_from: object, platform: str, arrays: Sequence[Any]
 ) -> Callable[..., Any]:
     """A stand-in for `function` on arrays like these, or the function itself if it cannot be kept.
 
-    `made_from` holds the kernel and all settings that were bound to it.
+    `made_from` holds the kernel and all settings that decide its code. `platform` is the device's.
     """
     leaves, structure = jax.tree.flatten(arrays)
     if folder is None or not all(map(is_plain_array, leaves)):
         return function
     try:
-        described = _described(made_from), str(structure), [*map(jax.typeof, leaves)], _setting()
+        described = (
+            _described((made_from, platform)),
+            str(structure),
+            [*map(jax.typeof, leaves)],
+            _setting(),
+        )
     except _ForeignCodeError:
         return function
     path = folder / f"{function.__name__}-{hashlib.sha256(repr(described).encode()).hexdigest()}"
     path = path.with_suffix(".trace")
     if (content := _read(path)) is None:
-        content = _traced(function, arrays)
+        content = _traced(function, platform, arrays)
         with _WRITING, suppress(InputError), replacing(path) as draft:  # a full disk costs time
             draft.write_bytes(hashlib.sha256(content).digest() + content)
     serialized, like_result = pickle.loads(content)
@@ -64,7 +68,7 @@ def kept(
     return update_wrapper(call, function, ["__name__"], [])
 
 
-def _traced(function: Callable[..., Any], arrays: Sequence[Any]) -> bytes:
+def _traced(function: Callable[..., Any], platform: str, arrays: Sequence[Any]) -> bytes:
     """JAX serializes only flat lists of arrays, so the form of the result is kept beside them."""
     leaves, structure = jax.tree.flatten(arrays)
     like_results = []
@@ -75,7 +79,7 @@ def _traced(function: Callable[..., Any], arrays: Sequence[Any]) -> bytes:
         return jax.tree.leaves(result)
 
     # A CPU beside a GPU must be named. JAX finds the name of its default device by itself.
-    platforms = ["cpu"] if current_device().platform == "cpu" else None
+    platforms = ["cpu"] if platform == "cpu" else None
     exported = jax.export.export(jax.jit(flat), platforms=platforms)(*leaves)
     return pickle.dumps((exported.serialize(), like_results[-1]))
 
@@ -120,7 +124,7 @@ def _setting() -> object:
     """All else that decides a trace."""
     config: Any = jax.config
     precision = config.jax_enable_x64, config.jax_default_matmul_precision
-    return _source_files(), jax.__version__, current_device().platform, on_cpu(), precision
+    return _source_files(), jax.__version__, precision
 
 
 @cache
