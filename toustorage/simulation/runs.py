@@ -98,8 +98,12 @@ def total(run: Run) -> Earned:
 
 def compile_ahead(run: Run) -> None:
     """Have a spare core compile the programs that `totals` will need for a run like this one."""
+    if not _is_small(run.fleet):  # a larger one keeps all cores busy anyway
+        return
+    without_days = run.fleet.only_at(np.zeros_like(run.fleet.kept))
     for tile in _tiles(_broadcast(run), _width_for_totals):
-        batch.meanwhile(_earned, tile)
+        empty_tile = tile._replace(run=tile.run._replace(fleet=without_days))
+        batch.meanwhile(partial(_launch, kept=Series.FLOWS, with_sums=True), empty_tile)
 
 
 def series(run: Run, kept: Series, with_money: bool = True) -> tuple[Earned, Floats]:

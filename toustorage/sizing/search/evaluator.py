@@ -46,11 +46,12 @@ def scored(rows: Candidates, space: Space) -> Candidates:
 
 
 def compile_ahead(space: Space) -> None:
-    """Start compiling the variants that plan, which takes seconds, for a space of one scenario."""
+    """Start compiling the variants that plan, which takes seconds."""
     for number, variant in enumerate(space.variants):
         if variant.plan and space.eligible[number].any():
             row = space.blank(1)
-            row.variant[:], row.customer[:] = number, space.eligible[number, 0].argmax()
+            row.variant[:] = number
+            row.scenario[:], row.customer[:] = np.argwhere(space.eligible[number])[0]
             row.capacity_kwh[:], row.c_rate[:] = 1, 1
             row.tuning.T[:] = [*space.usual_tuning.values()]
             runs.compile_ahead(_run(row, space))

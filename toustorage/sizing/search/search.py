@@ -17,7 +17,7 @@ from toustorage.sizing.search.candidates import (
     highest_in_group,
     joined,
 )
-from toustorage.sizing.search.evaluator import scored
+from toustorage.sizing.search.evaluator import compile_ahead, scored
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.space import Scenario, Space, Style
 
@@ -52,6 +52,7 @@ class Search:
     def explore(self, scenarios: Sequence[Scenario]) -> list[int]:
         """Add rows for more scenarios to the table. Returns the numbers that they have there."""
         space = Space(scenarios, self.policy, self.market)
+        compile_ahead(space)
         table = space.blank(0)
         for turn in filter(
             np.any, [~space.follows, space.follows & space.eligible.any(axis=(1, 2))]
