@@ -31,10 +31,9 @@ from common import (
 )
 
 import toustorage as ts
-from toustorage.control.levels import reservations
 from toustorage.kernels import batch
 from toustorage.simulation import runs
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.foresight.gains import Foresight
 from toustorage.sizing.foresight.optimum import optimum
@@ -42,7 +41,7 @@ from toustorage.sizing.search import evaluator
 from toustorage.sizing.search.market import Market
 
 STAGES = {
-    "upload": (Fleet, "__init__"),
+    "upload": (DeviceFleet, "__init__"),
     "totals": (ts.History, "__init__"),
     "bills before": (Pricing, "bills"),
     "reservations": (reservations, "_levels"),
@@ -112,7 +111,7 @@ def foresight_alone(kwh, prices, battery):
     pricing, net_kwh = Pricing(prices, kwh.index, 60), kwh.to_numpy()
 
     def work(chunk):
-        fleet = Fleet(pricing, net_kwh[:, chunk])
+        fleet = DeviceFleet(pricing, net_kwh[:, chunk])
         return optimum(fleet, Market.of(battery, fleet.customers))
 
     return batch.in_chunks(work, kwh.shape[1], 1)

@@ -43,9 +43,9 @@ def toustorage_read_network(source: str) -> pandapowerNet:
 
 @hookimpl(trylast=True)
 def toustorage_controllers() -> Mapping[str, Controller]:
-    from toustorage.control import ruled, self_consumption
+    from toustorage.control import rule_based, self_consumption
 
-    return {**ruled.shipped(), "self-consumption": self_consumption.SELF_CONSUMPTION}
+    return {**rule_based.shipped(), "self-consumption": self_consumption.SELF_CONSUMPTION}
 
 
 @hookimpl(trylast=True)

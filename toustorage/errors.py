@@ -45,7 +45,7 @@ def number(
     return result
 
 
-def one_of(kind: str, value: object, valid: Collection[str], *, listed: bool = True) -> None:
+def check_choice(kind: str, value: object, valid: Collection[str], *, listed: bool = True) -> None:
     """Refuse a name that is not in `valid`, and offer the nearest one that is."""
     if value not in list(valid):
         near = difflib.get_close_matches(str(value).lower(), list(valid), n=1)
@@ -62,7 +62,7 @@ def option(name: str, example: object = ...) -> str:
     return f"{name}={example!r} ({flag}{'' if example is True else f' {example}'})"
 
 
-def some(items: Iterable[object], most: int = 5) -> str:
+def first_few(items: Iterable[object], most: int = 5) -> str:
     """The first few of `items`, for a message."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""

@@ -7,7 +7,7 @@ from typing import Any
 import pluggy
 
 from toustorage import hookspecs
-from toustorage.errors import one_of, warn
+from toustorage.errors import check_choice, warn
 
 
 def new_manager() -> pluggy.PluginManager:
@@ -38,7 +38,7 @@ def offered(kind: str) -> dict[str, Any]:
 
 def named(kind: str, name: str) -> Any:
     found = offered(f"{kind}s")
-    one_of(kind.replace("_", " "), name, found)
+    check_choice(kind.replace("_", " "), name, found)
     return found[name]
 
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import REAL, TWO_PEAKS
 
 import toustorage as ts
-from toustorage.readers import fleets, shelves
-from toustorage.readers.joining import assemble
+from toustorage.readers import fleets, partitions
+from toustorage.readers.assembly import assemble
 
 
 def rough_rows(seed, customers=300):
@@ -59,7 +59,7 @@ def test_groups_read_from_disk_are_the_whole(tmp_path, monkeypatch, seed, suffix
     getattr(rows, f"to_{suffix}")(path, index=False)
     expected = ts.read_meters(path)
     monkeypatch.setattr(fleets, "_LARGE_TEXT_BYTES", 1)
-    monkeypatch.setattr(shelves, "_ROWS", 20_000)
+    monkeypatch.setattr(partitions, "_ROWS", 20_000)
     fleet = ts.scan_meters(path)
     assert not isinstance(fleet, ts.Meters)
     assert_same(ts.read_meters(fleet), expected)
@@ -79,7 +79,7 @@ def test_a_streamed_text_names_its_bad_line_and_an_odd_one_is_read_whole(tmp_pat
 
 
 def test_rows_sorted_by_time_are_decoded_once(tmp_path, monkeypatch):
-    rows, decoded, batches = rough_rows(6, 1000), [], shelves.pq.ParquetFile.iter_batches
+    rows, decoded, batches = rough_rows(6, 1000), [], partitions.pq.ParquetFile.iter_batches
     rows.to_parquet(tmp_path / "fleet.parquet", index=False, row_group_size=50_000)
 
     def counted(*arguments, **options):
@@ -87,7 +87,7 @@ def test_rows_sorted_by_time_are_decoded_once(tmp_path, monkeypatch):
             decoded.append(len(batch) * ("kwh" in batch.column_names))
             yield batch
 
-    monkeypatch.setattr(shelves.pq.ParquetFile, "iter_batches", counted)
+    monkeypatch.setattr(partitions.pq.ParquetFile, "iter_batches", counted)
     assert len(ts.size(tmp_path / "fleet.parquet", TWO_PEAKS, REAL).table) == 1000
     assert sum(decoded) == len(rows) + 1000  # and the first rows, to see what the columns are
 

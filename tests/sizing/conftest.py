@@ -1,10 +1,12 @@
 import pytest
 
-from toustorage.simulation.carry import Carry
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
+from toustorage.simulation.wraparound import Wraparound
 
 
 @pytest.fixture
 def from_empty(monkeypatch):
     """Annual figures carry no stored energy to their start, so they are those of the flows."""
-    monkeypatch.setattr(Fleet, "carry", lambda fleet, *_: Carry.never(fleet.net_kwh.shape[1]))
+    monkeypatch.setattr(
+        DeviceFleet, "wraparound", lambda fleet, *_: Wraparound.never(fleet.net_kwh.shape[1])
+    )

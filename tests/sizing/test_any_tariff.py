@@ -12,8 +12,8 @@ from helpers import quick_and_slow
 from pytest import approx
 
 import toustorage as ts
-from toustorage.control.ruled import VARIANTS
-from toustorage.simulation.fleet import Fleet
+from toustorage.control.rule_based import VARIANTS
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.foresight.optimum import Optimum, optimum
 from toustorage.sizing.search.market import Market
@@ -86,7 +86,7 @@ def test_the_controller_lies_between_nothing_and_foresight_and_that_below_a_prog
     tariff, battery = drawn(parts)
     # A mixed-integer program for every step is slow.
     kwh = homes(2 if parts in ("dear-exports", "running") else 45)
-    fleet = Fleet(Pricing(tariff, kwh.index, 60), kwh.to_numpy())
+    fleet = DeviceFleet(Pricing(tariff, kwh.index, 60), kwh.to_numpy())
     for capacity_kwh in None, 9:
         table = ts.size(kwh, tariff, battery, capacity_kwh=capacity_kwh, holdout=False).table
         assert (table.annual_bill_after <= table.annual_bill_before + 1e-3).all()

@@ -11,7 +11,7 @@ from pytest import approx
 
 import toustorage as ts
 from toustorage.simulation.bill.total import TERMS
-from toustorage.simulation.bill.usage import Reach
+from toustorage.simulation.bill.usage import Coupling
 
 E = 0.9**0.5
 
@@ -200,8 +200,8 @@ def test_a_new_term_of_the_bill_reaches_sizing_from_its_one_place(monkeypatch):
         def lay_out(cls, layout):
             return [cls(np.float64(0.5))]
 
-        def reach(self, exports):
-            return Reach.PRICES
+        def coupling(self, exports):
+            return Coupling.PRICES
 
         def added(self, usage, bills):
             kwh = usage.months.sums(usage.import_kwh)

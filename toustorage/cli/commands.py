@@ -164,7 +164,7 @@ def inspect(
     as_json: Annotated[bool, Option("--json", help="Print the same for a program.")] = False,
 ) -> None:
     """Show what was understood of meter files, or of price files."""
-    from toustorage.errors import some, warn
+    from toustorage.errors import first_few, warn
     from toustorage.readers.prices import OPTIONS, inspected
 
     faults: dict[str, str] = {}
@@ -180,7 +180,7 @@ def inspect(
         read = ts.read_meters(meters, **reading.options())
         facts, notes = dict(read.facts), list(read.notes)
         faults = {str(name): text for name, text in read.faults.items()}
-        shown = facts | {"customers": f"{facts['customers']:,}: {some(read.kwh.columns)}"}
+        shown = facts | {"customers": f"{facts['customers']:,}: {first_few(read.kwh.columns)}"}
     if as_json:
         output.say(json.dumps({**facts, "faults": faults, "notes": notes}, indent=2))
     else:

@@ -11,7 +11,7 @@ import pandas as pd
 from toustorage.grid.attached.attachment import attach
 from toustorage.grid.attached.time_series import run_attached
 from toustorage.grid.networks import read_network, save
-from toustorage.grid.studying.study import impact
+from toustorage.grid.powerflow.study import impact
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.synthetic import synthetic_fleet
 from toustorage.readers.fleets import read_meters

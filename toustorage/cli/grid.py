@@ -23,7 +23,7 @@ from toustorage.cli.options import (
     numbers,
 )
 from toustorage.cli.results import deliver, prepare
-from toustorage.errors import InputError, one_of
+from toustorage.errors import InputError, check_choice
 
 
 def grid(
@@ -109,12 +109,12 @@ def grid(
         [*(meters or ()), net, tariff, sizing, loads, generators, *files], [out], [out_net, report]
     )
     from toustorage.grid import networks
-    from toustorage.grid.studying import hosting, study
-    from toustorage.grid.studying.feeder import Feeder, Options
-    from toustorage.grid.studying.limits import Bounds
+    from toustorage.grid.powerflow import hosting, study
+    from toustorage.grid.powerflow.feeder import Feeder, Options
+    from toustorage.grid.powerflow.limits import Bounds
     from toustorage.simulation.charging import MODES
 
-    one_of("charging", charging, MODES)
+    check_choice("charging", charging, MODES)
     asked: dict[str, Any] = limited.options() | {
         "volt_var": _curve(volt_var),
         "forecast": expected.source(),

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from toustorage.errors import CAUTION, some
+from toustorage.errors import CAUTION, first_few
 
 if TYPE_CHECKING:
     from toustorage import Tariff
@@ -123,7 +123,7 @@ def tariff(shown: Tariff) -> None:
     ]
     rows.append(["all other times", "", "", f"{shown.price:g}", export(None)])
     table(["Hours", "Days", "Months", f"{shown.currency or 'Price'} per kWh", "Export"], rows)
-    holidays = shown.holidays if isinstance(shown.holidays, str) else some(shown.holidays)
+    holidays = shown.holidays if isinstance(shown.holidays, str) else first_few(shown.holidays)
     say(f"Zone: {shown.timezone or 'that of the readings'}. Holidays: {holidays or 'none'}.")
     say(f"Fixed charge: {shown.fixed_charge_per_day:.4g} a day.")
     for text in added_prices(shown):

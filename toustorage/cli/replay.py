@@ -44,8 +44,8 @@ def replay(
     import pandas as pd
 
     from toustorage.report.tables import long_parquet
-    from toustorage.simulation.limits import Limits
-    from toustorage.sizing.engines import Running
+    from toustorage.simulation.limits import FeederLimits
+    from toustorage.sizing.engines import Execution
     from toustorage.sizing.replay import replay_fleet
 
     sized = ts.load_sizing(sizing)
@@ -55,11 +55,17 @@ def replay(
         output.progress_bar("Replaying") as progress,
         long_parquet(battery_kwh, "battery_kwh") if battery_kwh else nullcontext() as write,
     ):
-        running = Running(progress=progress, **where.options())
+        running = Execution(progress=progress, **where.options())
         fleet = ts.scan_meters(meters, **reading.options())
         keep = (lambda run, _: write(run.battery_kwh)) if write else None
         table, notes = replay_fleet(
-            sized, fleet, charging, Limits(**limited.options()), expected.source(), running, keep
+            sized,
+            fleet,
+            charging,
+            FeederLimits(**limited.options()),
+            expected.source(),
+            running,
+            keep,
         )
     run = ts.Run(table, pd.DataFrame(), notes)
     deliver([run], table, out, report, offers=[(sized.tariff, sized.battery)])

@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 from toustorage import registry
-from toustorage.control import ruled
-from toustorage.control.levels.rules import Problem, Rule
+from toustorage.control import rule_based
 from toustorage.control.policy import Bound, Params, Policy
+from toustorage.control.reservations.rules import Problem, Rule
 from toustorage.errors import InputError
 
 Controller: TypeAlias = Policy | Callable[[Problem], Rule]
@@ -36,7 +36,7 @@ def resolve(controller: object) -> Policy:
             )
         offered = registry.offered("controllers").get(name)
         shipped = registry.owner("controller", name) == "builtin"
-        if shipped and not (ruled.is_ruled(controller) or _same(offered, controller)):
+        if shipped and not (rule_based.is_rule_based(controller) or _same(offered, controller)):
             raise InputError(f"{name!r} is a shipped controller. Give your policy another name.")
         return installed(controller._replace(name=name))
     if not callable(controller) or _takes_two(controller):
@@ -44,20 +44,20 @@ def resolve(controller: object) -> Policy:
             f"The controller {name!r} is {type(controller).__name__}, not a toustorage.Policy or a "
             "function from a Problem to a Rule. Wrap a step as toustorage.Policy(init, step)."
         )
-    return ruled.from_rule(controller, name)
+    return rule_based.from_rule(controller, name)
 
 
-def about(policy: Policy) -> dict[str, Any]:
+def description(policy: Policy) -> dict[str, Any]:
     """What a file keeps in place of its code."""
     init: Any = policy.init
     plugin = init.first[1] if _is_missing(policy) else registry.owner("controller", policy.name)
-    return {"name": policy.name, "plugin": plugin, "ruled": ruled.is_ruled(policy)}
+    return {"name": policy.name, "plugin": plugin, "ruled": rule_based.is_rule_based(policy)}
 
 
 def saving_notes(policy: Policy) -> list[str]:
     """If a file that names it could not be run again as it is."""
     offered = registry.offered("controllers").get(policy.name)
-    if ruled.is_ruled(policy) or _is_missing(policy) or _same(offered, policy):
+    if rule_based.is_rule_based(policy) or _is_missing(policy) or _same(offered, policy):
         return []
     clash = " Another one has that name now, and would be run in its place." * (offered is not None)
     return [
@@ -69,7 +69,7 @@ def saving_notes(policy: Policy) -> list[str]:
 def from_file(kept: dict[str, Any], params: Params) -> Policy:
     """If its plugin is missing, only running it is an error."""
     if kept["ruled"]:
-        policy = ruled.from_rule(partial(_by_name, kept["name"]), kept["name"])
+        policy = rule_based.from_rule(partial(_by_name, kept["name"]), kept["name"])
         return policy._replace(params=params)
     missing = Bound(_refuse, (kept["name"], kept["plugin"]))
     return _if_offered(Policy(missing, missing, name=kept["name"], params=params))
@@ -79,7 +79,7 @@ def installed(policy: Policy) -> Policy:
     """Its plugin may have been registered since its file was opened."""
     policy = _if_offered(policy) if _is_missing(policy) else policy
     if _is_missing(policy):
-        _refuse((policy.name, about(policy)["plugin"]))
+        _refuse((policy.name, description(policy)["plugin"]))
     return policy
 
 
@@ -114,7 +114,7 @@ def _is_missing(policy: Policy) -> bool:
 
 def _if_offered(policy: Policy) -> Policy:
     offered = registry.offered("controllers").get(policy.name)
-    if not isinstance(offered, Policy) or ruled.is_ruled(offered):
+    if not isinstance(offered, Policy) or rule_based.is_rule_based(offered):
         return policy
     return offered._replace(name=policy.name, params=policy.params)
 

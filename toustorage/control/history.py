@@ -11,10 +11,10 @@ import pandas as pd
 from jax import Array, lax
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.levels.following import Demand, kept_after, remembered
+from toustorage.control.reservations.tracking import RecentDemand, kept_after, remembered
 from toustorage.inputs.connection import above
 from toustorage.kernels import batch
-from toustorage.kernels.platforms import apart, on_cpu, unrolled
+from toustorage.kernels.platforms import barrier, on_cpu, unrolled
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, openings
 
@@ -22,7 +22,7 @@ _PAGE = 96  # steps
 _UNROLLED = 16  # stretches, in one pass of an accelerator's loop
 
 
-class Sums(NamedTuple):
+class StretchSums(NamedTuple):
     """Each is (stretches, customers), but for the last two."""
 
     import_kwh: Any
@@ -80,7 +80,7 @@ class History:
             times=batch.bucket(len(self.times_of_day), 96),
         )
         lengths = [len(self.starts)] * 4 + [None, len(self.times_of_day)]
-        self.sums = Sums._make(
+        self.sums = StretchSums._make(
             np.asarray(values)[:length][..., : self.customers].astype(float)
             for values, length in zip(self.on_device, lengths, strict=True)
         )
@@ -125,7 +125,7 @@ def _sums(
     days_per_hour: Array,
     step_hours: Array,
     times: int,
-) -> Sums:
+) -> StretchSums:
     """A CPU is told each step's stretch and time of day, and an accelerator the steps of each."""
     # Import, export and hours by stretch, and the net by time of day.
     figures: list[Callable[[Array], Array]] = [
@@ -138,7 +138,7 @@ def _sums(
     sums = [jnp.zeros((count, net_kwh.shape[1]), net_kwh.dtype) for count in counts]
 
     def add_page(sums: list[Array], page: Any) -> tuple[list[Array], None]:
-        net, groups = apart(page)
+        net, groups = barrier(page)
         return [
             total.at[group].add(figure(net), mode="promise_in_bounds")
             for total, group, figure in zip(sums, groups, figures, strict=True)
@@ -159,11 +159,11 @@ def _sums(
     mean_kw = (days_per_hour[:, None] * (drawn - sent)).sum(axis=0) / (days.sum(axis=0) + 1e-30)
 
     def remember(recent_kw: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
-        drawn, sent, hours, days_per_hour = apart(own)
-        since = Demand(recent_kw, drawn - sent, hours, kept_after(days_per_hour * hours))
+        drawn, sent, hours, days_per_hour = barrier(own)
+        since = RecentDemand(recent_kw, drawn - sent, hours, kept_after(days_per_hour * hours))
         return remembered(since), recent_kw
 
     recent_kw = lax.scan(
         remember, mean_kw, (drawn, sent, hours, days_per_hour), unroll=unrolled(_UNROLLED)
     )[1]
-    return Sums(drawn, sent, hours, recent_kw, mean_kw, by_time)
+    return StretchSums(drawn, sent, hours, recent_kw, mean_kw, by_time)

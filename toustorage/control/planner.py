@@ -18,12 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from toustorage.control.daily_profile import usual_row
 from toustorage.control.dispatch import at_meter, usable_kwh, worth_running
-from toustorage.control.policy import Moments, Observation, Policy, Site, Table, for_all
-from toustorage.control.usual import usual_row
-from toustorage.control.weather import Record
-from toustorage.kernels.platforms import apart, unrolled
-from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves, sells, worths
+from toustorage.control.policy import Moments, Observation, Policy, RowTable, Site, for_all
+from toustorage.control.solar_forecast import Record
+from toustorage.kernels.marginal_value import (
+    BUY,
+    SELL,
+    SOAK,
+    SPILL,
+    USE,
+    break_even_values,
+    moves,
+    sells,
+)
+from toustorage.kernels.platforms import barrier, unrolled
 
 PATHS = 14
 IMPORT_KW = "import_kw"  # a param that the shaver may set: the planner then keeps below it
@@ -42,7 +51,7 @@ _OPTIMISM = 0.015  # of the price: paths know their future, so they overrate a k
 
 class Past(NamedTuple):
     days_kwh: Array  # (steps of the day, paths): the latest day first, NaN if not seen
-    today: Table  # (steps of the day,) since the last plan
+    today: RowTable  # (steps of the day,) since the last plan
     drift_kwh: Array  # (paths,) how far each has lately lain from today
     record: Record | None = None  # of the solar forecast
 
@@ -68,16 +77,16 @@ class Worth(NamedTuple):
     def at(self, kwh: Array) -> Array:
         widths = jnp.diff(self.values, axis=0)
         cells = (jnp.where(self.curve[m] > kwh, widths[m], 0) for m in range(len(widths)))
-        return apart(self.values[0] + sum(apart(self.weight * sum(cells))))
+        return barrier(self.values[0] + sum(barrier(self.weight * sum(cells))))
 
     def above(self, price: Array) -> Array:
         """(paths,) the energy up to which each path by itself puts the worth above `price`."""
         cell, cells = (self.values[1:] <= price).sum(axis=0), len(self.curve)
         if cell.ndim:
-            cell = apart(cell)
+            cell = barrier(cell)
             each = (self.curve[m] * (cell == m) for m in range(1, cells))
-            return apart(sum(each, self.curve[0] * (cell == 0)))
-        return apart(self.curve[jnp.minimum(cell, cells - 1)] * (cell < cells))
+            return barrier(sum(each, self.curve[0] * (cell == 0)))
+        return barrier(self.curve[jnp.minimum(cell, cells - 1)] * (cell < cells))
 
     def meets(
         self, price: Callable[[Array], tuple[Array, Array]], each_kwh: Array, *corners: Array
@@ -86,15 +95,15 @@ class Worth(NamedTuple):
 
         That lies among the levels of each path by itself, and often at a corner of the price.
         """
-        least, most = low, high = apart(
+        least, most = low, high = barrier(
             (reduce(jnp.minimum, each_kwh), reduce(jnp.maximum, each_kwh))
         )
         for _ in range(_HALVINGS):
             kwh = (low + high) / 2
             for corner in corners:
                 kwh = jnp.where((low < corner) & (corner < high), corner, kwh)
-            worth, (below, above) = self.at(apart(kwh)), price(kwh)
-            low, high = apart(
+            worth, (below, above) = self.at(barrier(kwh)), price(kwh)
+            low, high = barrier(
                 (jnp.where(worth > below, kwh, low), jnp.where(worth > above, high, kwh))
             )
         return jnp.where(low == least, low, jnp.where(high == most, high, (low + high) / 2))
@@ -103,27 +112,27 @@ class Worth(NamedTuple):
 def init(site: Site) -> Past:
     unseen = jnp.full((site.clock.steps_a_day, PATHS), jnp.nan, site.capacity_kwh.dtype)
     record = Record.like(unseen) if site.clock.has_forecast else None
-    return Past(unseen, Table(unseen[:, 0]), jnp.zeros_like(unseen[0]), record)
+    return Past(unseen, RowTable(unseen[:, 0]), jnp.zeros_like(unseen[0]), record)
 
 
 def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
     site, ahead, day = now.site, now.ahead, now.site.clock.steps_a_day
     # A missing reading is as a week before.
     today_kwh = jnp.where(jnp.isnan(past.today.rows), past.days_kwh[:, 6], past.today.rows)
-    days_kwh = apart(jnp.concatenate([today_kwh[:, None], past.days_kwh[:, :-1]], axis=1))
+    days_kwh = barrier(jnp.concatenate([today_kwh[:, None], past.days_kwh[:, :-1]], axis=1))
     # Where a path would reach today, it goes on a week earlier.
     lags = np.arange(1, PATHS + 1)
     column = lags - 1 - (np.arange(len(ahead.hour)) >= day)[:, None]
     at = _slot(now, ahead.hour)[:, None], jnp.where(column < 0, 6, column)
-    seen_kwh, record = apart(days_kwh[at]), past.record
+    seen_kwh, record = barrier(days_kwh[at]), past.record
     if record:
         coming_kwh = now.forecast_kwh[(np.arange(day) - _slot(now, now.hour)) % day]
         record = record.after(past.today.rows, past.days_kwh, coming_kwh)
-        seen_kwh = apart(seen_kwh - record.more_kwh(now.forecast_kwh, *at))
-    usual_kwh = apart(
+        seen_kwh = barrier(seen_kwh - record.more_kwh(now.forecast_kwh, *at))
+    usual_kwh = barrier(
         site.params["sunny_kw"][usual_row(ahead.weekday, ahead.hour)] * site.clock.hours
     )
-    paths_kwh = apart(jnp.where(jnp.isnan(seen_kwh), usual_kwh[:, None], seen_kwh))
+    paths_kwh = barrier(jnp.where(jnp.isnan(seen_kwh), usual_kwh[:, None], seen_kwh))
 
     worth = _worths(now)
     edges = partial(_cell_edges, site)
@@ -145,25 +154,25 @@ def plan(past: Past, now: Observation) -> tuple[Plan, Past]:
         jnp.where(jnp.isnan(seen_kwh[0]), _UNSEEN, 1).astype(values.dtype),
         jnp.cumsum(jnp.maximum(-paths_kwh, 0).max(axis=1), axis=0),
     )
-    return made, Past(days_kwh, Table(jnp.full_like(today_kwh, jnp.nan)), past.drift_kwh, record)
+    return made, Past(days_kwh, RowTable(jnp.full_like(today_kwh, jnp.nan)), past.drift_kwh, record)
 
 
 def step(past: Past, now: Observation) -> tuple[Array, Past]:
     site, made, t = now.site, now.plan, now.steps_since_plan
     fading = 0.5 ** (site.clock.hours / _DRIFT_HALF_LIFE_HOURS)
-    drift_kwh = apart(fading * past.drift_kwh + now.net_kwh - apart(made.paths_kwh[t]))
-    closeness = jnp.exp(drift_kwh**2 * apart(-2 * PATHS / (sum(drift_kwh**2) + 1e-12)))
-    weight = apart(for_all(apart(made.prior[t]), now) * made.trust * closeness)
-    worth = Worth(apart(made.curves[t]), weight * apart(1 / sum(weight)), made.values)
+    drift_kwh = barrier(fading * past.drift_kwh + now.net_kwh - barrier(made.paths_kwh[t]))
+    closeness = jnp.exp(drift_kwh**2 * barrier(-2 * PATHS / (sum(drift_kwh**2) + 1e-12)))
+    weight = barrier(for_all(barrier(made.prior[t]), now) * made.trust * closeness)
+    worth = Worth(barrier(made.curves[t]), weight * barrier(1 / sum(weight)), made.values)
     # Of equal prices, a later one serves for buying and an earlier one for using.
     price = _worths(now)[0] + 2e-5 * jnp.abs(made.values).max(axis=0)
-    price = apart(price.at[USE].add(_OPTIMISM * jnp.abs(now.price)))
+    price = barrier(price.at[USE].add(_OPTIMISM * jnp.abs(now.price)))
     buys = _may_buy(site, now.net_kwh, price)
     kwh, stored_kwh = _best_level(now, worth, price, buys), usable_kwh(now)[0]
     if not site.clock.daily_prices:
         # It buys early what this price should leave in store, less what the sun may yet give.
         end = jnp.minimum(t + now.ahead.steps_left[0], len(made.curves) - 1).astype(t.dtype)
-        ending = worth._replace(curve=apart(made.curves[end]))
+        ending = worth._replace(curve=barrier(made.curves[end]))
         target_kwh = ending.meets(lambda _: (price[BUY],) * 2, ending.above(price[BUY]))
         target_kwh -= (made.sun_kwh[end] - made.sun_kwh[t]) * site.efficiency
         early_kwh = stored_kwh + (target_kwh - stored_kwh) * now.ahead.pace[0]
@@ -190,7 +199,7 @@ def _best_level(now: Observation, worth: Worth, price: Array, buys: Array) -> Ar
     each_kwh = jnp.where(sunny, worth.above(price[SOAK]), worth.above(price[USE]))
     each_kwh = jnp.maximum(each_kwh, jnp.minimum(served, worth.above(price[SELL])))
     each_kwh = jnp.maximum(worth.above(price[BUY]) * buys, jnp.minimum(soaked, each_kwh))
-    each_kwh = apart(jnp.clip(each_kwh, served - able[SELL], soaked + able[BUY]))
+    each_kwh = barrier(jnp.clip(each_kwh, served - able[SELL], soaked + able[BUY]))
     return worth.meets(around, each_kwh, served, soaked)
 
 
@@ -208,12 +217,12 @@ def _curves(now: Observation, paths_kwh: Array, worth: Array, values: Array) -> 
         return [(one > points).astype(values.dtype) - (i in into) for i, one in enumerate(worth)]
 
     def back(curve: Array, given: list[Array]) -> tuple[Array, Array]:
-        net_kwh, grid_share, price, *shared = apart(given)
+        net_kwh, grid_share, price, *shared = barrier(given)
         pays = paying(price) if own else [for_all(one, now) for one in shared[0]]
         grid_kwh = grid_share * capacity_kwh * _may_buy(site, net_kwh, price)
         able = _held(moves(net_kwh, site, grid_kwh, price[SOAK]), net_kwh, site)
         change = sum(share * able[move] for move, share in enumerate(pays)) + sum(able[len(pays) :])
-        curve = apart(jnp.clip(curve + change, 0, capacity_kwh))
+        curve = barrier(jnp.clip(curve + change, 0, capacity_kwh))
         return curve, curve
 
     # What is left at the horizon is worth no more than the cheapest use of the day before it.
@@ -235,11 +244,11 @@ def _held(able: list[Array], net_kwh: Array, site: Site) -> list[Array]:
     limits_kwh = [site.params[IMPORT_KW] * site.clock.hours] if IMPORT_KW in site.params else []
     limits_kwh += [] if site.max_import_kwh is None else [site.max_import_kwh]
     if not limits_kwh:
-        return apart(able)
+        return barrier(able)
     room_kwh = reduce(jnp.minimum, limits_kwh) - jnp.maximum(net_kwh, 0)
     over_kwh = jnp.clip(-room_kwh * (1 / site.efficiency), 0, able[USE])
     bought_kwh = jnp.clip(room_kwh * site.efficiency, 0, able[BUY])
-    return apart([bought_kwh, able[USE] - over_kwh, *able[SOAK:], over_kwh])
+    return barrier([bought_kwh, able[USE] - over_kwh, *able[SOAK:], over_kwh])
 
 
 def _worths(now: Observation) -> Any:
@@ -247,7 +256,7 @@ def _worths(now: Observation) -> Any:
     site, price, export_price = now.site, now.prices_ahead, now.export_prices_ahead
     selling = sells(price, export_price, _slot(now, now.ahead.hour), len(price))
     price = jnp.where(selling & (site.export_kwh > 0), export_price, price)
-    worth = worths(price, export_price, site.efficiency, site.wear_cost_per_kwh)
+    worth = break_even_values(price, export_price, site.efficiency, site.wear_cost_per_kwh)
     worth = worth.at[:, SELL].min(worth[:, USE])
     return worth if site.max_export_kwh is None else jnp.append(worth, 0 * worth[:, :1], 1)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.kernels.platforms import apart
+from toustorage.kernels.platforms import barrier
 
 if TYPE_CHECKING:
     from toustorage.control.history import History
@@ -181,14 +181,14 @@ class Policy(NamedTuple):
         return hash((self.init, self.step, self.plan))
 
 
-class Table(NamedTuple):
+class RowTable(NamedTuple):
     """A large part of a state, of which a step writes one row. The engine never copies it whole."""
 
     rows: Array
 
-    def put(self, now: Observation, row: Array, value: Array) -> Table:
-        value = jnp.where(now.steps_since_reading > 0, value, apart(self.rows[row]))
-        return Table(lax.dynamic_update_index_in_dim(self.rows, apart(value), row, 0))
+    def put(self, now: Observation, row: Array, value: Array) -> RowTable:
+        value = jnp.where(now.steps_since_reading > 0, value, barrier(self.rows[row]))
+        return RowTable(lax.dynamic_update_index_in_dim(self.rows, barrier(value), row, 0))
 
 
 @dataclass(frozen=True)
@@ -202,7 +202,7 @@ class Bound:
         return self.function(self.first, *others)
 
 
-def code(policy: Policy) -> Policy:
+def compiled_part(policy: Policy) -> Policy:
     """The part that is compiled, which policies of any name and params share."""
     reads = repr([_constants(one, set()) for one in policy[:3]])
     return Policy(*policy[:3], name=reads, paces=policy.paces, broadcasts=policy.broadcasts)

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from toustorage.control import stepped
+from toustorage.control import stepped_fees
+from toustorage.control.daily_profile import usual_row
 from toustorage.control.dispatch import at_meter, usable_kwh
 from toustorage.control.history import History
 from toustorage.control.planner import IMPORT_KW
@@ -25,15 +26,14 @@ from toustorage.control.policy import (
     Observation,
     Params,
     Policy,
+    RowTable,
     Site,
     State,
-    Table,
-    code,
+    compiled_part,
     for_all,
 )
-from toustorage.control.usual import usual_row
 from toustorage.inputs.battery import Battery
-from toustorage.kernels.platforms import apart
+from toustorage.kernels.platforms import barrier
 from toustorage.tariffs.calendars import MONTHS, members
 from toustorage.tariffs.tariff import billed_peaks
 from toustorage.tariffs.timeline import in_hours
@@ -66,16 +66,16 @@ _TUNINGS = tuple(
 BESIDE_A_PLAN = _TUNINGS[0], _TUNINGS[1], _TUNINGS[4]
 
 
-class Forecast(NamedTuple):
+class DemandForecast(NamedTuple):
     """Of demand, in kW."""
 
-    profile: Table  # (48,) by the hour of a working day, and of any other
+    profile: RowTable  # (48,) by the hour of a working day, and of any other
     departure: Array  # of the last hour or two from the profile
     error: Array  # the usual size of a surprise
     mean: Array  # of the last days
 
 
-class Peaks(NamedTuple):
+class PeakState(NamedTuple):
     """Under one charge, in kW."""
 
     recent: Array  # the peak of demand on a high day
@@ -85,19 +85,19 @@ class Peaks(NamedTuple):
     import_sum: Array
     counted: Array  # whether the last reading counts, which the meter has not shown yet
     billed: tuple[Array, ...]  # the highest daily peaks of import, in falling order
-    steps: tuple[stepped.Drawdown, ...] = ()
+    steps: tuple[stepped_fees.Drawdown, ...] = ()
 
 
 class Shaving(NamedTuple):
-    forecast: Forecast
-    peaks: tuple[Peaks, ...]
+    forecast: DemandForecast
+    peaks: tuple[PeakState, ...]
     trading: State
     limit_kw: Array  # the last threshold that holds at most hours, for the trader's next plan
 
 
 def shaving(trader: Policy) -> Policy:
     """`trader` with its peaks shaved. If it does not plan, it also fills up when cheapest."""
-    inner = code(trader)
+    inner = compiled_part(trader)
     plan = inner.plan and Bound(_plan, inner)
     return Policy(
         Bound(_init, inner),
@@ -151,9 +151,9 @@ def _init(trader: Policy, site: Site) -> Shaving:
     mean = (5 * profile[:24].mean() + 2 * profile[24:].mean()) / 7
     # It does not guess a month's peak from another season: the first day sets it.
     charges, billed = site.charges.rank.shape
-    steps = (stepped.init(site.capacity_kwh),) * site.charges.tops_kw.shape[1]
-    peaks = Peaks(zero, zero, zero, zero, zero, jnp.array(False), (zero,) * billed, steps)
-    forecast = Forecast(Table(profile), zero, zero, mean)
+    steps = (stepped_fees.init(site.capacity_kwh),) * site.charges.tops_kw.shape[1]
+    peaks = PeakState(zero, zero, zero, zero, zero, jnp.array(False), (zero,) * billed, steps)
+    forecast = DemandForecast(RowTable(profile), zero, zero, mean)
     return Shaving(forecast, (peaks,) * charges, trader.init(site), zero + _NEVER_KW)
 
 
@@ -171,15 +171,15 @@ def _step(trader: Policy, state: Shaving, now: Observation) -> tuple[Array, Shav
     middles = np.append(0, (clock.minutes + 30 + 60 * np.arange(HOURS_AHEAD)) // clock.minutes)
     rows = usual_row(now.ahead.weekday, now.ahead.hour)
     forecast = _learned(state.forecast, now, rows[0])
-    usual_kw = apart(forecast.profile.rows[rows[middles[1:]]])
+    usual_kw = barrier(forecast.profile.rows[rows[middles[1:]]])
     margin_kw = now.site.params["margin"] * state.forecast.error
     lasting = for_all(_PERSISTENCE ** np.arange(1, len(middles), dtype=np.float32), now)
     hours_kw = [
         now.net_kwh / clock.hours,
-        *apart(usual_kw + forecast.departure * lasting + margin_kw),
+        *barrier(usual_kw + forecast.departure * lasting + margin_kw),
     ]
     peaks = [_brought_up(one, now, j) for j, one in enumerate(state.peaks)]
-    closed_kw = apart(_NEVER_KW * ~now.ahead.counts[middles].T).astype(now.net_kwh.dtype)
+    closed_kw = barrier(_NEVER_KW * ~now.ahead.counts[middles].T).astype(now.net_kwh.dtype)
     thresholds = [
         _threshold(one, now, j, state.forecast.mean, hours_kw, closed_kw[j])
         for j, one in enumerate(peaks)
@@ -192,12 +192,12 @@ def _step(trader: Policy, state: Shaving, now: Observation) -> tuple[Array, Shav
     return wish_kwh, Shaving(forecast, tuple(peaks), trading, limit_kw)
 
 
-def _learned(forecast: Forecast, now: Observation, row: Array) -> Forecast:
-    hours, usual_kw = now.site.clock.hours, apart(forecast.profile.rows[row])
+def _learned(forecast: DemandForecast, now: Observation, row: Array) -> DemandForecast:
+    hours, usual_kw = now.site.clock.hours, barrier(forecast.profile.rows[row])
     now_kw = now.net_kwh / hours
     surprise = now_kw - usual_kw
     learned_kw = usual_kw + _LEARNING * min(hours, 1) * surprise
-    return Forecast(
+    return DemandForecast(
         forecast.profile.put(now, row, learned_kw),
         surprise + (forecast.departure - surprise) * _SMOOTHING**hours,
         forecast.error + (jnp.abs(surprise - forecast.departure) - forecast.error) * (hours / 48),
@@ -205,7 +205,7 @@ def _learned(forecast: Forecast, now: Observation, row: Array) -> Forecast:
     )
 
 
-def _brought_up(peaks: Peaks, now: Observation, j: int) -> Peaks:
+def _brought_up(peaks: PeakState, now: Observation, j: int) -> PeakState:
     """Count the last import. Close the average, the day or the bill that has ended since."""
     site, ahead, since = now.site, now.ahead, now.steps_since_reading
     last_kw = jnp.maximum(now.last_meter_kwh, 0) / site.clock.hours
@@ -219,7 +219,7 @@ def _brought_up(peaks: Peaks, now: Observation, j: int) -> Peaks:
     for peak in peaks.billed:
         billed.append(jnp.where(since > ahead.steps_into_bill[0, j], 0, jnp.maximum(peak, higher)))
         higher = jnp.minimum(peak, higher)
-    return Peaks(
+    return PeakState(
         jnp.where(new_day, moved, recent),
         jnp.where(new_day, 0, today),
         jnp.where(new_day, 0, import_today),
@@ -228,13 +228,13 @@ def _brought_up(peaks: Peaks, now: Observation, j: int) -> Peaks:
         ahead.counts[0, j],
         tuple(billed),
         tuple(
-            stepped.drawn_down(one, now, top_kw, ahead.counts[0, j])
+            stepped_fees.drawn_down(one, now, top_kw, ahead.counts[0, j])
             for one, top_kw in zip(peaks.steps, site.charges.tops_kw[j], strict=True)
         ),
     )
 
 
-def _with_demand(peaks: Peaks, now: Observation, j: int) -> Peaks:
+def _with_demand(peaks: PeakState, now: Observation, j: int) -> PeakState:
     now_kw = jnp.maximum(now.net_kwh, 0) / now.site.clock.hours
     total = peaks.demand_sum + jnp.where(peaks.counted, now_kw, 0)
     mean_kw = total * (1 / now.site.charges.block_steps[j])
@@ -260,7 +260,7 @@ class _Threshold(NamedTuple):
 
 
 def _threshold(
-    peaks: Peaks,
+    peaks: PeakState,
     now: Observation,
     j: int,
     mean_kw: Array,
@@ -272,7 +272,7 @@ def _threshold(
     depth = jnp.where(wide, site.params["wide_depth"], site.params["narrow_depth"])
     billed_kw = sum(peak * charges.rank[j, k] for k, peak in enumerate(peaks.billed))
     open_kw = (kw - closed for kw, closed in zip(hours_kw, closed_kw, strict=True))
-    coming_kw = apart(reduce(jnp.maximum, open_kw, peaks.demand_today))
+    coming_kw = barrier(reduce(jnp.maximum, open_kw, peaks.demand_today))
     # Below today's highest hour less the battery's power, a threshold would only waste energy.
     # One on all hours cannot lie near the mean either, since the battery has to charge below it.
     highest_kw = jnp.maximum(peaks.recent, coming_kw)
@@ -285,7 +285,7 @@ def _threshold(
     if peaks.steps:
         owed_kw, is_stepped = _owed_kw(peaks, charges.rank[j]), charges.tops_kw[j].any()
         given = charges.tops_kw[j], owed_kw, depth, charges.rank[j, 0] == 0
-        top_kw, kept_kwh = stepped.held(now, peaks.steps, *given)
+        top_kw, kept_kwh = stepped_fees.held(now, peaks.steps, *given)
         target_kw, rise_kw = jnp.where(is_stepped, top_kw, target_kw), rise_kw * ~is_stepped
     free_kw = jnp.maximum(jnp.maximum(billed_kw, peaks.import_today), charges.min_kw[j])
     if "ratchet_kw" in site.params:  # what other months' peaks will bill, even when fully shaved
@@ -293,9 +293,9 @@ def _threshold(
         shaved_off_kw = site.params["ratchet"][j] * site.discharge_kwh / site.clock.hours
         free_kw = jnp.maximum(free_kw, earlier_kw - shaved_off_kw)
     return _Threshold(
-        apart(free_kw),
-        apart(target_kw),
-        apart(rise_kw),
+        barrier(free_kw),
+        barrier(target_kw),
+        barrier(rise_kw),
         kept_kwh,
         closed_kw,
         now.ahead.steps_into_block[0, j] + 1,
@@ -304,7 +304,7 @@ def _threshold(
     )
 
 
-def _owed_kw(peaks: Peaks, rank: Array) -> Array:
+def _owed_kw(peaks: PeakState, rank: Array) -> Array:
     """The least that will be billed: the mean of the highest days so far, with today."""
     count, total, higher = rank.argmax() + 1, jnp.zeros_like(peaks.recent), peaks.import_today
     for k, peak in enumerate(peaks.billed):
@@ -339,9 +339,9 @@ def _shaved(
         return kwh
 
     # The least rise at which the battery lasts, read between those that are tried.
-    needed_kwh = apart(need_kwh(0))
+    needed_kwh = barrier(need_kwh(0))
     needs_kwh = {rise: need_kwh(rise) if rise else needed_kwh for rise in _RISES}
-    short = apart(
+    short = barrier(
         {r: kwh + hours * drain_kw(over_kw(r)) - stored_kwh for r, kwh in needs_kwh.items()}
     )
     rise = sum(

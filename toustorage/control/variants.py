@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from toustorage.arrays import Ints
-from toustorage.control.policy import Bound, Observation, Policy, Site, State, code
+from toustorage.control.policy import Bound, Observation, Policy, Site, State, compiled_part
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
 
 LAST_RESORT = 2
@@ -23,7 +23,7 @@ Numbered = tuple[tuple[int, Policy], ...]
 def either(variants: tuple[Policy, ...], numbers: Any = None) -> Policy:
     """It runs them all side by side, or those of these `numbers`."""
     numbers = range(len(variants)) if numbers is None else numbers
-    own = tuple((int(i), code(variants[i])) for i in numbers)
+    own = tuple((int(i), compiled_part(variants[i])) for i in numbers)
     return Policy(
         Bound(_init, own),
         Bound(_step, own),

@@ -15,10 +15,10 @@ from pandapower.powerflow import LoadflowNotConverged
 
 from toustorage.arrays import Bools, Floats
 from toustorage.control.policy import Policy
-from toustorage.errors import InputError, some, warn
+from toustorage.errors import InputError, first_few, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import batteries, curtailing, older, plans, solar
-from toustorage.grid.attached.stepping import Stepper
+from toustorage.grid.attached import batteries, curtailment, migrations, plans, solar
+from toustorage.grid.attached.stepper import Stepper
 from toustorage.grid.attached.voltages import Vars
 from toustorage.readers.nets import power_columns
 from toustorage.simulation.guards import undecided_note
@@ -38,7 +38,7 @@ class FleetController(Controller):  # type: ignore[misc]
     _stepper: Stepper | None = None
     _policy: Policy | None = None  # no file holds it, so one that is opened finds it by its name
     _vars: Vars | None = None
-    _curtailed: Sequence[curtailing.Change] = ()
+    _curtailed: Sequence[curtailment.Change] = ()
     _asked: tuple[batteries.Links, Floats] | None = None  # the batteries' power in this step
     three_phase = passed_limit = undecided = False
     steps_not_settled = 0  # of volt-var, in this run
@@ -74,7 +74,7 @@ class FleetController(Controller):  # type: ignore[misc]
         self.__dict__.update(attributes)
         if self.format == 1:  # it holds its plan itself
             self.token, self.steps = self.plan["token"], len(self.plan["period"])
-            self._plan = older.from_format_2(older.from_format_1(self.plan))
+            self._plan = migrations.from_format_2(migrations.from_format_1(self.plan))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         attributes: Any = self.__getstate__()
@@ -83,7 +83,7 @@ class FleetController(Controller):  # type: ignore[misc]
     def _loaded(self, net: pandapowerNet) -> plans.Plan:
         if self._plan is None:
             self._plan = plans.load(net, self.token)
-            self._plan = older.from_format_2(self._plan) if self.format == 2 else self._plan
+            self._plan = migrations.from_format_2(self._plan) if self.format == 2 else self._plan
         return self._plan
 
     @property
@@ -183,7 +183,7 @@ class FleetController(Controller):  # type: ignore[misc]
         )
         self._asked = links, batteries.flowing_mw(net, links)
         if curtailed_mw.any():
-            self._curtailed = curtailing.curtail(net, links.meter_of, buses, curtailed_mw)
+            self._curtailed = curtailment.curtail(net, links.meter_of, buses, curtailed_mw)
         if first or not self.undecided:
             warn(undecided_note(stepper.policy, undecided))
             self.undecided = bool(undecided.any())
@@ -192,7 +192,7 @@ class FleetController(Controller):  # type: ignore[misc]
             warn([f"From {self._now(net)} the batteries cannot hold the feeder's limit."])
 
     def _restore(self, net: pandapowerNet) -> None:
-        curtailing.restore(net, self._curtailed)
+        curtailment.restore(net, self._curtailed)
         self._curtailed = ()
 
     def _refuse_overwritten(self, net: pandapowerNet) -> None:
@@ -200,7 +200,7 @@ class FleetController(Controller):  # type: ignore[misc]
         if asked and (changed := abs(batteries.flowing_mw(net, asked[0]) - asked[1]) > 1e-9).any():
             raise InputError(
                 f"At {self._now(net)} another controller changed the power of rows "
-                f"{some(net.storage.index[asked[0].storage[changed]])} of net.storage, so their "
+                f"{first_few(net.storage.index[asked[0].storage[changed]])} of net.storage, so their "
                 "stored energy would be wrong. Take them out of that controller. For vars, give "
                 "attach a volt_var; to limit the power, set max_p_mw or min_p_mw."
             )

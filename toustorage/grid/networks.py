@@ -9,12 +9,12 @@ import pandapower as pp
 import pandapower.networks
 from pandapower import pandapowerNet
 
-from toustorage.errors import InputError, one_of, warn
+from toustorage.errors import InputError, check_choice, warn
 from toustorage.files import replacing
 from toustorage.grid.placement import Loads
 from toustorage.inputs.meters import positions
 from toustorage.readers import nets
-from toustorage.readers.lists import read_columns
+from toustorage.readers.lookup_tables import read_columns
 from toustorage.readers.nets import Label
 from toustorage.registry import plugin_manager
 from toustorage.sizing.accounts import OK
@@ -49,7 +49,7 @@ def shipped_or_saved(source: str) -> pandapowerNet:
         if getattr(make, "__module__", "").startswith("pandapower.networks.")
         and not name.startswith("_")
     }
-    one_of("file or network", source, shipped, listed=False)
+    check_choice("file or network", source, shipped, listed=False)
     try:
         net = shipped[source]()
     except TypeError:

@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, number, one_of, option, some, warn
+from toustorage.errors import InputError, check_choice, first_few, number, option, warn
 from toustorage.inputs.meters import positions
 from toustorage.readers import nets
 from toustorage.readers.nets import Label
@@ -42,7 +42,7 @@ def place(
     every = _loads(net)
     given = _by_name(every, sizing) if loads is None else nets.as_mapping("loads", loads)
     if strangers := [label for label in given if label not in every.index]:
-        raise InputError(f"loads names rows that net.load does not have: {some(strangers)}.")
+        raise InputError(f"loads names rows that net.load does not have: {first_few(strangers)}.")
     named = nets.bus_names(every)
     buses = every.loc[
         [label for label, who in given.items() if isinstance(who, str) and who == named[label]]
@@ -55,7 +55,7 @@ def place(
             .drop(buses.drop_duplicates("bus").index)
         ):
             raise InputError(
-                f"Loads {some(shared)} are given a customer, but another stands for their whole "
+                f"Loads {first_few(shared)} are given a customer, but another stands for their whole "
                 "bus. Leave them out of loads."
             )
         behind = nets.at_buses(net, buses, behind)
@@ -73,14 +73,16 @@ def place(
     if (members.row < 0).all():
         names = every["name"].dropna() if loads is None else members["name"]
         raise InputError(
-            f"No load ({some(names, 3) or 'none has a name'}) matches a customer "
-            f"({some(sizing.table.index, 3)}). Name the loads after the customers, pass "
+            f"No load ({first_few(names, 3) or 'none has a name'}) matches a customer "
+            f"({first_few(sizing.table.index, 3)}). Name the loads after the customers, pass "
             "loads={load index: customer} (--loads FILE), or draw them with populate (--populate)."
         )
     if len(unknown := members["name"][members.listed & (members.row < 0)]):
-        raise InputError(f"loads names customers that the sizing does not have: {some(unknown)}.")
+        raise InputError(
+            f"loads names customers that the sizing does not have: {first_few(unknown)}."
+        )
     if loads is not None and len(unknown := members["name"][members.row < 0]):
-        warn([f"loads names customers that the sizing does not have: {some(unknown)}."])
+        warn([f"loads names customers that the sizing does not have: {first_few(unknown)}."])
     members = members[members.row >= 0].reset_index(drop=True)
     members["site"], labels = pd.factorize(members.load)
     # A customer who stands alone at a load keeps their own readings, so these come first.
@@ -132,7 +134,7 @@ def unmatched(
 
 def buyers(members: pd.DataFrame, order: str, seed: int) -> Ints:
     """The index of those whom a battery or solar pays, in the order in which they buy."""
-    one_of("order", order, ORDERS)
+    check_choice("order", order, ORDERS)
     gaining = members[(members.status == OK) & (members.capacity_kwh + members.solar_kw > 0)]
     shuffled = gaining.sample(frac=1, random_state=int(number("seed", seed, 0, 2**32 - 1)))
     ordered = shuffled if order == "random" else gaining.sort_values("payback_years", kind="stable")
@@ -159,7 +161,7 @@ def phase_shares(net: pandapowerNet, loads: pd.DataFrame) -> tuple[Floats, list[
     unknown = ~(weights.sum(axis=1) > 0)
     weights[unknown] = 1
     note = (
-        f"Loads {some(loads.index[unknown])} have no power in the table that shows their phases, "
+        f"Loads {first_few(loads.index[unknown])} have no power in the table that shows their phases, "
         "so they were taken as balanced. Set p_a_mw, p_b_mw or p_c_mw."
     )
     notes = [note] * bool(unknown.any())
@@ -169,7 +171,7 @@ def phase_shares(net: pandapowerNet, loads: pd.DataFrame) -> tuple[Floats, list[
         ]
     ):
         notes.append(
-            f"The readings and batteries of loads {some(split)} are split among the phases as "
+            f"The readings and batteries of loads {first_few(split)} are split among the phases as "
             "their profiles are on average, and not step by step."
         )
     return weights / weights.sum(axis=1, keepdims=True), notes
@@ -182,7 +184,7 @@ def generator_notes(net: pandapowerNet, placed: Placement, otherwise: str) -> li
     producing = (sgens.p_mw * sgens.scaling != 0) | nets.driven(nets.profiles(net), sgens)
     beside = sgens.index[producing & sgens.bus.isin(placed.loads.bus)]
     note = (
-        f"Static generators {some(beside)} share a bus with a customer, and {otherwise}. If they "
+        f"Static generators {first_few(beside)} share a bus with a customer, and {otherwise}. If they "
         f"are behind the meter, name them in {option('generators')}, or read the net with "
         f"{option('by', 'bus')}."
     )
@@ -192,7 +194,7 @@ def generator_notes(net: pandapowerNet, placed: Placement, otherwise: str) -> li
 def scaling_notes(loads: pd.DataFrame) -> list[str]:
     scaled = loads[~loads.listed & ~loads.scaling.isin([0, 1])]
     note = (
-        f"Loads {some(scaled.index)} have a scaling, which multiplies their customer's demand, but "
+        f"Loads {first_few(scaled.index)} have a scaling, which multiplies their customer's demand, but "
         "the battery is not scaled. If a load stands for many homes, list them in "
         f"{option('loads')} or draw them with populate (--populate)."
     )
@@ -225,7 +227,7 @@ def populate(
             else dict.fromkeys(loads.index, homes)
         )
         if strangers := [label for label in given if label not in loads.index]:
-            raise InputError(f"homes names no load in service: {some(strangers)}.")
+            raise InputError(f"homes names no load in service: {first_few(strangers)}.")
         counts = pd.Series(
             {label: number("homes", n, 0) for label, n in given.items()}, dtype=float
         )
@@ -246,7 +248,7 @@ def populate(
 
 def _peak_kw(sizing: Sizing, rows: Ints) -> float:
     """What one customer adds to the peak of many."""
-    profile_kw, month_kw = (values[:, rows].mean(axis=1) for values in sizing.habits)
+    profile_kw, month_kw = (values[:, rows].mean(axis=1) for values in sizing.load_profiles)
     # Solar lowers the mean day, but not the evenings of the highest month.
     peak_kw = float(profile_kw.max() * month_kw.max() / max(month_kw.mean(), 1e-12))
     if not peak_kw > 0:
@@ -263,6 +265,8 @@ def _enough(net: pandapowerNet, loads: pd.DataFrame, peak_kw: float) -> pd.Serie
         rated_mw[own.index] = nets.drawn(net, table, own.row, highest)[0].sum(axis=-1)
     if len(idle := loads.index[~(rated_mw > 0)]):
         warn(
-            [f"Loads without a rated power get no customers: {some(idle)}. Give `homes` for them."]
+            [
+                f"Loads without a rated power get no customers: {first_few(idle)}. Give `homes` for them."
+            ]
         )
     return (1e3 * rated_mw[rated_mw > 0] / peak_kw).round().clip(lower=1)

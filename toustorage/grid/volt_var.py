@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import InputError, one_of, option
+from toustorage.errors import InputError, check_choice, option
 
 VoltVar: TypeAlias = str | ArrayLike | None
 """A curve's name, or its points: pairs of a voltage in pu and a share of the rating."""
@@ -47,7 +47,7 @@ def curve(given: VoltVar) -> Curve | None:
     if given is None:
         return None
     if isinstance(given, str):
-        one_of("volt_var", given, CURVES)
+        check_choice("volt_var", given, CURVES)
         return CURVES[given]
     try:
         vm_pu, share = np.array([*given.items()] if hasattr(given, "items") else given, float).T

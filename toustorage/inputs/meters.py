@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import CAUTION, InputError, some
+from toustorage.errors import CAUTION, InputError, first_few
 
 NO_IMPORT = "has no import or consumption readings"
 FLAWS = {
@@ -86,7 +86,7 @@ def caution_notes(cautions: Mapping[Hashable, str]) -> tuple[str, ...]:
             kinds.setdefault(re.sub(r"[\d,.]+|(day|hour)s?", "", text), []).append((name, text))
     notes = []
     for (name, text), *others in kinds.values():
-        also = f" The like holds for {some((one for one, _ in others), 3)}." if others else ""
+        also = f" The like holds for {first_few((one for one, _ in others), 3)}." if others else ""
         notes.append(f"{CAUTION}{name}: {text}.{also}")
     return tuple(notes)
 
@@ -149,7 +149,7 @@ def refuse_widespread(faults: Mapping[Hashable, str], customers: int) -> None:
     idle = sum(NO_IMPORT in text for text in faults.values())
     if 2 * (len(faults) - idle) >= customers - idle:
         (_, first), *others = faults.items()
-        also = f" Also affected: {some(name for name, _ in others)}." if others else ""
+        also = f" Also affected: {first_few(name for name, _ in others)}." if others else ""
         raise InputError(first + also)
 
 

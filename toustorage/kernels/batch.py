@@ -88,7 +88,7 @@ def _fitting(device: Any, bytes_each: int) -> int:
     return int(1 << max(memory_bytes(device) // 4 // bytes_each, _NARROWEST).bit_length() - 1)
 
 
-def single(tree: Any) -> Any:
+def in_kernel_types(tree: Any) -> Any:
     """In the types that kernels work in."""
     kinds = {"f": np.float32, "i": np.int32}
     return jax.tree.map(lambda one: np.asarray(one, kinds.get(np.asarray(one).dtype.kind)), tree)

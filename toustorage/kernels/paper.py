@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     """(customers,) The storage cost from which no battery can pay, eq. 7."""
 
 
-class _Day(NamedTuple):
+class _RotatedDay(NamedTuple):
     """The day rotated so that a cheapest period comes first."""
 
     first: Array
@@ -69,12 +69,12 @@ def _summary_jvp(primals: Any, tangents: Any) -> Any:
     return (days, total, large), (jnp.zeros_like(days), change, jnp.zeros_like(large))
 
 
-def _rotate(prices: Array, demand: Array, round_trip: Array) -> _Day:
+def _rotate(prices: Array, demand: Array, round_trip: Array) -> _RotatedDay:
     efficiency, first = jnp.sqrt(round_trip), jnp.argmin(prices)
     order = (first + jnp.arange(len(prices))) % len(prices)
     days, total, large = _summary(demand)
     bill = (prices[:, None] * total / jnp.maximum(days, 1)).sum(axis=0)
-    return _Day(
+    return _RotatedDay(
         first,
         prices[order] / efficiency,
         prices[order] * efficiency,
@@ -87,7 +87,7 @@ def _rotate(prices: Array, demand: Array, round_trip: Array) -> _Day:
     )
 
 
-def _values(day: _Day, width: Array, levels: int) -> Array:
+def _values(day: _RotatedDay, width: Array, levels: int) -> Array:
     # Rotating the rows to count into is far cheaper than rotating the demand.
     row = jnp.roll(jnp.arange(day.days.size).reshape(*day.days.shape, 1), day.first, axis=0)
     # A day not observed goes far off the grid: as NaN it would spoil the gradient.
@@ -102,13 +102,13 @@ def _values(day: _Day, width: Array, levels: int) -> Array:
     return recursion.values(day.buy, day.use, jnp.full_like(day.buy, day.buy[0]), odds)
 
 
-def _revenue(day: _Day, value: Array) -> Array:
+def _revenue(day: _RotatedDay, value: Array) -> Array:
     """Eq. 6, summed over the periods."""
     # A sum of slices compiles to one loop, ten times faster than a reduction over the first axis.
     return reduce(jnp.add, (jnp.maximum(value[i] - day.buy[i], 0) for i in range(len(value))))
 
 
-def _pi_max(day: _Day) -> Array:
+def _pi_max(day: _RotatedDay) -> Array:
     """Eq. 7: what a cell earns if demand always reaches it."""
     value, total = day.buy[0], jnp.zeros_like(day.buy[0])
     for j in range(len(day.buy) - 1, 0, -1):
@@ -117,7 +117,7 @@ def _pi_max(day: _Day) -> Array:
     return total
 
 
-def _span(day: _Day, storage_cost: Array) -> Array:
+def _span(day: _RotatedDay, storage_cost: Array) -> Array:
     """A bound on C* and on the finite M* that rare spikes do not stretch.
 
     A cell above the sum of the periods' upper quantiles is used too rarely to be worth buying or

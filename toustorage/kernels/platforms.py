@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from toustorage.errors import InputError, one_of, option
+from toustorage.errors import InputError, check_choice, option
 
 Tree = TypeVar("Tree")
 
@@ -24,7 +24,7 @@ _pretended_bytes: int | None = None
 def devices(device: str | None) -> list[Any]:
     """All local devices of the kind named, or of JAX's default kind."""
     if device is not None:
-        one_of("device", device, _INSTALL)
+        check_choice("device", device, _INSTALL)
     try:
         return list(jax.local_devices(backend=device))
     except (RuntimeError, AssertionError) as error:
@@ -72,7 +72,7 @@ def as_accelerator(memory_bytes: int = _CPU_MEMORY_BYTES) -> Iterator[None]:
         _pretended_bytes = before
 
 
-def apart(tree: Tree) -> Tree:
+def barrier(tree: Tree) -> Tree:
     """Worked out once on a CPU, where XLA would repeat the work in loops that do not vectorise.
 
     On an accelerator, each such barrier would cost a launch.

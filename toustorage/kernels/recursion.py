@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from toustorage.kernels.platforms import apart
+from toustorage.kernels.platforms import barrier
 
 LEVELS = 256
 BLOCK = 16
@@ -54,8 +54,8 @@ def short_histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
     """
     fine = (jnp.where(cells < levels, jnp.maximum(cells, 0), levels) * 1024 + 0.5).astype(jnp.int32)
     # Worked out before they are flattened, which would keep their loops from vectorising.
-    first = apart(row * (levels + 1))
-    index, weight = apart((first + (fine >> 10), (fine & 1023) + 2**20))
+    first = barrier(row * (levels + 1))
+    index, weight = barrier((first + (fine >> 10), (fine & 1023) + 2**20))
     sums = jnp.zeros(rows * (levels + 1), jnp.int32)
     sums = sums.at[index.ravel()].add(
         weight.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
@@ -73,13 +73,13 @@ def _short_histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) ->
 @jax.custom_jvp
 def _convolve(odds: Array, curve: Array) -> Array:
     """The sum over x of odds[x] * curve[k - x]. At this length, shifted products beat an FFT."""
-    padded = apart(jnp.pad(apart(curve), [(0, 0), (BLOCK, 0)]))
+    padded = barrier(jnp.pad(barrier(curve), [(0, 0), (BLOCK, 0)]))
     total = jnp.zeros_like(curve)
     for start in range(0, curve.shape[1], BLOCK):  # these demands do not reach the cells below
         weights, length = odds[:, start : start + BLOCK, None], curve.shape[1] - start
         shifted = (weights[:, x] * padded[:, BLOCK - x : BLOCK - x + length] for x in range(BLOCK))
-        total = apart(
-            lax.dynamic_update_slice(total, apart(sum(shifted, total[:, start:])), (0, start))
+        total = barrier(
+            lax.dynamic_update_slice(total, barrier(sum(shifted, total[:, start:])), (0, start))
         )
     return total
 
@@ -97,11 +97,13 @@ def _convolve_jvp(primals: Any, tangents: Any) -> Any:
 def _convolve_in_a_loop(odds: Array, curve: Array) -> Array:
     """The same sum for twice the work, in a tenth of the time to compile."""
     levels = curve.shape[1]
-    padded = apart(jnp.pad(curve, [(0, 0), (levels, 0)]))
+    padded = barrier(jnp.pad(curve, [(0, 0), (levels, 0)]))
 
     def add(total: Array, start: Array) -> tuple[Array, None]:
-        weights = apart(lax.dynamic_slice_in_dim(odds, start, BLOCK, 1))
-        window = apart(lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, 1))
+        weights = barrier(lax.dynamic_slice_in_dim(odds, start, BLOCK, 1))
+        window = barrier(
+            lax.dynamic_slice_in_dim(padded, levels - start - BLOCK, levels + BLOCK, 1)
+        )
         shifted = (
             weights[:, x, None] * window[:, BLOCK - x : BLOCK - x + levels] for x in range(BLOCK)
         )
@@ -132,7 +134,7 @@ def values(
         return jnp.where(starts_chain[j], cheapest[j - 1], value)
 
     def step(later: Array, j: Any) -> tuple[Array, Array]:
-        value = before(j, later, convolve(apart(odds[j - 1]), jnp.minimum(later - use[j], 0)))
+        value = before(j, later, convolve(barrier(odds[j - 1]), jnp.minimum(later - use[j], 0)))
         return value, value
 
     found = [jnp.full((1, customers, levels), cheapest[-1])]

@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from toustorage.errors import InputError, number, some
+from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.meters import positions
-from toustorage.readers.lists import read_columns
+from toustorage.readers.lookup_tables import read_columns
 from toustorage.readers.readings import naming
 from toustorage.readers.tables.quantities import read_numbers, unit_after
 
@@ -46,14 +46,16 @@ def by_customer(
         float,
     )
     if len(twice := kwh.index[kwh.index.astype(str).duplicated()]):
-        raise InputError(f"{name} names {some(twice.unique())} twice. Give each customer once.")
+        raise InputError(
+            f"{name} names {first_few(twice.unique())} twice. Give each customer once."
+        )
     strangers = kwh.index[positions(customers, kwh.index) < 0]
     if len(strangers) == len(kwh):
         raise InputError(
-            f"{name} names none of the readings' customers ({some(customers, 3)}), but "
-            f"{some(strangers, 3) or 'nobody'}. Use the same names in both."
+            f"{name} names none of the readings' customers ({first_few(customers, 3)}), but "
+            f"{first_few(strangers, 3) or 'nobody'}. Use the same names in both."
         )
-    return kwh, (f"{name} names customers without readings: {some(strangers)}.",) * bool(
+    return kwh, (f"{name} names customers without readings: {first_few(strangers)}.",) * bool(
         len(strangers)
     )
 

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from toustorage.errors import one_of, warn
+from toustorage.errors import check_choice, warn
 from toustorage.inputs.meters import FLAWS, Meters, on_steps, positions, refuse_widespread, select
-from toustorage.readers import shelves
+from toustorage.readers import partitions
+from toustorage.readers.assembly.assemble import assemble
+from toustorage.readers.assembly.groups import SideBySide
 from toustorage.readers.clock_changes import to_times
 from toustorage.readers.formats import is_parquet
-from toustorage.readers.joining.assemble import assemble
-from toustorage.readers.joining.groups import SideBySide
 from toustorage.readers.meter_files import (
     MeterSource,
     read_options,
@@ -27,11 +27,11 @@ from toustorage.readers.meter_files import (
     skipped_notes,
     sources,
 )
+from toustorage.readers.partitions import Shelf
 from toustorage.readers.readings import NoReadingsError, ReadOptions, SolarOptions, naming
-from toustorage.readers.shelves import Shelf
-from toustorage.readers.spool import BUNCH, Part, Spool
 from toustorage.readers.tables.columns import identify
 from toustorage.readers.tables.times import read_times
+from toustorage.readers.temporary_file import BUNCH, Part, Spool
 
 Progress = Callable[[int, int], None]
 """Called with the parts that are done, and their number."""
@@ -108,7 +108,7 @@ def scanned(source: FleetSource, options: ReadOptions, fewest_readings: int = 0)
         and not shelf.text
         and sum(one.rows * (one.last - one.first - min(width, GROUP)) for one in shelf.pieces) > 0
     ]
-    shelves.sort(scattered, fleet.customers, fleet.spool)
+    partitions.sort(scattered, fleet.customers, fleet.spool)
     pa.default_memory_pool().release_unused()
     return fleet
 
@@ -122,12 +122,14 @@ def _on_disk(found: list[Path | pd.DataFrame], options: ReadOptions) -> DiskFlee
             texts |= set() if is_parquet(path) else {path}
     if 0 < sum(path.stat().st_size + 1 for path in texts) < _LARGE_TEXT_BYTES:
         return None
-    numbers: shelves.Numbers = {}
+    numbers: partitions.Numbers = {}
     spool, files = Spool(), []
     for path in found:
         with naming(path):
             make = (
-                partial(shelves.text_shelf, into=spool) if path in texts else shelves.parquet_shelf
+                partial(partitions.text_shelf, into=spool)
+                if path in texts
+                else partitions.parquet_shelf
             )
             if (shelf := make(path.resolve(), options, numbers)) is None:
                 return None
@@ -185,14 +187,14 @@ class _DiskGroup:
         return _DiskGroup, (bare, self.first, self.customers, self.options)
 
     def _tables(self) -> list[tuple[Shelf, pa.Table]]:
-        return [(one, shelves.fetch(one, self.first, self.customers)) for one in self.shelves]
+        return [(one, partitions.fetch(one, self.first, self.customers)) for one in self.shelves]
 
 
 def _assembled(
     tables: list[tuple[Shelf, pa.Table]], customers: list[Hashable], options: ReadOptions
 ) -> Meters:
     try:
-        return assemble(shelves.read(tables, options), options)
+        return assemble(partitions.read(tables, options), options)
     except NoReadingsError as error:  # of these customers, such as new meters at the file's end
         names = pd.Index(customers, name="customer")
         nothing = pd.DataFrame(np.nan, _own_time(tables, options), names)
@@ -204,7 +206,7 @@ def _assembled(
 def _own_time(tables: list[tuple[Shelf, pa.Table]], options: ReadOptions) -> pd.DatetimeIndex:
     """The first of some rows that hold no reading: a group needs one step to have a status."""
     shelf, rows = next(pair for pair in tables if len(pair[1]))
-    table = shelves.as_table(shelf, rows, options)
+    table = partitions.as_table(shelf, rows, options)
     times = read_times(table, identify(table, dict(options.columns)), options)
     first = to_times(times.time[:1]).rename("timestamp")
     return first.tz_localize("UTC").tz_convert(times.zone) if times.zone else first
@@ -231,7 +233,7 @@ def gathered(
         table.add(own.kwh, own.interval_minutes)
         return replace(own, kwh=pd.DataFrame(), assumptions=meters.assumptions, facts=meters.facts)
 
-    with ThreadPoolExecutor(shelves.THREADS) as pool:
+    with ThreadPoolExecutor(partitions.THREADS) as pool:
         for meters in pool.map(one, needed):
             read.append(meters)
             if progress:
@@ -278,7 +280,7 @@ def _joined(kwh: pd.DataFrame, parts: list[Meters]) -> Meters:
 
 
 def one_customer(fleet: Fleet, customer: Hashable) -> Meters:
-    one_of("customer in the readings", str(customer), names(fleet).astype(str), listed=False)
+    check_choice("customer in the readings", str(customer), names(fleet).astype(str), listed=False)
     (position,) = positions(names(fleet), [customer])
     return _group(fleet, position, position + 1).read()
 

@@ -10,10 +10,10 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import InputError, existing, one_of, option, some, warn
+from toustorage.errors import InputError, check_choice, existing, first_few, option, warn
 from toustorage.inputs.meters import Meters, refuse_widespread
 from toustorage.readers import folders, nets
-from toustorage.readers.joining.assemble import assemble
+from toustorage.readers.assembly.assemble import assemble
 from toustorage.readers.readings import (
     DateOrderError,
     NoReadingsError,
@@ -44,7 +44,7 @@ def read_whole(found: list[Path | pd.DataFrame], skipped: list[str], chosen: Rea
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
     for name in options:
-        one_of("option", name, [field.name for field in fields(ReadOptions)])
+        check_choice("option", name, [field.name for field in fields(ReadOptions)])
     return ReadOptions(**options)
 
 
@@ -68,7 +68,7 @@ def sources(source: MeterSource) -> tuple[list[Path | pd.DataFrame], list[str]]:
             f"Readings come as paths or as a DataFrame with times, not as {type(source).__name__}."
         )
     if not found:
-        only = f", only {some(skipped)}" if skipped else ""
+        only = f", only {first_few(skipped)}" if skipped else ""
         raise InputError(
             f"{source}: no meter files{only}. Check the path, or name the file itself."
         )
@@ -76,7 +76,7 @@ def sources(source: MeterSource) -> tuple[list[Path | pd.DataFrame], list[str]]:
 
 
 def skipped_notes(skipped: list[str]) -> list[str]:
-    note = f"Passed over, as not meter files: {some(skipped, 10)}. To read one, give its own path."
+    note = f"Passed over, as not meter files: {first_few(skipped, 10)}. To read one, give its own path."
     return [note] if skipped else []
 
 

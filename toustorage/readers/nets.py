@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, option, some
+from toustorage.errors import InputError, first_few, option
 from toustorage.readers.readings import ReadOptions
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def behind_meters(net: pandapowerNet, generators: Mapping[Label, Label] | None) 
     for kind, wanted, known in ("sgen", given.index, sgens), ("load", given, elements(net, "load")):
         if strangers := [label for label in wanted if label not in known.index]:
             raise InputError(
-                f"generators names rows that net.{kind} does not have: {some(strangers)}. "
+                f"generators names rows that net.{kind} does not have: {first_few(strangers)}. "
                 "Write it as {index of sgen: index of load}."
             )
     return sgens.loc[list(given.index)].assign(load=given.to_numpy())

@@ -11,12 +11,12 @@ import pandas as pd
 
 from toustorage.errors import InputError, option, warn
 from toustorage.readers import clock_changes, folders, formats, meter_files
+from toustorage.readers.assembly import intervals
+from toustorage.readers.assembly.assemble import assemble
 from toustorage.readers.encodings import decode
-from toustorage.readers.joining import intervals
-from toustorage.readers.joining.assemble import assemble
 from toustorage.readers.readings import Channel, Readings, ReadOptions, offering, with_options
 from toustorage.readers.standards import entsoe
-from toustorage.readers.tables import quotes
+from toustorage.readers.tables import price_columns
 
 OPTIONS = (
     *("timezone", "stamps", "date_order", "decimal"),
@@ -78,7 +78,7 @@ def inspected(
     prices = found.kwh.iloc[:, 0].rename("price") * (60 / found.interval_minutes)
     notes += [*found.assumptions, *meter_files.skipped_notes(skipped)]
     notes += [f"Intervals without a price: {prices.isna().sum():,}."] * prices.hasnans
-    if unit is None and (median := prices.abs().median()) > quotes.MOST_PER_KWH:
+    if unit is None and (median := prices.abs().median()) > price_columns.MOST_PER_KWH:
         notes.append(
             f"The usual price is {median:.3g} per kWh. If that is in cents, set "
             f"{option('unit', 'ct/kWh')}."
@@ -99,7 +99,7 @@ def _read(column: str | None, unit: str | None, path: Any, _: str, options: Read
         tables, facts = formats.tables(path, options)
     readings = Readings([], facts)
     for table in tables:
-        quotes.add(readings, table, column, unit, options)
+        price_columns.add(readings, table, column, unit, options)
     return readings
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from toustorage.errors import InputError, number, one_of
+from toustorage.errors import InputError, check_choice, number
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import moment
 
@@ -74,9 +74,9 @@ class ReadOptions:
         }
         for name, valid in choices.items():
             if getattr(self, name) is not None:
-                one_of(name, getattr(self, name), valid)
+                check_choice(name, getattr(self, name), valid)
         for role in self.columns.values():
-            one_of("role of a column", role, ROLES)
+            check_choice("role of a column", role, ROLES)
         if self.timezone is not None:
             calendars.zone(self.timezone)
         if self.first_time is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from toustorage.errors import InputError
-from toustorage.readers.lists import read_columns
+from toustorage.readers.lookup_tables import read_columns
 
 
 def read_kw(path: Path) -> pd.Series:

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, existing, number, one_of, warn
+from toustorage.errors import InputError, check_choice, existing, number, warn
 from toustorage.readers import prices, urdb
 from toustorage.readers.encodings import decode
 from toustorage.readers.readings import ReadOptions, naming, offering
@@ -102,7 +102,7 @@ def from_keys(keys: Mapping[str, Any], energy_only: bool, folder: Path = Path())
 
 def _series(keys: dict[str, Any], folder: Path) -> PriceSeries:
     for key in keys:
-        one_of("key of [series]", key, (*_SERIES_KEYS, *_READING_KEYS))
+        check_choice("key of [series]", key, (*_SERIES_KEYS, *_READING_KEYS))
     paths = [folder / str(name) for name in np.atleast_1d(keys["file"])]
     options = {key: keys[key] for key in _READING_KEYS if key in keys}
     imported = exported = _prices(paths, keys.get("column"), options, "column")

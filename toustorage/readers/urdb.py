@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
 
-from toustorage.errors import InputError, number, one_of, option
+from toustorage.errors import InputError, check_choice, number, option
 from toustorage.tariffs.calendars import MONTHS, clock
 from toustorage.tariffs.demand import Demand
 from toustorage.tariffs.tariff import Tariff, Window
@@ -55,7 +55,7 @@ def read(keys: Record | list[Record], energy_only: bool) -> Tariff:
             "detail=full."
         )
     rule = record.get("dgrules") or _RULES[record.get("usenetmetering") is False]
-    one_of("dgrules", rule, _RULES)
+    check_choice("dgrules", rule, _RULES)
     left_out = ["demandreactivepowercharge"] * bool(record.get("demandreactivepowercharge"))
     if energy_only:
         left_out += ["energyratestructure tiers above the first (max)"] * any(
@@ -168,7 +168,7 @@ def _monthly_parts(record: Record, rates: list[_Rate], left_out: list[str]) -> d
             f"on with its energy prices alone, set {option('energy_only', True)}."
         )
     unit = record.get("minchargeunits", "$/month")
-    one_of("minchargeunits", unit, _PER_YEAR)
+    check_choice("minchargeunits", unit, _PER_YEAR)
     given, monthly, yearly = (number(name, record.get(name, 0)) for name in _MINIMUMS)
     tier_unit, minutes = _TIER_UNITS[units.pop()], record.get("demandwindow") or None
     return {
@@ -296,6 +296,6 @@ def _fixed_charge(record: Record) -> dict[str, Any]:
     name, unit = "fixedchargefirstmeter", record.get("fixedchargeunits", "$/month")
     if name not in record:  # older versions of the API
         name, unit = "fixedmonthlycharge", "$/month"
-    one_of("fixedchargeunits", unit, _PER_YEAR)
+    check_choice("fixedchargeunits", unit, _PER_YEAR)
     per_day = number(name, record.get(name, 0)) * (_PER_YEAR[unit] / 365)
     return {"fixed_charge_per_day": per_day, "fixed_by_month": bool(per_day) and unit != "$/day"}

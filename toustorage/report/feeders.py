@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toustorage.grid.studying.results import Study
+from toustorage.grid.powerflow.results import Study
 from toustorage.report import figures
 from toustorage.report.figures.feeders import is_reversed
 from toustorage.report.wording import HEADINGS, Section, amount, shown

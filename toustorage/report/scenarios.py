@@ -5,8 +5,8 @@ from functools import partial
 
 import pandas as pd
 
-from toustorage.errors import CAUTION, InputError, some
-from toustorage.grid.studying.results import Study
+from toustorage.errors import CAUTION, InputError, first_few
+from toustorage.grid.powerflow.results import Study
 from toustorage.report import feeders, figures
 from toustorage.report.figures.comparing import BASE, by_scenario, cases
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
@@ -27,7 +27,7 @@ def compared(given: Mapping[str, Study]) -> Section:
         raise InputError("Give scenarios as {name: study}, each from toustorage.impact.")
     studies = {str(name): one for name, one in given.items()}
     if len(currencies := {one.currency for one in studies.values()} - {""}) > 1:
-        raise InputError(f"The scenarios are in {some(sorted(currencies))}. Use one currency.")
+        raise InputError(f"The scenarios are in {first_few(sorted(currencies))}. Use one currency.")
     table, (name, first) = by_scenario(studies), next(iter(studies.items()))
     own = table.loc[[*studies]]
     loading = own[["max_line_loading_percent", "max_trafo_loading_percent"]].max(axis=1)
@@ -122,5 +122,5 @@ def _notes(studies: Mapping[str, Study]) -> list[str]:
             notes.append(f"{CAUTION}“{other}” has other {' and '.join(unlike)} than “{name}”.")
     for note in dict.fromkeys(note for one in studies.values() for note in one.notes):
         where = [name for name, one in studies.items() if note in one.notes]
-        notes.append(note if len(where) == len(studies) else f"{note} (In {some(where)}.)")
+        notes.append(note if len(where) == len(studies) else f"{note} (In {first_few(where)}.)")
     return notes

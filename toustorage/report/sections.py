@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from toustorage.control import ruled
+from toustorage.control import rule_based
 from toustorage.errors import InputError
-from toustorage.grid.studying.results import Study
+from toustorage.grid.powerflow.results import Study
 from toustorage.inputs.battery import Battery, has_idle_losses
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import positions
@@ -20,7 +20,7 @@ from toustorage.report.figures.customers import replayed, stored_on_a_day, with_
 from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
 from toustorage.sizing import accounts, idle
 from toustorage.sizing.replay import Run
-from toustorage.sizing.sizing import Sizing, among
+from toustorage.sizing.sizing import Sizing, for_rows
 from toustorage.studies.curves import replayed_curve, saving_curve
 from toustorage.tariffs.tariff import Tariff, added_prices
 from toustorage.tariffs.timeline import lay_out
@@ -185,7 +185,7 @@ def _sizing(sizing: Sizing, meters: FleetSource) -> Section:
         "readings that it was sized on, without seeing a later one.",
         "An annual figure is of a year that repeats: the mean over the observed time, times 365 "
         "days.",
-        *ruled.handed_over(sizing.policy),
+        *rule_based.variant_notes(sizing.policy),
     ]
     section.assumptions = assumptions
     if sizing.solar:
@@ -258,7 +258,7 @@ def _counted(reasons: pd.Series) -> pd.DataFrame:
 
 
 def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> dict[str, Drawing]:
-    alone = among(sizing, positions(sizing.table.index, [customer]))
+    alone = for_rows(sizing, positions(sizing.table.index, [customer]))
     own = cache(lambda: one_customer(scan_meters(meters), customer))
     run = cache(lambda: replayed(sizing, own(), customer))
 
@@ -286,7 +286,7 @@ def _one_customer(sizing: Sizing, meters: FleetSource, customer: Hashable) -> di
     }
     has_battery = sizing.table.capacity_kwh[customer] > 0
     # Under demand charges the thresholds decide what it holds, not the prices.
-    if not sizing.tariff.demand and np.all(ruled.follows_levels(alone.policy)):
+    if not sizing.tariff.demand and np.all(rule_based.follows_reservations(alone.policy)):
         drawings["A day's prices, and the energy to hold by the end of each period."] = lambda ax: (
             figures.reservations(sizing, customer, weekday(), ax)
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import one_of
+from toustorage.errors import check_choice
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, lay_out
@@ -28,7 +28,7 @@ def paced(
     tariff: Tariff, times: pd.DatetimeIndex, minutes: int, charging: str, usual: UsualDay | None
 ) -> Timeline:
     """The timeline whose pace charges in the given way. It depends on the sizing and the clock."""
-    one_of("charging", charging, MODES)
+    check_choice("charging", charging, MODES)
     if charging == "valley" and usual is not None:
         return lay_out(tariff, times, minutes, partial(_valley, usual, minutes))
     return lay_out(tariff, times, minutes, None if charging == "immediate" else _evenly)

@@ -17,15 +17,15 @@ from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped, export_kwh, limits_among
 from toustorage.kernels import batch
 from toustorage.simulation.bill import slopes
-from toustorage.simulation.bill.usage import Bills, Reach, Spans
-from toustorage.simulation.carry import Carry
+from toustorage.simulation.bill.usage import Bills, Coupling, Spans
 from toustorage.simulation.rates import Pricing, Rates, only_at
+from toustorage.simulation.wraparound import Wraparound
 from toustorage.tariffs.tariff import billing_periods
 
 BYTES_PER_STEP = 64  # and customer, on the host and the device together
 
 
-class Fleet:
+class DeviceFleet:
     """`net_kwh` is (steps, customers), and may go on before and after the steps of `pricing`.
 
     `params` hold any limits of the customers' connections, as do those of each policy run.
@@ -46,7 +46,7 @@ class Fleet:
         self.readings, self.forecast_kwh = jax.device_put(
             jax.tree.map(padded, (net_kwh, forecast_kwh))
         )
-        self._rates, self._carries = pricing.padded, dict[bool, Carry]()
+        self._rates, self._carries = pricing.padded, dict[bool, Wraparound]()
         # A part of the readings is billed in the year of the whole.
         self.spans: Spans = pricing.spans(net_kwh)
 
@@ -81,7 +81,7 @@ class Fleet:
             kept=self.kept,
             max_export_kwh=cap_kwh,
             price_shifts=partial(_price_shifts, pricing, self.spans, readings, cap_kwh),
-            bends_prices=lambda exports: self._reach(exports) == Reach.PRICES,
+            bends_prices=lambda exports: self._reach(exports) == Coupling.PRICES,
         )
 
     @cached_property
@@ -94,13 +94,13 @@ class Fleet:
         """Whether few of its steps are run."""
         return bool(self.kept.mean() < 0.2)
 
-    def ties_steps(self, battery: Battery) -> Bools:
+    def is_non_separable(self, battery: Battery) -> Bools:
         """By customer: whether the bill is more than a fixed charge and each step's energy."""
-        return np.asarray(self._reach(battery.exports) > Reach.ALONE)
+        return np.asarray(self._reach(battery.exports) > Coupling.NONE)
 
-    def carry(self, at_end: bool = False) -> Carry:
+    def wraparound(self, at_end: bool = False) -> Wraparound:
         if at_end not in self._carries:
-            self._carries[at_end] = Carry.of(self.pricing, self.net_kwh, self.kept, at_end)
+            self._carries[at_end] = Wraparound.of(self.pricing, self.net_kwh, self.kept, at_end)
         return self._carries[at_end]
 
     def observed(self, net_kwh: Floats) -> Floats:
@@ -115,7 +115,7 @@ class Fleet:
 
     def _reach(self, battery_exports: bool) -> Floats:
         """By customer, since netting ties only the steps of those who export."""
-        importing, exporting = self.pricing.reach(False), self.pricing.reach(True)
+        importing, exporting = self.pricing.coupling(False), self.pricing.coupling(True)
         if importing == exporting or battery_exports:
             return np.full(self.customers, exporting)
         return np.where(self._exports, exporting, importing)
@@ -135,12 +135,12 @@ def _price_shifts(
     width = batch.billed_lanes(readings.shape[1])
     shifts = np.zeros((12, periods, 2, len(spans.first_month)))
     for span, customers in spans.blocks(width):
-        columns = batch.repeat_last(width, batch.single(customers))
+        columns = batch.repeat_last(width, batch.in_kernel_types(customers))
         block = batch.compiled(slopes.mean_shifts, lanes=readings.shape[1])(
             pricing.billing(span, padded=True),
             readings,
             columns,
-            None if cap_kwh is None else batch.single(cap_kwh[columns]),
+            None if cap_kwh is None else batch.in_kernel_types(cap_kwh[columns]),
             (rates.price, rates.export_price),
             batch.pad(served, steps, False, bool),
             cell,

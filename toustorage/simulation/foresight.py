@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.control.policy import Clock, Params
-from toustorage.kernels.platforms import apart, on_cpu
-from toustorage.kernels.worth import BUY, SELL, SOAK, SPILL, USE, moves
+from toustorage.kernels.marginal_value import BUY, SELL, SOAK, SPILL, USE, moves
+from toustorage.kernels.platforms import barrier, on_cpu
 from toustorage.simulation.physics import Hardware
 
 PAGE = 96  # steps that are skipped together if none is observed
@@ -51,12 +51,12 @@ def gains(
     grid_kwh = sites.charge_kwh * sites.grid_charging
 
     def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, None]:
-        (curve, given), (own_kwh, own_worth) = state, apart(block)
+        (curve, given), (own_kwh, own_worth) = state, barrier(block)
         read = (own_kwh == own_kwh)[:, None]  # a step without a reading allows no move
         able = moves(own_kwh[:, None], sites, grid_kwh, own_worth[:, SOAK, None, None])
-        able = apart([jnp.where(read, kwh, 0) for kwh in able])
+        able = barrier([jnp.where(read, kwh, 0) for kwh in able])
         below = (own_worth[..., None] - values[:-1]) / jnp.maximum(widths, 1e-12)
-        share = apart(jnp.clip(below, 0, 1) - inward)
+        share = barrier(jnp.clip(below, 0, 1) - inward)
         for t in reversed(range(_BLOCK)):
             by_move = [kwh[t] * share[t, move, :, None, None] for move, kwh in enumerate(able)]
             kept = sum(by_move[SPILL:], curve + by_move[BUY] + by_move[SOAK])

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from toustorage.control.policy import Site
-from toustorage.kernels.platforms import apart
+from toustorage.kernels.platforms import barrier
 
 _FAILED = -1e30  # in place of the stored energy, from which no sun brings it back
 _ROUNDING_KWH = 1e-6
@@ -25,14 +25,14 @@ def survived(
         taken_kwh = jnp.maximum(jnp.minimum(-need_kwh, limit_kwh) - sites.running_kwh, 0)
         given_kwh = jnp.where(need_kwh > _ROUNDING_KWH, need_kwh + sites.running_kwh, 0)
         change_kwh = taken_kwh * sites.efficiency - given_kwh / sites.efficiency
-        change_kwh = apart(jnp.where(need_kwh > limit_kwh + _ROUNDING_KWH, _FAILED, change_kwh))
+        change_kwh = barrier(jnp.where(need_kwh > limit_kwh + _ROUNDING_KWH, _FAILED, change_kwh))
 
         def check(kwh: Array, first: Array) -> tuple[Array, Array]:
             for step in range(steps):
                 kwh += lax.dynamic_slice_in_dim(change_kwh, first + step, len(kwh))
                 kwh = jnp.where(kwh < -1e-5 * capacity_kwh, _FAILED, jnp.minimum(kwh, capacity_kwh))
-            lasts = (apart(kwh) > _FAILED / 2) & (known_steps >= first + steps)
-            return kwh, apart(lasts.astype(kwh.dtype)).sum()
+            lasts = (barrier(kwh) > _FAILED / 2) & (known_steps >= first + steps)
+            return kwh, barrier(lasts.astype(kwh.dtype)).sum()
 
         return lax.scan(check, stored_kwh, steps * jnp.arange(checks, dtype=jnp.int32))[1]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, number, some
+from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.connection import NO_LIMIT_KW
 
 ByTime: TypeAlias = ArrayLike | pd.Series | None
@@ -39,7 +39,7 @@ class StepLimits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Limits:
+class FeederLimits:
     """As the keywords of `replay`."""
 
     feeder_limit_kw: ByTime = None
@@ -74,7 +74,7 @@ def passed_notes(limits: StepLimits, drawn_kwh: pd.Series, minutes: int) -> list
         if len(times := drawn_kwh.index[over_kwh > 0]):
             notes.append(
                 f"The feeder's limit{kind} could not be held for {len(times) * minutes / 60:,g} "
-                f"hours, at {some(times, 3)}: the batteries had no more to {verb}. It was passed "
+                f"hours, at {first_few(times, 3)}: the batteries had no more to {verb}. It was passed "
                 f"by up to {over_kwh.max() * 60 / minutes:,.1f} kW."
                 + " To curtail solar, and keep room for it, size with a Connection."
                 * bool(kind)

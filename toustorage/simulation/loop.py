@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Moments, Observation, Policy, Site, State, Table
+from toustorage.control.policy import Moments, Observation, Policy, RowTable, Site, State
 from toustorage.inputs.connection import capped, spared
-from toustorage.kernels.platforms import apart, on_cpu, unrolled
+from toustorage.kernels.platforms import barrier, on_cpu, unrolled
 from toustorage.simulation import physics
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.guards import first_state
@@ -81,7 +81,7 @@ def day_of(calendar: Calendar, prices: Array, number: Any) -> Day:
 
 def now_of(day: Day, slot: Array, site: Site) -> Now:
     ahead, expected = _window((day.moments, day.expected), slot, site.clock.steps_ahead)
-    now = apart(Now(day.first + slot, slot, day.prices[slot], expected, ahead))
+    now = barrier(Now(day.first + slot, slot, day.prices[slot], expected, ahead))
     if day.forecast_kwh is None:
         return now
     kwh = _window(day.forecast_kwh, slot, site.clock.steps_ahead)
@@ -120,9 +120,9 @@ def step(
     read = net_kwh == net_kwh
     standby_kwh = jnp.where(read & (sites.capacity_kwh > 0), sites.standby_kwh, 0)
     seen = _observation(sites, memory, made, now, jnp.where(read, net_kwh + standby_kwh, 0))
-    seen = seen._replace(steps_since_reading=apart(seen.steps_since_reading * read))
+    seen = seen._replace(steps_since_reading=barrier(seen.steps_since_reading * read))
     wish_kwh, state = _for_each(policy, policy.step)(memory.state, seen)
-    wish_kwh = apart(jnp.asarray(wish_kwh, net_kwh.dtype))
+    wish_kwh = barrier(jnp.asarray(wish_kwh, net_kwh.dtype))
     decided = wish_kwh == wish_kwh
     able = physics.bounds(sites, memory.stored_kwh, seen.net_kwh)
     least_kwh, most_kwh = physics.connected(sites, *able, seen.net_kwh, limits.dim_kwh)
@@ -136,8 +136,8 @@ def step(
             limits.beside((standby_kwh - unseen_kwh).sum()),
             [least_kwh * read, most_kwh * read],
         )
-        battery_kwh = physics.hold_feeder(sites, seen.net_kwh, apart(battery_kwh), bounds, left)
-    battery_kwh = apart(physics.started(sites, battery_kwh))
+        battery_kwh = physics.hold_feeder(sites, seen.net_kwh, barrier(battery_kwh), bounds, left)
+    battery_kwh = barrier(physics.started(sites, battery_kwh))
     stored_kwh = physics.stored_after(sites, memory.stored_kwh, battery_kwh)
     meter_kwh = capped(seen.net_kwh + battery_kwh, sites.max_export_kwh)
     after = Memory(stored_kwh, meter_kwh, now.step, state)
@@ -172,13 +172,13 @@ def run(
         net_kwh = jnp.where(priced[:, None], read(turn, day.first), jnp.nan)
         if forecast:
             steps = day.first + jnp.arange(len(day.prices), dtype=day.first.dtype)
-            day = day._replace(forecast_kwh=apart(forecast(steps)))
+            day = day._replace(forecast_kwh=barrier(forecast(steps)))
         made, memory = plan(policy, sites, day, memory)
 
         def one_step(memory: Memory, given: Any) -> tuple[Memory, Flow]:
             slot, net_kwh, limits = given
             now = now_of(day, slot, sites)
-            return step(policy, sites, memory, made, now, apart(net_kwh), apart(limits))
+            return step(policy, sites, memory, made, now, barrier(net_kwh), barrier(limits))
 
         memory, flows = lax.scan(
             one_step, memory, (slots, net_kwh, turn.limits), unroll=unrolled(_UNROLLED)
@@ -215,7 +215,7 @@ def _axes(kind: Any, own: Sequence[str], **others: Any) -> Any:
     return kind(**dict.fromkeys(kind._fields) | dict.fromkeys(own, -1) | others)
 
 
-OWN_OF_SITE = (
+SITE_FIELDS_BY_BATTERY = (
     *("capacity_kwh", "reserve_kwh", "charge_kwh", "discharge_kwh"),
     *("max_import_kwh", "max_export_kwh", "params"),
 )
@@ -226,7 +226,7 @@ _OWN = _axes(
         *("net_kwh", "stored_kwh", "capacity_kwh", "forecast_kwh"),
         *("last_meter_kwh", "steps_since_reading", "plan"),
     ],
-    site=_axes(Site, OWN_OF_SITE),
+    site=_axes(Site, SITE_FIELDS_BY_BATTERY),
 )
 
 
@@ -266,8 +266,8 @@ def _where(condition: Any, new: Any, old: Any) -> Any:
     """In the types of `old`. What has not changed is not touched, as it may be large."""
 
     def one(new: Any, old: Any) -> Any:
-        if new is old or isinstance(new, Table):
+        if new is old or isinstance(new, RowTable):
             return new
         return jnp.where(condition, jnp.asarray(new, old.dtype), old)
 
-    return jax.tree.map(one, new, old, is_leaf=lambda node: isinstance(node, Table))
+    return jax.tree.map(one, new, old, is_leaf=lambda node: isinstance(node, RowTable))

@@ -14,7 +14,7 @@ from toustorage.errors import InputError
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
 from toustorage.simulation.bill import total
-from toustorage.simulation.bill.usage import Bills, Layout, Reach, Span, Spans, Usage
+from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Span, Spans, Usage
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.charging import UsualDay
 from toustorage.tariffs.calendars import DAY_MINUTES
@@ -106,7 +106,7 @@ class Pricing:
     @cached_property
     def spells(self) -> Spells:
         first_steps = np.asarray(self.calendar.first)
-        if self.reach() > Reach.ALONE:
+        if self.coupling() > Coupling.NONE:
             month = self.layout.calendar_month
             return Spells(True, self.layout.periods.asi8, month[first_steps], month)
         starts = self.times[first_steps].tz_localize(None)
@@ -117,7 +117,7 @@ class Pricing:
 
     def spans(self, net_kwh: Floats) -> Spans:
         """Each customer's own year, which begins with their first reading."""
-        if not self.layout.repeats or self.reach() == Reach.ALONE:
+        if not self.layout.repeats or self.coupling() == Coupling.NONE:
             return Spans(*np.zeros((2, net_kwh.shape[1]), int))
         first, last = first_and_last_read(net_kwh, self.line.priced)
         month, clock = self.layout.calendar_month, self.layout.clock
@@ -131,11 +131,11 @@ class Pricing:
             given = self.tariff, self.times, self.minutes, self.line, self.layout.repeats
             is_whole = span == Span() and not padded
             billing = total.lay_out(self.layout if is_whole else Layout(*given, span, padded))
-            self._billings[span, padded] = batch.single(billing) if padded else billing
+            self._billings[span, padded] = batch.in_kernel_types(billing) if padded else billing
         return self._billings[span, padded]
 
-    def reach(self, exports: bool = True) -> Reach:
-        found: Reach = max(term.reach(exports) for term in self.rates.billing.terms)
+    def coupling(self, exports: bool = True) -> Coupling:
+        found: Coupling = max(term.coupling(exports) for term in self.rates.billing.terms)
         return found
 
     def bills(self, meter_kwh: Floats, spans: Spans | None = None) -> tuple[Bills, Floats]:
@@ -173,7 +173,7 @@ class Pricing:
         def longer(tree: Any, length: int) -> Any:
             return jax.tree.map(
                 lambda one: batch.pad(one, (length, *one.shape[1:]), 0, one.dtype),
-                batch.single(tree),
+                batch.in_kernel_types(tree),
             )
 
         by_step = {"moments": own.moments, "priced": own.priced, "position": own.position}
@@ -185,7 +185,7 @@ class Pricing:
             [[self.line.price, self.line.export_price], self.calendar.later_prices.T]
         )
         price, export_price = longer(list(prices), rows)
-        padded: Rates = batch.single(Rates(price, export_price, own, billing=None))
+        padded: Rates = batch.in_kernel_types(Rates(price, export_price, own, billing=None))
         return padded
 
 

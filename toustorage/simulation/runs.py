@@ -13,18 +13,18 @@ import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control import catalog, variants
-from toustorage.control.policy import Policy, code, for_customers
+from toustorage.control.policy import Policy, compiled_part, for_customers
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import export_kwh
 from toustorage.kernels import batch, platforms
-from toustorage.simulation.carry import Carry
-from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
+from toustorage.simulation.fleet import BYTES_PER_STEP, DeviceFleet
 from toustorage.simulation.guards import guarded
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.tiles import Batteries as Batteries
-from toustorage.simulation.tiles import Series as Series
-from toustorage.simulation.tiles import Shape, Sums, bill_lanes, run_tile
+from toustorage.simulation.tiles import Shape, TileSums, bill_lanes, run_tile
+from toustorage.simulation.tiles import StepSeries as StepSeries
+from toustorage.simulation.wraparound import Wraparound
 
 # At a time on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
 _CUSTOMERS_IN_CACHE = 128
@@ -37,10 +37,10 @@ _ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a savi
 _MANY_LANES = 4096
 
 
-class Run(NamedTuple):
+class BatteryRun(NamedTuple):
     """Some batteries of one kind in a fleet. `policy` has params for each of the batteries."""
 
-    fleet: Fleet
+    fleet: DeviceFleet
     policy: Policy
     battery: Battery
     batteries: Batteries
@@ -70,13 +70,13 @@ class Earned(NamedTuple):
 
 
 class _Tile(NamedTuple):
-    run: Run  # of its own batteries, under one variant of the policy
+    run: BatteryRun  # of its own batteries, under one variant of the policy
     positions: Ints  # of those, among all the batteries of the run
     tied: bool
     width: int
 
 
-def totals(runs: Sequence[Run]) -> list[Earned]:
+def totals(runs: Sequence[BatteryRun]) -> list[Earned]:
     """What each run's batteries earn in each of `Pricing.spells`: (spells, batteries).
 
     The year repeats, so the batteries start with the energy that they end with.
@@ -91,32 +91,32 @@ def totals(runs: Sequence[Run]) -> list[Earned]:
     return earned
 
 
-def total(run: Run) -> Earned:
+def total(run: BatteryRun) -> Earned:
     """What one run's batteries earn in all."""
     return totals([run])[0].in_all()
 
 
-def compile_ahead(run: Run) -> None:
+def compile_ahead(run: BatteryRun) -> None:
     """Have a spare core compile the programs that `totals` will need for a run like this one."""
     if not _is_small(run.fleet):  # a larger one keeps all cores busy anyway
         return
     without_days = run.fleet.only_at(np.zeros_like(run.fleet.kept))
     for tile in _tiles(_broadcast(run), _width_for_totals):
         empty_tile = tile._replace(run=tile.run._replace(fleet=without_days))
-        batch.meanwhile(partial(_launch, kept=Series.FLOWS, with_sums=True), empty_tile)
+        batch.meanwhile(partial(_launch, kept=StepSeries.FLOWS, with_sums=True), empty_tile)
 
 
-def series(run: Run, kept: Series, with_money: bool = True) -> tuple[Earned, Floats]:
+def series(run: BatteryRun, kept: StepSeries, with_money: bool = True) -> tuple[Earned, Floats]:
     """What the batteries earn in all, and (steps, batteries or groups) of kWh from an empty start.
 
     Without the money, which is then all 0, the run is quicker.
     """
     run = _broadcast(run)
     steps, batteries = len(run.fleet.kept), run.batteries
-    groups = int(np.max(batteries.group, initial=0)) + 1 if kept == Series.GROUPS else 0
+    groups = int(np.max(batteries.group, initial=0)) + 1 if kept == StepSeries.GROUPS else 0
     kwh = np.zeros((steps, groups or len(batteries.column)), np.float32)
     # Where steps are tied, the bills need a run that starts full, and the series one that does not.
-    in_one_run = with_money and not run.fleet.ties_steps(run.battery)[batteries.column].any()
+    in_one_run = with_money and not run.fleet.is_non_separable(run.battery)[batteries.column].any()
     earned, tiles = _nothing_earned(run), _tiles(run, _width_for_series)
 
     def work(tile: _Tile) -> tuple[Earned | None, Floats]:
@@ -134,11 +134,11 @@ def series(run: Run, kept: Series, with_money: bool = True) -> tuple[Earned, Flo
     return total(run) if with_money and not in_one_run else earned.in_all(), kwh
 
 
-def _broadcast(run: Run) -> Run:
+def _broadcast(run: BatteryRun) -> BatteryRun:
     return run._replace(batteries=Batteries._make(np.broadcast_arrays(*run.batteries)))
 
 
-def _nothing_earned(run: Run) -> Earned:
+def _nothing_earned(run: BatteryRun) -> Earned:
     return Earned.nothing(len(run.fleet.pricing.spells.number), len(run.batteries.column))
 
 
@@ -147,13 +147,13 @@ def _place(earned: Earned, tile: _Tile, of_tile: Earned) -> None:
         figure[:, tile.positions] = values
 
 
-def _tiles(run: Run, width_for: Callable[[Fleet, Policy, int], int]) -> list[_Tile]:
+def _tiles(run: BatteryRun, width_for: Callable[[DeviceFleet, Policy, int], int]) -> list[_Tile]:
     """Batteries without a capacity are not run."""
     owners = np.flatnonzero(run.batteries.capacity_kwh > 0)
     # Those who share a span are billed together, so they lie side by side.
     owners = owners[np.lexsort(run.fleet.spans.take(run.batteries.column[owners]))]
     policy = catalog.installed(run.policy)
-    tied = run.fleet.ties_steps(run.battery)[run.batteries.column]
+    tied = run.fleet.is_non_separable(run.battery)[run.batteries.column]
 
     def tile(variant: Policy, positions: Ints, width: int) -> _Tile:
         variant = for_customers(variants.with_params(variant, policy), positions)
@@ -174,7 +174,7 @@ def _tiles(run: Run, width_for: Callable[[Fleet, Policy, int], int]) -> list[_Ti
     return tiles
 
 
-def _width_for_totals(fleet: Fleet, policy: Policy, count: int) -> int:
+def _width_for_totals(fleet: DeviceFleet, policy: Policy, count: int) -> int:
     """It does not depend on the count, so that all rounds of a search share one program."""
     if fleet.customers <= _FEW_CUSTOMERS and platforms.on_cpu():
         return _FEW_LANES
@@ -190,7 +190,7 @@ def _width_for_totals(fleet: Fleet, policy: Policy, count: int) -> int:
     return lanes_per_customer * min(customers, _CUSTOMERS_IN_CACHE)
 
 
-def _width_for_series(fleet: Fleet, policy: Policy, count: int) -> int:
+def _width_for_series(fleet: DeviceFleet, policy: Policy, count: int) -> int:
     if count > _MANY_LANES and not fleet.is_brief:  # doubling would waste much
         return -(-count // _MANY_LANES) * _MANY_LANES
     if _is_small(fleet) and count <= (width := _width_for_totals(fleet, policy, count)):
@@ -198,33 +198,33 @@ def _width_for_series(fleet: Fleet, policy: Policy, count: int) -> int:
     return batch.lanes(count)
 
 
-def _is_small(fleet: Fleet) -> bool:
+def _is_small(fleet: DeviceFleet) -> bool:
     """Compiling then takes longer than any run, so totals and flows share one program."""
     return bool(fleet.readings.shape[1] == batch.lanes(1))
 
 
 def _earned(tile: _Tile) -> Earned:
     keeps_flows = tile.tied or (_is_small(tile.run.fleet) and tile.width < _MANY_LANES)
-    sums, flows_kwh = _launch(tile, Series.FLOWS if keeps_flows else None, with_sums=True)
+    sums, flows_kwh = _launch(tile, StepSeries.FLOWS if keeps_flows else None, with_sums=True)
     earned = _fetched(tile, sums)
     return earned._replace(**_billed_savings(tile, flows_kwh)) if tile.tied else earned
 
 
 def _launch(
-    tile: _Tile, kept: Series | None, with_sums: bool, groups: int = 0
-) -> tuple[Sums, jax.Array]:
+    tile: _Tile, kept: StepSeries | None, with_sums: bool, groups: int = 0
+) -> tuple[TileSums, jax.Array]:
     """A run without sums starts empty."""
     fleet, policy, battery, batteries, limits = tile.run
     spells, width = fleet.pricing.spells, tile.width
-    carry = fleet.carry(tile.tied) if with_sums else Carry.never(fleet.customers)
+    carry = fleet.wraparound(tile.tied) if with_sums else Wraparound.never(fleet.customers)
     by_lane = batteries, policy.params, carry.first[batteries.column], carry.stop[batteries.column]
     batteries, params, first, stop = jax.tree.map(
-        partial(batch.repeat_last, width), batch.single(by_lane)
+        partial(batch.repeat_last, width), batch.in_kernel_types(by_lane)
     )
     batteries.capacity_kwh[len(tile.positions) :] = 0
     has_sums = with_sums or (_is_small(fleet) and not groups)
     shape = Shape(
-        policy=code(policy),
+        policy=compiled_part(policy),
         tied=tile.tied,
         spells=batch.bucket(len(spells.number), 16 if spells.are_months else 64) * has_sums,
         series=kept,
@@ -236,22 +236,22 @@ def _launch(
         alone=limits.couples and width > 2 * _MANY_LANES,
     )
     with guarded(policy):
-        result: tuple[Sums, jax.Array] = program(
+        result: tuple[TileSums, jax.Array] = program(
             fleet.readings,
             fleet.forecast_kwh,
             fleet.rates,
             batch.pad(spells.of_day, fleet.rates.calendar.first.shape, 0, np.int32),
-            batch.single(Hardware.of(battery)),
+            batch.in_kernel_types(Hardware.of(battery)),
             batteries,
             params,
-            Carry(carry.days, first, stop),
+            Wraparound(carry.days, first, stop),
             jax.tree.map(partial(batch.pad, shape=fleet.rates.price.shape), limits),
             shape=shape,
         )
     return result
 
 
-def _fetched(tile: _Tile, sums: Sums) -> Earned:
+def _fetched(tile: _Tile, sums: TileSums) -> Earned:
     spells, count = len(tile.run.fleet.pricing.spells.number), len(tile.positions)
     figures = {
         name: np.asarray(values)[:spells, :count]
@@ -275,8 +275,8 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array) -> dict[str, Floats]:
             fleet.rates._replace(billing=pricing.billing(span, padded=True)),
             flows_kwh,
             np.int32(first),
-            batch.single(batteries.take(block)),
-            None if cap_kwh is None else batch.single(cap_kwh[block]),
+            batch.in_kernel_types(batteries.take(block)),
+            None if cap_kwh is None else batch.in_kernel_types(cap_kwh[block]),
         )
         launched.append((span, lanes, lanes - first, bills))
     months = len(pricing.spells.number)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from toustorage.arrays import Floats
 from toustorage.control import catalog, variants
-from toustorage.control.policy import Params, Policy, code
+from toustorage.control.policy import Params, Policy, compiled_part
 from toustorage.errors import InputError, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped
@@ -119,7 +119,7 @@ def simulate(
         batch.compiled(_simulate, lanes=net.shape[1])
         if plain
         else partial(programs.run, _simulate, {}),
-        policy=code(policy),
+        policy=compiled_part(policy),
     )
     run = batch.however_sharded(
         run, net, 1, lambda like: Simulation(like(None), like(None), like(), like())

@@ -15,14 +15,14 @@ from jax import Array, lax
 from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Params, Policy
 from toustorage.inputs.connection import above, capped, limits_among, spared
-from toustorage.kernels.platforms import apart
+from toustorage.kernels.platforms import barrier
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage
-from toustorage.simulation.carry import Carry
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Rates
+from toustorage.simulation.wraparound import Wraparound
 
 
 class Batteries(NamedTuple):
@@ -38,7 +38,7 @@ class Batteries(NamedTuple):
         return Batteries._make(values[batteries] for values in self)
 
 
-class Series(Enum):
+class StepSeries(Enum):
     """What a run keeps of each step."""
 
     FLOWS = "each battery's kWh at the meter, charging positive"
@@ -52,11 +52,11 @@ class Shape(NamedTuple):
     policy: Policy
     tied: bool  # whether the saving is left to `bill_lanes`, since steps bear on each other
     spells: int  # room for the sums by week or month; 0 for no sums
-    series: Series | None
+    series: StepSeries | None
     groups: int  # room for `Series.GROUPS`
 
 
-class Sums(NamedTuple):
+class TileSums(NamedTuple):
     """Each is (spells, lanes), or None where it does not apply. See `runs.Earned`."""
 
     undecided_steps: Array
@@ -74,11 +74,11 @@ def run_tile(
     hardware: Hardware,
     batteries: Batteries,
     params: Params,
-    carry: Carry,
+    carry: Wraparound,
     limits: StepLimits,
     *,
     shape: Shape,
-) -> tuple[Sums | None, Array | None]:
+) -> tuple[TileSums | None, Array | None]:
     """The batteries' sums, and their series by step. `params` and `carry` are by lane.
 
     `readings` and any forecast are (steps, customers).
@@ -86,7 +86,7 @@ def run_tile(
     calendar, slots = rates.calendar, rates.calendar.clock.longest_day
     turns, first_ordinary_turn = _turns(rates, carry.days, limits, leads_in=shape.tied)
     sites = hardware.sites(batteries.capacity_kwh, params, calendar.clock, calendar.charges)
-    by_customer = apart(readings.T.ravel()) if shape.groups else None
+    by_customer = barrier(readings.T.ravel()) if shape.groups else None
 
     def steps_from(first: Array) -> Array:
         return first + jnp.arange(slots, dtype=first.dtype)
@@ -102,12 +102,12 @@ def run_tile(
             starts = batteries.column * len(readings) + batteries.row + first
             net_kwh = _slices(by_customer, starts, slots).T
         is_extra_turn = turn.given
-        net_kwh = apart(net_kwh) * batteries.scale
+        net_kwh = barrier(net_kwh) * batteries.scale
         return jnp.where(is_extra_turn & ~runs_twice(first), jnp.nan, net_kwh)
 
     def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
         seen_kwh = flow.battery_kwh  # by the meter
-        by_step = Sums(flow.undecided, physics.taken_kwh(sites, seen_kwh, net_kwh == net_kwh))
+        by_step = TileSums(flow.undecided, physics.taken_kwh(sites, seen_kwh, net_kwh == net_kwh))
         if limits_among(params):
             over_before_kwh = above(net_kwh, sites.max_import_kwh)
             covered_kwh = over_before_kwh - above(net_kwh + seen_kwh, sites.max_import_kwh)
@@ -122,12 +122,12 @@ def run_tile(
             by_step = by_step._replace(saving=_step_saving(net_kwh, seen_kwh, *prices))
 
         def of_day(values: Array) -> Array:
-            return apart(jnp.where(counts, values.astype(seen_kwh.dtype), 0)).sum(axis=0)
+            return barrier(jnp.where(counts, values.astype(seen_kwh.dtype), 0)).sum(axis=0)
 
-        if shape.series == Series.GROUPS:
+        if shape.series == StepSeries.GROUPS:
             series = jax.ops.segment_sum(seen_kwh.T, batteries.group, shape.groups).T
         else:
-            series = flow.stored_kwh if shape.series == Series.STORED else flow.battery_kwh
+            series = flow.stored_kwh if shape.series == StepSeries.STORED else flow.battery_kwh
         sums = jax.tree.map(of_day, by_step) if shape.spells else None
         return sums, series if shape.series else None
 
@@ -156,8 +156,8 @@ def bill_lanes(
     rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
     net_kwh = _gathered(readings, rows, batteries.column)
     battery_kwh = lax.dynamic_slice_in_dim(flows_kwh, first_lane, len(batteries.column), axis=1)
-    meter_kwh = capped(apart(net_kwh) * batteries.scale + apart(battery_kwh), max_export_kwh)
-    meter_kwh = apart(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
+    meter_kwh = capped(barrier(net_kwh) * batteries.scale + barrier(battery_kwh), max_export_kwh)
+    meter_kwh = barrier(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bills = rates.billing.bills(usage)
     return bills.total, bills.demand
@@ -193,7 +193,7 @@ def _gathered(values: Array, rows: Array, columns: Ints) -> Array:
 def _slices(values: Array, starts: Array, length: int) -> Array:
     """(starts, length)"""
     axes = lax.GatherDimensionNumbers((1,), (), (0,))
-    return apart(lax.gather(values, starts[:, None], axes, (length,), mode="promise_in_bounds"))
+    return barrier(lax.gather(values, starts[:, None], axes, (length,), mode="promise_in_bounds"))
 
 
 def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Any:

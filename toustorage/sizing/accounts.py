@@ -13,9 +13,9 @@ from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above
 from toustorage.inputs.meters import Meters
 from toustorage.simulation import runs
 from toustorage.simulation.bill import total
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.limits import StepLimits
-from toustorage.simulation.runs import Batteries, Earned, Run
+from toustorage.simulation.runs import Batteries, BatteryRun, Earned
 from toustorage.sizing.life import Life, payback_years
 from toustorage.sizing.purchase import PRODUCT, Purchase
 from toustorage.tariffs.periods import schedule
@@ -76,7 +76,7 @@ class Plant(NamedTuple):
 class Accounts:
     """Some customers' bills without batteries, and what any batteries make of them."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: DeviceFleet) -> None:
         self.fleet, pricing = fleet, fleet.pricing
         self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
@@ -108,7 +108,7 @@ class Accounts:
         cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
         life = Life(battery, np.nan_to_num(cycles))
         faded = [
-            Run(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
+            BatteryRun(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
             for kwh in capacity_kwh * life.capacity_shares[1:]
         ]
         later = [by_spell.in_all() for by_spell in runs.totals(faded)]

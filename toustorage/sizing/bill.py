@@ -3,7 +3,7 @@
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import some, warn
+from toustorage.errors import first_few, warn
 from toustorage.readers.fleets import FleetSource, read_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.bill import total
@@ -27,7 +27,9 @@ def bill(meters: FleetSource, tariff: TariffSource) -> pd.DataFrame:
     notes = list(pricing.notes)
     accounts.refuse_if_none(pd.DataFrame({"status": status}, names))
     if (failed := status != accounts.OK).any():
-        notes.append(f"No bill for {some(names[failed])}. {names[failed][0]}: {status[failed][0]}.")
+        notes.append(
+            f"No bill for {first_few(names[failed])}. {names[failed][0]}: {status[failed][0]}."
+        )
     net_kwh = accounts.usable_kwh(meters, status, pricing.line)
     bills, hours = pricing.bills(net_kwh)
     import_kwh, export_kwh, peak_kw = pricing.by_month(net_kwh, _quantities)

@@ -14,14 +14,14 @@ import pandas as pd
 
 from toustorage import registry
 from toustorage.control.policy import Policy
-from toustorage.errors import InputError, some
+from toustorage.errors import InputError, first_few
 from toustorage.files import replacing
 from toustorage.inputs.meters import select
 from toustorage.readers.fleets import Group
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
-from toustorage.sizing import accounts, plants
+from toustorage.sizing import accounts, new_solar
 from toustorage.sizing.group import Job
 from toustorage.sizing.search.space import ELIGIBLE, fitted
 from toustorage.sizing.sizing import Sizing, load_sizing
@@ -38,7 +38,7 @@ def described(job: Job, first_group: Group) -> str:
         for key, values in by_customer.items()
     }
     rest = replace(job, offers=(), capacity_kwh=None, connection={}, solar=None)
-    solar = job.solar and plants.to_dict(job.solar)
+    solar = job.solar and new_solar.to_dict(job.solar)
     is_shipped = registry.owner("controller", policy.name) == "builtin"
     behaviour = "" if is_shipped else _behaviour(policy, job, first_group)
     return f"{rest} {given} {solar} {battery} {policy.name} {policy.tunings} {behaviour}"
@@ -66,7 +66,7 @@ def resume(folder: Path, inputs: str) -> tuple[dict[int, Sizing], list[str]]:
             finished[int(path.stem.removeprefix("group-"))] = load_sizing(path)
         except InputError:
             damaged.append(path.name)
-    note = f"Damaged in the checkpoint {folder}, and so sized again: {some(damaged)}."
+    note = f"Damaged in the checkpoint {folder}, and so sized again: {first_few(damaged)}."
     return finished, [note] * bool(damaged)
 
 
@@ -91,7 +91,7 @@ def _behaviour(policy: Policy, job: Job, group: Group) -> str:
     battery, meters = job.offers[0].battery, select(group.read(), slice(_PROBED))
     pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes, of_group=True)
     net_kwh = accounts.usable_kwh(meters, accounts.statuses(meters, job.tariff), pricing.line)
-    params = fitted(Fleet(pricing, net_kwh), policy, battery)
+    params = fitted(DeviceFleet(pricing, net_kwh), policy, battery)
     # Rounded, since sums may differ in their last bit between runs.
     digests = {
         key: hashlib.sha256(

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, some
+from toustorage.errors import InputError, first_few
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, Connection
 from toustorage.inputs.meters import positions
 from toustorage.readers.capacities import by_customer
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 
 Limits: TypeAlias = Mapping[str, float | pd.Series]
 """A connection, read: by the key of each param."""
@@ -29,7 +29,7 @@ def read(connection: Connection | None, customers: pd.Index) -> tuple[Limits, tu
         if kw is not None:
             found[key], notes = kw, [*notes, *own]
         if isinstance(kw, pd.Series) and len(free := customers[positions(kw.index, customers) < 0]):
-            notes.append(f"{name} has no value for {some(free)}, who have no such limit.")
+            notes.append(f"{name} has no value for {first_few(free)}, who have no such limit.")
     return found, tuple(notes)
 
 
@@ -65,13 +65,13 @@ def overload_notes(table: pd.DataFrame) -> list[str]:
         )
     if len(over := kwh.index[kwh > 0]):
         notes.append(
-            f"The load of {some(over)} passes import_kw by more than their batteries serve: "
+            f"The load of {first_few(over)} passes import_kw by more than their batteries serve: "
             f"{kwh.sum():,.1f} kWh a year in all. It is billed as if the connection allowed it."
         )
     return notes
 
 
-def uncapped_notes(fleet: Fleet, battery: Battery) -> list[str]:
+def uncapped_notes(fleet: DeviceFleet, battery: Battery) -> list[str]:
     """A battery's own limit is easily taken for the connection's."""
     if battery.export_limit_kw is None or EXPORT_KW in fleet.connection:
         return []

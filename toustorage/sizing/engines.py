@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Running:
+class Execution:
     """As in `size`."""
 
     engine: str = "local"

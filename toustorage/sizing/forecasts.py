@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.control import ruled
+from toustorage.control import rule_based
 from toustorage.control.policy import Policy
-from toustorage.errors import InputError, option, some
+from toustorage.errors import InputError, first_few, option
 from toustorage.inputs.meters import Meters, hides_solar, on_steps, positions
 from toustorage.inputs.solar import LONGEST_STEP_MINUTES, SyntheticForecast, refuse_unlike_solar
 from toustorage.readers import fleets
@@ -50,14 +50,16 @@ class Forecast:
         wanted = positions(customers, self.names) >= 0
         return replace(self, groups=[one for one in self.groups if wanted[one.positions].any()])
 
-    def on(self, pricing: Pricing, peak_kwh: pd.Series) -> "Laid":
+    def on(self, pricing: Pricing, peak_kwh: pd.Series) -> "StepForecast":
         """`peak_kwh` is by customer: about the most that it takes or gives in a step."""
         if self.synthetic:
             days = (pricing.times.tz_localize(None) - pd.Timestamp("1900")).days % _DAYS
             errors = np.random.default_rng(self.synthetic.seed).normal(size=_DAYS)[days]
-            return Laid(factor=np.maximum(1 + self.synthetic.daily_error * errors, 0)[:, None])
+            return StepForecast(
+                factor=np.maximum(1 + self.synthetic.daily_error * errors, 0)[:, None]
+            )
         if not self.label:
-            return Laid()
+            return StepForecast()
         customers, notes = peak_kwh.index, list[str]()
         kwh = np.full((len(pricing.times), len(customers)), np.nan, np.float32)
         for group in self.among(customers).groups:
@@ -69,22 +71,22 @@ class Forecast:
         if self.names is not None or len(customers) == 1:
             wrong = np.fmax.reduce(kwh) > _UNLIKE * peak_kwh.where(peak_kwh > 0).to_numpy()
             text = (
-                f"The forecast of {some(customers[wrong])} is far above any reading. Give it in "
+                f"The forecast of {first_few(customers[wrong])} is far above any reading. Give it in "
                 "kWh a step, not in W or Wh."
             )
             if 2 * wrong.sum() > np.isfinite(kwh).any(axis=0).sum():
                 raise InputError(text)
             kwh[:, wrong] = np.nan
             notes += [f"{text} It was not used."] * bool(wrong.any())
-        return Laid(pd.DataFrame(kwh, columns=customers, copy=False), notes=tuple(notes))
+        return StepForecast(pd.DataFrame(kwh, columns=customers, copy=False), notes=tuple(notes))
 
-    def on_readings(self, meters: Meters, pricing: Pricing) -> "Laid":
+    def on_readings(self, meters: Meters, pricing: Pricing) -> "StepForecast":
         peak_kwh = np.fmax.reduce(np.abs(meters.kwh.to_numpy())) if self.groups else 0.0
         return self.on(pricing, pd.Series(peak_kwh, meters.kwh.columns))
 
 
 @dataclass(frozen=True)
-class Laid:
+class StepForecast:
     """On some steps. A synthetic one is a `factor` on the readings' own solar."""
 
     given_kwh: pd.DataFrame | None = None
@@ -123,12 +125,12 @@ def read(given: ForecastSource, readings: fleets.Fleet | pd.Index, new_solar: bo
     lacking = customers[positions(names, customers) < 0]
     forecast = Forecast(None, fleets.groups(found), names, (), fleets.fingerprint(found))
     if len(lacking) < len(customers) and not isinstance(given, pd.Series):
-        notes += [f"There is no forecast for {some(lacking)}."] * bool(len(lacking))
+        notes += [f"There is no forecast for {first_few(lacking)}."] * bool(len(lacking))
         return replace(forecast, notes=tuple(notes))
     if not isinstance(found, Meters) or len(names) > 1:
         raise InputError(
-            f"The forecast names none of the customers ({some(customers, 3)}), but "
-            f"{some(names, 3)}. Use the same names in both, or give one column per kW for all."
+            f"The forecast names none of the customers ({first_few(customers, 3)}), but "
+            f"{first_few(names, 3)}. Use the same names in both, or give one column per kW for all."
         )
     if len(customers) > 1:
         refuse_unlike_solar("The one forecast for all customers", found.kwh.iloc[:, 0])
@@ -173,18 +175,24 @@ def _laid(read: Meters, pricing: Pricing, notes: list[str]) -> Floats:
     return found
 
 
-def unused_notes(laid: Laid, meters: Meters, policy: Policy, capacity_kwh: Floats) -> list[str]:
+def unused_notes(
+    laid: StepForecast, meters: Meters, policy: Policy, capacity_kwh: Floats
+) -> list[str]:
     """On batteries that have no use for it, and solar that a synthetic one cannot see."""
     if not laid.exists:
         return []
     notes, names = [], meters.kwh.columns
     sunny = (np.fmin.reduce(meters.kwh.to_numpy()) < 0) & (capacity_kwh > 0)
-    deaf = ruled.is_ruled(policy) & ~ruled.plans(policy) | (policy.name == "self-consumption")
+    deaf = rule_based.is_rule_based(policy) & ~rule_based.plans(policy) | (
+        policy.name == "self-consumption"
+    )
     if (sunny & deaf).any():
-        notes.append(f"The batteries of {some(names[sunny & deaf])} do not plan by a forecast.")
+        notes.append(
+            f"The batteries of {first_few(names[sunny & deaf])} do not plan by a forecast."
+        )
     if laid.factor is not None and len(own := names[sunny & hides_solar(meters)]):
         notes.append(
-            f"The readings of {some(own)} hold solar that is not apart, and has no forecast."
+            f"The readings of {first_few(own)} hold solar that is not apart, and has no forecast."
         )
     return notes
 

@@ -9,21 +9,21 @@ import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Texts
 from toustorage.control.policy import Policy
-from toustorage.errors import some
+from toustorage.errors import first_few
 from toustorage.inputs.battery import Battery, no_such_product
 from toustorage.inputs.connection import EXPORT_KW, NO_LIMIT_KW
 from toustorage.inputs.meters import Meters, select
 from toustorage.inputs.solar import Solar
 from toustorage.kernels import batch
-from toustorage.simulation.bill.usage import Reach
-from toustorage.simulation.fleet import BYTES_PER_STEP, Fleet
+from toustorage.simulation.bill.usage import Coupling
+from toustorage.simulation.fleet import BYTES_PER_STEP, DeviceFleet
 from toustorage.simulation.guards import undecided_note, unfitted_note
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts, connections, plants
+from toustorage.sizing import accounts, connections, new_solar
 from toustorage.sizing.cautions import cautions
-from toustorage.sizing.forecasts import Forecast, Laid, unused_notes
+from toustorage.sizing.forecasts import Forecast, StepForecast, unused_notes
 from toustorage.sizing.foresight import optimum as foresight
-from toustorage.sizing.habits import habits_of
+from toustorage.sizing.load_profiles import habits_of
 from toustorage.sizing.search import holdout, solar
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.reasons import reasons
@@ -59,7 +59,7 @@ class Job:
     notes: tuple[str, ...] = ()
 
 
-def fit(
+def size_group(
     job: Job,
     meters: Meters,
     pricing: Pricing,
@@ -74,7 +74,7 @@ def fit(
         () if bounded or not pricing.line.priced.any() else {offer.battery for offer in job.offers}
     ):
         foresight.refuse_endless(pricing, battery)
-    tied = pricing.reach() > Reach.ALONE
+    tied = pricing.coupling() > Coupling.NONE
     if job.hurried and (
         tied or any(foresight.is_slow(pricing, offer.battery) for offer in job.offers)
     ):
@@ -84,7 +84,7 @@ def fit(
             f"for each customer. Compare at most {MOST_PROGRAMS} customers to have it.",
         )
     laid = job.forecast.on_readings(meters, pricing)
-    per_kw, more = plants.per_kw(job.solar, pricing)
+    per_kw, more = new_solar.per_kw(job.solar, pricing)
     job = replace(job, notes=(*notes, *laid.notes, *more))
 
     def work(chunk: slice) -> list[Sizing]:
@@ -96,7 +96,7 @@ def fit(
 
 
 class _Chunk:
-    def __init__(self, job: Job, meters: Meters, pricing: Pricing, forecast: Laid) -> None:
+    def __init__(self, job: Job, meters: Meters, pricing: Pricing, forecast: StepForecast) -> None:
         self.job, self.meters, self.pricing, self.forecast = job, meters, pricing, forecast
         self.status, self.given_kwh = accounts.statuses(meters, job.tariff), None
         self.limits = connections.as_params(job.connection, meters.kwh.columns)
@@ -120,16 +120,16 @@ class _Chunk:
     def with_solar(self, offer: Solar, per_kw: Floats) -> Sizing:
         search, names = self._search(*self.job.offers), self.meters.kwh.columns
         net_kwh = accounts.usable_kwh(self.meters, self.status, self.pricing.line)
-        roofs = plants.Roofs(
+        roofs = new_solar.Roofs(
             offer, search.market.battery, self.pricing, per_kw, net_kwh, self.limits
         )
         max_kw = connections.each(np.inf if offer.max_kw is None else offer.max_kw, names, np.inf)
         sizes = solar.SolarSizes(roofs, max_kw)
         self.status[sizes.endless] = solar.ENDLESS
         chosen = solar.choose(
-            search, sizes, lambda kw: self._fleet(plants.with_solar(self.meters, per_kw, kw))
+            search, sizes, lambda kw: self._fleet(new_solar.with_solar(self.meters, per_kw, kw))
         )
-        meters = plants.with_solar(self.meters, per_kw, chosen.plant.kw)
+        meters = new_solar.with_solar(self.meters, per_kw, chosen.plant.kw)
         fleet = self._fleet(meters)
         folds = holdout.folds(fleet) if self.job.holdout else {}
         of_folds = search.explore([*folds.values()]) if folds else []
@@ -154,9 +154,9 @@ class _Chunk:
     def _everyone(self) -> Bools:
         return np.ones(len(self.status), bool)
 
-    def _fleet(self, meters: Meters) -> Fleet:
+    def _fleet(self, meters: Meters) -> DeviceFleet:
         net_kwh = accounts.usable_kwh(meters, self.status, self.pricing.line)
-        return Fleet(self.pricing, net_kwh, self.limits, self.forecast.kwh(meters))
+        return DeviceFleet(self.pricing, net_kwh, self.limits, self.forecast.kwh(meters))
 
     def _search(self, offer: Offer) -> Search:
         given_kwh = None if self.given_kwh is None else self.given_kwh[None]
@@ -204,7 +204,7 @@ class _Chunk:
             forecast=job.forecast.label,
         )
 
-    def _final_status(self, fleet: Fleet, market: Market) -> Texts:
+    def _final_status(self, fleet: DeviceFleet, market: Market) -> Texts:
         status = self.status.copy()
         status[(status == accounts.OK) & (fleet.history.hours == 0)] = self.pricing.unpriced
         if self.given_kwh is not None:
@@ -227,7 +227,7 @@ def _add_foresight(
     if not len(raised := table.index[earned - net > _ROUNDING * gain.abs() + 0.005]):
         return []
     return [
-        f"For {some(raised)}, the controller earned more than the best schedule that was found "
+        f"For {first_few(raised)}, the controller earned more than the best schedule that was found "
         "with foresight. Their foresight columns were raised to the controller's own figures, and "
         "the true optimum may be higher."
     ]

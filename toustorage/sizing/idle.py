@@ -18,7 +18,7 @@ def typical_cost(sizing: Sizing) -> float:
         (table.cycles_per_year * table.capacity_kwh)[owned],
         table.power_kw[owned],
     )
-    load_kw = np.clip(sizing.habits.month_kw[:, owned].mean(axis=0), 1e-9, power_kw)
+    load_kw = np.clip(sizing.load_profiles.month_kw[:, owned].mean(axis=0), 1e-9, power_kw)
     running_hours = np.minimum(cycled_kwh / load_kw + cycled_kwh / power_kw, _HOURS)
     price = price_table(tariff)[..., 0].mean()
     price += tariff.series.parts["price"].mean() if tariff.series else 0

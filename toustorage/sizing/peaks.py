@@ -8,21 +8,21 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.inputs.connection import capped, export_kwh
 from toustorage.kernels import batch
+from toustorage.readers.assembly.groups import SideBySide
 from toustorage.readers.fleets import Fleet as Readings
 from toustorage.readers.fleets import Group
-from toustorage.readers.joining.groups import SideBySide
 from toustorage.simulation import runs
 from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
+from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast
-from toustorage.sizing.homes import Homes
-from toustorage.sizing.sizing import Sizing, among
+from toustorage.sizing.sizing import Sizing, for_rows
 from toustorage.tariffs.timeline import ByTimes
 
 
 def fleet_peaks_kw(
-    sizing: Sizing, fleet: Readings, forecast: Forecast, running: Running
+    sizing: Sizing, fleet: Readings, forecast: Forecast, running: Execution
 ) -> tuple[float, float]:
     """On the readings that it was sized on. Missing ones count as nothing."""
     pricings, everyone = (
@@ -33,7 +33,7 @@ def fleet_peaks_kw(
         partial(
             _summed,
             group,
-            among(sizing, everyone[group.positions]),
+            for_rows(sizing, everyone[group.positions]),
             forecast.among(sizing.table.index[group.positions]),
             pricings,
             running.device,
@@ -61,14 +61,14 @@ def _summed(
     """A group's net demand by step, without and with its batteries; and the minutes of a step."""
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
-    homes = Homes(sizing, meters, pricing, forecast)
+    homes = EquippedCustomers(sizing, meters, pricing, forecast)
 
     def work(chunk: slice) -> Floats:
         _, fleet, policy, batteries = homes.on_device(chunk)
         cap_kwh = export_kwh(policy.params, pricing.minutes / 60)
         before_kwh = np.nansum(capped(fleet.net_kwh, cap_kwh), axis=1)
-        run = runs.Run(fleet, policy, sizing.battery, batteries)
-        _, flows = runs.series(run, runs.Series.GROUPS, with_money=False)
+        run = runs.BatteryRun(fleet, policy, sizing.battery, batteries)
+        _, flows = runs.series(run, runs.StepSeries.GROUPS, with_money=False)
         return np.transpose([before_kwh, before_kwh + flows[:, 0]])
 
     steps, customers = meters.kwh.shape

@@ -11,11 +11,12 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.control import catalog
-from toustorage.errors import InputError, one_of, some, warn
+from toustorage.errors import InputError, check_choice, first_few, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, above, capped, export_kwh, spared
 from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions
 from toustorage.kernels import batch
+from toustorage.readers.assembly.groups import SideBySide
 from toustorage.readers.fleets import (
     GROUP,
     Fleet,
@@ -27,21 +28,19 @@ from toustorage.readers.fleets import (
     names,
     scan_meters,
 )
-from toustorage.readers.joining.groups import SideBySide
 from toustorage.simulation import runs
 from toustorage.simulation.charging import MODES
-from toustorage.simulation.fleet import BYTES_PER_STEP
-from toustorage.simulation.fleet import Fleet as OnDevice
+from toustorage.simulation.fleet import BYTES_PER_STEP, DeviceFleet
 from toustorage.simulation.guards import undecided_note
-from toustorage.simulation.limits import ByTime, Limits, StepLimits, passed_notes
+from toustorage.simulation.limits import ByTime, FeederLimits, StepLimits, passed_notes
 from toustorage.simulation.rates import Pricing
-from toustorage.simulation.runs import Earned, Series
+from toustorage.simulation.runs import Earned, StepSeries
 from toustorage.sizing import accounts, connections, forecasts
 from toustorage.sizing.cautions import cautions
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
+from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast, ForecastSource
-from toustorage.sizing.homes import Homes
-from toustorage.sizing.sizing import Sizing, among, usual_day
+from toustorage.sizing.sizing import Sizing, for_rows, usual_day
 from toustorage.tariffs.timeline import ByTimes
 
 _NOTED = 0.05  # of a saving
@@ -97,7 +96,7 @@ def replay(
     gains `annual_limit_cost`, the net saving that each customer gives up.
     The other keywords are those of `size`.
     """
-    running, fleet = Running(engine, scheduler, device, chunk_size, progress), scan_meters(meters)
+    running, fleet = Execution(engine, scheduler, device, chunk_size, progress), scan_meters(meters)
     flows, curtailed = SideBySide(names(fleet)), SideBySide(names(fleet))
     is_capped = EXPORT_KW in sizing.policy.params
 
@@ -106,7 +105,7 @@ def replay(
         if is_capped:
             curtailed.add(run.curtailed_kwh, minutes)
 
-    limits = Limits(feeder_limit_kw, reverse_limit_kw, dim_kw)
+    limits = FeederLimits(feeder_limit_kw, reverse_limit_kw, dim_kw)
     table, notes = replay_fleet(sizing, fleet, charging, limits, forecast, running, keep)
     kwh = flows.frame(0)
     # Zeros that are never written take no memory.
@@ -118,24 +117,26 @@ def replay_fleet(
     sizing: Sizing,
     fleet: Fleet,
     charging: str,
-    limits: Limits,
+    limits: FeederLimits,
     forecast: ForecastSource,
-    running: Running,
+    running: Execution,
     keep: Keep | None,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table and the notes."""
-    one_of("charging", charging, MODES)
+    check_choice("charging", charging, MODES)
     customers, sizing = names(fleet), replace(sizing, policy=catalog.installed(sizing.policy))
     rows = positions(sizing.table.index, customers)
     if (rows < 0).all():
         raise InputError(
-            f"None of the readings' customers ({some(customers, 3)}) is in the sizing "
-            f"({some(sizing.table.index, 3)}). Use the same names in both."
+            f"None of the readings' customers ({first_few(customers, 3)}) is in the sizing "
+            f"({first_few(sizing.table.index, 3)}). Use the same names in both."
         )
     expected = forecasts.read(forecast, fleet, bool(sizing.solar))
     notes = forecasts.missed_notes(sizing.forecast, expected)
     if (rows < 0).any():
-        notes.append(f"Not in the sizing, and so without a battery: {some(customers[rows < 0])}.")
+        notes.append(
+            f"Not in the sizing, and so without a battery: {first_few(customers[rows < 0])}."
+        )
     known = rows[rows >= 0]
     capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[known]
     usual = usual_day(sizing, known, np.ones(len(known)), capacity_kwh)
@@ -150,7 +151,10 @@ def replay_fleet(
     work = _Replay(pricings, limits, running.device, running.chunk_size, keep is not None)
     tasks = [
         partial(
-            work, one, among(sizing, rows[one.positions]), expected.among(customers[one.positions])
+            work,
+            one,
+            for_rows(sizing, rows[one.positions]),
+            expected.among(customers[one.positions]),
         )
         for one in parts
     ]
@@ -182,7 +186,7 @@ class _Part(NamedTuple):
 @dataclass
 class _Replay:
     pricings: ByTimes[Pricing]
-    limits: Limits
+    limits: FeederLimits
     device: str | None
     chunk_size: int | None
     with_flows: bool
@@ -190,7 +194,9 @@ class _Replay:
     def __call__(self, group: Group, sizing: Sizing, forecast: Forecast) -> _Part:
         meters = group.read()
         times, minutes, customers = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-        homes = Homes(sizing, meters, pricing := self.pricings.on(times, minutes), forecast)
+        homes = EquippedCustomers(
+            sizing, meters, pricing := self.pricings.on(times, minutes), forecast
+        )
         rows, status = homes.rows, homes.status
         limits, notes = self.limits.on(times, minutes, sizing.tariff.timezone)
         notes += [*meters.assumptions, *pricing.notes, *homes.notes]
@@ -204,16 +210,16 @@ class _Replay:
         def work(limits: StepLimits, flows: bool, chunk: slice) -> pd.DataFrame:
             own, fleet, part, batteries = homes.on_device(chunk)
             net_kwh, kwh = fleet.net_kwh, batteries.capacity_kwh
-            run = runs.Run(fleet, part, battery, batteries, limits)
+            run = runs.BatteryRun(fleet, part, battery, batteries, limits)
             if flows:
-                earned, battery_kwh[:, chunk] = runs.series(run, Series.FLOWS)
+                earned, battery_kwh[:, chunk] = runs.series(run, StepSeries.FLOWS)
                 notes.extend(_empty_start_notes(fleet, battery, battery_kwh[:, chunk], earned))
                 if limits.couples:
                     drawn_kwh[:] += battery_kwh.sum(axis=1)
                     if cap_kwh is not None:
                         drawn_kwh[:] -= spared(net_kwh, battery_kwh, cap_kwh).sum(axis=1)
             elif limits.couples:
-                earned, moved_kwh = runs.series(run, Series.GROUPS)
+                earned, moved_kwh = runs.series(run, StepSeries.GROUPS)
                 drawn_kwh[:] += moved_kwh[:, 0]
             else:
                 earned = runs.total(run)
@@ -254,10 +260,10 @@ class _Replay:
 
 
 def _empty_start_notes(
-    fleet: OnDevice, battery: Battery, battery_kwh: Floats, earned: Earned
+    fleet: DeviceFleet, battery: Battery, battery_kwh: Floats, earned: Earned
 ) -> list[str]:
     steps_a_day = fleet.pricing.calendar.clock.steps_a_day
-    if not fleet.ties_steps(battery).any() and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
+    if not fleet.is_non_separable(battery).any() and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
         return []
     after, _ = fleet.bills(fleet.net_kwh + battery_kwh, fleet.connection, fleet.spans)
     from_empty = (fleet.before[0].total - after.total).sum(axis=0)

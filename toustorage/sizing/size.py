@@ -8,8 +8,8 @@ from pathlib import Path
 
 from toustorage.control import catalog
 from toustorage.control.catalog import Controller
-from toustorage.control.ruled import fitting_controller
-from toustorage.errors import InputError, some, warn
+from toustorage.control.rule_based import fitting_controller
+from toustorage.errors import InputError, first_few, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import FLAWS, Meters
@@ -18,11 +18,11 @@ from toustorage.readers.capacities import Capacities, by_customer
 from toustorage.readers.fleets import Fleet, FleetSource, Group, fingerprint, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import accounts, connections, forecasts, plants
+from toustorage.sizing import accounts, connections, forecasts, new_solar
 from toustorage.sizing import checkpoint as checkpoints
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
-from toustorage.sizing.group import Job, Offer, fit
+from toustorage.sizing.group import Job, Offer, size_group
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.timeline import ByTimes
 
@@ -69,15 +69,17 @@ def size(
     checkpoint: a folder that keeps finished groups, so that a second call resumes.
     progress: called with the groups done and their number.
     """
-    job, meters = plan(tariff, [battery], controller), scan_meters(meters)
+    job, meters = job_for(tariff, [battery], controller), scan_meters(meters)
     job = for_fleet(job, meters, capacity_kwh, connection, forecast, solar)
     holdout = bool(job.tariff.demand) if holdout is None else holdout
     job = replace(job, holdout=holdout, foresight=foresight)
     folder = None if checkpoint is None else Path(checkpoint)
-    return run_job(job, meters, Running(engine, scheduler, device, chunk_size, progress), folder)[0]
+    return run_job(job, meters, Execution(engine, scheduler, device, chunk_size, progress), folder)[
+        0
+    ]
 
 
-def plan(
+def job_for(
     tariff: TariffSource,
     batteries: Sequence[Battery],
     controller: str | Controller | None,
@@ -102,7 +104,7 @@ def for_fleet(
 ) -> Job:
     given_kwh, of_sizes = by_customer(capacity_kwh, names(fleet))
     limits, of_limits = connections.read(connection, names(fleet))
-    solar, of_solar = plants.read(solar, names(fleet))
+    solar, of_solar = new_solar.read(solar, names(fleet))
     expected = forecasts.read(forecast, fleet, bool(solar))
     notes = of_sizes + of_limits + of_solar + expected.notes
     return replace(
@@ -111,7 +113,7 @@ def for_fleet(
 
 
 def run_job(
-    job: Job, meters: FleetSource, running: Running, checkpoint: Path | None = None
+    job: Job, meters: FleetSource, running: Execution, checkpoint: Path | None = None
 ) -> list[Sizing]:
     """A sizing for each of the job's batteries. A checkpoint serves jobs with one battery."""
     fleet = scan_meters(meters)
@@ -143,7 +145,7 @@ def _sized(
 ) -> list[Sizing]:
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
-    return [_noting(one, meters) for one in fit(job, meters, pricing, device, chunk_size)]
+    return [_noting(one, meters) for one in size_group(job, meters, pricing, device, chunk_size)]
 
 
 def _noting(sizing: Sizing, meters: Meters) -> Sizing:
@@ -156,10 +158,10 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
     accounts.refuse_if_none(table)
     notes = [*sizing.assumptions, *connections.overload_notes(table)]
     if len(failed := table.index[table.status != accounts.OK]):
-        notes.append(f"No answer for {some(failed)}: the status column says why.")
+        notes.append(f"No answer for {first_few(failed)}: the status column says why.")
     if len(partial_year := table.index[table.missed_seasons != ""]):
         notes.append(
-            f"The readings of {some(partial_year)} miss a season of the tariff. Their annual "
+            f"The readings of {first_few(partial_year)} miss a season of the tariff. Their annual "
             "figures stand for the seasons that were seen."
         )
     if sizing.solar and table.columns.isin(["holdout_net_saving", "foresight_net_saving"]).any():
@@ -167,7 +169,7 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
     held = table.get("holdout_net_saving") if not sizing.tariff.demand else None
     if held is not None and len(short := table.index[held.isna() & (table.status == accounts.OK)]):
         notes.append(
-            f"The readings of {some(short)} are too few to hold any out. That takes four weeks, or "
+            f"The readings of {first_few(short)} are too few to hold any out. That takes four weeks, or "
             "four months under tiers, netting or minimums."
         )
     sizing = replace(sizing, assumptions=tuple(notes))

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from toustorage.arrays import Array, Floats, Ints
-from toustorage.control import catalog, older, ruled, variants
+from toustorage.control import catalog, migrations, rule_based, variants
 from toustorage.control.policy import Policy, for_customers
-from toustorage.errors import InputError, existing, option, some, warn
+from toustorage.errors import InputError, existing, first_few, option, warn
 from toustorage.files import replacing
 from toustorage.inputs.battery import Battery, Product
 from toustorage.inputs.connection import Connection
@@ -24,8 +24,8 @@ from toustorage.inputs.solar import Solar
 from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
-from toustorage.sizing import connections, plants
-from toustorage.sizing.habits import Habits
+from toustorage.sizing import connections, new_solar
+from toustorage.sizing.load_profiles import LoadProfiles
 from toustorage.tariffs.periods import periods_digest
 from toustorage.tariffs.tariff import Tariff
 
@@ -46,7 +46,7 @@ class Sizing:
     battery: Battery
     controller: str
     policy: Policy
-    habits: Habits
+    load_profiles: LoadProfiles
     assumptions: tuple[str, ...] = ()
     flaws: Mapping[str, int] = field(default_factory=dict)
     solar: Solar | None = None
@@ -79,11 +79,11 @@ class Sizing:
         prices = read_tariff(tariff)
         if len(
             fixed := self.table.index[
-                ruled.follows_levels(self.policy) & (self.table.capacity_kwh > 0)
+                rule_based.follows_reservations(self.policy) & (self.table.capacity_kwh > 0)
             ]
         ):
             raise InputError(
-                f"The batteries of {some(fixed, 3)} follow levels that were made for their tariff. "
+                f"The batteries of {first_few(fixed, 3)} follow levels that were made for their tariff. "
                 f"Size them again, with {option('controller', 'planner')} to change it later."
             )
         if prices.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
@@ -91,14 +91,12 @@ class Sizing:
         note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
         if len(
             deaf := self.table.index[
-                ruled.ignores_prices(self.policy) & (self.table.capacity_kwh > 0)
+                rule_based.ignores_prices(self.policy) & (self.table.capacity_kwh > 0)
             ]
         ):
-            note += (
-                f" Those of {some(deaf, 3)} did best without trading then, and still do not trade."
-            )
+            note += f" Those of {first_few(deaf, 3)} did best without trading then, and still do not trade."
             warn([note])
-        policy = ruled.repriced(self.policy, prices)
+        policy = rule_based.repriced(self.policy, prices)
         return replace(self, tariff=prices, policy=policy, assumptions=(*self.assumptions, note))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -107,11 +105,11 @@ class Sizing:
             "format": FORMAT,
             "tariff": self.tariff.to_dict(),
             "battery": asdict(self.battery),
-            "controller": catalog.about(self.policy),
+            "controller": catalog.description(self.policy),
             "params": {name: one.shape[:-1] for name, one in self.policy.params.items()},
             "assumptions": self.assumptions,
             "flaws": self.flaws,
-            "solar": self.solar and plants.to_dict(self.solar),
+            "solar": self.solar and new_solar.to_dict(self.solar),
             "forecast": self.forecast,
         }
         index = self.table.index
@@ -119,7 +117,9 @@ class Sizing:
         labelled = self.table.set_axis(index.astype(str) if index.dtype == object else index)
         table = pa.Table.from_pandas(labelled, preserve_index=True)
         arrays = {f"policy_{name}": values for name, values in self.policy.params.items()}
-        arrays |= {f"habits_{name}": values for name, values in self.habits._asdict().items()}
+        arrays |= {
+            f"habits_{name}": values for name, values in self.load_profiles._asdict().items()
+        }
         for name, values in arrays.items():
             if not values.size:
                 continue
@@ -155,7 +155,7 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
         battery, controller = Battery(**about["battery"], products=products), about["controller"]
         kept = {name[7:]: one for name, one in arrays.items() if name.startswith("policy_")}
         if about["format"] < 3:
-            params = older.sizing_params(kept, bool(battery.cost_per_kw_day))
+            params = migrations.sizing_params(kept, bool(battery.cost_per_kw_day))
             controller = {"name": controller, "ruled": True}
         else:  # arrays without rows are not stored
             shapes = about["params"].items()
@@ -164,12 +164,12 @@ def load_sizing(path: str | PathLike[str]) -> Sizing:
             }
         if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
             share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
-            habits = Habits(share_kw, np.tile(np.maximum(kept["mean_kw"], 0), (12, 1)))
+            habits = LoadProfiles(share_kw, np.tile(np.maximum(kept["mean_kw"], 0), (12, 1)))
         else:
-            habits = Habits._make(arrays[f"habits_{name}"] for name in Habits._fields)
-        policy = variants.in_use(catalog.from_file(controller, batch.single(params)))
+            habits = LoadProfiles._make(arrays[f"habits_{name}"] for name in LoadProfiles._fields)
+        policy = variants.in_use(catalog.from_file(controller, batch.in_kernel_types(params)))
         rows, notes = table.drop_columns(names).to_pandas(), tuple(about["assumptions"])
-        solar = plants.from_dict(about["solar"]) if about.get("solar") else None
+        solar = new_solar.from_dict(about["solar"]) if about.get("solar") else None
         more = notes, about["flaws"], solar, about.get("forecast", "")
         return Sizing(rows, tariff, battery, policy.name, policy, habits, *more)
     except InputError:
@@ -198,30 +198,32 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
         parts[0],
         table=pd.concat([part.table for part in parts]),
         policy=variants.in_use(parts[0].policy._replace(params=params)),
-        habits=Habits(*side_by_side(part.habits for part in parts)),
+        load_profiles=LoadProfiles(*side_by_side(part.load_profiles for part in parts)),
         assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
         flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),
     )
 
 
-def among(sizing: Sizing, rows: Ints) -> Sizing:
+def for_rows(sizing: Sizing, rows: Ints) -> Sizing:
     """So that a task does not carry the whole fleet's."""
     return at_rows(sizing, np.unique(np.maximum(rows, 0)))
 
 
 def at_rows(sizing: Sizing, own: Ints) -> Sizing:
-    habits = Habits._make(values[:, own] for values in sizing.habits)
+    habits = LoadProfiles._make(values[:, own] for values in sizing.load_profiles)
     return replace(
         sizing,
         table=sizing.table.iloc[own],
         policy=for_customers(sizing.policy, own),
-        habits=habits,
+        load_profiles=habits,
     )
 
 
 def usual_day(sizing: Sizing, rows: Ints, scale: Floats, capacity_kwh: Floats) -> UsualDay:
     """What these rows of the sizing draw and charge on a mean day, with these batteries."""
-    target_kwh = ruled.usual_levels_kwh(for_customers(sizing.policy, rows), sizing.tariff)
+    target_kwh = rule_based.usual_reservations_kwh(
+        for_customers(sizing.policy, rows), sizing.tariff
+    )
     stored_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1)
-    profile_kw = sizing.habits.profile_kw @ np.bincount(rows, scale, len(sizing.table))
+    profile_kw = sizing.load_profiles.profile_kw @ np.bincount(rows, scale, len(sizing.table))
     return UsualDay(profile_kw, stored_kwh / sizing.battery.round_trip**0.5)

@@ -16,19 +16,19 @@ from toustorage.inputs.meters import Meters
 from toustorage.readers.fleets import FleetSource, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.simulation import runs
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
+from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast, ForecastSource
 from toustorage.sizing.group import Job
-from toustorage.sizing.homes import Homes
 from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.search.candidates import best_rows
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.search import Search
 from toustorage.sizing.search.space import Scenario
-from toustorage.sizing.size import for_fleet, plan, run_job
+from toustorage.sizing.size import for_fleet, job_for, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import ByTimes
 
@@ -48,19 +48,19 @@ def saving_curve(
     Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
     With products, the capacities are theirs, and each row is the best product of that capacity.
     """
-    fleet, job = scan_meters(meters), plan(tariff, [battery], controller)
+    fleet, job = scan_meters(meters), job_for(tariff, [battery], controller)
     job = for_fleet(job, fleet, None, connection, forecast)
     if capacities_kwh is None and battery.products:
         capacities_kwh = _product_capacities(battery)
     elif capacities_kwh is None:
-        capacities_kwh = usual_capacities(run_job(job, fleet, Running())[0])
+        capacities_kwh = usual_capacities(run_job(job, fleet, Execution())[0])
     capacities = np.array(
         list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
     )
     for capacity_kwh in capacities if battery.products else ():
         if not np.isclose([0, *(product.kwh for product in battery.products)], capacity_kwh).any():
             raise InputError(f"capacities_kwh: {no_such_product(battery, capacity_kwh)}.")
-    parts = Running().over(
+    parts = Execution().over(
         fleet,
         partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff, of_group=True))),
     )
@@ -82,10 +82,14 @@ def replayed_curve(sizing: Sizing, meters: Meters) -> pd.DataFrame:
     """
     battery, capacity_kwh = sizing.battery, np.array(usual_capacities(sizing))
     pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
-    _, fleet, policy, _ = Homes(sizing, meters, pricing, Forecast()).on_device(slice(None))
+    _, fleet, policy, _ = EquippedCustomers(sizing, meters, pricing, Forecast()).on_device(
+        slice(None)
+    )
     copies = np.zeros(len(capacity_kwh), int)
     policy = for_customers(policy, copies)
-    earned = runs.total(runs.Run(fleet, policy, battery, runs.Batteries(copies, capacity_kwh)))
+    earned = runs.total(
+        runs.BatteryRun(fleet, policy, battery, runs.Batteries(copies, capacity_kwh))
+    )
     annual_gain = earned.gain(battery) * accounts.per_year(fleet.history.hours)
     net = annual_gain - Purchase.of(battery, capacity_kwh, policy.params).annual_cost
     return pd.DataFrame(net, pd.Index(capacity_kwh, name="capacity_kwh"), sizing.table.index)
@@ -96,7 +100,9 @@ def _product_capacities(battery: Battery) -> list[float]:
     return sorted(kwh for kwh in sizes_kwh if kwh <= (battery.max_kwh or np.inf))
 
 
-def _net_savings(fleet: Fleet, policy: Policy, battery: Battery, capacities_kwh: Floats) -> Floats:
+def _net_savings(
+    fleet: DeviceFleet, policy: Policy, battery: Battery, capacities_kwh: Floats
+) -> Floats:
     """(capacities, customers) in the first year: the best of the search's rows of each capacity."""
     given_kwh = np.outer(capacities_kwh, np.ones(fleet.customers))
     search = Search(policy, Market.of(battery, fleet.customers, given_kwh))
@@ -122,7 +128,7 @@ def _curve(
     limits = connections.as_params(job.connection, meters.kwh.columns)
     laid = job.forecast.on_readings(meters, pricing)
     net_kwh = accounts.usable_kwh(meters, status, pricing.line)
-    fleet = Fleet(pricing, net_kwh, limits, laid.kwh(meters))
+    fleet = DeviceFleet(pricing, net_kwh, limits, laid.kwh(meters))
     status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
     net = _net_savings(fleet, policy, battery, capacities_kwh)
     customers = meters.kwh.columns.rename("customer")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.policy import Site
-from toustorage.errors import InputError, number, option, some, warn
+from toustorage.errors import InputError, first_few, number, option, warn
 from toustorage.inputs.meters import Meters, hides_solar, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import FleetSource, Group, Progress, names, scan_meters
@@ -19,10 +19,10 @@ from toustorage.simulation.guards import undecided_note
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, forecasts
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
+from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast, ForecastSource
-from toustorage.sizing.homes import Homes
-from toustorage.sizing.sizing import Sizing, among
+from toustorage.sizing.sizing import Sizing, for_rows
 from toustorage.tariffs.timeline import ByTimes
 
 
@@ -55,7 +55,7 @@ def outages(
     critical = number("critical, a share of the load,", critical, 0, 1)
     if reserve is not None:
         sizing = replace(sizing, battery=replace(sizing.battery, reserve=reserve))
-    fleet, running = scan_meters(meters), Running(device=device, progress=progress)
+    fleet, running = scan_meters(meters), Execution(device=device, progress=progress)
     rows, pricings = (
         positions(sizing.table.index, names(fleet)),
         ByTimes(partial(Pricing, sizing.tariff, of_group=True)),
@@ -64,7 +64,10 @@ def outages(
     work = partial(_of_group, pricings, critical, int(hours), device)
     tasks = [
         partial(
-            work, one, among(sizing, rows[one.positions]), expected.among(customers[one.positions])
+            work,
+            one,
+            for_rows(sizing, rows[one.positions]),
+            expected.among(customers[one.positions]),
         )
         for one in running.groups(fleet)
     ]
@@ -74,10 +77,12 @@ def outages(
     notes = forecasts.missed_notes(sizing.forecast, expected)
     notes += dict.fromkeys(note for own in own_notes for note in own)
     if len(failed := table.status[table.status != accounts.OK]):
-        notes.append(f"No answer for {some(failed.index)}. {failed.index[0]}: {failed.iloc[0]}.")
+        notes.append(
+            f"No answer for {first_few(failed.index)}. {failed.index[0]}: {failed.iloc[0]}."
+        )
     if critical < 1 and len(netted := table.index[table.only_net]):
         notes.append(
-            f"The readings of {some(netted)} export, but hold no solar apart. So only what they "
+            f"The readings of {first_few(netted)} export, but hold no solar apart. So only what they "
             "import is cut to its critical share, and they would last longer. Give the load and "
             "the solar as two columns."
         )
@@ -110,14 +115,14 @@ def _of_group(
             f"Give finer readings, or check {option('interval_minutes')}."
         )
     pricing, battery = pricings.on(meters.kwh.index, minutes), sizing.battery
-    homes = Homes(sizing, meters, pricing, forecast)
+    homes = EquippedCustomers(sizing, meters, pricing, forecast)
     notes = [*meters.assumptions, *pricing.notes, *homes.notes]
 
     def work(chunk: slice) -> tuple[Floats, pd.DataFrame]:
         own, fleet, policy, batteries = homes.on_device(chunk)
         status, kwh = homes.status[chunk], batteries.capacity_kwh
-        run = runs.Run(fleet, policy, battery, batteries)
-        earned, stored_kwh = runs.series(run, runs.Series.STORED)
+        run = runs.BatteryRun(fleet, policy, battery, batteries)
+        earned, stored_kwh = runs.series(run, runs.StepSeries.STORED)
         notes.extend(undecided_note(policy, earned.undecided_steps))
         table = accounts.Accounts(fleet).table(
             policy, battery, kwh, earned, plant=homes.plant(chunk)
@@ -165,7 +170,7 @@ def _shares(need_kwh: Floats, stored_kwh: Floats, sites: Site, per_hour: int, ho
         batch.pad(np.nan_to_num(need_kwh, copy=False), (shape[0], shape[1] + longest)),
         batch.pad(stored_kwh, shape),
         batch.pad(known, shape, 0, np.int32),
-        batch.single(sites),
+        batch.in_kernel_types(sites),
         steps=per_hour,
         checks=hours,
     )

@@ -9,16 +9,16 @@ import pandas as pd
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.catalog import Controller
-from toustorage.errors import InputError, number, some, warn
+from toustorage.errors import InputError, first_few, number, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, filled, filled_note, with_values
 from toustorage.readers.fleets import GROUP, FleetSource, Progress, gathered, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
-from toustorage.sizing.engines import Running
-from toustorage.sizing.group import Job, fit
-from toustorage.sizing.size import plan
+from toustorage.sizing.engines import Execution
+from toustorage.sizing.group import Job, size_group
+from toustorage.sizing.size import job_for
 from toustorage.tariffs.tariff import Tariff, billing_periods
 
 _COMPLETE = 0.9  # of the most readings that any customer has
@@ -38,8 +38,8 @@ def randomness(
     cost_gap: the optimal bill plus storage cost, over the same with the demand of every period held
         at its mean, less 1.
     """
-    fleet, job = scan_meters(meters), plan(tariff, [battery], controller, "paper")
-    table = pd.concat(Running(progress=progress).over(fleet, partial(_randomness, job)))
+    fleet, job = scan_meters(meters), job_for(tariff, [battery], controller, "paper")
+    table = pd.concat(Execution(progress=progress).over(fleet, partial(_randomness, job)))
     accounts.refuse_if_none(table)
     return table
 
@@ -78,8 +78,8 @@ def pool(
 
     sizes: without them, 1, 2, 5, 10, 20 and 50 as far as the fleet allows.
     """
-    fleet, job = scan_meters(meters), plan(tariff, [battery], controller, "paper")
-    seen = pd.concat(Running(progress=progress).over(fleet, partial(_seen, job.tariff)))
+    fleet, job = scan_meters(meters), job_for(tariff, [battery], controller, "paper")
+    seen = pd.concat(Execution(progress=progress).over(fleet, partial(_seen, job.tariff)))
     accounts.refuse_if_none(seen)
     sound = seen.status == accounts.OK
     usable = sound & (seen.hours >= _COMPLETE * seen.hours[sound].max())
@@ -112,7 +112,7 @@ def pool(
         )
     if not usable.all():
         notes += (
-            f"Left out of the groups, for missing many readings: {some(seen.index[~usable])}.",
+            f"Left out of the groups, for missing many readings: {first_few(seen.index[~usable])}.",
         )
     own = meters.kwh.loc[:, ring]
     read = own.notna().to_numpy().any(axis=1, keepdims=True)
@@ -131,7 +131,7 @@ def pool(
 
     sizes = list(dict.fromkeys(map(int, sizes)))
     tasks = [partial(costs, *one) for one in product(sizes, rings, starts)]
-    found = Running(progress=progress).in_order(tasks)
+    found = Execution(progress=progress).in_order(tasks)
     rows, each = {}, len(rings) * len(starts)
     for i, size in enumerate(sizes):
         own_costs = np.concatenate(found[i * each : (i + 1) * each], axis=1)
@@ -164,7 +164,7 @@ def _costs(job: Job, meters: Meters, pricing: Pricing) -> tuple[pd.DataFrame, Fl
         .to_numpy()
     )
     steady = with_values(meters, np.where(meters.kwh.isna(), np.nan, steady))
-    tables = [fit(job, one, pricing)[0].table for one in (meters, steady)]
+    tables = [size_group(job, one, pricing)[0].table for one in (meters, steady)]
     cost, steady_cost = (
         (one.annual_bill_after + one.annual_storage_cost).to_numpy() for one in tables
     )

@@ -11,18 +11,18 @@ import pandas as pd
 from toustorage.control import catalog
 from toustorage.control.catalog import Controller
 from toustorage.control.policy import Policy
-from toustorage.control.ruled import Unfit
-from toustorage.errors import InputError, some, warn
+from toustorage.control.rule_based import Unfit
+from toustorage.errors import InputError, first_few, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import Connection
 from toustorage.readers.capacities import Capacities
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
-from toustorage.sizing.engines import Running
+from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import MOST_PROGRAMS, Job
 from toustorage.sizing.peaks import fleet_peaks_kw
-from toustorage.sizing.size import for_fleet, plan, run_job
+from toustorage.sizing.size import for_fleet, job_for, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.tariff import Tariff
 
@@ -55,14 +55,14 @@ def sweep(
     tariffs = [tariffs] if isinstance(tariffs, str | PathLike | Tariff | Mapping) else list(tariffs)
     batteries = [batteries] if isinstance(batteries, Battery) else list(batteries)
     policies = None if controllers is None else _policies(controllers, controller)
-    jobs = [plan(tariff, batteries, controller) for tariff in tariffs]
+    jobs = [job_for(tariff, batteries, controller) for tariff in tariffs]
     if not jobs:
         raise InputError("tariffs is empty. Give at least one.")
     if len(currencies := {job.tariff.currency for job in jobs} - {""}) > 1:
         raise InputError(
-            f"The tariffs are in {some(sorted(currencies))}. Convert them to one currency."
+            f"The tariffs are in {first_few(sorted(currencies))}. Convert them to one currency."
         )
-    fleet, running = scan_meters(meters), Running(engine, scheduler, device, chunk_size, progress)
+    fleet, running = scan_meters(meters), Execution(engine, scheduler, device, chunk_size, progress)
     tables, notes = [], list[str]()
     for name, job in zip(_told_apart([job.tariff.name for job in jobs]), jobs, strict=True):
         job = for_fleet(job, fleet, capacity_kwh, connection, forecast)
@@ -105,7 +105,7 @@ def _rows(position: int, sizing: Sizing, **keys: object) -> pd.DataFrame:
 
 
 def _compared(
-    job: Job, policies: list[Policy], fleet: Fleet, running: Running, notes: list[str]
+    job: Job, policies: list[Policy], fleet: Fleet, running: Execution, notes: list[str]
 ) -> list[pd.DataFrame]:
     """A controller that cannot handle the tariff or a battery is left out, with a note."""
     found, own_notes = [], []

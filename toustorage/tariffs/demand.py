@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from toustorage.arrays import Bools
-from toustorage.errors import InputError, number, one_of, plain
+from toustorage.errors import InputError, check_choice, number, plain
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 
@@ -74,8 +74,8 @@ class Demand:
                 if number(name, getattr(self, name), 1, most) % 1:
                     raise InputError(f"{name} must be a whole number, not {getattr(self, name)}.")
                 keep(name, int(getattr(self, name)))
-        one_of("over", self.over, SPANS)
-        one_of("per", self.per or self.over, SPANS)
+        check_choice("over", self.over, SPANS)
+        check_choice("per", self.per or self.over, SPANS)
         if bool(self.steps) == bool(self.price_per_kw or self.tiers):
             raise InputError("A demand charge needs either price_per_kw or steps.")
         if self.minutes and DAY_MINUTES % self.minutes:

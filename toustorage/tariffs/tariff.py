@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, number, one_of, plain
+from toustorage.errors import InputError, check_choice, number, plain
 from toustorage.tariffs import calendars
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
@@ -139,7 +139,7 @@ class Tariff:
                 "netting pays exports in kWh. Remove it, or the export prices or series."
             )
         _refuse_overlaps(self.windows)
-        one_of("tier_unit", self.tier_unit, TIER_UNITS)
+        check_choice("tier_unit", self.tier_unit, TIER_UNITS)
         object.__setattr__(self, "tiers", rising_pairs("tiers", self.tiers))
         if not isinstance(self.demand, list | tuple) or not all(
             isinstance(one, Demand) for one in self.demand
@@ -367,7 +367,7 @@ def _lower_case(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_keys(given: Mapping[str, Any], known: list[str], needed: list[str]) -> None:
     for key in given:
-        one_of("key", key, known)
+        check_choice("key", key, known)
     for key in needed:
         if key not in given:
             raise InputError(f"{key} is missing. Add a line that starts with `{key} =`.")

@@ -11,11 +11,11 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control import catalog
 from toustorage.control.policy import for_customers
-from toustorage.errors import some, warn
+from toustorage.errors import first_few, warn
 from toustorage.grid import placement, supply
-from toustorage.grid.attached import older, plans, solar
+from toustorage.grid.attached import migrations, plans, solar
 from toustorage.grid.attached.batteries import CAPACITY, KEY, STAND_IN
-from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN
+from toustorage.grid.attached.stepper import STATE, STATE_AT_PLAN
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
 from toustorage.grid.volt_var import VoltVar
@@ -23,10 +23,10 @@ from toustorage.grid.volt_var import curve as volt_var_curve
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.readers import nets
 from toustorage.readers.nets import SIGNS, SOLAR, Label
-from toustorage.simulation.limits import ByTime, Limits
+from toustorage.simulation.limits import ByTime, FeederLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing import forecasts, plants
+from toustorage.sizing import forecasts, new_solar
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.calendars import steps_of
@@ -40,7 +40,7 @@ _COLUMNS = (
     CAPACITY,
     STATE,
     STATE_AT_PLAN,
-    *older.COLUMNS,
+    *migrations.COLUMNS,
     *(f"tou_{name}" for name in ("customer", "batteries", "solar_kw", *_SUMS)),
 )
 
@@ -105,13 +105,15 @@ def attach(
         np.transpose([pricing.line.price, pricing.line.export_price]),
         Hardware.of(sizing.battery),
     )
-    asked = Limits(feeder_limit_kw, reverse_limit_kw, dim_kw)
+    asked = FeederLimits(feeder_limit_kw, reverse_limit_kw, dim_kw)
     (limits, more), shares = (
         asked.on(times, minutes, sizing.tariff.timezone),
         _shares(sizing, members),
     )
     plan = {
-        **plans.flattened(catalog.about(policy), policy.params, hardware, pricing.calendar, prices),
+        **plans.flattened(
+            catalog.description(policy), policy.params, hardware, pricing.calendar, prices
+        ),
         "clock_minutes": times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(int),
         **{f"limits.{name}": kwh for name, kwh in limits._asdict().items() if kwh is not None},
         "site": owners.site.to_numpy(),
@@ -123,7 +125,7 @@ def attach(
         kw = sizing.policy.params[EXPORT_KW][rows]
         plan |= {"caps.site": members.site.to_numpy(), "caps.share": shares, "caps.kw": kw}
     if sizing.solar:
-        per_kw, own = plants.per_kw(sizing.solar, pricing)
+        per_kw, own = new_solar.per_kw(sizing.solar, pricing)
         mw, more = phases[sunny.site] * sunny.solar_kw.to_numpy()[:, None] / 1e3, [*more, *own]
         plan |= {"solar.per_kw": per_kw * 60 / minutes, "solar.mw": mw}
     expected, own = _forecast(forecast, sizing, rows[bought], pricing)
@@ -134,17 +136,17 @@ def attach(
     notes += [*more, *(one for one in pricing.notes if one not in sizing.notes)]
     lone_loads, lone_customers = placement.unmatched(net, sizing, placed)
     if lone_loads:
-        notes.append(f"Loads without a customer, left as they are: {some(lone_loads)}.")
+        notes.append(f"Loads without a customer, left as they are: {first_few(lone_loads)}.")
     if lone_customers:
-        notes.append(f"Customers without a load, left out: {some(lone_customers)}.")
+        notes.append(f"Customers without a load, left out: {first_few(lone_customers)}.")
     if len(shared := members.load[members.site.duplicated()].unique()):
         notes.append(
-            f"The power of loads {some(shared)} is shared among their customers in proportion to "
+            f"The power of loads {first_few(shared)} is shared among their customers in proportion to "
             "their mean import. `impact` gives each battery its own customer's readings."
         )
     if len(late := placed.generators.index[nets.steered(net, placed.generators)]):
         notes.append(
-            f"A controller sets generators {some(late)} after the batteries have acted, so those "
+            f"A controller sets generators {first_few(late)} after the batteries have acted, so those "
             "answer the step before. Drive their p_mw with a ConstControl."
         )
     notes += placement.scaling_notes(placed.loads)
@@ -187,7 +189,7 @@ def _forecast(
     """For the batteries of these rows of the sizing; and notes."""
     own, column = np.unique(rows, return_inverse=True)
     forecast = forecasts.read(given, sizing.table.index, bool(sizing.solar))
-    usual_kw = np.abs(sizing.habits.profile_kw[:, own]).max(axis=0) * _PEAKS_ABOVE_USUAL
+    usual_kw = np.abs(sizing.load_profiles.profile_kw[:, own]).max(axis=0) * _PEAKS_ABOVE_USUAL
     laid = forecast.on(pricing, pd.Series(usual_kw * pricing.minutes / 60, sizing.table.index[own]))
     notes = [*forecasts.missed_notes(sizing.forecast, forecast), *laid.notes]
     if laid.given_kwh is None:
@@ -197,7 +199,9 @@ def _forecast(
 
 
 def _shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
-    mean_kw = pd.Series(sizing.habits.month_kw.mean(axis=0, dtype=float)[members.row] + 1e-12)
+    mean_kw = pd.Series(
+        sizing.load_profiles.month_kw.mean(axis=0, dtype=float)[members.row] + 1e-12
+    )
     return np.asarray(mean_kw / mean_kw.groupby(members.site).transform("sum"))
 
 
@@ -207,7 +211,7 @@ def _annotate(net: pandapowerNet, placed: Placement, bought: Bools, token: str) 
     sums = members[names].mul(bought, axis=0).groupby(members.site).sum(min_count=1)
     columns = sums.add_prefix("tou_").set_axis(loads.index)
     columns.insert(0, "tou_customer", [
-        some(who) if isinstance(who, list) else str(who) for who in loads.customers
+        first_few(who) if isinstance(who, list) else str(who) for who in loads.customers
     ])  # fmt: skip
     columns["tou_batteries"] = np.bincount(members.site, bought & (members.capacity_kwh > 0))
     columns[KEY] = [f"{token}:{site}" for site in range(len(loads))]

@@ -8,11 +8,11 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import some, warn
+from toustorage.errors import first_few, warn
 from toustorage.grid import supply
-from toustorage.grid.attached import curtailing, older
+from toustorage.grid.attached import curtailment, migrations
 from toustorage.grid.attached.plans import Plan
-from toustorage.grid.attached.stepping import STATE, STATE_AT_PLAN, Stepper
+from toustorage.grid.attached.stepper import STATE, STATE_AT_PLAN, Stepper
 from toustorage.inputs.connection import spared
 from toustorage.readers import nets
 from toustorage.simulation.limits import StepLimits, passed
@@ -87,7 +87,7 @@ def step(
     """Run step `t`."""
     storage, own, hours = net.storage, links.own, stepper.calendar.clock.hours
     drawn_mw = _metered_mw(net, links, buses)
-    spill_mw = curtailing.spill_mw(plan, links.site, drawn_mw)
+    spill_mw = curtailment.spill_mw(plan, links.site, drawn_mw)
     keys = (f"limits.{name}" for name in StepLimits._fields)
     limits = StepLimits._make(plan[key][t] if key in plan else None for key in keys)
     others_kwh = (
@@ -126,7 +126,7 @@ def step(
         for name in (STATE, STATE_AT_PLAN)
     }
     if not first and "base" in plan and not any(isinstance(text, str) for text in texts[STATE]):
-        texts = older.texts(plan, storage.iloc[links.storage], stepper.start(sites, t), t)
+        texts = migrations.texts(plan, storage.iloc[links.storage], stepper.start(sites, t), t)
     flow, changed = stepper.step(
         sites, own, texts, stored_kwh, net_kwh, limits.beside(others_kwh), t
     )
@@ -187,7 +187,9 @@ def stand_in(net: pandapowerNet, plan: Plan, links: Links, token: str) -> None:
         ])  # fmt: skip
         net.asymmetric_sgen.loc[rows, STAND_IN] = token
         if ignored := supply.ignored_in_three_phases(net, net.storage.index[links.storage]):
-            warn([f"runpp_3ph ignores the net's own rows of {some(ignored)}. Make them loads."])
+            warn(
+                [f"runpp_3ph ignores the net's own rows of {first_few(ignored)}. Make them loads."]
+            )
         net._ppc0 = net._ppc1 = net._ppc2 = None  # what a time series recycles lacks the new rows
     for kind, column in ("p", "p_mw"), ("q", "q_mvar"):
         drawn = (batteries[column] * batteries.scaling * batteries.in_service).to_numpy(float)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, existing, number, option, some, warn
+from toustorage.errors import InputError, existing, first_few, number, option, warn
 from toustorage.inputs.solar import refuse_unlike_solar
 from toustorage.readers import formats
 from toustorage.readers.encodings import decode
@@ -105,7 +105,9 @@ def _opened(path: Path) -> str | pd.Series:
             f"and no table of kWh per kW: {str(error).removeprefix(f'{path}: ')}"
         ) from None
     if table.kwh.shape[1] > 1:
-        raise InputError(f"it has the columns {some(table.kwh)}. Keep the one with kWh per kW.")
+        raise InputError(
+            f"it has the columns {first_few(table.kwh)}. Keep the one with kWh per kW."
+        )
     kwh = table.kwh.iloc[:, 0]
     kwh.attrs = {"read": [with_options(one) for one in table.assumptions]}
     return kwh

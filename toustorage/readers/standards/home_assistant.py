@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, option
-from toustorage.readers.joining.intervals import mean_between
+from toustorage.readers.assembly.intervals import mean_between
 from toustorage.readers.readings import UNITS, NoReadingsError, Readings, ReadOptions
 from toustorage.readers.tables import cells, quantities, vocabulary
 from toustorage.readers.tables.channels import read_tables

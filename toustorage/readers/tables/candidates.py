@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from toustorage.errors import InputError, option, some
+from toustorage.errors import InputError, first_few, option
 from toustorage.readers import clock_changes
 from toustorage.readers.readings import (
     FLOWS,
@@ -35,7 +35,9 @@ def candidates(
     if isinstance(options, SolarOptions) and numbers:
         own = [i for i in numbers if vocabulary.flow(names[i]) == "pv"] or numbers
         if roles.customer is not None and own[1:]:
-            raise InputError(f"it has the columns {some(names[i] for i in own)}. Keep one of them.")
+            raise InputError(
+                f"it has the columns {first_few(names[i] for i in own)}. Keep one of them."
+            )
         return (numbers, {}) if roles.customer is None else ([], {own[0]: "load"})
     each = "{column}" in (options.customer or "")
     if not told and (each or (roles.customer, roles.unit, roles.labels) == (None, None, [])):
@@ -69,13 +71,13 @@ def candidates(
         flows = told | {i: flow for i, flow in flows.items() if flow not in replaced}
     elif len(flows) > 1 and not (named or options.unit) and roles.unit is None:
         raise InputError(
-            f"nothing says what the columns {some(names[i] for i in flows)} are. If each is a "
+            f"nothing says what the columns {first_few(names[i] for i in flows)} are. If each is a "
             f"customer, set {option('customer', '{column}')}. If one holds the readings, set "
             f"{column_option(names[next(iter(flows))], 'load')} and {option('unit', 'kWh')}."
         )
     if not flows:
         raise NoReadingsError(
-            f"none of the columns ({some(names, 8)}) holds electricity readings as numbers. "
+            f"none of the columns ({first_few(names, 8)}) holds electricity readings as numbers. "
             f"If one does, set {column_option('NAME', 'load')}."
         )
     return [], flows

@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, option, some
+from toustorage.errors import InputError, first_few, option
 from toustorage.readers.readings import (
     Channel,
     NoReadingsError,
@@ -72,12 +72,12 @@ class _Reader:
             notes.append(f"Each column was taken as a customer. If not, set {repair}.")
         spare = sorted({*roles.numbers} - {*self.wide, *self.series})
         spare = [i for i in spare if self.wide or not vocabulary.has("ignored", names[i])]
-        if unused := some((names[i] for i in spare if sample(columns[i])), 8):
+        if unused := first_few((names[i] for i in spare if sample(columns[i])), 8):
             repair = f" If they are customers, set {option('customer', '{column}')}."
             notes.append(
                 f"Columns of numbers that were not used: {unused}.{repair * bool(self.wide)}"
             )
-        if unused := some(names[i] for i in roles.attributes):
+        if unused := first_few(names[i] for i in roles.attributes):
             notes.append(f"Taken to describe customers, not readings: {unused}.")
 
     def channels(self) -> Iterator[Channel]:
@@ -116,7 +116,7 @@ class _Reader:
         names = [self.names[i] for i in own]
         if len((named := {vocabulary.unit(name) for name in names}) - {None}) > 1:
             raise InputError(
-                f"the columns {some(names)} differ in their units. Convert them to one."
+                f"the columns {first_few(names)} differ in their units. Convert them to one."
             )
         first = sample(self.table.columns[own[0]])[:1]
         in_cells = {quantities.unit_after(one) for one in first if isinstance(one, str)}
@@ -135,7 +135,7 @@ class _Reader:
         # Large whole numbers are more often Wh or W.
         if not energy or (finite.size and (finite % 1 == 0).all() and np.abs(finite).mean() > 20):
             raise InputError(
-                f"nothing says what unit {some(map(repr, names)) or 'the table'} is in. "
+                f"nothing says what unit {first_few(map(repr, names)) or 'the table'} is in. "
                 f"Set {option('unit', 'kWh')}, or Wh, kW or W."
             )
         self.readings.assumptions.append(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from toustorage.errors import some
+from toustorage.errors import first_few
 from toustorage.readers.readings import NoReadingsError, column_option
 from toustorage.readers.tables import quantities, stamps, vocabulary
 from toustorage.readers.tables.layout import Table, spread
@@ -90,7 +90,7 @@ def identify(table: Table, given: dict[str, str]) -> Roles:
     roles.dates = varying if varying and not roles.times else roles.dates
     if not roles.dates:
         raise NoReadingsError(
-            f"none of the columns ({some(names, 8)}) holds the readings' dates. A DataFrame needs "
+            f"none of the columns ({first_few(names, 8)}) holds the readings' dates. A DataFrame needs "
             f"a DatetimeIndex or a column of times; {column_option('NAME', 'time')} names one."
         )
     numeric = [i for i in free if free[i] in ("number", "integer") and names[i]]

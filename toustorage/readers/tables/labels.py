@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from toustorage.arrays import Bools, Ints
-from toustorage.errors import InputError, option, some
+from toustorage.errors import InputError, first_few, option
 from toustorage.readers.readings import UNITS, Channel, Readings, ReadOptions
 from toustorage.readers.tables import stamps, vocabulary
 from toustorage.readers.tables.columns import Roles
@@ -69,7 +69,7 @@ class Labels:
         renamed = {"pv": "export"} if {flow for flow, _ in series} == {"import", "pv"} else {}
         for (flow, is_power), by_label in series.items():
             if len(by_label) > 1 and not _coincide(channel, list(by_label.values())):
-                by_label = {some(by_label, 3): np.any(list(by_label.values()), axis=0)}
+                by_label = {first_few(by_label, 3): np.any(list(by_label.values()), axis=0)}
             for label, rows in by_label.items():
                 one = channel if rows.all() else _own_customers(channel.take(rows))
                 if len(series) + len(by_label) > 2:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.arrays import Bools, Ints
-from toustorage.errors import InputError, one_of, option, some
+from toustorage.errors import InputError, check_choice, first_few, option
 from toustorage.readers.readings import NoReadingsError
 from toustorage.readers.tables import dates, quantities, stamps, vocabulary
 from toustorage.readers.tables.cells import Cells, turned
@@ -100,7 +100,7 @@ def of_workbook(
 ) -> dict[str, list[Table]]:
     """By sheet: that named; or all with many rows, if they go on from one another."""
     if wanted is not None:
-        one_of("sheet", wanted, sheets)
+        check_choice("sheet", wanted, sheets)
     found, errors = {}, []
     for name, cells in sheets.items():
         try:
@@ -121,7 +121,7 @@ def of_workbook(
     unlike = 2 * len(set.intersection(*words)) < len(set.union(*words))
     if unlike or 2 * shared > min(map(len, days)):
         repair = option("sheet", next(iter(large)))
-        raise InputError(f"several sheets hold readings: {some(large)}. Set {repair}.")
+        raise InputError(f"several sheets hold readings: {first_few(large)}. Set {repair}.")
     return {name: [replace(one, sheet=name) for one in own] for name, own in large.items()}
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from toustorage.errors import one_of
-from toustorage.grid.studying.results import Study
+from toustorage.errors import check_choice
+from toustorage.grid.powerflow.results import Study
 from toustorage.report.figures.style import (
     BLUE,
     GREEN,
@@ -63,7 +63,7 @@ def scenarios(studies: Mapping[str, Study], show: str = "duration", ax: Axes | N
     show: the "duration" of each flow, the day of the highest "import" or "reverse" flow, the range
         of the "voltage", the highest "loading", the "curtailment", or the customers' "cost".
     """
-    one_of("figure", show, ["duration", "import", "reverse", "voltage", *_BARS])
+    check_choice("figure", show, ["duration", "import", "reverse", "voltage", *_BARS])
     first = next(iter(studies.values()))
     if show in ("duration", "import", "reverse"):
         flows = [(label, one.import_kw[case]) for label, (one, case) in cases(studies).items()]

@@ -11,9 +11,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from toustorage.arrays import Floats
-from toustorage.control import ruled
+from toustorage.control import rule_based
 from toustorage.control.policy import for_customers
-from toustorage.errors import InputError, one_of
+from toustorage.errors import InputError, check_choice
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters, positions
 from toustorage.readers.fleets import FleetSource, one_customer, scan_meters
@@ -32,8 +32,8 @@ from toustorage.simulation.charging import MODES
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
 from toustorage.sizing.bill import bill
+from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast
-from toustorage.sizing.homes import Homes
 from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.sizing import Sizing, usual_day
 from toustorage.tariffs.timeline import lay_out
@@ -60,12 +60,14 @@ def reservations(
     )
     if not (line := lay_out(sizing.tariff, times, 15)).priced[-96:].any():
         raise InputError(f"The tariff has no prices on {when}. Choose another day.")
-    if np.all(ruled.follows_levels(policy)):
+    if np.all(rule_based.follows_reservations(policy)):
         held = np.clip(
-            ruled.usual_levels_kwh(policy, sizing.tariff)[line.period, 0], 0, capacity_kwh
+            rule_based.usual_reservations_kwh(policy, sizing.tariff)[line.period, 0],
+            0,
+            capacity_kwh,
         )
     else:
-        kwh = sizing.habits.profile_kw[line.minute // 15, row, None] / 4
+        kwh = sizing.load_profiles.profile_kw[line.minute // 15, row, None] / 4
         held = simulate(
             policy,
             kwh,
@@ -242,26 +244,26 @@ def replayed(
     if isinstance(meters, Replayed):
         return meters
     readings = one_customer(scan_meters(meters), customer)
-    one_of("charging", charging, MODES)
+    check_choice("charging", charging, MODES)
     rows = np.array([_row(sizing.table.index, customer)])
     usual = usual_day(
         sizing, rows, np.ones(1), sizing.table.capacity_kwh.fillna(0).to_numpy()[rows]
     )
     pricing = Pricing(sizing.tariff, readings.kwh.index, readings.interval_minutes, charging, usual)
-    homes = Homes(sizing, readings, pricing, Forecast())
+    homes = EquippedCustomers(sizing, readings, pricing, Forecast())
     with_any_solar, fleet, policy, batteries = homes.on_device(slice(None))
-    run = runs.Run(fleet, policy, sizing.battery, batteries)
-    _, battery_kwh = runs.series(run, runs.Series.FLOWS, with_money=False)
+    run = runs.BatteryRun(fleet, policy, sizing.battery, batteries)
+    _, battery_kwh = runs.series(run, runs.StepSeries.FLOWS, with_money=False)
     return Replayed(with_any_solar, battery_kwh[:, 0].astype(float))
 
 
 def with_solar(sizing: Sizing, own: Meters) -> Meters:
     pricing = Pricing(sizing.tariff, own.kwh.index, own.interval_minutes)
-    return Homes(sizing, own, pricing, Forecast()).with_solar(slice(None))
+    return EquippedCustomers(sizing, own, pricing, Forecast()).with_solar(slice(None))
 
 
 def _row(known: pd.Index, customer: Hashable) -> int:
-    one_of("customer", str(customer), known.astype(str), listed=False)
+    check_choice("customer", str(customer), known.astype(str), listed=False)
     return int(positions(known, [customer])[0])
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
-from toustorage.grid.studying.results import Study
+from toustorage.grid.powerflow.results import Study
 from toustorage.report.figures.style import (
     BLUE,
     GREY,

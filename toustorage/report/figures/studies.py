@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from toustorage.errors import InputError, one_of
+from toustorage.errors import InputError, check_choice
 from toustorage.report.figures.style import (
     BLUE,
     GREEN,
@@ -70,7 +70,7 @@ def controllers(
         "annual_net_saving": f"Net saving ({money(table)} a year)",
         "fleet_peak_kw": "Peak import (kW)",
     }
-    one_of("column", column, labels)
+    check_choice("column", column, labels)
     sums, ax = by_controller(table), labelled(ax, labels[column], "")
     cases, names = (sums.index.unique(level) for level in (0, 1))
     for i, case in enumerate(cases):

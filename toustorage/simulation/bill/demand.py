@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from toustorage.arrays import Array, Floats
-from toustorage.simulation.bill.usage import MOST_DAYS, Bills, Groups, Layout, Reach, Usage
+from toustorage.simulation.bill.usage import MOST_DAYS, Bills, Coupling, Groups, Layout, Usage
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 from toustorage.tariffs.demand import Demand, counted
@@ -118,8 +118,8 @@ class DemandCharge(NamedTuple):
             for one in layout.tariff.demand
         ]
 
-    def reach(self, exports: bool) -> Reach:
-        return Reach.PEAKS
+    def coupling(self, exports: bool) -> Coupling:
+        return Coupling.PEAKS
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         xp, kw = usage.xp, self.billed.kw(usage)

@@ -8,7 +8,7 @@ from jax import lax
 
 from toustorage.arrays import Array, Floats
 from toustorage.simulation.bill.demand import Billed
-from toustorage.simulation.bill.usage import Bills, Layout, Months, Reach, Usage
+from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Months, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import billing_periods, block_peak
 
@@ -42,8 +42,10 @@ class Energy(NamedTuple):
         heirs, tiers = _heirs(layout) if netting else None, _tiers(layout) if tiered else None
         return [cls(periods, heirs, tiers, (None,) * 12 * layout.repeats)]
 
-    def reach(self, exports: bool) -> Reach:
-        return Reach.PRICES if self.tiers or (self.heirs is not None and exports) else Reach.ALONE
+    def coupling(self, exports: bool) -> Coupling:
+        return (
+            Coupling.PRICES if self.tiers or (self.heirs is not None and exports) else Coupling.NONE
+        )
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         if self.heirs is None:

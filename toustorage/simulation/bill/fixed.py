@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from toustorage.arrays import Array
-from toustorage.simulation.bill.usage import Bills, Layout, Reach, Usage
+from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Usage
 
 
 class Fixed(NamedTuple):
@@ -17,8 +17,8 @@ class Fixed(NamedTuple):
         daily, by_month = layout.tariff.fixed_charge_per_day, layout.tariff.fixed_by_month
         return [cls(*daily * np.array([0, 365 / 12] if by_month else [1 / 24, 0]))]
 
-    def reach(self, exports: bool) -> Reach:
-        return Reach.ALONE
+    def coupling(self, exports: bool) -> Coupling:
+        return Coupling.NONE
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         return bills._replace(fixed=self.per_hour * usage.hours + self.per_month * usage.share)
@@ -39,8 +39,8 @@ class Minimum(NamedTuple):
         )
         return [cls(np.float64(due), together) for due, together in kinds if due]
 
-    def reach(self, exports: bool) -> Reach:
-        return Reach.PRICES
+    def coupling(self, exports: bool) -> Coupling:
+        return Coupling.PRICES
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
         xp, seen = usage.xp, usage.share > 0

@@ -10,7 +10,7 @@ from toustorage.arrays import Floats
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.energy import Energy
 from toustorage.simulation.bill.fixed import Fixed, Minimum
-from toustorage.simulation.bill.usage import Bills, Layout, Months, Reach, Usage
+from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Months, Usage
 from toustorage.tariffs.tariff import billed_peaks, billing_periods
 
 TERMS: list[Any] = [Energy, DemandCharge, Fixed, Minimum]
@@ -19,7 +19,7 @@ TERMS: list[Any] = [Energy, DemandCharge, Fixed, Minimum]
 class Term(Protocol):
     """A NamedTuple of arrays. Its class method `lay_out(layout)` lists those that a tariff has."""
 
-    def reach(self, exports: bool) -> Reach:
+    def coupling(self, exports: bool) -> Coupling:
         """For a meter that ever `exports`, or never. Short cuts rely on it."""
 
     def added(self, usage: Usage, bills: Bills) -> Bills: ...

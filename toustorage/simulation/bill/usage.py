@@ -19,10 +19,10 @@ _FEWEST_MONTHS = 16
 MOST_DAYS = {"day": 1, "month": 62, "year": 400}
 
 
-class Reach(IntEnum):
+class Coupling(IntEnum):
     """How far a term makes what a step costs depend on other steps."""
 
-    ALONE = 0
+    NONE = 0
     PEAKS = 1  # only through the highest import
     PRICES = 2  # one more kWh may cost something else than its step's price
 

@@ -12,12 +12,12 @@ from toustorage.arrays import Floats, Ints
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.kernels import batch
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, sells, worths
+from toustorage.kernels.marginal_value import BUY, SELL, SOAK, USE, break_even_values, sells
 from toustorage.simulation import foresight
-from toustorage.simulation.carry import overlapped
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, first_and_last_read
+from toustorage.simulation.wraparound import overlapped
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
 from toustorage.tariffs.timeline import Timeline, lay_out
@@ -32,7 +32,7 @@ _NARROWEST, _IN_CACHE = 8, 64  # customers at a time on the CPU
 class Foresight:
     """For some of a fleet's customers. Capacities are (sizes, customers), and so are gains."""
 
-    def __init__(self, fleet: Fleet, customers: Ints, battery: Battery) -> None:
+    def __init__(self, fleet: DeviceFleet, customers: Ints, battery: Battery) -> None:
         self._fleet, self._customers, self.battery = fleet, customers, battery
         self.hours: Floats = fleet.history.hours[customers]
         self._worth = _one_way(fleet.pricing.line, fleet.pricing.minutes, battery)
@@ -92,7 +92,7 @@ class Foresight:
     ) -> Floats:
         """For some of its customers, with so many `sizes` of each in a call."""
         fleet, (rows, lanes) = self._fleet, self._fleet.readings.shape
-        pages, carry = np.arange(0, rows, foresight.PAGE), fleet.carry()
+        pages, carry = np.arange(0, rows, foresight.PAGE), fleet.wraparound()
         kept = batch.pad(fleet.kept, (rows,), False, bool).reshape(len(pages), -1).any(axis=1)
         values = np.pad(values, (0, -(len(values) - 1) % 8 or 8 * (len(values) == 1)), "edge")
         width = min(
@@ -104,7 +104,7 @@ class Foresight:
             fleet.history.by_step,
             np.array([overlapped(pages, rows, carry.first, carry.stop), kept]),
             batch.pad(worth, (rows, 4 + (EXPORT_KW in fleet.connection))),
-            batch.single(values),
+            batch.in_kernel_types(values),
         )
 
         def tile(corner: tuple[int, int]) -> Floats:
@@ -118,7 +118,7 @@ class Foresight:
             )
             gain = batch.compiled(foresight.gains, lanes=lanes)(
                 *shared,
-                batch.single(hardware),
+                batch.in_kernel_types(hardware),
                 batch.pad(columns, (width,), 0, np.int32),
                 batch.pad(kwh, (sizes, width)),
                 {key: batch.pad(kw[columns], (width,)) for key, kw in fleet.connection.items()},
@@ -175,7 +175,9 @@ def _one_way(line: Timeline, minutes: int, battery: Battery) -> Floats:
     selling = sells(line.price, line.export_price, np.arange(len(line.price)), steps_a_day)
     price = np.where(selling & battery.exports, line.export_price, line.price)
     export_price = np.minimum(line.export_price, price)
-    worth = worths(price, export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh)
+    worth = break_even_values(
+        price, export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
+    )
     worth[:, [USE, SELL]] = np.minimum(worth[:, [USE, SELL]], worth[:, [BUY, SOAK]])
     return np.asarray(worth)
 

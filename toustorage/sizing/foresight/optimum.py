@@ -10,7 +10,7 @@ from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery, as_any_size, has_idle_losses
 from toustorage.kernels import platforms
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.accounts import per_year
 from toustorage.sizing.foresight import whole_bill
@@ -32,7 +32,7 @@ class Optimum(NamedTuple):
     annual_net_saving: Floats
 
 
-def optimum(fleet: Fleet, market: Market) -> Optimum:
+def optimum(fleet: DeviceFleet, market: Market) -> Optimum:
     battery = market.battery
     markets = [market]
     if battery.products:  # each has its own power
@@ -56,7 +56,9 @@ def refuse_endless(pricing: Pricing, battery: Battery) -> None:
     """A battery that pays by trading alone pays at any size."""
     bounds = battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
     if battery.exports and not battery.products and all(bound is None for bound in bounds):
-        idle = Foresight(Fleet(pricing, np.zeros((len(pricing.times), 1))), np.arange(1), battery)
+        idle = Foresight(
+            DeviceFleet(pricing, np.zeros((len(pricing.times), 1))), np.arange(1), battery
+        )
         earned = idle.fine(np.ones((1, 1)), battery.c_rate)[0, 0] * 24 / idle.hours[0]
         if earned > battery.cost_per_kwh_day + 1e-6:
             raise InputError(
@@ -66,19 +68,19 @@ def refuse_endless(pricing: Pricing, battery: Battery) -> None:
             )
 
 
-def _of_one_kind(fleet: Fleet, market: Market) -> Optimum:
+def _of_one_kind(fleet: DeviceFleet, market: Market) -> Optimum:
     """The best battery, whether or not it pays. NaN for a customer to whom none is on offer."""
     battery, best = market.battery, np.full((2, fleet.customers), np.nan)
     is_served = fleet.history.hours > 0
     is_served &= market.any_size | ~np.isnan(market.offers_kwh).all(axis=0)
-    needs_program = fleet.ties_steps(battery) | is_slow(fleet.pricing, battery)
+    needs_program = fleet.is_non_separable(battery) | is_slow(fleet.pricing, battery)
     for method, applies in (_by_programs, needs_program), (_by_recursion, ~needs_program):
         if len(customers := np.flatnonzero(applies & is_served)):
             best[:, customers] = method(fleet, market, customers)
     return Optimum(*best)
 
 
-def _by_recursion(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
+def _by_recursion(fleet: DeviceFleet, market: Market, customers: Ints) -> Optimum:
     battery = market.battery
     foresight = Foresight(fleet, customers, battery)
 
@@ -102,7 +104,7 @@ def _by_recursion(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
     return Optimum(best_kwh, net - annual_fixed_cost(battery) * (best_kwh > 0))
 
 
-def _by_programs(fleet: Fleet, market: Market, customers: Ints) -> Optimum:
+def _by_programs(fleet: DeviceFleet, market: Market, customers: Ints) -> Optimum:
     battery, paid = market.battery, 1 - market.battery.subsidy
     subsidised = replace(
         battery,

@@ -13,7 +13,7 @@ from toustorage.simulation.bill.usage import Groups
 _EFFORT = 1e-6  # a cost on each kWh, which keeps it from moves that earn nothing
 
 
-class Schedule(NamedTuple):
+class Dispatch(NamedTuple):
     """A weighted mean of two is one too."""
 
     battery_kwh: Floats  # by step at the meter, without standby
@@ -35,7 +35,7 @@ class Room(NamedTuple):
     export_costs: Bools  # by step
 
 
-class Program:
+class LinearProgram:
     """`net_kwh` includes standby but no spill, and is NaN without a reading.
 
     direction: by step 1, -1 or 0, in which the battery then runs. Without it, a step may be shared
@@ -101,7 +101,7 @@ class Program:
 
     def solve(
         self, prices: Floats, per_kw: list[Floats], kwh: tuple[float, float]
-    ) -> Schedule | None:
+    ) -> Dispatch | None:
         """`prices` is (2, steps), and `per_kw` by peak and span. The capacity lies within `kwh`."""
         from scipy.optimize import linprog  # it takes 0.3 s to import, and most sizings need none
 
@@ -125,7 +125,7 @@ class Program:
         taken, given = moved[::2].sum(axis=0), moved[1::2].sum(axis=0)
         self.flow_kwh: Floats = taken - given
         self.both_ways: Bools = np.minimum(taken, given) > 1e-6
-        return Schedule(signs @ moved, found.x[capacity][0], paid)
+        return Dispatch(signs @ moved, found.x[capacity][0], paid)
 
     def _billed_kw(self, peak: Peak) -> Ints:
         own = self._peak_kw(peak.billed.peaks)

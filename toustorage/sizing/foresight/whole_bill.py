@@ -13,13 +13,13 @@ from toustorage.control.policy import Params
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above, capped
 from toustorage.kernels import batch
-from toustorage.kernels.worth import sells
+from toustorage.kernels.marginal_value import sells
 from toustorage.simulation.bill import slopes
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.energy import Energy
-from toustorage.simulation.bill.usage import Bills, Reach, Usage
+from toustorage.simulation.bill.usage import Bills, Coupling, Usage
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.foresight.program import Peak, Program, Room, Schedule
+from toustorage.sizing.foresight.program import Dispatch, LinearProgram, Peak, Room
 
 _ROUNDS = 6
 _MIXES = np.linspace(0, 1, 21)
@@ -64,7 +64,7 @@ class _Customer:
         self.blocks = self.energy.tiers.per_kw if self.energy.tiers else None
         peaks = [Peak(one.billed, one.fee.min_kw) for one in self.charges]
         peaks += [Peak(self.blocks, 0)] if self.blocks else []
-        self.program = partial(Program, self.net_kwh, self.hours, battery, room, peaks)
+        self.program = partial(LinearProgram, self.net_kwh, self.hours, battery, room, peaks)
 
     def best(self, least_kwh: float, most_kwh: float) -> tuple[float, float]:
         line, program, is_shared = self.pricing.line, self.program(), True
@@ -72,7 +72,7 @@ class _Customer:
         selling = sells(line.price, line.export_price, np.arange(len(line.price)), day)
         at = self.slopes(self.net_kwh, (selling & self.battery.exports) | (self.net_kwh < 0))
         days = np.isfinite(self.net_kwh).sum() * self.hours / 24
-        idle = Schedule(0 * line.price, least_kwh, self.battery.cost_per_kwh_day * days * least_kwh)
+        idle = Dispatch(0 * line.price, least_kwh, self.battery.cost_per_kwh_day * days * least_kwh)
         tried, best, gained = [idle], idle, []
         for turn in range(1, _ROUNDS + 1):
             found = program.solve(at[0], at[1:], (least_kwh, most_kwh))
@@ -96,21 +96,21 @@ class _Customer:
         net = self.net([best, idle])
         return (best, idle)[net.argmax()].capacity_kwh, net.max()
 
-    def net(self, schedules: list[Schedule]) -> Floats:
+    def net(self, schedules: list[Dispatch]) -> Floats:
         battery_kwh, _, cost = (np.transpose(one) for one in zip(*schedules, strict=True))
         after = self.pricing.bills(self.net_kwh[:, None] + battery_kwh)[0].total.sum(axis=0)
         return np.asarray(self.before - after - cost)
 
-    def mixed(self, one: Schedule, other: Schedule) -> Schedule:
+    def mixed(self, one: Dispatch, other: Dispatch) -> Dispatch:
         pairs = list(zip(one, other, strict=True))
-        mixes = [Schedule._make(a + share * (b - a) for a, b in pairs) for share in _MIXES]
+        mixes = [Dispatch._make(a + share * (b - a) for a, b in pairs) for share in _MIXES]
         return mixes[self.net(mixes).argmax()]
 
     def slopes(self, meter_kwh: Floats, exporting: Bools) -> list[Floats]:
         """The two prices by step, and then each peak's by span."""
         rates, padded = self.pricing.rates, self.pricing.padded
         prices = np.array(rates[:2])
-        if self.pricing.reach() == Reach.PRICES:
+        if self.pricing.coupling() == Coupling.PRICES:
             own_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
             shifts = batch.compiled(slopes.shifts, lanes=1)(
                 self.padded_billing, own_kwh, *padded[:2]

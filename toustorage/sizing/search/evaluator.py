@@ -6,9 +6,9 @@ from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import Policy, for_customers
 from toustorage.inputs.battery import has_idle_losses
 from toustorage.simulation import runs
-from toustorage.simulation.carry import overlapped
 from toustorage.simulation.physics import Hardware
-from toustorage.simulation.runs import Batteries, Earned, Run
+from toustorage.simulation.runs import Batteries, BatteryRun, Earned
+from toustorage.simulation.wraparound import overlapped
 from toustorage.sizing.accounts import per_year
 from toustorage.sizing.life import Life
 from toustorage.sizing.purchase import C_RATE, Purchase
@@ -61,7 +61,7 @@ def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
     """In all, and any gains by month. All scenarios and variants are run at the same time."""
     figures = np.zeros((len(Earned._fields), rows.size))
     monthly_gain = np.zeros((space.months, rows.size))
-    replays: list[tuple[Ints, Run]] = []
+    replays: list[tuple[Ints, BatteryRun]] = []
     for scenario in np.unique(rows.scenario):
         is_left = (rows.scenario == scenario) & (rows.capacity_kwh > 0)
         for number, variant in enumerate(space.variants):
@@ -79,13 +79,13 @@ def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
     return Earned._make(figures), monthly_gain
 
 
-def _run(rows: Candidates, space: Space) -> Run:
+def _run(rows: Candidates, space: Space) -> BatteryRun:
     """For rows of one scenario."""
     scenario = rows.scenario[0]
     policy = for_customers(space.policy._replace(params=space.params[scenario]), rows.customer)
     policy = policy._replace(params={**policy.params, **space.settings(rows)})
     batteries = Batteries(rows.customer, rows.capacity_kwh)
-    return Run(space.scenarios[scenario].fleet, policy, space.battery, batteries)
+    return BatteryRun(space.scenarios[scenario].fleet, policy, space.battery, batteries)
 
 
 def _by_shortcut(
@@ -95,7 +95,7 @@ def _by_shortcut(
     battery, scenario = space.battery, rows.scenario[positions[0]]
     fleet, calendar = space.scenarios[scenario].fleet, space.scenarios[0].fleet.pricing.calendar
     history = fleet.history
-    is_plain = ~fleet.ties_steps(battery) & ~history.exports & (not has_idle_losses(battery))
+    is_plain = ~fleet.is_non_separable(battery) & ~history.exports & (not has_idle_losses(battery))
     positions = positions[is_plain[rows.customer[positions]]]
     earned = Earned.nothing(len(positions))
     if not len(positions) or not variant.shortcut:
@@ -105,7 +105,7 @@ def _by_shortcut(
     capacity_kwh, c_rate = np.zeros((2, call.max() + 1, _SHORTCUT_SIZES, fleet.customers))
     capacity_kwh[call, place, customer] = rows.capacity_kwh[positions]
     c_rate[call, place, customer] = rows.c_rate[positions]
-    carry = fleet.carry()
+    carry = fleet.wraparound()
     again = overlapped(history.starts, len(fleet.kept), carry.first, carry.stop)
     for number in range(len(capacity_kwh)):
         params = {**space.params[scenario], C_RATE: c_rate[number]}

@@ -7,7 +7,7 @@ import numpy as np
 
 from toustorage.arrays import Floats, Ints
 from toustorage.inputs.battery import Battery
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.sizing.accounts import per_year
 from toustorage.sizing.foresight.gains import Foresight
 from toustorage.sizing.life import Life
@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
     annual_gain: Floats
 
 
-def outlook(fleet: Fleet, battery: Battery, customers: Ints) -> Outlook:
+def outlook(fleet: DeviceFleet, battery: Battery, customers: Ints) -> Outlook:
     """Where no capacity pays, it lies around the one that comes nearest to paying."""
     curve = _curve(fleet, battery, customers, rounds=1)
     gain = curve.net + _capacity_cost(battery, curve.size)
@@ -45,12 +45,12 @@ def outlook(fleet: Fleet, battery: Battery, customers: Ints) -> Outlook:
     return Outlook(nearby_kwh, np.transpose(list(map(np.interp, nearby_kwh.T, tried_kwh, gains))))
 
 
-def trading_kwh(fleet: Fleet, battery: Battery, customers: Ints) -> Floats:
+def trading_kwh(fleet: DeviceFleet, battery: Battery, customers: Ints) -> Floats:
     """What would be bought for the energy prices alone, or 0."""
     return np.asarray(_FOR_TRADING * _curve(fleet, battery, customers, rounds=1).top().size)
 
 
-def best_annual_net(fleet: Fleet, market: Market) -> Floats:
+def best_annual_net(fleet: DeviceFleet, market: Market) -> Floats:
     """By customer: about what the best battery on offer would net with foresight."""
     battery, customers = market.battery, np.arange(fleet.customers)
     if market.any_size:
@@ -63,7 +63,7 @@ def best_annual_net(fleet: Fleet, market: Market) -> Floats:
     return np.asarray(np.nan_to_num(np.fmax.reduce(np.where(capacity_kwh > 0, net, np.nan))))
 
 
-def _curve(fleet: Fleet, battery: Battery, customers: Ints, rounds: int) -> Points:
+def _curve(fleet: DeviceFleet, battery: Battery, customers: Ints, rounds: int) -> Points:
     foresight = Foresight(fleet, customers, battery)
 
     def annual_net(capacity_kwh: Floats) -> Floats:

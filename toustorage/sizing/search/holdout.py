@@ -9,8 +9,8 @@ from toustorage.arrays import Floats, Texts
 from toustorage.control.history import History
 from toustorage.inputs.battery import Battery
 from toustorage.simulation import runs
-from toustorage.simulation.fleet import Fleet
-from toustorage.simulation.runs import Batteries, Run
+from toustorage.simulation.fleet import DeviceFleet
+from toustorage.simulation.runs import Batteries, BatteryRun
 from toustorage.sizing.accounts import YEAR_HOURS
 from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.search.search import Choice
@@ -34,7 +34,7 @@ def missed_seasons(history: History) -> Texts:
     return missed
 
 
-def folds(fleet: Fleet) -> dict[int, Scenario]:
+def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
     """The readings without the even spells (0), and without the odd ones (1), if there are both.
 
     Spells are weeks, or whole months where a month's steps bear on each other.
@@ -46,7 +46,9 @@ def folds(fleet: Fleet) -> dict[int, Scenario]:
     return {held: Scenario(fleet.only_at(parity != held), everyone) for held in (0, 1)}
 
 
-def columns(fleet: Fleet, battery: Battery, choices: Mapping[int, Choice]) -> dict[str, Floats]:
+def columns(
+    fleet: DeviceFleet, battery: Battery, choices: Mapping[int, Choice]
+) -> dict[str, Floats]:
     """The annual net saving on spells that the sizing has not seen, with a 90% interval.
 
     `choices` are those of the folds. Each is replayed on the spells that its fold lacks.
@@ -63,7 +65,7 @@ def columns(fleet: Fleet, battery: Battery, choices: Mapping[int, Choice]) -> di
             / 60
         )
     replays = [
-        Run(
+        BatteryRun(
             # A month's peak depends on the days before it, so those are run too.
             fleet if spells.are_months else fleet.only_at(parity[spells.of_step] == held),
             choice.policy,

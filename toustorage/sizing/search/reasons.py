@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from toustorage.arrays import Bools, Floats, Texts
 from toustorage.inputs.battery import Battery, has_idle_losses
-from toustorage.kernels.worth import BUY, SELL, SOAK, USE, worths
+from toustorage.kernels.marginal_value import BUY, SELL, SOAK, USE, break_even_values
 from toustorage.sizing.accounts import Accounts
 from toustorage.sizing.purchase import annual_fixed_cost
 from toustorage.sizing.search.search import Choice
@@ -64,7 +64,7 @@ def _has_spread(accounts: Accounts, battery: Battery) -> Bools:
     """By customer: whether a kWh can be stored for less than it earns later in the same season."""
     history = accounts.fleet.history
     line, season = history.line, schedule(history.tariff).season[history.line.month]
-    worth = worths(
+    worth = break_even_values(
         line.price, line.export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
     )
     has_spread: Bools = history.curtailed_kwh > 0

@@ -86,7 +86,7 @@ class Search:
             return np.maximum(by_customer, 0)
 
         net_before_fixed = table.annual_net + annual_fixed_cost(self.market.battery)
-        params = self._params_in(best.scenario) | batch.single(self._settings(best))
+        params = self._params_in(best.scenario) | batch.in_kernel_types(self._settings(best))
         return Choice(
             best,
             self.policy._replace(params=params),

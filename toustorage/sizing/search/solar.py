@@ -15,9 +15,9 @@ import numpy as np
 from toustorage.arrays import Bools, Floats
 from toustorage.inputs.battery import annuity_years
 from toustorage.kernels import batch
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.sizing.accounts import Plant
-from toustorage.sizing.plants import Roofs
+from toustorage.sizing.new_solar import Roofs
 from toustorage.sizing.purchase import annual_fixed_cost
 from toustorage.sizing.search import curves, evaluator, guide
 from toustorage.sizing.search.candidates import best_rows
@@ -73,7 +73,9 @@ class SolarSizes:
         self.on_offer = Points(kw, _smoothed(curve, kw) - fixed_cost * (kw > 0))
 
 
-def choose(search: Search, sizes: SolarSizes, fleet_with: Callable[[Floats], Fleet]) -> Chosen:
+def choose(
+    search: Search, sizes: SolarSizes, fleet_with: Callable[[Floats], DeviceFleet]
+) -> Chosen:
     """`search` has no scenario yet. `fleet_with` gives the readings with so many kW each."""
     roofs, market = sizes.roofs, search.market
     customers = np.arange(len(sizes.alone_kw))
@@ -119,7 +121,7 @@ def _foreseen(
     sizes: SolarSizes,
     market: Market,
     stores_only_solar: Bools,
-    fleet_with: Callable[[Floats], Fleet],
+    fleet_with: Callable[[Floats], DeviceFleet],
 ) -> Points:
     """What a battery may net with some sizes of solar: a few all over, then near the best."""
     solar_only = market._replace(battery=replace(market.battery, grid_charging=False))

@@ -13,7 +13,7 @@ from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
 from toustorage.kernels import batch
-from toustorage.simulation.fleet import Fleet
+from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.guards import guarded
 from toustorage.sizing.purchase import C_RATE, PRODUCT
 from toustorage.sizing.search import guide
@@ -28,7 +28,7 @@ ELIGIBLE = "eligible"
 class Scenario(NamedTuple):
     """The customers' readings with some size of new solar each, or one hold-out fold of them."""
 
-    fleet: Fleet
+    fleet: DeviceFleet
     wanted: Bools  # the customers for whom it is tried
 
 
@@ -117,7 +117,7 @@ class Space:
         return Style.GUIDED if is_guided else Style.GRID
 
 
-def fitted(fleet: Fleet, policy: Policy, battery: Battery) -> dict[str, Floats]:
+def fitted(fleet: DeviceFleet, policy: Policy, battery: Battery) -> dict[str, Floats]:
     """The params that the policy's `fit` gives, and the limits of the customers' connections."""
     from_sizing = {C_RATE, PRODUCT, IMPORT_KW, EXPORT_KW, *_usual_tuning(policy)}
     if not policy.fit and policy.params.keys() - from_sizing:
@@ -137,7 +137,7 @@ def fitted(fleet: Fleet, policy: Policy, battery: Battery) -> dict[str, Floats]:
             f"The controller {policy.name!r} must return a dict of arrays from `fit`, each with "
             f"the {fleet.customers} customers on its last axis."
         )
-    in_kernel_types: dict[str, Floats] = batch.single(
+    in_kernel_types: dict[str, Floats] = batch.in_kernel_types(
         {key: np.asarray(values) for key, values in params.items()} | fleet.connection
     )
     return in_kernel_types
