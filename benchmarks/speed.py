@@ -31,6 +31,7 @@ from common import (
 )
 
 import toustorage as ts
+from toustorage.control.reservations import optimal
 from toustorage.kernels import batch
 from toustorage.simulation import runs
 from toustorage.simulation.fleet import DeviceFleet
@@ -44,7 +45,7 @@ STAGES = {
     "upload": (DeviceFleet, "__init__"),
     "totals": (ts.History, "__init__"),
     "bills before": (Pricing, "bills"),
-    "reservations": (reservations, "_levels"),
+    "reservations": (optimal, "_levels"),
     "short cut": (evaluator, "_by_shortcut"),
     "foresight": (Foresight, "_gains"),
     "loop": (runs, "totals"),

@@ -1,4 +1,4 @@
-"""Names for what arrays hold."""
+"""Type names that say what an array holds. Comments beside the arrays give their shapes."""
 
 from typing import Any, TypeAlias
 
@@ -10,5 +10,8 @@ Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Texts: TypeAlias = NDArray[np.object_ | np.str_]
 
-Array: TypeAlias = Any
-"""A NumPy array, a JAX array or a number, where the same code takes each."""
+Numeric: TypeAlias = Any
+"""A NumPy array, a JAX array or a number, where the same code runs on the host and on a device."""
+
+PyTree: TypeAlias = Any
+"""Arrays nested in tuples, lists or dicts, of any form. JAX calls such a structure a pytree."""

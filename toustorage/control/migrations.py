@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from toustorage.arrays import Array
+from toustorage.arrays import Numeric
 from toustorage.control import daily_profile, planner, shaver, stepped_fees
 from toustorage.control.policy import Params, RowTable, State
 from toustorage.control.reservations.tracking import RecentDemand, kept_after
@@ -67,7 +67,7 @@ def net_states(plan: Arrays, columns: Arrays, step: int) -> tuple[State, State]:
     return now, at_plan
 
 
-def _pasts(plan: Arrays, values: Array, step: int) -> tuple[planner.Past, planner.Past]:
+def _pasts(plan: Arrays, values: Numeric, step: int) -> tuple[planner.Past, planner.Past]:
     """It kept three weeks in a ring, and then the drift."""
     ring_kwh, drift_kwh = values[: -planner.PATHS], values[-planner.PATHS :]
     day, first = len(ring_kwh) // 21, plan["edges"][plan["edges"] < step].max()
@@ -81,7 +81,7 @@ def _pasts(plan: Arrays, values: Array, step: int) -> tuple[planner.Past, planne
     )
 
 
-def _shaving(plan: Arrays, values: Array) -> shaver.Shaving:
+def _shaving(plan: Arrays, values: Numeric) -> shaver.Shaving:
     profile, (departure, error, mean), rest = values[:48], values[48:51], values[51:]
     by_charge = rest.reshape(-1, len(plan["peaks_give"]), values.shape[1]).swapaxes(0, 1)
     nothing = np.zeros(values.shape[1], bool)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Array, Bools, Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints, Numeric
 from toustorage.errors import InputError
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
@@ -26,12 +26,12 @@ _CACHED = 2**17  # readings, which are billed at a time on the host
 
 
 class _RatesFields(NamedTuple):
-    price: Array
-    export_price: Array
+    price: Numeric
+    export_price: Numeric
     calendar: Calendar
     billing: Any  # a `Billing`, or None for a kernel that needs none
-    exports_earn_price: Array = False  # as under net metering and netting
-    periods_digest: Array = 0  # of the tariff
+    exports_earn_price: Numeric = False  # as under net metering and netting
+    periods_digest: Numeric = 0  # of the tariff
 
 
 class Rates(_RatesFields):

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from toustorage.arrays import Array, Floats, Ints
+from toustorage.arrays import Floats, Ints, Numeric
 from toustorage.control import catalog, migrations, rule_based, variants
 from toustorage.control.policy import Policy, for_customers
 from toustorage.errors import InputError, existing, first_few, option, warn
@@ -184,10 +184,10 @@ def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
     params = {name: one for part in parts for name, one in part.policy.params.items()}
 
-    def side_by_side(fields: Iterable[Iterable[Array]]) -> list[Array]:
+    def side_by_side(fields: Iterable[Iterable[Numeric]]) -> list[Numeric]:
         return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
 
-    def all_params(part: Sizing) -> Iterator[Array]:
+    def all_params(part: Sizing) -> Iterator[Numeric]:
         """A group lacks those that none of its customers needs."""
         for name, one in params.items():
             lacking = np.broadcast_to(one.dtype.type(0), (*one.shape[:-1], len(part.table)))

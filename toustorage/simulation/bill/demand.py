@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from toustorage.arrays import Array, Floats
+from toustorage.arrays import Floats, Numeric
 from toustorage.simulation.bill.usage import MOST_DAYS, Bills, Coupling, Groups, Layout, Usage
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
@@ -21,7 +21,7 @@ class Peaks(NamedTuple):
     blocks: Groups | None  # of the steps over which demand is averaged, if they are several
     by_day: Groups  # of blocks or steps, whose `used` makes kW of their kWh
     spans: Groups  # of days
-    highest: Array  # as many ones as daily peaks are averaged
+    highest: Numeric  # as many ones as daily peaks are averaged
 
     @classmethod
     def lay_out(cls, layout: Layout, charge: Demand) -> Self:
@@ -44,7 +44,7 @@ class Peaks(NamedTuple):
             blocks, by_day, Groups.of(span, spans, MOST_DAYS[charge.over]), np.ones(charge.peaks)
         )
 
-    def kw(self, usage: Usage) -> Array:
+    def kw(self, usage: Usage) -> Numeric:
         xp, kwh = usage.xp, self.blocks.sums(usage.demand_kwh) if self.blocks else usage.demand_kwh
         daily_kw = self.spans.take(self.by_day.take(kwh).max(axis=1))
         if len(self.highest) == 1:
@@ -55,10 +55,10 @@ class Peaks(NamedTuple):
 
 
 class Fee(NamedTuple):
-    min_kw: Array
-    base: Array
-    tiers: Array  # (tiers, 2): above so many kW, so much more for each
-    steps: Array  # (steps, 2): above so many kW, so much more in all
+    min_kw: Numeric
+    base: Numeric
+    tiers: Numeric  # (tiers, 2): above so many kW, so much more for each
+    steps: Numeric  # (steps, 2): above so many kW, so much more in all
 
     @classmethod
     def lay_out(cls, charge: Demand) -> Self:
@@ -67,7 +67,7 @@ class Fee(NamedTuple):
         tiers, steps = (sizes, np.diff(prices, prepend=0)), (tops[:-1], np.diff(fees))
         return cls(np.float64(charge.min_kw), fees[0], np.transpose(tiers), np.transpose(steps))
 
-    def of(self, kw: Array) -> Array:
+    def of(self, kw: Numeric) -> Numeric:
         xp = kw.__array_namespace__()
         kw, rounding = xp.maximum(kw, self.min_kw), max(8 * float(xp.finfo(kw.dtype).eps), 1e-9)
         tiers = sum(more * xp.maximum(kw - size, 0) for size, more in self.tiers)
@@ -78,7 +78,7 @@ class Fee(NamedTuple):
 
 class Ratchet(NamedTuple):
     peaks: Peaks
-    shares: Array  # (months, months) of each earlier one's peak that a month is billed at least
+    shares: Numeric  # (months, months) of each earlier one's peak that a month is billed at least
 
 
 class Billed(NamedTuple):
@@ -93,7 +93,7 @@ class Billed(NamedTuple):
             Peaks.lay_out(layout, charge), _ratchet(layout, charge) if charge.ratchet else None
         )
 
-    def kw(self, usage: Usage) -> Array:
+    def kw(self, usage: Usage) -> Numeric:
         if not self.ratchet:
             return self.peaks.kw(usage)
         earlier_kw = self.ratchet.shares[..., None] * self.ratchet.peaks.kw(usage)
@@ -103,8 +103,8 @@ class Billed(NamedTuple):
 class DemandCharge(NamedTuple):
     billed: Billed
     fee: Fee
-    paid: Array  # (months, spans) how much of each span's fee falls in each whole month
-    daily: Array  # if so, a day pays in full or, without import, not at all
+    paid: Numeric  # (months, spans) how much of each span's fee falls in each whole month
+    daily: Numeric  # if so, a day pays in full or, without import, not at all
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
@@ -126,7 +126,7 @@ class DemandCharge(NamedTuple):
         fees = self.paid @ xp.where(self.daily & (kw <= _DUST_KW), 0, self.fee.of(kw))
         return bills._replace(demand=bills.demand + fees * xp.where(self.daily, 1, usage.share))
 
-    def per_kw(self, usage: Usage) -> Array:
+    def per_kw(self, usage: Usage) -> Numeric:
         """By span: what its last kW costs. A stepped fee's rise is spread over all."""
         kw = usage.xp.maximum(self.billed.kw(usage), self.fee.min_kw) + 1e-3
         low = 0 * kw if len(self.fee.steps) else kw - 1e-3
@@ -134,7 +134,7 @@ class DemandCharge(NamedTuple):
         return weight * (self.fee.of(kw) - self.fee.of(low)) / (kw - low)
 
 
-def _spans(layout: Layout, over: str) -> tuple[Array, int]:
+def _spans(layout: Layout, over: str) -> tuple[Numeric, int]:
     """The span of each day, and their number."""
     if over == "day":
         return np.arange(len(layout.month_of_day)), layout.days
@@ -142,7 +142,7 @@ def _spans(layout: Layout, over: str) -> tuple[Array, int]:
     return np.where(layout.month_of_day < 0, -1, own[layout.month_of_day]), own[-1] + 1
 
 
-def _span_of_month(layout: Layout, over: str) -> Array:
+def _span_of_month(layout: Layout, over: str) -> Numeric:
     return np.unique(layout.year if over == "year" else layout.periods, False, True)[1]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jax import lax
 
-from toustorage.arrays import Array, Floats
+from toustorage.arrays import Floats, Numeric
 from toustorage.simulation.bill.demand import Billed
 from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Months, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
@@ -17,21 +17,25 @@ from toustorage.tariffs.tariff import billing_periods, block_peak
 _CARRIED_AT_MINUTES = [0, 5 * 60, 11 * 60, 17 * 60]
 
 
-def step_cost(import_kwh: Array, export_kwh: Array, price: Array, export_price: Array) -> Array:
+def step_cost(
+    import_kwh: Numeric, export_kwh: Numeric, price: Numeric, export_price: Numeric
+) -> Numeric:
     """Being linear, it also prices a change in the two."""
     return price * import_kwh - export_price * export_kwh
 
 
 class Tiers(NamedTuple):
-    sizes: Array  # (periods, tiers) above so much of the month's total, in units
-    more: Array  # the same: so much more a kWh
-    unit: Array  # (months, 1) kWh
+    sizes: Numeric  # (periods, tiers) above so much of the month's total, in units
+    more: Numeric  # the same: so much more a kWh
+    unit: Numeric  # (months, 1) kWh
     per_kw: Billed | None  # if that is for each kW
 
 
 class Energy(NamedTuple):
-    periods: Array | None  # (days, periods, steps of the day): the share of each step in each
-    heirs: Array | None  # (months, periods, periods): whose surplus of the month before each takes
+    periods: Numeric | None  # (days, periods, steps of the day): the share of each step in each
+    heirs: (
+        Numeric | None
+    )  # (months, periods, periods): whose surplus of the month before each takes
     tiers: Tiers | None
     lead_in: tuple[None, ...]  # one for each month that also stands before the first; static
 
@@ -77,15 +81,15 @@ class Energy(NamedTuple):
         by_period = np.moveaxis(in_period, 1, 0).reshape(in_period.shape[1], -1)
         return bool((np.fmax.reduce(by_period, 1) - np.fmin.reduce(by_period, 1) > 1e-6).any())
 
-    def _by_period(self, usage: Usage, values: Array) -> Array:
+    def _by_period(self, usage: Usage, values: Numeric) -> Numeric:
         """(months, periods, customers)"""
         return usage.months.by_month.sums(self.periods @ values[usage.months.by_day.rows])
 
-    def _netted(self, usage: Usage, heirs: Array) -> Array:
+    def _netted(self, usage: Usage, heirs: Numeric) -> Numeric:
         xp, net_kwh = usage.xp, self._by_period(usage, usage.import_kwh - usage.export_kwh)
         order = np.append(np.arange(len(self.lead_in)), np.arange(len(net_kwh)))
 
-        def carried(before_kwh: Array, month: Array) -> tuple[Array, Array]:
+        def carried(before_kwh: Numeric, month: Numeric) -> tuple[Numeric, Numeric]:
             kwh = net_kwh[month] + heirs[month] @ xp.minimum(before_kwh, 0)
             return kwh, kwh
 
@@ -97,7 +101,7 @@ class Energy(NamedTuple):
         return xp.maximum(xp.asarray(by_month[-len(net_kwh) :]), 0)
 
 
-def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Array) -> Array:
+def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Numeric) -> Numeric:
     """Each period is in a tier for the same share of its energy as the month's total is."""
     xp, total_kwh = usage.xp, used_kwh.sum(axis=1)[:, None, None]
     unit_kwh = usage.share * tiers.unit * (tiers.per_kw.kw(usage) if tiers.per_kw else 1)

@@ -4,13 +4,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from toustorage.arrays import Array
+from toustorage.arrays import Numeric
 from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Usage
 
 
 class Fixed(NamedTuple):
-    per_hour: Array
-    per_month: Array
+    per_hour: Numeric
+    per_month: Numeric
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
@@ -27,8 +27,8 @@ class Fixed(NamedTuple):
 class Minimum(NamedTuple):
     """It lifts a small bill. It does not take away what exports have earned."""
 
-    per_month: Array
-    together: Array  # (months, months) 1 for those that it holds for in sum
+    per_month: Numeric
+    together: Numeric  # (months, months) 1 for those that it holds for in sum
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:

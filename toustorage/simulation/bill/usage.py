@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Array, Ints
+from toustorage.arrays import Ints, Numeric
 from toustorage.kernels import batch
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
@@ -30,21 +30,21 @@ class Coupling(IntEnum):
 class Bills(NamedTuple):
     """Each part is (months, customers)."""
 
-    energy: Array  # imports, less what exports earn
-    demand: Array
-    fixed: Array
-    minimum: Array  # what brings the others up to the minimum bill
+    energy: Numeric  # imports, less what exports earn
+    demand: Numeric
+    fixed: Numeric
+    minimum: Numeric  # what brings the others up to the minimum bill
 
     @property
-    def total(self) -> Array:
+    def total(self) -> Numeric:
         return self.energy + self.demand + self.fixed + self.minimum
 
 
 class Groups(NamedTuple):
     """Rows of an array, gathered into groups of one width."""
 
-    rows: Array  # (groups, width)
-    used: Array  # the same: 1, or 0 in the places that a group lacks
+    rows: Numeric  # (groups, width)
+    used: Numeric  # the same: 1, or 0 in the places that a group lacks
 
     @classmethod
     def of(cls, group: Ints, groups: int, width: int = 1) -> Self:
@@ -56,11 +56,11 @@ class Groups(NamedTuple):
         found[group[rows], place] = rows
         return cls(np.maximum(found, 0), 1.0 * (found >= 0))
 
-    def take(self, values: Array) -> Array:
+    def take(self, values: Numeric) -> Numeric:
         """(groups, width, ...), with zeros where a group has no row."""
         return values[self.rows] * self.used.reshape(self.used.shape + (1,) * (values.ndim - 1))
 
-    def sums(self, values: Array) -> Array:
+    def sums(self, values: Numeric) -> Numeric:
         return self.take(values).sum(axis=1)
 
 
@@ -69,11 +69,11 @@ class Months(NamedTuple):
 
     by_day: Groups  # of steps
     by_month: Groups  # of days
-    days: Array  # (months, 1)
-    hours: Array  # (months, 1) of a month that is whole
-    step_hours: Array
+    days: Numeric  # (months, 1)
+    hours: Numeric  # (months, 1) of a month that is whole
+    step_hours: Numeric
 
-    def sums(self, values: Array) -> Array:
+    def sums(self, values: Numeric) -> Numeric:
         if isinstance(values, np.ndarray):  # several times faster, for a fleet's bills before
             kind = np.int16 if values.dtype == bool else None
             return self.by_month.sums(np.add.reduceat(values, self.by_day.rows[:, 0], dtype=kind))
@@ -169,32 +169,34 @@ class Layout:
 class Usage:
     """`meter_kwh` is (steps, customers), NaN where not observed. Prices are by step."""
 
-    def __init__(self, months: Months, meter_kwh: Array, price: Array, export_price: Array) -> None:
+    def __init__(
+        self, months: Months, meter_kwh: Numeric, price: Numeric, export_price: Numeric
+    ) -> None:
         self.xp: Any = meter_kwh.__array_namespace__()
         self.months, self.price, self.export_price = months, price, export_price
         self.meter_kwh = meter_kwh
 
     @cached_property
-    def import_kwh(self) -> Array:
+    def import_kwh(self) -> Numeric:
         return self._above_zero(self.meter_kwh)
 
     @cached_property
-    def demand_kwh(self) -> Array:
+    def demand_kwh(self) -> Numeric:
         """The import of which peaks are taken."""
         return self.import_kwh
 
     @cached_property
-    def export_kwh(self) -> Array:
+    def export_kwh(self) -> Numeric:
         return self._above_zero(-self.meter_kwh)
 
     @cached_property
-    def hours(self) -> Array:
+    def hours(self) -> Numeric:
         """(months, customers) that were observed."""
         return self.months.sums(self.meter_kwh == self.meter_kwh) * self.months.step_hours
 
     @cached_property
-    def share(self) -> Array:
+    def share(self) -> Numeric:
         return self.xp.minimum(self.hours / self.months.hours, 1)
 
-    def _above_zero(self, kwh: Array) -> Array:
+    def _above_zero(self, kwh: Numeric) -> Numeric:
         return np.fmax(kwh, 0) if self.xp is np else self.xp.where(kwh > 0, kwh, 0)
