@@ -1,5 +1,6 @@
 """Type names that say what an array holds. Comments beside the arrays give their shapes."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,3 +16,6 @@ Numeric: TypeAlias = Any
 
 PyTree: TypeAlias = Any
 """Arrays nested in tuples, lists or dicts, of any form. JAX calls such a structure a pytree."""
+
+Kernel: TypeAlias = Callable[..., PyTree]
+"""A function from pytrees to a pytree, which JAX can compile."""

@@ -1,10 +1,14 @@
-"""The hook set. Plugins are found in the entry point group "toustorage"."""
+"""The hooks through which plugins add readers, controllers, engines and power-flow solvers.
+
+Plugins are found in the entry point group "toustorage". The shipped parts use the same hooks; see
+`builtin.py`. Types are imported only for checking, so that loading the hooks stays quick.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pluggy
 
@@ -12,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-    from toustorage.control.catalog import Controller
+    from toustorage.control.reservations.rules import Controller
     from toustorage.grid.flows import PowerFlow
     from toustorage.readers.readings import ReadOptions
     from toustorage.tariffs.tariff import Tariff
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
 hookspec = pluggy.HookspecMarker("toustorage")
 hookimpl = pluggy.HookimplMarker("toustorage")
 
-Engine = Callable[[Sequence[Callable[[], Any]], str | None], Iterable[Any]]
+Engine = Callable[[Sequence[Callable[[], object]], str | None], Iterable[object]]
 """`engine(tasks, scheduler)` calls each picklable task and yields the results in any order."""
 
 

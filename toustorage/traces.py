@@ -8,7 +8,7 @@ too. A user's controller is traced in every process, since its code may have cha
 import hashlib
 import pickle
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from toustorage.arrays import Kernel, Numeric, PyTree
 from toustorage.errors import InputError
 from toustorage.files import replacing
 
@@ -33,9 +34,7 @@ class _ForeignCodeError(Exception):
     """A kernel depends on code from outside this package."""
 
 
-def kept(
-    function: Callable[..., Any], made_from: object, platform: str, arrays: Sequence[Any]
-) -> Callable[..., Any]:
+def kept(function: Kernel, made_from: object, platform: str, arrays: Sequence[PyTree]) -> Kernel:
     """A stand-in for `function` on arrays like these, or the function itself if it cannot be kept.
 
     `made_from` holds the kernel and all settings that decide its code. `platform` is the device's.
@@ -59,21 +58,21 @@ def kept(
         with _WRITING, suppress(InputError), replacing(path) as draft:  # a full disk costs time
             draft.write_bytes(hashlib.sha256(content).digest() + content)
     serialized, like_result = pickle.loads(content)
-    flat_call: Callable[..., Any] = jax.export.deserialize(serialized).call
+    flat_call: Kernel = jax.export.deserialize(serialized).call
 
-    def call(*arrays: Any) -> Any:
+    def call(*arrays: PyTree) -> PyTree:
         results = flat_call(*jax.tree.leaves(arrays))
         return jax.tree.unflatten(jax.tree.structure(like_result), results)
 
     return update_wrapper(call, function, ["__name__"], [])
 
 
-def _traced(function: Callable[..., Any], platform: str, arrays: Sequence[Any]) -> bytes:
+def _traced(function: Kernel, platform: str, arrays: Sequence[PyTree]) -> bytes:
     """JAX serializes only flat lists of arrays, so the form of the result is kept beside them."""
     leaves, structure = jax.tree.flatten(arrays)
     like_results = []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: Numeric) -> list[Numeric]:
         result = function(*jax.tree.unflatten(structure, leaves))
         like_results.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
@@ -103,7 +102,7 @@ def is_plain_array(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | int | float)
 
 
-def _described(part: Any) -> object:
+def _described(part: object) -> object:
     """In terms that are the same in every process."""
     if part is None or isinstance(part, int | float | str | Enum):
         return part

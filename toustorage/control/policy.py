@@ -1,242 +1,150 @@
-"""What a controller is, and what it is told. All of it is written for one battery."""
-
-from __future__ import annotations
+"""A controller in code: the `Policy`, and what the engine needs in order to compile one."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from toustorage.kernels.platforms import barrier
+from toustorage.arrays import Bools, Floats, Ints, Numeric, PyTree
+from toustorage.control.history import History
+from toustorage.control.observation import Observation, Params, Site
+from toustorage.inputs.battery import Battery
 
-if TYPE_CHECKING:
-    from toustorage.control.history import History
-    from toustorage.inputs.battery import Battery
+Result = TypeVar("Result")
+State: TypeAlias = PyTree
+"""What a policy remembers. Its arrays keep their shapes from step to step."""
 
-_LIBRARIES = "jax", "numpy", "toustorage"
-State: TypeAlias = Any
-"""Any pytree of arrays, whose shapes do not change from step to step."""
-Params: TypeAlias = Mapping[str, Any]
-"""Arrays by name. A fleet's have the customers on their last axis; one battery's lack that axis."""
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Clock:
-    """Plain Python numbers, which may set the shapes of arrays."""
-
-    minutes: int  # of a step
-    daily_prices: bool  # whether prices change from day to day, beyond the calendar's
-    has_forecast: bool = False  # of solar
-
-    @property
-    def hours(self) -> float:
-        return self.minutes / 60
-
-    @property
-    def steps_a_day(self) -> int:
-        return -(-24 * 60 // self.minutes)
-
-    @property
-    def longest_day(self) -> int:
-        """In steps. It has 25 hours when clocks go back."""
-        return self.steps_a_day - (-60 // self.minutes)
-
-    @property
-    def steps_ahead(self) -> int:
-        """36 hours, which reach the end of tomorrow from a day-ahead auction at noon."""
-        return max(36 * 60 // self.minutes, self.longest_day + 2)
-
-
-class Charges(NamedTuple):
-    """The tariff's demand charges. Each field has a row for each."""
-
-    min_kw: Array
-    rank: Array  # (charges, peaks): 1 at the lowest of the daily peaks that are billed
-    tops_kw: Array  # (charges, steps): where a stepped fee rises; 0 beyond those that it has
-    hours_a_day: Array  # in which import counts, at most
-    block_steps: Array  # over which demand is averaged
-
-
-class Site(NamedTuple):
-    """A battery and what stays the same around it. Energy is at the meter unless it is stored."""
-
-    capacity_kwh: Array
-    reserve_kwh: Array
-    """The stored energy that is kept for backup."""
-    charge_kwh: Array
-    """The most that it takes in a step."""
-    discharge_kwh: Array
-    export_kwh: Array
-    """It never takes a step's export above this; 0 unless it may export."""
-    grid_charging: Array
-    efficiency: Array
-    """Of each direction."""
-    wear_cost_per_kwh: Array
-    standby_kwh: Array
-    """Drawn in every step. An observation's `net_kwh` includes it."""
-    running_kwh: Array
-    """Lost in a step in which it charges or discharges."""
-    max_import_kwh: Array | None
-    """What the `Connection` allows in a step; None if no customer has such a limit."""
-    max_export_kwh: Array | None
-    params: Params
-    """This customer's part of `Policy.params`."""
-    clock: Clock
-    charges: Charges
-
-
-class Moments(NamedTuple):
-    """What the clock and the tariff's calendar say of some steps, on the first axis."""
-
-    hour: Array  # at the step's start, on the tariff's clock
-    weekday: Array  # from Monday; a holiday is a Sunday
-    month: Array  # from 0
-    period: Array  # as in `Problem`
-    cheapest: Array  # whether that has the season's lowest price
-    days_per_hour: Array  # how much an hour counts in the running mean of demand
-    steps_into_price: Array  # since the calendar's prices last changed
-    steps_left: Array  # of that price, after this one; very many if it changes within the step
-    pace: Array  # the share of a charge still wanted that the way of charging buys in this step
-    grid_share: Array  # and the most that it buys, over the capacity
-    steps_into_day: Array  # since midnight
-    counts: Array  # (steps, charges) whether import counts for each demand charge
-    steps_into_bill: Array  # (steps, charges) since its peaks started anew
-    steps_into_block: Array  # (steps, charges) among those over which it averages demand
-    billing_period: Array  # which has its own tiers and credits
-    day: Array  # of the month, from 0
-
-
-class Observation(NamedTuple):
-    """What can be known at a step. It may gain fields, so read them by name."""
-
-    net_kwh: Array
-    """This step's demand less solar, with the battery idle."""
-    stored_kwh: Array
-    capacity_kwh: Array
-    price: Array
-    export_price: Array
-    prices_ahead: Array
-    """36 hours from this step on. A price that is not published yet repeats the day before's."""
-    export_prices_ahead: Array
-    forecast_kwh: Array
-    """The solar expected in those steps, NaN where unknown. After tomorrow it repeats tomorrow."""
-    hour: Array
-    """At the step's start, on the tariff's clock: 17.5 is half past five."""
-    weekday: Array
-    """From Monday, which is 0. A holiday is a Sunday."""
-    last_meter_kwh: Array
-    """What the meter saw at the last reading, with the battery."""
-    steps_since_reading: Array
-    """1, or more after a gap."""
-    plan: Any
-    """What `Policy.plan` last gave."""
-    steps_since_plan: Array
-    ahead: Moments
-    """For the same steps as `prices_ahead`."""
-    site: Site
+# Functions of these packages do not change while a process runs.
+_UNCHANGING_PACKAGES = "jax", "numpy", "toustorage"
 
 
 class Policy(NamedTuple):
     """A controller: pure JAX functions for one battery, which the engine maps over a fleet.
 
-    init: `site -> state`.
-    step: `(state, observation) -> (kWh wanted at the meter, state)`, charging positive. The engine
-        cuts the wish to what the battery can do. A step without a reading is skipped.
-    plan: `(state, observation) -> (plan, state)`, once a day: when prices are published, or else at
-        midnight. It comes before that step's reading, so it sees a `net_kwh` of 0.
-    fit: `(history, battery) -> params`, on the host, for a chunk of customers. `size` calls it.
-    tunings: values of some params. `size` tries each, and keeps each customer's best.
-    params: what `fit` and the tunings gave, as in a sizing's `policy`.
-    name: for messages and tables, if it is not registered under one.
-    paces: whether it spreads its own charging, by `ahead.pace`. Otherwise the engine does.
-    broadcasts: whether `step` and `plan` also take all batteries at once, on a last axis. They are
-        then not mapped, which is faster on the CPU where each battery holds large arrays.
+    Parameters
+    ----------
+    init : callable
+        ``init(site)`` returns the first state: any pytree of arrays whose shapes stay the same.
+    step : callable
+        ``step(state, observation)`` returns the setpoint and the next state. The setpoint is the
+        kWh wanted at the meter, charging positive. The engine cuts it to what the battery can do.
+        A step without a reading is skipped.
+    plan : callable, optional
+        ``plan(state, observation)`` returns a plan and the next state. It is called once a day,
+        when prices are published or else at midnight. It comes before that step's reading, so it
+        sees a ``net_kwh`` of 0.
+    fit : callable, optional
+        ``fit(history, battery)`` returns params: a dict of arrays with the customers on their last
+        axis. `size` calls it in NumPy for each chunk of customers.
+    tunings : sequence of dict, optional
+        Values of further params, such as ``[{"gain": 1}, {"gain": 2}]``. `size` tries each tuning
+        and keeps each customer's best.
+    params : mapping of str to array, optional
+        What ``fit`` and the tunings gave, as in a sizing's ``policy``.
+    name : str, optional
+        A name for messages and tables, if the policy is not registered under one.
+    paces : bool, default False
+        Whether the policy spreads its own charging by ``observation.ahead.pace``. Otherwise the
+        engine slows it down in the charging modes ``"spread"`` and ``"valley"``.
+    broadcasts : bool, default False
+        Whether ``step`` and ``plan`` also accept all batteries at once, on a last axis. That is
+        faster on a CPU if each battery holds large arrays.
 
-    The remaining fields are the package's own. See `variants.py` and `levels/shortcut.py`.
+    Notes
+    -----
+    The remaining fields are the package's own, and may change.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import toustorage as ts
+    >>> def charge_at_night(state, now):
+    ...     return jnp.where(now.hour < 6, jnp.inf, -now.net_kwh), state
+    >>> ts.Policy(init=lambda site: None, step=charge_at_night, name="night").name
+    'night'
     """
 
     init: Callable[[Site], State]
-    step: Callable[[State, Observation], tuple[Any, State]]
-    plan: Callable[[State, Observation], tuple[Any, State]] | None = None
+    step: Callable[[State, Observation], tuple[Numeric, State]]
+    plan: Callable[[State, Observation], tuple[PyTree, State]] | None = None
     fit: Callable[[History, Battery], Params] | None = None
     tunings: Sequence[Mapping[str, float]] = ()
     params: Params = {}  # noqa: RUF012
     name: str = ""
     paces: bool = False
     broadcasts: bool = False
-    variants: tuple[Policy, ...] = ()
-    shortcut: Callable[..., Any] | None = None
-    guided: bool = True  # whether foresight at the listed prices shows what size it wants
-    reads: tuple[str, ...] | None = None  # the only params that its functions use, if known
-    fitted_to: int | None = None  # the `periods_digest` of the tariff that its params are for
+    # The policies among which it chooses for each customer; see `variants.py`.
+    variants: tuple["Policy", ...] = ()
+    # A faster way to the same totals; see `reservations/shortcut.py`.
+    shortcut: Callable[..., tuple[Floats, Floats] | None] | None = None
+    # Whether perfect foresight at the listed prices shows about what capacity it wants.
+    guided: bool = True
+    # The only params that its functions use, if they are known.
+    reads: tuple[str, ...] | None = None
+    # The `periods_digest` of the tariff that its params were fitted to.
+    fitted_to: int | None = None
 
     def __hash__(self) -> int:
         return hash((self.init, self.step, self.plan))
 
 
-class RowTable(NamedTuple):
-    """A large part of a state, of which a step writes one row. The engine never copies it whole."""
-
-    rows: Array
-
-    def put(self, now: Observation, row: Array, value: Array) -> RowTable:
-        value = jnp.where(now.steps_since_reading > 0, value, barrier(self.rows[row]))
-        return RowTable(lax.dynamic_update_index_in_dim(self.rows, barrier(value), row, 0))
-
-
 @dataclass(frozen=True)
-class Bound:
-    """Like `functools.partial`, but equal by value, so that a copy is not compiled again."""
+class Bound(Generic[Result]):
+    """A function with its first argument fixed.
 
-    function: Callable[..., Any]
-    first: Any
+    Unlike `functools.partial`, two of these are equal if their parts are. So a wrapped policy that
+    is built a second time is not compiled a second time.
+    """
 
-    def __call__(self, *others: Any) -> Any:
-        return self.function(self.first, *others)
+    function: Callable[..., Result]
+    first_argument: object
+
+    def __call__(self, *other_arguments: object) -> Result:
+        return self.function(self.first_argument, *other_arguments)
 
 
 def compiled_part(policy: Policy) -> Policy:
-    """The part that is compiled, which policies of any name and params share."""
-    reads = repr([_constants(one, set()) for one in policy[:3]])
-    return Policy(*policy[:3], name=reads, paces=policy.paces, broadcasts=policy.broadcasts)
+    """The policy without its name and params: the key under which its programs are kept.
+
+    Its `name` is replaced by a description of the constants that its functions close over. If a
+    user changes one of those, the policy is then compiled again.
+    """
+    functions = policy.init, policy.step, policy.plan
+    constants = repr([_constants_in(function, set()) for function in functions])
+    return Policy(*functions, name=constants, paces=policy.paces, broadcasts=policy.broadcasts)
 
 
-def _constants(thing: object, seen: set[int]) -> object:
-    """What a user's function reads from around it. If that changes, it must be compiled again."""
+def for_customers(policy: Policy, customers: Ints | Bools | Sequence[int] | slice | int) -> Policy:
+    """The policy with the params of only these customers, given by their positions."""
+    params = {key: values[..., customers] for key, values in policy.params.items()}
+    return policy._replace(params=params)
+
+
+def _constants_in(thing: object, visited_ids: set[int]) -> object:
+    """The numbers, texts and arrays that a user's function can reach, in a comparable form."""
     if isinstance(thing, int | float | str):
         return thing
     if isinstance(thing, np.ndarray | np.generic):
         return hash(thing.tobytes())
     if isinstance(thing, jax.Array) and not isinstance(thing, jax.core.Tracer):
-        is_key = jnp.issubdtype(thing.dtype, jax.dtypes.prng_key)
-        return repr(thing) if is_key else _constants(np.asarray(thing), seen)
-    if id(thing) in seen:
+        is_random_key = jnp.issubdtype(thing.dtype, jax.dtypes.prng_key)
+        return repr(thing) if is_random_key else _constants_in(np.asarray(thing), visited_ids)
+    if id(thing) in visited_ids:
         return None
-    seen.add(id(thing))
-    if isinstance(thing, FunctionType) and str(thing.__module__).split(".")[0] not in _LIBRARIES:
-        around = inspect.getclosurevars(thing)
-        return [
-            id(thing),
-            *(
-                _constants(one, seen)
-                for one in [*around.nonlocals.values(), *around.globals.values()]
-            ),
-        ]
-    parts = [*thing.values()] if isinstance(thing, dict) else thing
-    return [_constants(one, seen) for one in parts] if isinstance(parts, list | tuple) else None
+    visited_ids.add(id(thing))
 
-
-def for_customers(policy: Policy, customers: Any) -> Policy:
-    return policy._replace(params={key: one[..., customers] for key, one in policy.params.items()})
-
-
-def for_all(values: Any, now: Observation) -> Any:
-    """What all batteries share, in a shape that broadcasts against what each has of its own."""
-    return values.reshape(values.shape + (1,) * now.capacity_kwh.ndim)
+    if isinstance(thing, FunctionType):
+        if str(thing.__module__).split(".")[0] in _UNCHANGING_PACKAGES:
+            return None
+        closure = inspect.getclosurevars(thing)
+        variables = [*closure.nonlocals.values(), *closure.globals.values()]
+        return [id(thing), *(_constants_in(variable, visited_ids) for variable in variables)]
+    items = [*thing.values()] if isinstance(thing, dict) else thing
+    if isinstance(items, list | tuple):
+        return [_constants_in(item, visited_ids) for item in items]
+    return None

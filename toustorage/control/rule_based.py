@@ -1,38 +1,53 @@
-"""The controllers that are made from a `Rule`: its levels, the planner, and the shaver over each.
+"""The controllers that are made from a `Rule`, which include all shipped ones but self-consumption.
 
-Unless the rule is only levels, self-consumption and doing nothing are tried too. A sizing of theirs
-needs no plugin to run, since all that the rule said is in its params.
+Each is one policy with the eight `VARIANTS` below. A rule gives reservations, and says whether the
+planner and the peak shaver may take over. `_fit` turns that into params, and into the variants that
+the search should try for each customer. Since all that the rule said is then in the params, a saved
+sizing runs without the rule's plugin.
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from toustorage.arrays import Floats
-from toustorage.control import daily_profile, marginal_prices, shaver
+from toustorage.arrays import Bools, Floats, Ints
+from toustorage.control import daily_profile, marginal_prices
 from toustorage.control.history import History
-from toustorage.control.planner import PLANNER
-from toustorage.control.policy import Params, Policy
-from toustorage.control.reservations import optimal, shortcut, tracking
-from toustorage.control.reservations.rules import (
-    FULL_KWH,
-    Problem,
-    Rule,
-    padded,
-    params_of,
-    problem_of,
-)
+from toustorage.control.observation import Params
+from toustorage.control.planner.policy import PLANNER
+from toustorage.control.policy import Policy
+from toustorage.control.reservations import optimal, rules, shortcut, tracking
+from toustorage.control.reservations.rules import FULL_KWH, Problem, Rule
 from toustorage.control.self_consumption import IDLE, SELF_CONSUMPTION
-from toustorage.control.shaver import shaving
+from toustorage.control.shaver import fitting as shaver_fitting
+from toustorage.control.shaver.policy import TUNINGS_WITH_A_PLAN, with_peak_shaving
 from toustorage.control.variants import LAST_RESORT, either, in_use
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery
-from toustorage.tariffs.periods import schedule
+from toustorage.tariffs.periods import Schedule, schedule
 from toustorage.tariffs.tariff import Tariff, billed_peaks
 
-LEVELS = Policy(
+# Surplus below this share of a customer's import gains too little to be worth the slow planner.
+_NOTABLE_SURPLUS = 0.02
+
+
+class Variant(IntEnum):
+    """The positions in `VARIANTS`. Saved files hold these numbers."""
+
+    RESERVATIONS = 0
+    PLANNER = 1
+    SHAVING_RESERVATIONS = 2
+    SHAVING_PLANNER = 3
+    MARGINAL_PLANNER = 4  # the planner at marginal prices
+    SHAVING_MARGINAL_PLANNER = 5
+    SELF_CONSUMPTION = 6
+    IDLE = 7
+
+
+_RESERVATIONS = Policy(
     tracking.init,
     tracking.step,
     paces=True,
@@ -40,188 +55,223 @@ LEVELS = Policy(
     shortcut=shortcut.earned,
     reads=("base", "slope", "mean_kw"),
 )
-_AT_MARGIN = marginal_prices.at_marginal_prices(PLANNER)
-# Saved files rely on this order. Shavers that plan start from the tuning of the one that does not.
+_MARGINAL_PLANNER = marginal_prices.at_marginal_prices(PLANNER)
 VARIANTS = (
-    *(
-        LEVELS,
-        PLANNER,
-        shaving(LEVELS),
-        shaving(PLANNER)._replace(tunings=shaver.BESIDE_A_PLAN, guided=False),
-    ),
-    *(_AT_MARGIN, shaving(_AT_MARGIN)._replace(tunings=_AT_MARGIN.tunings, guided=False)),
-    *(one._replace(paces=True, broadcasts=True, reads=()) for one in (SELF_CONSUMPTION, IDLE)),
+    _RESERVATIONS,
+    PLANNER,
+    with_peak_shaving(_RESERVATIONS),
+    with_peak_shaving(PLANNER)._replace(tunings=TUNINGS_WITH_A_PLAN, guided=False),
+    _MARGINAL_PLANNER,
+    with_peak_shaving(_MARGINAL_PLANNER)._replace(tunings=_MARGINAL_PLANNER.tunings, guided=False),
+    SELF_CONSUMPTION._replace(paces=True, broadcasts=True, reads=()),
+    IDLE._replace(paces=True, broadcasts=True, reads=()),
 )
-# Each pair is without and with the shaver.
-_WITH_LEVELS, _LISTED, _MARGINAL = [0, 2], [1, 3], [4, 5]
-_SELF_CONSUMING, _IDLE = 6, 7
-# Below this share of a customer's import, surplus is not worth planning for.
-_MUCH_SURPLUS = 0.02
+_WITH_RESERVATIONS = [Variant.RESERVATIONS, Variant.SHAVING_RESERVATIONS]
+_AT_LISTED_PRICES = [Variant.PLANNER, Variant.SHAVING_PLANNER]
+_AT_MARGINAL_PRICES = [Variant.MARGINAL_PLANNER, Variant.SHAVING_MARGINAL_PLANNER]
 
 
 class Unfit(InputError):
     """A rule cannot handle the tariff or the battery."""
 
 
-class Ruled(Policy):
-    """It can be called as the rule that it was made from, which plugins may build on."""
+class RuleBasedPolicy(Policy):
+    """A policy that can also be called as its rule, so that plugins may build on that rule."""
 
     def __call__(self, problem: Problem) -> Rule:
-        fit: Any = self.fit
-        rule: Rule = fit.args[0](problem)
-        return rule
+        make_rule: Callable[[Problem], Rule] = cast("partial[Params]", self.fit).args[0]
+        return make_rule(problem)
 
 
-def from_rule(rule: Callable[[Problem], Rule], name: str) -> Policy:
-    return Ruled(*either(VARIANTS))._replace(fit=partial(_fit, rule, name), name=name)
-
-
-def is_rule_based(policy: Policy) -> bool:
-    return policy.variants == VARIANTS
+def from_rule(make_rule: Callable[[Problem], Rule], name: str) -> Policy:
+    """The whole controller for a function from a `Problem` to a `Rule`."""
+    policy = RuleBasedPolicy(*either(VARIANTS))
+    return policy._replace(fit=partial(_fit, make_rule, name), name=name)
 
 
 def shipped() -> dict[str, Policy]:
-    rules = {
+    """The shipped rule-based controllers, by name."""
+    rules_by_name = {
         "adaptive": optimal.adaptive,
         "paper": optimal.paper,
-        "planner": _planning,
-        "peak-shaver": _shaving,
+        "planner": _planner_rule,
+        "peak-shaver": _peak_shaver_rule,
     }
-    return {name: from_rule(rule, name) for name, rule in rules.items()}
+    return {name: from_rule(make_rule, name) for name, make_rule in rules_by_name.items()}
 
 
 def fitting_controller(tariff: Tariff, battery: Battery, otherwise: str = "adaptive") -> str:
+    """The name of the shipped controller that the tariff and the battery need."""
     if billed_peaks(tariff):
         return "peak-shaver"
-    return "planner" if _needs_planning(tariff, battery) else otherwise
+    return "planner" if _reasons_to_plan(tariff, battery) else otherwise
 
 
-def follows_reservations(policy: Policy) -> Any:
-    """By customer."""
-    return np.isin(policy.params["variant"], _WITH_LEVELS) if is_rule_based(policy) else False
+def is_rule_based(policy: Policy) -> bool:
+    """Whether the policy was made by `from_rule`."""
+    return policy.variants == VARIANTS
 
 
-def plans(policy: Policy) -> Any:
-    """By customer."""
-    return (
-        np.isin(policy.params["variant"], _LISTED + _MARGINAL)
-        if is_rule_based(policy)
-        else np.False_
-    )
+def follows_reservations(policy: Policy) -> Bools | np.bool_:
+    """By customer: whether their battery follows reservations."""
+    return _uses(policy, _WITH_RESERVATIONS)
+
+
+def plans(policy: Policy) -> Bools | np.bool_:
+    """By customer: whether their battery is run by the planner."""
+    return _uses(policy, _AT_LISTED_PRICES + _AT_MARGINAL_PRICES)
+
+
+def ignores_prices(policy: Policy) -> Bools | np.bool_:
+    """By customer: whether their battery only stores solar, or stays idle."""
+    return _uses(policy, [Variant.SELF_CONSUMPTION, Variant.IDLE])
 
 
 def variant_notes(policy: Policy) -> list[str]:
-    """Sentences on the customers whom it runs in another way than its name says."""
+    """Sentences on the customers whom the policy runs in another way than its name says."""
     if not is_rule_based(policy):
         return []
     counts = np.bincount(policy.params["variant"], minlength=len(VARIANTS))
-    bent = counts[_MARGINAL].sum()
-    planned = (counts[_LISTED].sum() + bent) * (policy.name != "planner")
-    found = {
-        "It hands customers to the planner, such as those with solar": planned,
-        "Customers who trade at their bill's marginal prices, not the listed ones": bent,
-        "Customers for whom plain self-consumption does best": counts[_SELF_CONSUMING],
-        "Customers whose battery stays idle, as running it would raise the bill": counts[_IDLE],
+    at_marginal_prices = counts[_AT_MARGINAL_PRICES].sum()
+    planned = counts[_AT_LISTED_PRICES].sum() + at_marginal_prices
+    handed_to_planner = 0 if policy.name == "planner" else planned
+    self_consuming, idle = counts[Variant.SELF_CONSUMPTION], counts[Variant.IDLE]
+    count_by_text = {
+        "It hands customers to the planner, such as those with solar": handed_to_planner,
+        "Customers who trade at their bill's marginal prices, not the listed ones": (
+            at_marginal_prices
+        ),
+        "Customers for whom plain self-consumption does best": self_consuming,
+        "Customers whose battery stays idle, as running it would raise the bill": idle,
     }
-    return [f"{text}: {count:,}." for text, count in found.items() if count]
-
-
-def ignores_prices(policy: Policy) -> Any:
-    """By customer."""
-    return (
-        np.isin(policy.params["variant"], [_SELF_CONSUMING, _IDLE])
-        if is_rule_based(policy)
-        else False
-    )
+    return [f"{text}: {count:,}." for text, count in count_by_text.items() if count]
 
 
 def usual_reservations_kwh(policy: Policy, tariff: Tariff) -> Floats:
-    """(periods, customers or 1): what is bought up to at usual demand. Without levels, a guess."""
+    """(periods, customers or 1): the level that is bought up to when demand is as usual.
+
+    A policy without reservations is taken to fill up in the cheapest periods.
+    """
     if not is_rule_based(policy):
-        return _when_cheapest(schedule(tariff))
-    params = policy.params
-    return np.asarray(params["base"][:, 0] + params["slope"][:, 0] * params["mean_kw"])
+        return _full_when_cheapest(schedule(tariff))
+    base, slope = (policy.params[key][:, rules.CHARGE_TO] for key in ("base", "slope"))
+    return np.asarray(base + slope * policy.params["mean_kw"])
 
 
 def repriced(policy: Policy, tariff: Tariff) -> Policy:
-    """For a fleet in which nobody follows levels. Those who plan then see the listed prices."""
+    """The policy for another tariff, in a fleet where nobody follows reservations.
+
+    Marginal prices and ratchets were fitted to the old tariff, so they are dropped.
+    """
     if not is_rule_based(policy):
         return policy
-    base = padded(_when_cheapest(schedule(tariff))[:, None] + 0 * policy.params["base"][0])
-    variant = policy.params["variant"]
-    variant = np.select([variant == one for one in _MARGINAL], _LISTED, variant).astype(
-        variant.dtype
-    )
-    own = {"base": base, "slope": 0 * base, "variant": variant}
-    kept = {key: one for key, one in policy.params.items() if not key.startswith("ratchet")}
-    return in_use(policy._replace(params=kept | own))
+    like_one_period = 0 * policy.params["base"][0]
+    base = rules.padded(_full_when_cheapest(schedule(tariff))[:, None] + like_one_period)
+    variant = policy.params["variant"].copy()
+    for marginal, listed in zip(_AT_MARGINAL_PRICES, _AT_LISTED_PRICES, strict=True):
+        variant[variant == marginal] = listed
+    params = {key: values for key, values in policy.params.items() if not key.startswith("ratchet")}
+    params |= {"base": base, "slope": 0 * base, "variant": variant}
+    return in_use(policy._replace(params=params))
 
 
-def _planning(problem: Problem) -> Rule:
-    # These levels are not followed. They only tell `valley` in which periods the charge is bought.
-    return Rule(_when_cheapest(problem), _when_cheapest(problem), plan=True)
+def _uses(policy: Policy, variants: list[Variant]) -> Bools | np.bool_:
+    return np.isin(policy.params["variant"], variants) if is_rule_based(policy) else np.False_
 
 
-def _shaving(problem: Problem) -> Rule:
+def _planner_rule(problem: Problem) -> Rule:
+    # These reservations are not followed. They only tell the charging mode "valley" in which
+    # periods the charge is bought.
+    return Rule(_full_when_cheapest(problem), _full_when_cheapest(problem), plan=True)
+
+
+def _peak_shaver_rule(problem: Problem) -> Rule:
     return optimal.adaptive(problem)._replace(shave=True)
 
 
-def _when_cheapest(periods: Any) -> Floats:
+def _full_when_cheapest(periods: Problem | Schedule) -> Floats:
     return np.where(periods.price == periods.cheapest_price, FULL_KWH, 0)[:, None]
 
 
-def _needs_planning(tariff: Tariff, battery: Battery) -> list[str]:
-    """What levels that repeat with the calendar cannot handle."""
-    parts = {
+def _reasons_to_plan(tariff: Tariff, battery: Battery) -> list[str]:
+    """What reservations, which repeat with the calendar, cannot handle."""
+    applies = {
         "prices that change daily": tariff.series,
         "a battery that exports": battery.exports,
         "a battery that charges only from solar": not battery.grid_charging,
     }
-    return [name for name, present in parts.items() if present]
+    return [reason for reason in applies if applies[reason]]
 
 
 def _fit(
-    function: Callable[[Problem], Rule], name: str, history: History, battery: Battery
+    make_rule: Callable[[Problem], Rule], name: str, history: History, battery: Battery
 ) -> Params:
+    rule, params = _rule_and_params(make_rule, name, history, battery)
+    tariff = history.tariff
+    shaves = rule.shave and bool(billed_peaks(tariff))
+    _refuse_if_unfit(rule, name, tariff, battery, shaves)
+
+    # A rule that sets none of these flags is followed as it stands.
+    may_switch = rule.tune or rule.plan or rule.shave
+    nobody, everybody = np.zeros(history.customers, bool), np.ones(history.customers, bool)
+    must_plan = bool(rule.plan or _reasons_to_plan(tariff, battery))
+    needs_planner = must_plan | (rule.tune & _has_notable_surplus(history))
+    needs_marginal_prices = nobody
+    if may_switch and (may_differ := history.has_marginal_prices(battery.exports)).any():
+        marginal_params, needs_marginal_prices = marginal_prices.fit(history, battery)
+        needs_marginal_prices &= may_differ
+        if needs_marginal_prices.any():
+            params = {**params, **marginal_params}
+    plans_at_listed_prices = needs_planner & ~needs_marginal_prices
+
+    eligible: Ints = np.zeros((len(VARIANTS), history.customers), int)
+    if shaves:
+        # Reservations are tried for everybody, since they tune the shaver far faster than a plan.
+        eligible[Variant.SHAVING_RESERVATIONS] = everybody
+        eligible[Variant.SHAVING_PLANNER] = plans_at_listed_prices
+        eligible[Variant.SHAVING_MARGINAL_PLANNER] = needs_marginal_prices
+    else:
+        eligible[Variant.RESERVATIONS] = ~needs_planner
+        eligible[Variant.PLANNER] = plans_at_listed_prices
+        eligible[Variant.MARGINAL_PLANNER] = needs_marginal_prices
+    if may_switch:
+        eligible[Variant.SELF_CONSUMPTION] = history.exports
+        eligible[Variant.IDLE] = LAST_RESORT
+
+    if eligible[Variant.PLANNER : Variant.SELF_CONSUMPTION].any():
+        params = {**params, **daily_profile.fit(history)}
+    if shaves:
+        params = {**params, **shaver_fitting.fit(history, battery)}
+    return {**params, "eligible": eligible}
+
+
+def _rule_and_params(
+    make_rule: Callable[[Problem], Rule], name: str, history: History, battery: Battery
+) -> tuple[Rule, Params]:
     # Reservations do not depend on the capacity or its cost (Theorem 3.4), so batteries share them.
-    key = name, function, battery.round_trip, battery.wear_cost_per_kwh
+    key = name, make_rule, battery.round_trip, battery.wear_cost_per_kwh
     if key not in history.memo:
-        rule = function(problem := problem_of(history, battery))
-        history.memo[key] = rule, params_of(rule, problem, name)
-    (rule, params), tariff = history.memo[key], history.tariff
-    parts, shaves = _needs_planning(tariff, battery), rule.shave and bool(billed_peaks(tariff))
-    lacking = parts * (not (rule.plan or rule.shave))
-    lacking += ["demand charges"] * (bool(tariff.demand) and not shaves)
-    if lacking:
+        problem = rules.problem_of(history, battery)
+        rule = make_rule(problem)
+        history.memo[key] = rule, rules.params_of(rule, problem, name)
+    return cast(tuple[Rule, Params], history.memo[key])
+
+
+def _refuse_if_unfit(rule: Rule, name: str, tariff: Tariff, battery: Battery, shaves: bool) -> None:
+    unhandled = [] if rule.plan or rule.shave else _reasons_to_plan(tariff, battery)
+    if tariff.demand and not shaves:
+        unhandled.append("demand charges")
+    if unhandled:
         repair = option("controller", fitting_controller(tariff, battery))
         raise Unfit(
-            f"The controller {name!r} cannot handle {' or '.join(lacking)}. Set {repair}, or leave "
-            "it out."
+            f"The controller {name!r} cannot handle {' or '.join(unhandled)}. Set {repair}, or "
+            "leave it out."
         )
+
+
+def _has_notable_surplus(history: History) -> Bools:
     # Surplus that earns the import price is no cheaper to store than energy from the grid.
-    underpaid = (history.line.export_price < history.line.price)[history.starts]
-    surplus_kwh = history.sums.export_kwh[underpaid].sum(axis=0)
+    is_underpaid = (history.timeline.export_price < history.timeline.price)[history.starts]
+    surplus_kwh = history.sums.export_kwh[is_underpaid].sum(axis=0)
     surplus_kwh = np.maximum(surplus_kwh, history.curtailed_kwh)
-    sunny = surplus_kwh > _MUCH_SURPLUS * history.sums.import_kwh.sum(axis=0)
-    planned = bool(rule.plan or parts) | (rule.tune & sunny)
-    adapts, nobody = rule.tune or rule.plan or rule.shave, np.zeros_like(planned)
-    bent = nobody
-    if adapts and (may_bend := history.bends_prices(battery.exports)).any():
-        own, bent = marginal_prices.fit(history, battery)
-        bent &= may_bend
-        params = {**params, **own} if bent.any() else params
-    listed = planned & ~bent
-    # Under demand charges levels are tried for everyone: they tune the shaver far faster.
-    eligible = np.array([
-        *([nobody, nobody, ~nobody, listed] if shaves else [~planned, listed, nobody, nobody]),
-        *([nobody, bent] if shaves else [bent, nobody]),
-        adapts & history.exports,
-        LAST_RESORT * (adapts | nobody),
-    ])  # fmt: skip
-    usual_days = daily_profile.fit(history) if eligible[1:_SELF_CONSUMING].any() else {}
-    return {
-        **params,
-        **usual_days,
-        **(shaver.fit(history, battery) if shaves else {}),
-        "eligible": eligible,
-    }
+    return np.asarray(surplus_kwh > _NOTABLE_SURPLUS * history.sums.import_kwh.sum(axis=0))

@@ -8,20 +8,22 @@ wants unrolled loops of a fixed length. Both run the same steps.
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 
 from toustorage.errors import InputError, check_choice, option
 
 Tree = TypeVar("Tree")
+Device: TypeAlias = Any
+"""A `jax.Device`, for which JAX ships no usable type."""
 
 _INSTALL = {"cpu": "", "gpu": 'pip install ".[cuda]"', "tpu": 'pip install ".[tpu]"'}
 _CPU_MEMORY_BYTES = 2**31  # what a process plans with, however much there is
 _pretended_bytes: int | None = None
 
 
-def devices(device: str | None) -> list[Any]:
+def devices(device: str | None) -> list[Device]:
     """All local devices of the kind named, or of JAX's default kind."""
     if device is not None:
         check_choice("device", device, _INSTALL)
@@ -40,24 +42,26 @@ def devices(device: str | None) -> list[Any]:
         ) from None
 
 
-def current_device() -> Any:
-    """The one that this thread works on."""
+def current_device() -> Device:
+    """The device that this thread works on."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if hasattr(chosen, "platform") else devices(chosen)[0]
 
 
-def on_cpu(device: Any = None) -> bool:
+def on_cpu(device: Device = None) -> bool:
     """Whether work on the device, or else on this thread's, is scheduled for a CPU."""
     return _pretended_bytes is None and (device or current_device()).platform == "cpu"
 
 
-def memory_bytes(device: Any) -> int:
+def memory_bytes(device: Device) -> int:
+    """The memory that work on the device may plan with."""
     return _pretended_bytes or int(
         (device.memory_stats() or {}).get("bytes_limit", _CPU_MEMORY_BYTES)
     )
 
 
 def cores() -> int:
+    """The CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -73,9 +77,10 @@ def as_accelerator(memory_bytes: int = _CPU_MEMORY_BYTES) -> Iterator[None]:
 
 
 def barrier(tree: Tree) -> Tree:
-    """Worked out once on a CPU, where XLA would repeat the work in loops that do not vectorise.
+    """The same values, behind an optimization barrier on a CPU.
 
-    On an accelerator, each such barrier would cost a launch.
+    Without one, XLA would work a value out again for each use, in loops that do not vectorise. On
+    an accelerator each barrier would cost a launch, so there this does nothing.
     """
     separated: Tree = jax.tree.map(jax.lax.optimization_barrier, tree) if on_cpu() else tree
     return separated

@@ -4,7 +4,7 @@ Each program holds hundreds of memory maps, and Linux ends a process that has 65
 thousands of programs, so kernels are compiled through this module, which keeps the latest few.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cache, lru_cache, partial, update_wrapper
 from threading import Lock
 from typing import Any
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from toustorage import traces
+from toustorage.arrays import Kernel, PyTree
 from toustorage.kernels.platforms import current_device, on_cpu
 
 # A sizing with solar, its report and a study of its feeder use about 20 together.
@@ -23,12 +24,12 @@ Settings = tuple[tuple[str, Hashable], ...]
 
 
 def run(
-    kernel: Callable[..., Any],
+    kernel: Kernel,
     compiler_options: Mapping[str, Hashable],
     /,
-    *arrays: Any,
+    *arrays: PyTree,
     **static: Hashable,
-) -> Any:
+) -> PyTree:
     """Call `kernel`, compiled for the shapes of `arrays` and the values of `static`."""
     leaves, structure = jax.tree.flatten(arrays)
     kinds = tuple(
@@ -41,17 +42,15 @@ def run(
     return program(*arrays)
 
 
-class _Program:
+class _CompiledKernel:
     """Threads that need it at the same time wait for one of them to compile it."""
 
-    def __init__(
-        self, kernel: Callable[..., Any], static: Settings, compiler_options: Settings
-    ) -> None:
+    def __init__(self, kernel: Kernel, static: Settings, compiler_options: Settings) -> None:
         self._kernel, self._static, self._compiler_options = kernel, static, compiler_options
         self._compiling = Lock()
-        self._jitted: Callable[..., Any] | None = None
+        self._jitted: Kernel | None = None
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, *arrays: PyTree) -> PyTree:
         if self._jitted is None:
             with self._compiling:
                 if self._jitted is None:
@@ -61,9 +60,9 @@ class _Program:
                     return result
         return self._jitted(*arrays)
 
-    def _jit(self, arrays: Sequence[Any]) -> Callable[..., Any]:
+    def _jit(self, arrays: Sequence[PyTree]) -> Kernel:
         # JAX keeps a function's programs for as long as the function lives, so each gets its own.
-        function: Callable[..., Any] = partial(self._kernel, **dict(self._static))
+        function: Kernel = partial(self._kernel, **dict(self._static))
         update_wrapper(function, self._kernel, ["__name__"], [])
         made_from = self._kernel, self._static, on_cpu()
         function = traces.kept(function, made_from, current_device().platform, arrays)
@@ -72,13 +71,13 @@ class _Program:
 
 @lru_cache(maxsize=MOST_KEPT)
 def _program(
-    kernel: Callable[..., Any], static: Settings, compiler_options: Settings, form: Hashable
-) -> _Program:
-    return _Program(kernel, static, compiler_options)
+    kernel: Kernel, static: Settings, compiler_options: Settings, form: Hashable
+) -> _CompiledKernel:
+    return _CompiledKernel(kernel, static, compiler_options)
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _is_known(option: tuple[str, Hashable]) -> bool:
     """Later versions of XLA drop options."""
     try:
         jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()

@@ -1,17 +1,19 @@
 """What batteries can know of each step in advance: the clock, the tariff and published prices.
 
-It never depends on readings. Steps are cut into days, each from one plan to the next.
+A `Calendar` never depends on readings. It cuts the steps into days, each of which runs from one
+plan to the next, and it says which prices are known at each plan. `loop.py` runs through it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jax import Array
+from numpy.typing import NDArray
 
-from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.policy import Charges, Clock, Moments
-from toustorage.simulation import charging as ways
+from toustorage.arrays import Bools, Floats, Ints, Numeric
+from toustorage.control.observation import Charges, Clock, Moments
+from toustorage.simulation import charging as charging_modes
+from toustorage.simulation.charging import UsualDay
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import schedule
@@ -19,18 +21,25 @@ from toustorage.tariffs.series import market_zone
 from toustorage.tariffs.tariff import Tariff, billed_peaks
 from toustorage.tariffs.timeline import Timeline, in_hours, on_tariff_clock, openings
 
+_NUMPY_UNITS = {"day": "datetime64[D]", "month": "datetime64[M]", "year": "datetime64[Y]"}
+
 
 class Calendar(NamedTuple):
+    """Saved nets store the fields under their names.
+
+    A day's *window* is its steps, and those that its last step looks ahead to.
+    """
+
     clock: Clock
     charges: Charges
     moments: Moments  # of the steps, and of those that the last day looks ahead to
-    priced: Array  # the same: a step without a price counts as not observed
-    later_prices: Array  # (steps, 2) for import and export, after the last step
-    first: Array  # (days,) the step at which each starts
-    length: Array  # (days,) in steps; a day of 0 is not run
-    position: Array  # (steps,) where each stands if all days have the longest day's steps
-    source: Array  # (days, steps looked at) whose prices stand for each step's, as far as known
-    shift: Array  # (days, steps looked at, 2) what the calendar's windows add to those
+    priced: Numeric  # for the same steps; one without a price counts as a gap
+    later_prices: Numeric  # (steps, 2): for import and export, after the last step
+    first: Numeric  # (days,): the step at which each day starts
+    length: Numeric  # (days,): in steps; a day of length 0 is not run
+    position: Numeric  # (steps,): day x the longest day's steps + the step's slot in its day
+    source: Numeric  # (days, window): the step whose published price stands in for each step's
+    shift: Numeric  # (days, window, 2): how the tariff's own windows differ between those two steps
 
 
 def lay_out(
@@ -38,129 +47,159 @@ def lay_out(
     times: pd.DatetimeIndex,
     minutes: int,
     charging: str = "immediate",
-    usual: ways.UsualDay | None = None,
+    usual: UsualDay | None = None,
 ) -> tuple[Calendar, Timeline]:
-    """The calendar, and the tariff on `times`."""
-    clock, steps = Clock(minutes, bool(tariff.series)), len(times)
-    window = clock.longest_day + clock.steps_ahead
-    later = pd.date_range(times[-1], periods=window + 1, freq=pd.Timedelta(minutes=minutes))[1:]
-    times = pd.DatetimeIndex(times).append(later).as_unit("ns")
-    line = ways.paced(tariff, times, minutes, charging, usual)
-    local = on_tariff_clock(tariff, times).to_numpy()
-    published = tariff.series.published_minute if tariff.series else 0
-    # The last day whose prices are out. It changes once a day, and then a plan is made.
-    day, minute = np.divmod(_market_minutes(tariff, times, local), DAY_MINUTES)
-    known_day = np.maximum.accumulate(day + (minute >= (published or 0)))
-    slot = steps_into(changes(known_day[:steps])) % clock.longest_day
-    first = np.flatnonzero(slot == 0)
-    ahead = source = first[:, None] + np.arange(window)
-    prices = np.stack([line.price, line.export_price], -1)
+    """The calendar, and the tariff's timeline, for steps that start at `times`."""
+    clock, steps = Clock(minutes, daily_prices=bool(tariff.series)), len(times)
+    window_steps = clock.longest_day + clock.steps_ahead
+    later = pd.date_range(times[-1], periods=window_steps + 1, freq=pd.Timedelta(minutes=minutes))
+    times = pd.DatetimeIndex(times).append(later[1:]).as_unit("ns")
+    timeline = charging_modes.paced(tariff, times, minutes, charging, usual)
+    local_times = on_tariff_clock(tariff, times).to_numpy()
+
+    # A new day begins, with a new plan, whenever the prices of one more market day are out.
+    published_minute = tariff.series.published_minute if tariff.series else 0
+    market_day, minute = np.divmod(_market_minutes(tariff, times, local_times), DAY_MINUTES)
+    last_known_day = np.maximum.accumulate(market_day + (minute >= (published_minute or 0)))
+    slot = steps_into(changes(last_known_day[:steps])) % clock.longest_day
+    first_steps = np.flatnonzero(slot == 0)
+
+    window = source = first_steps[:, None] + np.arange(window_steps)
     if tariff.series:
-        known = day[ahead] <= known_day[first, None]
-        known = ahead == first[:, None] if published is None else known
-        source = _repeated(line.priced, ahead, known, clock.steps_a_day)
-    windows = (prices - line.series).round(12)
-    calendar: list[Any] = [
-        clock,
-        _charges(tariff, minutes),
-        _moments(tariff, line, local, minutes, ways.grid_share(tariff, minutes, charging, usual)),
-        line.priced,
-        prices[steps:],
-        first,
-        np.diff(first, append=steps),
-        (np.cumsum(slot == 0) - 1) * clock.longest_day + slot,
-        source,
-        windows[ahead] - windows[source],
-    ]
-    return Calendar(*calendar), Timeline._make(values[:steps] for values in line)
+        if published_minute is None:  # real-time prices
+            is_known = window == first_steps[:, None]
+        else:
+            is_known = market_day[window] <= last_known_day[first_steps, None]
+        source = _stand_ins(timeline.priced, window, is_known, clock.steps_a_day)
+    prices = np.stack([timeline.price, timeline.export_price], -1)
+    prices_without_series = (prices - timeline.series).round(12)
+
+    grid_share = charging_modes.grid_share(tariff, minutes, charging, usual)
+    calendar = Calendar(
+        clock=clock,
+        charges=_charges(tariff, minutes),
+        moments=_moments(tariff, timeline, local_times, minutes, grid_share),
+        priced=timeline.priced,
+        later_prices=prices[steps:],
+        first=first_steps,
+        length=np.diff(first_steps, append=steps),
+        position=(np.cumsum(slot == 0) - 1) * clock.longest_day + slot,
+        source=source,
+        shift=prices_without_series[window] - prices_without_series[source],
+    )
+    return calendar, Timeline._make(by_step[:steps] for by_step in timeline)
 
 
 def changes(numbers: Ints) -> Bools:
-    """The steps at which a number first rises."""
+    """Marks the first step, and each step at which the numbers reach a new high."""
     return np.diff(np.maximum.accumulate(numbers), prepend=numbers[0] - 1) > 0
 
 
-def steps_into(opens: Bools) -> Ints:
-    """How many steps have passed since the last that opens something, or since the first."""
-    step = np.arange(len(opens))
-    return np.asarray(step - np.maximum.accumulate(step * opens))
+def steps_into(is_start: Bools) -> Ints:
+    """For each step, how many steps have passed since the last start or since the first step."""
+    step = np.arange(len(is_start))
+    return np.asarray(step - np.maximum.accumulate(step * is_start))
 
 
 def _moments(
-    tariff: Tariff, line: Timeline, local: Any, minutes: int, grid_share: Floats
+    tariff: Tariff,
+    timeline: Timeline,
+    local_times: NDArray[np.datetime64],
+    minutes: int,
+    grid_share: Floats,
 ) -> Moments:
+    periods, charges = schedule(tariff), billed_peaks(tariff)
+
     def steps_into_the(span: str) -> Ints:
-        return steps_into(changes(local.astype(f"datetime64[{span[0].upper()}]").astype(np.int64)))
+        return steps_into(changes(local_times.astype(_NUMPY_UNITS[span]).astype(np.int64)))
 
-    def by_charge(rows: list[Any], kind: type) -> Any:
-        return np.array(rows, kind).reshape(len(rows), len(local)).T
+    def by_step_and_charge(rows: list[Numeric], dtype: type) -> Numeric:
+        return np.array(rows, dtype).reshape(len(charges), len(local_times)).T
 
-    periods, demand = schedule(tariff), billed_peaks(tariff)
-    found: list[Any] = [
-        line.minute / 60,
-        line.weekday,
-        line.month,
-        line.period,
-        (periods.price == periods.cheapest_price)[line.period],
-        line.days_per_hour,
-        steps_into(openings(line)),
-        line.steps_left,
-        line.pace,
-        grid_share[line.minute],
-        steps_into_the("day"),
-        by_charge([in_hours(one, line, minutes) for one in demand], bool),
-        by_charge([steps_into_the(one.over) for one in demand], int),
-        line.minute[:, None] // minutes % _block_steps(tariff, minutes),
-        line.billing_period,
-        (local.astype("M8[D]") - local.astype("M8[M]")).astype(int),
-    ]
-    return Moments(*found)
+    day_of_month = local_times.astype(_NUMPY_UNITS["day"]) - local_times.astype(
+        _NUMPY_UNITS["month"]
+    )
+    by_field: dict[str, Numeric] = {
+        "hour": timeline.minute / 60,
+        "weekday": timeline.weekday,
+        "month": timeline.month,
+        "period": timeline.period,
+        "cheapest": (periods.price == periods.cheapest_price)[timeline.period],
+        "days_per_hour": timeline.days_per_hour,
+        "steps_into_price": steps_into(openings(timeline)),
+        "steps_left": timeline.steps_left,
+        "pace": timeline.pace,
+        "grid_share": grid_share[timeline.minute],
+        "steps_into_day": steps_into_the("day"),
+        "counts": by_step_and_charge(
+            [in_hours(charge, timeline, minutes) for charge in charges], bool
+        ),
+        "steps_into_bill": by_step_and_charge(
+            [steps_into_the(charge.over) for charge in charges], int
+        ),
+        "steps_into_block": timeline.minute[:, None] // minutes % _block_steps(tariff, minutes),
+        "billing_period": timeline.billing_period,
+        "day": day_of_month.astype(int),
+    }
+    return Moments(**by_field)
 
 
 def _block_steps(tariff: Tariff, minutes: int) -> Ints:
-    return np.array(
-        [max((one.minutes or minutes) // minutes, 1) for one in billed_peaks(tariff)], int
-    )
+    """For each demand charge, the steps over which demand is averaged."""
+    block_minutes = [charge.minutes or minutes for charge in billed_peaks(tariff)]
+    return np.array([max(length // minutes, 1) for length in block_minutes], int)
 
 
 def _charges(tariff: Tariff, minutes: int) -> Charges:
-    demand = billed_peaks(tariff)
-    tops_kw = np.zeros((len(demand), max([1, *(len(one.steps) for one in demand)]) - 1))
-    for row, one in zip(tops_kw, demand, strict=True):
-        row[: len(one.steps[:-1])] = [kw for kw, _ in one.steps[:-1]]
-    found: list[Any] = [
-        np.array([_free_kw(one) for one in demand]),
-        np.eye(max([1, *(one.peaks for one in demand)]))[[one.peaks - 1 for one in demand]],
-        tops_kw,
-        np.array([counted(one).sum(axis=-1).max() / 60 for one in demand]),
-        _block_steps(tariff, minutes),
-    ]
-    return Charges(*found)
+    charges = billed_peaks(tariff)
+    # The last step of a stepped fee has no top.
+    tops_by_charge = [[top_kw for top_kw, _ in charge.steps[:-1]] for charge in charges]
+    tops_kw = np.zeros((len(charges), max(map(len, tops_by_charge), default=0)))
+    for row, tops in zip(tops_kw, tops_by_charge, strict=True):
+        row[: len(tops)] = tops
+    most_peaks = max((charge.peaks for charge in charges), default=1)
+    by_field: dict[str, Numeric] = {
+        "min_kw": np.array([_free_kw(charge) for charge in charges]),
+        "rank": np.eye(most_peaks)[[charge.peaks - 1 for charge in charges]],
+        "tops_kw": tops_kw,
+        "hours_a_day": np.array([counted(charge).sum(axis=-1).max() / 60 for charge in charges]),
+        "block_steps": _block_steps(tariff, minutes),
+    }
+    return Charges(**by_field)
 
 
 def _free_kw(charge: Demand) -> float:
-    """Up to which a peak costs no more than none."""
-    return max(charge.min_kw, charge.tiers[0][0] if charge.tiers and not charge.price_per_kw else 0)
+    """The kW up to which a peak costs no more than no peak."""
+    if charge.tiers and not charge.price_per_kw:
+        first_tier_kw, _ = charge.tiers[0]
+        return max(charge.min_kw, first_tier_kw)
+    return max(charge.min_kw, 0)
 
 
-def _market_minutes(tariff: Tariff, times: pd.DatetimeIndex, local: Any) -> Ints:
-    """An auction covers a day on the market's clock, which need not be the tariff's."""
+def _market_minutes(
+    tariff: Tariff, times: pd.DatetimeIndex, local_times: NDArray[np.datetime64]
+) -> Ints:
+    """Minutes since 1970 on the market's clock, whose days need not be those of the tariff."""
     zone = tariff.series and market_zone(tariff.series)
     if zone and (times.tz or tariff.timezone):
         if not times.tz:
             times = times.tz_localize(
                 tariff.timezone, ambiguous=~times.duplicated(), nonexistent="shift_forward"
             )
-        local = times.tz_convert(zone).tz_localize(None).to_numpy()
-    return np.asarray(local.astype("datetime64[m]").astype(np.int64))
+        local_times = times.tz_convert(zone).tz_localize(None).to_numpy()
+    return np.asarray(local_times.astype("datetime64[m]").astype(np.int64))
 
 
-def _repeated(priced: Bools, ahead: Ints, known: Bools, steps_a_day: int) -> Ints:
-    """The step whose price stands for each. One unpublished or missing repeats the day before."""
-    last_known = (ahead * known).max(axis=1, keepdims=True)
-    source = ahead - steps_a_day * np.maximum(-(-(ahead - last_known) // steps_a_day), 0)
+def _stand_ins(is_priced: Bools, window: Ints, is_known: Bools, steps_a_day: int) -> Ints:
+    """For each step of each window, the step whose price is expected there.
+
+    A price that is not published yet, or is missing, repeats that of the last day that has one.
+    """
+    last_known = (window * is_known).max(axis=1, keepdims=True)
+    days_beyond = np.maximum(-(-(window - last_known) // steps_a_day), 0)
+    source = window - steps_a_day * days_beyond
     # On the first day there is no day before, so the last known price goes on.
     source = np.where(source < 0, last_known, source)
-    step = pd.Series(np.arange(len(priced))).where(priced)
-    step = step.groupby(step.index % steps_a_day).ffill().ffill().fillna(0)
-    return np.asarray(step.to_numpy(int)[source])
+    priced_step = pd.Series(np.arange(len(is_priced))).where(is_priced)
+    at_same_time_of_day = priced_step.groupby(priced_step.index % steps_a_day).ffill()
+    return np.asarray(at_same_time_of_day.ffill().fillna(0).to_numpy(int)[source])

@@ -1,30 +1,39 @@
-"""What a battery would gain if it knew every reading and price.
+"""The kernel for perfect foresight: what a battery gains if it knows every reading and price.
 
-The planner's recursion, run along the real readings, solves the dual of the linear program one cell
-of worth at a time. A cell earns its width on all the energy that the battery can give at that
-worth, less what does not fit in store. So one backward pass gives the gain, with no dispatch.
+It is the planner's recursion, run once along the real readings. That solves the dual of the linear
+program for the best schedule, one cell of marginal value at a time. A cell earns its width on all
+the energy that the battery gives out at that value. So one backward pass gives the gain, and no
+schedule is needed. `sizing/foresight/gains.py` prepares the inputs.
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Clock, Params
+from toustorage.control.observation import Clock, Params
 from toustorage.kernels.marginal_value import BUY, SELL, SOAK, SPILL, USE, moves
 from toustorage.kernels.platforms import barrier, on_cpu
 from toustorage.simulation.physics import Hardware
 
-PAGE = 96  # steps that are skipped together if none is observed
-_BLOCK = 8  # steps in one pass over the lanes
+PAGE = 96  # steps that are skipped together if none of them is observed
+_BLOCK = 8  # steps that are unrolled into one pass over the lanes
+_IS_CHARGING = 1, 0, 1, 0, 1  # by move: BUY, USE, SOAK, SELL, SPILL
+
+
+class _Recursion(NamedTuple):
+    """Each is (cells, sizes, customers)."""
+
+    curve_kwh: Array  # the stored energy up to which a kWh has at least the cell's value
+    delivered_kwh: Array  # given out at the cell's value, in the steps so far
 
 
 def gains(
     net_kwh: Array,
     pages: Array,
-    worth: Array,
+    break_even: Array,
     values: Array,
     hardware: Hardware,
     columns: Array,
@@ -32,53 +41,60 @@ def gains(
     connection: Params,
     clock: Clock,
 ) -> Array:
-    """The saving less wear of a year that repeats: (sizes, columns).
+    """(sizes, columns): the saving less wear, over readings that repeat.
 
-    `net_kwh` is (steps, customers), NaN where not observed, of which `columns` are run. The two
-    rows of `pages` say which hold the customers' first days, and which any reading. `worth` is by
-    step and move. The gain is exact if `values` holds 0 and all of `worth`, and otherwise a
-    little too high.
+    `net_kwh` is (steps, customers), NaN in gaps; only its `columns` are run. `pages` is (2, pages):
+    which pages hold the customers' first days, and which hold any reading. `break_even` is by step
+    and move. `values` are the edges of the cells. The gain is exact if `values` holds 0 and every
+    break-even value, and otherwise a little too high.
     """
-    # Over how much of each cell a move pays. Moves into store pay above their worth.
-    widths, inward = (
-        jnp.diff(values),
-        jnp.array([1, 0, 1, 0, 1], values.dtype)[: worth.shape[1], None],
-    )
-    shape = pages.shape[1], PAGE // _BLOCK, _BLOCK, -1
-
+    widths = jnp.diff(values)
+    is_charging = jnp.array(_IS_CHARGING, values.dtype)[: break_even.shape[1], None]
     sites = hardware.sites(capacity_kwh, connection, clock, None)
     usable_kwh = capacity_kwh - sites.reserve_kwh
     grid_kwh = sites.charge_kwh * sites.grid_charging
 
-    def back(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, None]:
-        (curve, given), (own_kwh, own_worth) = state, barrier(block)
-        read = (own_kwh == own_kwh)[:, None]  # a step without a reading allows no move
-        able = moves(own_kwh[:, None], sites, grid_kwh, own_worth[:, SOAK, None, None])
-        able = barrier([jnp.where(read, kwh, 0) for kwh in able])
-        below = (own_worth[..., None] - values[:-1]) / jnp.maximum(widths, 1e-12)
-        share = barrier(jnp.clip(below, 0, 1) - inward)
-        for t in reversed(range(_BLOCK)):
-            by_move = [kwh[t] * share[t, move, :, None, None] for move, kwh in enumerate(able)]
-            kept = sum(by_move[SPILL:], curve + by_move[BUY] + by_move[SOAK])
-            fitting = jnp.minimum(kept + by_move[USE] + by_move[SELL], usable_kwh)
-            curve, given = jnp.maximum(fitting, 0), given + (fitting - kept)
-        return (curve, given), None
+    def block_back(after: _Recursion, block: tuple[Array, Array]) -> tuple[_Recursion, None]:
+        (curve_kwh, delivered_kwh), (net_kwh, break_even) = after, barrier(block)
+        has_reading = (net_kwh == net_kwh)[:, None]
+        move_kwh = moves(net_kwh[:, None], sites, grid_kwh, break_even[:, SOAK, None, None])
+        move_kwh = barrier([jnp.where(has_reading, kwh, 0) for kwh in move_kwh])
+        # The share of each cell over which a move pays. Discharging pays below its break-even
+        # value and counts as positive. Charging pays above it and counts as negative.
+        share_below = (break_even[..., None] - values[:-1]) / jnp.maximum(widths, 1e-12)
+        share = barrier(jnp.clip(share_below, 0, 1) - is_charging)
+        for step in reversed(range(_BLOCK)):
+            paying_kwh = [
+                kwh[step] * share[step, move, :, None, None] for move, kwh in enumerate(move_kwh)
+            ]
+            less_charging_kwh = sum(
+                paying_kwh[SPILL:], curve_kwh + paying_kwh[BUY] + paying_kwh[SOAK]
+            )
+            wanted_kwh = less_charging_kwh + paying_kwh[USE] + paying_kwh[SELL]
+            fitting_kwh = jnp.minimum(wanted_kwh, usable_kwh)
+            curve_kwh = jnp.maximum(fitting_kwh, 0)
+            delivered_kwh += fitting_kwh - less_charging_kwh
+        return _Recursion(curve_kwh, delivered_kwh), None
 
-    def page(state: Any, own: tuple[Array, Array, Array]) -> tuple[Any, None]:
-        def run() -> Any:
-            return lax.scan(back, state, (own[1][..., columns], own[2]), reverse=True)[0]
+    def page_back(after: _Recursion, page: tuple[Array, Array, Array]) -> tuple[_Recursion, None]:
+        is_run, net_kwh, break_even = page
+
+        def run() -> _Recursion:
+            return lax.scan(block_back, after, (net_kwh[..., columns], break_even), reverse=True)[0]
 
         if on_cpu():
-            return lax.cond(own[0], run, lambda: state), None
-        return jax.tree.map(partial(jnp.where, own[0]), run(), state), None
+            return lax.cond(is_run, run, lambda: after), None
+        return jax.tree.map(partial(jnp.where, is_run), run(), after), None
 
-    def lap(last: Array, pages: Array) -> tuple[Array, Array]:
-        by_page = pages, net_kwh.reshape(shape), worth.reshape(shape)
-        first, given = lax.scan(page, (last, 0 * last), by_page, reverse=True)[0]
-        return first, given + last - first
+    def lap(end_curve_kwh: Array, pages_to_run: Array) -> tuple[Array, Array]:
+        shape = pages.shape[1], PAGE // _BLOCK, _BLOCK, -1
+        by_page = pages_to_run, net_kwh.reshape(shape), break_even.reshape(shape)
+        at_end = _Recursion(end_curve_kwh, 0 * end_curve_kwh)
+        at_start, _ = lax.scan(page_back, at_end, by_page, reverse=True)
+        return at_start.curve_kwh, at_start.delivered_kwh + end_curve_kwh - at_start.curve_kwh
 
-    # Energy at the end is worth what it is at the start, which a first short lap shows.
-    # Below a worth of 0, the battery would rather be full than pay to be rid of energy.
-    last = jnp.where((values[1:] <= 0)[:, None, None], usable_kwh, 0)
-    given = lax.scan(lap, last, pages)[1][1]
-    return jnp.tensordot(widths, given, 1, precision=lax.Precision.HIGHEST)
+    # Energy at the end has the value that it has at the start. A short first lap, over the first
+    # days, finds that value. Below a value of 0, a battery stays full and does not pay to empty.
+    end_curve_kwh = jnp.where((values[1:] <= 0)[:, None, None], usable_kwh, 0)
+    _, delivered_by_lap = lax.scan(lap, end_curve_kwh, pages)
+    return jnp.tensordot(widths, delivered_by_lap[1], 1, precision=lax.Precision.HIGHEST)

@@ -1,103 +1,63 @@
-"""Checks on what a policy returns, with messages that name it."""
+"""Checks on a user's policy, which turn JAX's tracebacks into messages that name the repair."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from toustorage.control.policy import Observation, Policy, State
+from toustorage.arrays import Bools, Numeric, PyTree
+from toustorage.control.observation import Observation
+from toustorage.control.policy import Policy, State
 from toustorage.errors import InputError
 
+_FAULTS_IN_CODE = ArithmeticError, AttributeError, LookupError, NameError, TypeError, ValueError
 
-class _Misfit(Exception):
-    pass
+
+class _WrongFormError(Exception):
+    """A policy returned the wrong kind of thing. The text goes on from "The controller ..."."""
 
 
 @contextmanager
 def guarded(policy: Policy) -> Iterator[None]:
-    """While a policy is traced. A fault in its own code stays the cause of the error."""
+    """Report any fault in the policy as an `InputError`, with the original fault as its cause."""
     try:
         yield
-    except _Misfit as fault:
+    except InputError:
+        raise
+    except _WrongFormError as fault:
         raise InputError(f"The controller {policy.name!r} {fault}") from None
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as fault:
         raise InputError(
             f"The controller {policy.name!r} cannot be compiled ({type(fault).__name__}). Write it "
             "in jax.numpy, with jnp.where in place of `if`, and jnp.minimum in place of `min`."
         ) from fault
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        NameError,
-        TypeError,
-        ValueError,
-    ) as fault:
-        if isinstance(fault, InputError):
-            raise
-        text = f"{type(fault).__name__}: {fault}".partition("\n")[0]
-        raise InputError(f"The controller {policy.name!r} failed with {text}") from fault
+    except _FAULTS_IN_CODE as fault:
+        first_line = f"{type(fault).__name__}: {fault}".partition("\n")[0]
+        raise InputError(f"The controller {policy.name!r} failed with {first_line}") from fault
 
 
 def first_state(policy: Policy, now: Observation) -> State:
-    """What `init` gives, in types that also hold what a step makes of it: 0 may become 0.5."""
-    state = _arrays(policy.init(now.site), "init")
-    while not policy.broadcasts:  # tracing the large ones twice would take seconds
-        later = jax.eval_shape(lambda state: _one_day(policy, state, now), state)
-        types = [one.dtype for one in jax.tree.leaves(state)]
-        state = jax.tree.map(_promoted, state, later)
-        if types == [one.dtype for one in jax.tree.leaves(state)]:
-            break
-    return state
+    """What `init` returns, in types that also hold what later steps make of it.
+
+    A loop's state must keep its types, but a policy may start from 0 and go on with 0.5.
+    """
+    state = _as_arrays(policy.init(now.site), "init")
+    if policy.broadcasts:  # these are large, and tracing them twice would take seconds
+        return state
+    while True:
+        after_a_step = jax.eval_shape(lambda state: _checked_step(policy, state, now), state)
+        dtypes = _dtypes(state)
+        state = jax.tree.map(_promoted, state, after_a_step)
+        if dtypes == _dtypes(state):
+            return state
 
 
-def _one_day(policy: Policy, state: State, now: Observation) -> State:
-    if policy.plan:
-        made, state = _pair(policy.plan(state, now), "plan", "the plan", state)
-        now = now._replace(plan=made)
-    wish, state = _pair(policy.step(state, now), "step", "the kWh wanted", state)
-    if not hasattr(wish := _arrays(wish, "step"), "shape") or wish.shape:
-        raise _Misfit(f"must ask for one number of kWh in `step`, not for {_shapes(wish)}.")
-    return state
-
-
-def _pair(found: Any, function: str, first: str, state: State) -> tuple[Any, State]:
-    if not isinstance(found, tuple | list) or len(found) != 2:
-        raise _Misfit(f"must return two things from `{function}`: {first}, and its next state.")
-    before, after = _shapes(_arrays(state, "init")), _shapes(later := _arrays(found[1], function))
-    if before != after:
-        raise _Misfit(
-            f"must keep its state's form, but `{function}` turns {before} into {after}. Return "
-            f"{first} first, and a state like that of `init` second."
-        )
-    return found[0], later
-
-
-def _arrays(tree: Any, function: str) -> Any:
-    try:
-        return jax.tree.map(jnp.asarray, tree)
-    except (TypeError, ValueError):
-        raise _Misfit(f"must return only numbers and arrays from `{function}`.") from None
-
-
-def _shapes(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda one: f"an array of shape {one.shape}" if one.shape else "a number", tree
-    )
-
-
-def _promoted(first: Any, later: Any) -> Any:
-    if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):
-        return first
-    return first.astype(jnp.promote_types(first.dtype, later.dtype))
-
-
-def undecided_note(policy: Policy, steps: Any) -> list[str]:
-    """`steps` counts each battery's steps at which the policy asked for NaN."""
-    if not steps.any():
+def undecided_note(policy: Policy, undecided_steps: Numeric) -> list[str]:
+    """A note if any battery had steps at which the policy asked for NaN."""
+    if not undecided_steps.any():
         return []
     return [
         f"The controller {policy.name!r} asked for NaN at some steps, and those batteries then "
@@ -105,10 +65,65 @@ def undecided_note(policy: Policy, steps: Any) -> list[str]:
     ]
 
 
-def unfitted_note(policy: Policy, customers: Any) -> list[str]:
-    if not any(np.isnan(one[..., customers]).any() for one in policy.params.values()):
+def unfitted_note(policy: Policy, customers: Bools) -> list[str]:
+    """A note if the policy's `fit` gave NaN for any of these customers."""
+    if not any(np.isnan(values[..., customers]).any() for values in policy.params.values()):
         return []
     return [
         f"The fit of the controller {policy.name!r} gave NaN for some customers. Its history has "
         "NaN where there is no reading, so use numpy.nanmean and the like."
     ]
+
+
+def _checked_step(policy: Policy, state: State, now: Observation) -> State:
+    """The state after one plan and one step, each of which must return the right things."""
+    if policy.plan:
+        plan, state = _checked_pair(policy.plan(state, now), "plan", "the plan", state)
+        now = now._replace(plan=plan)
+    setpoint, state = _checked_pair(policy.step(state, now), "step", "the kWh wanted", state)
+    setpoint = _as_arrays(setpoint, "step")
+    if not hasattr(setpoint, "shape") or setpoint.shape:
+        raise _WrongFormError(
+            f"must ask for one number of kWh in `step`, not for {_described(setpoint)}."
+        )
+    return state
+
+
+def _checked_pair(
+    returned: object, function: str, first_name: str, state: State
+) -> tuple[PyTree, State]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise _WrongFormError(
+            f"must return two things from `{function}`: {first_name}, and its next state."
+        )
+    form_before = _described(_as_arrays(state, "init"))
+    result, next_state = returned[0], _as_arrays(returned[1], function)
+    if form_before != (form_after := _described(next_state)):
+        raise _WrongFormError(
+            f"must keep its state's form, but `{function}` turns {form_before} into {form_after}. "
+            f"Return {first_name} first, and a state like that of `init` second."
+        )
+    return result, next_state
+
+
+def _as_arrays(tree: PyTree, function: str) -> PyTree:
+    try:
+        return jax.tree.map(jnp.asarray, tree)
+    except (TypeError, ValueError):
+        raise _WrongFormError(f"must return only numbers and arrays from `{function}`.") from None
+
+
+def _described(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda array: f"an array of shape {array.shape}" if array.shape else "a number", tree
+    )
+
+
+def _dtypes(tree: PyTree) -> list[object]:
+    return [array.dtype for array in jax.tree.leaves(tree)]
+
+
+def _promoted(first: Array, later: jax.ShapeDtypeStruct) -> Array:
+    if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):
+        return first
+    return first.astype(jnp.promote_types(first.dtype, later.dtype))

@@ -1,41 +1,48 @@
-"""How long batteries carry a critical load alone, for an outage that starts at every step."""
+"""The kernel behind `outages`: how long a battery carries a critical load without the grid.
+
+An outage is started at every step, and all of a customer's outages are run side by side.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.control.policy import Site
+from toustorage.control.observation import Site
 from toustorage.kernels.platforms import barrier
 
-_FAILED = -1e30  # in place of the stored energy, from which no sun brings it back
+_FAILED = -1e30  # stands in for the stored energy once the load was lost; no sun brings it back
 _ROUNDING_KWH = 1e-6
+_ROUNDING_SHARE = 1e-5  # of the capacity
 
 
 def survived(
     need_kwh: Array, stored_kwh: Array, known_steps: Array, sites: Site, steps: int, checks: int
 ) -> Array:
-    """(customers, checks): how many outages last through each further `steps`.
+    """(customers, checks): how many outages are survived for `steps`, twice as long, and so on.
 
-    need_kwh: (customers, starts + steps x checks), the critical load less solar.
-    stored_kwh, known_steps: (customers, starts). An outage counts as far as its load is known.
+    `need_kwh` is the critical load less solar, as (customers, starts + steps x checks).
+    `stored_kwh` and `known_steps` are (customers, starts): the energy when each outage starts, and
+    for how many steps its load is known. An outage counts only that far.
     """
 
-    def customer(own: tuple[Array, ...]) -> Array:
-        need_kwh, stored_kwh, known_steps, capacity_kwh, limit_kwh = own
+    def for_customer(arrays: tuple[Array, ...]) -> Array:
+        need_kwh, start_kwh, known_steps, capacity_kwh, limit_kwh = arrays
         need_kwh += jnp.where(capacity_kwh > 0, sites.standby_kwh, 0)
-        taken_kwh = jnp.maximum(jnp.minimum(-need_kwh, limit_kwh) - sites.running_kwh, 0)
-        given_kwh = jnp.where(need_kwh > _ROUNDING_KWH, need_kwh + sites.running_kwh, 0)
-        change_kwh = taken_kwh * sites.efficiency - given_kwh / sites.efficiency
-        change_kwh = barrier(jnp.where(need_kwh > limit_kwh + _ROUNDING_KWH, _FAILED, change_kwh))
+        charge_kwh = jnp.maximum(jnp.minimum(-need_kwh, limit_kwh) - sites.running_kwh, 0)
+        discharge_kwh = jnp.where(need_kwh > _ROUNDING_KWH, need_kwh + sites.running_kwh, 0)
+        change_kwh = charge_kwh * sites.efficiency - discharge_kwh / sites.efficiency
+        lacks_power = need_kwh > limit_kwh + _ROUNDING_KWH
+        change_kwh = barrier(jnp.where(lacks_power, _FAILED, change_kwh))
 
-        def check(kwh: Array, first: Array) -> tuple[Array, Array]:
+        def until_next_check(left_kwh: Array, steps_done: Array) -> tuple[Array, Array]:
             for step in range(steps):
-                kwh += lax.dynamic_slice_in_dim(change_kwh, first + step, len(kwh))
-                kwh = jnp.where(kwh < -1e-5 * capacity_kwh, _FAILED, jnp.minimum(kwh, capacity_kwh))
-            lasts = (barrier(kwh) > _FAILED / 2) & (known_steps >= first + steps)
-            return kwh, barrier(lasts.astype(kwh.dtype)).sum()
+                left_kwh += lax.dynamic_slice_in_dim(change_kwh, steps_done + step, len(left_kwh))
+                is_empty = left_kwh < -_ROUNDING_SHARE * capacity_kwh
+                left_kwh = jnp.where(is_empty, _FAILED, jnp.minimum(left_kwh, capacity_kwh))
+            survives = (barrier(left_kwh) > _FAILED / 2) & (known_steps >= steps_done + steps)
+            return left_kwh, barrier(survives.astype(left_kwh.dtype)).sum()
 
-        return lax.scan(check, stored_kwh, steps * jnp.arange(checks, dtype=jnp.int32))[1]
+        return lax.scan(until_next_check, start_kwh, steps * jnp.arange(checks, dtype=jnp.int32))[1]
 
     by_customer = need_kwh, stored_kwh, known_steps, sites.capacity_kwh, sites.discharge_kwh
-    found: Array = lax.map(customer, by_customer)
-    return found
+    counts: Array = lax.map(for_customer, by_customer)
+    return counts

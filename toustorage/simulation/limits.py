@@ -1,46 +1,54 @@
-"""What the operator of the feeder asks of all batteries, step by step."""
+"""What the operator of a feeder asks of all its batteries: limits on the feeder, and dimming.
+
+`FeederLimits` holds the limits as a user gives them. `StepLimits` holds them as kWh for each step,
+which `loop.step` enforces. The notes say where the batteries could not hold a limit.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Floats, Numeric
 from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.connection import NO_LIMIT_KW
 
 ByTime: TypeAlias = ArrayLike | pd.Series | None
 """kW: one number, one for each step, or a Series whose values hold until the next. NaN for none."""
-# A feeder's limit is held this much short, so that rounding never passes it.
-_SHARE = 1 - 1e-5
+# Batteries aim for this share of a feeder's limit, so that rounding never takes them past it.
+_AIMED_SHARE = 1 - 1e-5
 
 
 class StepLimits(NamedTuple):
-    """kWh, each by step or None."""
+    """Each field is kWh by step, or None. Saved nets store the fields under their names."""
 
-    most_kwh: Any = None  # that all batteries draw together
-    least_kwh: Any = None
-    dim_kwh: Any = None  # that each draws
+    most_kwh: Numeric | None = None  # the most that all batteries may draw together
+    least_kwh: Numeric | None = None  # the least, which is negative: a limit on reverse flow
+    dim_kwh: Numeric | None = None  # the most that each battery may draw
 
     @property
     def couples(self) -> bool:
+        """Whether one battery's flow bears on what the others may do."""
         return self.most_kwh is not None or self.least_kwh is not None
 
     @property
     def given(self) -> bool:
+        """Whether there is any limit."""
         return self.couples or self.dim_kwh is not None
 
-    def beside(self, drawn_kwh: Any) -> Self:
-        """What the feeder's limits leave, if all else on it draws so much."""
-        most, least = (None if one is None else one - drawn_kwh for one in self[:2])
-        return self._replace(most_kwh=most, least_kwh=least)
+    def beside(self, drawn_kwh: Numeric) -> Self:
+        """What the feeder's limits leave for the batteries, if all else on it draws so much."""
+        return self._replace(
+            most_kwh=None if self.most_kwh is None else self.most_kwh - drawn_kwh,
+            least_kwh=None if self.least_kwh is None else self.least_kwh - drawn_kwh,
+        )
 
 
 @dataclass(frozen=True)
 class FeederLimits:
-    """As the keywords of `replay`."""
+    """The keywords of `replay` that have these names."""
 
     feeder_limit_kw: ByTime = None
     reverse_limit_kw: ByTime = None
@@ -49,54 +57,77 @@ class FeederLimits:
     def on(
         self, times: pd.DatetimeIndex, minutes: int, zone: str | None
     ) -> tuple[StepLimits, list[str]]:
-        """And notes. `zone` is that of times which have none."""
-        found, notes = [], list[str]()
-        for (name, given), factor in zip(vars(self).items(), (_SHARE, -_SHARE, 1), strict=True):
-            kw = None if given is None else _by_step(name, given, times, minutes, zone, notes)
-            found.append(None if kw is None else factor * np.fmin(kw, NO_LIMIT_KW) * minutes / 60)
-        return StepLimits(*found), notes
+        """The limits in these steps, and notes. `zone` is that of times which carry none."""
+        notes: list[str] = []
+
+        def kwh_by_step(name: str, factor: float) -> Floats | None:
+            if (limit_kw := getattr(self, name)) is None:
+                return None
+            kw = _kw_by_step(name, limit_kw, times, minutes, zone, notes)
+            return np.asarray(factor * np.fmin(kw, NO_LIMIT_KW) * minutes / 60)
+
+        limits = StepLimits(
+            most_kwh=kwh_by_step("feeder_limit_kw", _AIMED_SHARE),
+            least_kwh=kwh_by_step("reverse_limit_kw", -_AIMED_SHARE),
+            dim_kwh=kwh_by_step("dim_kw", 1),
+        )
+        return limits, notes
 
 
 def passed(limits: StepLimits, drawn_kwh: Floats) -> Floats:
-    """(2, steps): by how many kWh the feeder's import and its reverse flow pass their limits."""
-    over = [
-        0 * drawn_kwh if kwh is None else sign * (drawn_kwh - kwh / _SHARE)
-        for sign, kwh in zip((1, -1), limits[:2], strict=True)
+    """(2, steps): by how many kWh the feeder's import, and its reverse flow, pass their limits."""
+    excess_kwh = [
+        0 * drawn_kwh if aim_kwh is None else sign * (drawn_kwh - aim_kwh / _AIMED_SHARE)
+        for sign, aim_kwh in ((1, limits.most_kwh), (-1, limits.least_kwh))
     ]
-    return np.where(np.array(over) > 1e-6 + 1e-7 * np.abs(drawn_kwh), over, 0)
+    rounding_kwh = 1e-6 + 1e-7 * np.abs(drawn_kwh)
+    return np.where(np.array(excess_kwh) > rounding_kwh, excess_kwh, 0)
 
 
 def passed_notes(limits: StepLimits, drawn_kwh: pd.Series, minutes: int) -> list[str]:
-    """When the batteries could not hold a limit, if ever."""
-    kinds = [("", "give"), (" on reverse flow", "take")]
+    """A note for each limit that the batteries could not hold at all times."""
+    import_excess_kwh, reverse_excess_kwh = passed(limits, drawn_kwh.to_numpy())
+
+    def note(excess_kwh: Floats, limit: str, verb: str) -> str:
+        times = drawn_kwh.index[excess_kwh > 0]
+        return (
+            f"The feeder's {limit} could not be held for {len(times) * minutes / 60:,g} hours, at "
+            f"{first_few(times, 3)}: the batteries had no more to {verb}. It was passed by up to "
+            f"{excess_kwh.max() * 60 / minutes:,.1f} kW."
+        )
+
     notes = []
-    for over_kwh, (kind, verb) in zip(passed(limits, drawn_kwh.to_numpy()), kinds, strict=True):
-        if len(times := drawn_kwh.index[over_kwh > 0]):
-            notes.append(
-                f"The feeder's limit{kind} could not be held for {len(times) * minutes / 60:,g} "
-                f"hours, at {first_few(times, 3)}: the batteries had no more to {verb}. It was passed "
-                f"by up to {over_kwh.max() * 60 / minutes:,.1f} kW."
-                + " To curtail solar, and keep room for it, size with a Connection."
-                * bool(kind)
-            )
+    if import_excess_kwh.any():
+        notes.append(note(import_excess_kwh, "limit", "give"))
+    if reverse_excess_kwh.any():
+        repair = " To curtail solar, and keep room for it, size with a Connection."
+        notes.append(note(reverse_excess_kwh, "limit on reverse flow", "take") + repair)
     return notes
 
 
-def _by_step(
-    name: str, given: Any, times: pd.DatetimeIndex, minutes: int, zone: str | None, notes: list[str]
+def _kw_by_step(
+    name: str,
+    limit_kw: ArrayLike | pd.Series,
+    times: pd.DatetimeIndex,
+    minutes: int,
+    zone: str | None,
+    notes: list[str],
 ) -> Floats:
-    if not np.ndim(given):
-        return np.full(len(times), number(name, given, 0))
-    if np.asarray(given).dtype == bool:
+    if not np.ndim(limit_kw):
+        return np.full(len(times), number(name, limit_kw, 0))
+    if np.asarray(limit_kw).dtype == bool:
         raise InputError(f"{name} must be kW, not True and False. For no limit, give NaN.")
     try:
-        kw = pd.Series(given).to_numpy(float, na_value=np.nan)
+        kw = pd.Series(limit_kw).to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, or one Series of numbers by time.") from None
     if (kw < 0).any():
         raise InputError(f"{name} must be at least 0, not {np.nanmin(kw):g}. For none, give NaN.")
-    if isinstance(index := getattr(given, "index", None), pd.DatetimeIndex) and len(kw):
-        return kw if index.equals(times) else _held(name, kw, index, times, minutes, zone, notes)
+    index = getattr(limit_kw, "index", None)
+    if isinstance(index, pd.DatetimeIndex) and len(kw):
+        if index.equals(times):
+            return np.asarray(kw)
+        return _lowest_in_each_step(name, pd.Series(kw, index), times, minutes, zone, notes)
     if len(kw) != len(times):
         raise InputError(
             f"{name} has {len(kw):,} values without times, for {len(times):,} steps. Give it a "
@@ -105,38 +136,44 @@ def _by_step(
     return np.asarray(kw)
 
 
-def _held(
+def _lowest_in_each_step(
     name: str,
-    kw: Floats,
-    index: pd.DatetimeIndex,
+    limit_kw: pd.Series,
     times: pd.DatetimeIndex,
     minutes: int,
     zone: str | None,
     notes: list[str],
 ) -> Floats:
-    """The lowest value that holds at any time in each step."""
+    """The lowest value that holds at any time in each step. A value holds until the next one."""
+    index = limit_kw.index
     if bool(index.tz) != bool(times.tz):
-        index = index.tz_convert(zone) if index.tz and zone else index
-        if not (index.tz and zone):
+        if index.tz and zone:
+            index = index.tz_convert(zone)
+        else:
             notes.append(
                 f"Only one of {name} and the readings has a zone. Their clocks were matched."
             )
         index, times = index.tz_localize(None), times.tz_localize(None)
-    lowest = pd.Series(kw, index.as_unit("s").asi8 // 60).groupby(level=0).min()
-    starts, wanted = lowest.index.to_numpy(), times.as_unit("s").asi8 // 60
-    lengths = np.diff(starts) if len(starts) > 1 else np.array([minutes])
-    if np.ptp(lengths) > 60 and not lowest.hasnans:
+
+    # All times below are in minutes since 1970.
+    kw_by_start = limit_kw.set_axis(index.as_unit("s").asi8 // 60).groupby(level=0).min()
+    value_starts, step_starts = kw_by_start.index.to_numpy(), times.as_unit("s").asi8 // 60
+    lengths = np.diff(value_starts) if len(value_starts) > 1 else np.array([minutes])
+    if np.ptp(lengths) > 60 and not kw_by_start.hasnans:
         notes.append(f"Each value of {name} holds until its next. To end one sooner, add a NaN.")
-    ends = np.append(starts, starts[-1] + lengths.min())
-    values = np.concatenate([[np.nan], lowest, [np.nan]])
-    offsets = np.arange(0, minutes, np.gcd.reduce([minutes, *np.unique(ends - wanted[0])]))
-    rows = np.searchsorted(ends, wanted + offsets[:, None], "right")
-    outside = ((rows == 0) | (rows == len(ends))).all(axis=0)
-    if outside.all() and len(times) > 1:
+    edges = np.append(value_starts, value_starts[-1] + lengths.min())
+    # Each step is probed often enough to meet every value that holds within it.
+    probe_minutes = np.gcd.reduce([minutes, *np.unique(edges - step_starts[0])])
+    probes = step_starts + np.arange(0, minutes, probe_minutes)[:, None]
+    interval = np.searchsorted(edges, probes, "right")
+
+    is_uncovered = ((interval == 0) | (interval == len(edges))).all(axis=0)
+    if is_uncovered.all() and len(times) > 1:
         raise InputError(
             f"{name} runs from {index.min()} to {index.max()}, but the steps from {times[0]} to "
             f"{times[-1]}. Give it the same dates."
         )
-    if outside.any():
+    if is_uncovered.any():
         notes.append(f"{name} covers only some of the steps. At the others there is no such limit.")
-    return np.asarray(np.fmin.reduce(values[rows]))
+    kw_by_interval = np.concatenate([[np.nan], kw_by_start, [np.nan]])
+    return np.asarray(np.fmin.reduce(kw_by_interval[interval]))

@@ -1,17 +1,22 @@
-"""From arrays to the whole bill, under `jit`, `vmap`, `grad` and sharding."""
+"""The public way from arrays to the whole bill. It works under `jit`, `vmap`, `grad` and sharding.
+
+It runs the same `loop.py` and `bill/` as a sizing, but without padding, tiles or a wrap-around.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Floats, Numeric
 from toustorage.control import catalog, variants
-from toustorage.control.policy import Params, Policy, compiled_part
+from toustorage.control.observation import Params
+from toustorage.control.policy import Policy, compiled_part
 from toustorage.errors import InputError, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped
@@ -24,28 +29,66 @@ from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing, Rates
 from toustorage.tariffs.calendars import steps_of
 
-_LEAST_KWH = 1e-4
+# At a capacity of 0 all limits tie and the gradient means nothing, so it is taken at this one.
+_TINY_KWH = 1e-4
 
 
 class Simulation(NamedTuple):
-    """JAX arrays."""
+    """What `simulate` returns. Each field is a JAX array.
 
-    battery_kwh: Any
-    """(steps, customers) at the meter, charging positive."""
-    stored_kwh: Any
-    """(steps, customers) at each step's end."""
-    bill: Any
-    """(customers,) for all the steps, with the battery, as `bill` would total it."""
-    undecided_steps: Any
-    """(customers,) at which the policy asked for NaN, so that the battery idled."""
+    Attributes
+    ----------
+    battery_kwh : jax.Array
+        (steps, customers): each battery's energy at the meter, charging positive.
+    stored_kwh : jax.Array
+        (steps, customers): the stored energy at each step's end.
+    bill : jax.Array
+        (customers,): the whole bill for all the steps, with the battery.
+    undecided_steps : jax.Array
+        (customers,): the number of steps at which the policy asked for NaN, so the battery idled.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> ts.Simulation._fields
+    ('battery_kwh', 'stored_kwh', 'bill', 'undecided_steps')
+    """
+
+    battery_kwh: Array
+    stored_kwh: Array
+    bill: Array
+    undecided_steps: Array
 
 
 def rates(tariff: TariffSource, times: pd.DatetimeIndex) -> Rates:
-    """A tariff as arrays, for steps that start at `times`.
+    """Lay a tariff over some time steps, as the arrays that `simulate` takes.
 
-    `rates._replace(price=...)` gives other prices, which policies then see as they are published.
+    Parameters
+    ----------
+    tariff : Tariff, str, path or mapping
+        A tariff, the name of a built-in one, a tariff file, or a mapping with a file's keys.
+    times : pandas.DatetimeIndex
+        The start of each step, evenly spaced.
+
+    Returns
+    -------
+    Rates
+        Its ``price`` and ``export_price`` are per kWh, by step. It also holds the rest of the bill.
+
+    Notes
+    -----
+    ``rates._replace(price=...)`` gives other prices, which policies then see as they are published.
     Under net metering and netting, exports follow the new prices. Netting keeps the tariff's own
-    periods, and bills each at its mean price.
+    periods, and bills each period at its mean price.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> times = pd.date_range("2025-01-06", periods=24, freq="h")
+    >>> ts.rates(tariff, times).price[15:18].tolist()
+    [0.1, 0.5, 0.5]
     """
     pricing = Pricing(read_tariff(tariff), *steps_of(times), repeats=False)
     warn(pricing.notes)
@@ -62,105 +105,153 @@ def simulate(
 ) -> Simulation:
     """Run each customer's battery from empty, and bill what the meter then sees.
 
-    policy: a `Policy`, its registered name, or the fitted `policy` of a sizing of these customers,
-        in the same order. Of tunings that no sizing has chosen among, the first is run.
-    net_kwh: (steps, customers), NaN where there is no reading.
-    capacity_kwh: a number, or (customers,).
-    forecast_kwh: the solar that is expected, in the shape of `net_kwh`.
+    The function works under ``jax.jit``, ``jax.vmap``, ``jax.grad`` and sharding.
+
+    Parameters
+    ----------
+    policy : Policy or str
+        A policy, its registered name, or the fitted ``policy`` of a sizing of the same customers
+        in the same order. If it has tunings that no sizing has chosen among, the first is run.
+    net_kwh : array_like
+        (steps, customers): demand less solar in kWh, NaN where there is no reading.
+    rates : Rates
+        The tariff on the same steps, from `rates`.
+    battery : Battery
+        The batteries' losses, power and options. Its costs play no part in the bill.
+    capacity_kwh : float or array_like
+        One capacity for all, or one for each customer.
+    forecast_kwh : array_like, optional
+        The solar that is expected in kWh, in the shape of ``net_kwh``.
+
+    Returns
+    -------
+    Simulation
+        ``battery_kwh`` and ``stored_kwh`` by step and customer, and ``bill`` and
+        ``undecided_steps`` by customer.
+
+    Examples
+    --------
+    A home exports 1 kWh, which earns nothing, and then draws 3 kWh. Its battery saves one of them.
+
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> rates = ts.rates(ts.Tariff(price=0.25), pd.date_range("2025-01-06", periods=2, freq="h"))
+    >>> run = ts.simulate("self-consumption", [[-1.0], [3.0]], rates, ts.Battery.ideal(0), 5)
+    >>> run.battery_kwh.tolist(), run.bill.tolist()
+    ([[1.0], [-1.0]], [0.5])
     """
     policy = variants.in_use(catalog.resolve(policy))
     if not isinstance(rates, Rates) or not isinstance(battery, Battery):
         raise InputError("Give toustorage.rates(tariff, times) third, and a Battery fourth.")
     if isinstance(capacity_kwh, pd.Series) and isinstance(net_kwh, pd.DataFrame):
         capacity_kwh = capacity_kwh.reindex(net_kwh.columns)
-    net, capacity = batch.floats("net_kwh", net_kwh), batch.floats("capacity_kwh", capacity_kwh)
-    steps, params = len(rates.calendar.position), dict(policy.params)
-    if net.ndim != 2 or len(net) != steps or not net.size:
+    readings = batch.floats("net_kwh", net_kwh)
+    capacities = batch.floats("capacity_kwh", capacity_kwh)
+    forecast = None if forecast_kwh is None else batch.floats("forecast_kwh", forecast_kwh)
+    _check_arrays(readings, forecast, capacities, rates)
+    customers = readings.shape[1]
+    params = _checked_params(policy, battery, capacities, customers)
+    warn(_notes_on_rates(policy, rates))
+
+    inputs = readings, forecast, capacities, params, rates, Hardware.of(battery)
+    # The CPU's compiler options are allowed only where nothing is traced. A policy that does not
+    # broadcast could close over traced weights, and has little to gain from them.
+    takes_options = (
+        policy.broadcasts
+        and batch.untraced(inputs)
+        and not jax.typeof(readings).sharding.mesh.explicit_axes
+    )
+    if takes_options:
+        program = batch.compiled(_simulate, lanes=customers)
+    else:
+        program = partial(programs.run, _simulate, {})
+    run = batch.however_sharded(
+        partial(program, policy=compiled_part(policy)),
+        readings,
+        axis=1,
+        layout=lambda like: Simulation(like(None), like(None), like(), like()),
+    )
+    with guarded(policy):
+        simulation: Simulation = run(*inputs)
+    if not isinstance(simulation.undecided_steps, jax.core.Tracer):
+        warn(undecided_note(policy, np.asarray(simulation.undecided_steps)))
+    return simulation
+
+
+def _check_arrays(
+    net_kwh: Numeric, forecast_kwh: Numeric | None, capacity_kwh: Numeric, rates: Rates
+) -> None:
+    steps, shape = len(rates.calendar.position), net_kwh.shape
+    if net_kwh.ndim != 2 or len(net_kwh) != steps or not net_kwh.size:
         raise InputError(
             f"net_kwh must have the shape ({steps}, customers) to match the rates, not "
-            f"{net.shape}. For one customer, pass net_kwh[:, None]."
+            f"{shape}. For one customer, pass net_kwh[:, None]."
         )
-    forecast = None if forecast_kwh is None else batch.floats("forecast_kwh", forecast_kwh)
-    if forecast is not None and forecast.shape != net.shape:
-        raise InputError(f"forecast_kwh must have the shape {net.shape}, not {forecast.shape}.")
+    if forecast_kwh is not None and forecast_kwh.shape != shape:
+        raise InputError(f"forecast_kwh must have the shape {shape}, not {forecast_kwh.shape}.")
     if {np.shape(rates.price), np.shape(rates.export_price)} != {(steps,)}:
         raise InputError(f"The rates' price and export_price must have the shape ({steps},).")
-    if capacity.shape not in ((), net.shape[1:]):
-        raise InputError(f"capacity_kwh must be a number or {net.shape[1:]}, not {capacity.shape}.")
-    if (
-        not isinstance(capacity, jax.core.Tracer)
-        and not (np.isfinite(capacity) & (capacity >= 0)).all()
-    ):
+    if capacity_kwh.shape not in ((), shape[1:]):
+        raise InputError(f"capacity_kwh must be a number or {shape[1:]}, not {capacity_kwh.shape}.")
+    is_traced = isinstance(capacity_kwh, jax.core.Tracer)
+    if not is_traced and not (np.isfinite(capacity_kwh) & (capacity_kwh >= 0)).all():
         raise InputError("capacity_kwh must be finite and at least 0. For no battery, give 0.")
-    if policy.fit and not params:
+
+
+def _checked_params(
+    policy: Policy, battery: Battery, capacity_kwh: Numeric, customers: int
+) -> Params:
+    """The policy's params, completed by its first tuning and by the power of any products."""
+    if policy.fit and not policy.params:
         raise InputError(
             f"The controller {policy.name!r} is fitted to each customer. Size with it first, and "
             "give `sizing.policy`."
         )
-    if battery.products and "c_rate" not in params:
-        params["c_rate"] = _c_rates_of_products(battery, capacity) + np.zeros(net.shape[1])
-    warn(_notes_on_rates(policy, rates))
-    first = policy.tunings[0] if policy.tunings else {}
-    params = {key: np.full(net.shape[1], float(one)) for key, one in first.items()} | params
-    if wrong := [np.shape(one) for one in params.values() if np.shape(one)[-1:] != net.shape[1:]]:
-        raise InputError(
-            f"The controller {policy.name!r} has params of the shape {wrong[0]}, but there are "
-            f"{net.shape[1]} customers. Give the readings of the sizing's customers, in its order."
-        )
-    given = net, forecast, capacity, params, rates, Hardware.of(battery)
-    # The CPU's compiler options are allowed only where nothing is traced. Most policies could hold
-    # traced weights, and have little to gain.
-    plain = (
-        policy.broadcasts
-        and batch.untraced(given)
-        and not jax.typeof(net).sharding.mesh.explicit_axes
-    )
-    run = partial(
-        batch.compiled(_simulate, lanes=net.shape[1])
-        if plain
-        else partial(programs.run, _simulate, {}),
-        policy=compiled_part(policy),
-    )
-    run = batch.however_sharded(
-        run, net, 1, lambda like: Simulation(like(None), like(None), like(), like())
-    )
-    with guarded(policy):
-        found: Simulation = run(*given)
-    if not isinstance(found.undecided_steps, jax.core.Tracer):
-        warn(undecided_note(policy, np.asarray(found.undecided_steps)))
-    return found
+    first_tuning = policy.tunings[0] if policy.tunings else {}
+    params = {key: np.full(customers, float(value)) for key, value in first_tuning.items()}
+    if battery.products and "c_rate" not in policy.params:
+        params["c_rate"] = _c_rates_of_products(battery, capacity_kwh) + np.zeros(customers)
+    params |= policy.params
+    for values in params.values():
+        if np.shape(values)[-1:] != (customers,):
+            raise InputError(
+                f"The controller {policy.name!r} has params of the shape {np.shape(values)}, but "
+                f"there are {customers} customers. Give the readings of the sizing's customers, in "
+                "its order."
+            )
+    return params
 
 
-def _c_rates_of_products(battery: Battery, capacity_kwh: Any) -> Floats:
+def _c_rates_of_products(battery: Battery, capacity_kwh: Numeric) -> Floats:
     """For a policy that is not a sizing's, and so does not say which product each customer has."""
-    c_rates = {product.kwh: product.kw / product.kwh for product in battery.products} | {0: 0}
-    is_clear = len(c_rates) > len(battery.products) and not isinstance(
-        capacity_kwh, jax.core.Tracer
-    )
-    if not is_clear or not np.isin(capacity_kwh, [*c_rates]).all():
+    c_rate_by_kwh = {product.kwh: product.kw / product.kwh for product in battery.products}
+    have_distinct_capacities = len(c_rate_by_kwh) == len(battery.products)
+    c_rate_by_kwh[0] = 0
+    is_traced = isinstance(capacity_kwh, jax.core.Tracer)
+    if is_traced or not (
+        have_distinct_capacities and np.isin(capacity_kwh, [*c_rate_by_kwh]).all()
+    ):
         raise InputError(
             "capacity_kwh does not tell which product each customer has, and so its power. Give "
             "the products' own capacities, a sizing's policy, or a Battery with a c_rate."
         )
-    return np.array([c_rates[kwh] for kwh in np.ravel(capacity_kwh).tolist()])
+    return np.array([c_rate_by_kwh[kwh] for kwh in np.ravel(capacity_kwh).tolist()])
 
 
 def _notes_on_rates(policy: Policy, rates: Rates) -> list[str]:
-    """What cannot be seen under a transformation, such as `jit`, goes without a note."""
+    """Rates that are being traced, as under `jit`, cannot be looked at and get no note."""
     notes = []
-    is_known = policy.fitted_to is not None and not isinstance(
-        rates.periods_digest, jax.core.Tracer
-    )
-    if is_known and rates.periods_digest != policy.fitted_to:
+    is_digest_traced = isinstance(rates.periods_digest, jax.core.Tracer)
+    can_compare = policy.fitted_to is not None and not is_digest_traced
+    if can_compare and rates.periods_digest != policy.fitted_to:
         notes.append(
             f"The controller {policy.name!r} was fitted to a tariff with other periods, prices or "
             "charges than these rates have, so it may charge at the wrong times. Size it again "
             "under this tariff."
         )
     energy = rates.billing.terms[0]
-    is_traced = any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rates.price, energy))
-    )
+    leaves = jax.tree.leaves((rates.price, energy))
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     if not is_traced and energy.nets_other_prices(rates.billing.months, np.asarray(rates.price)):
         notes.append(
             "The prices vary within a period of netting, which is billed at its mean price. For "
@@ -170,47 +261,57 @@ def _notes_on_rates(policy: Policy, rates: Rates) -> list[str]:
 
 
 def _simulate(
-    net_kwh: Any,
-    forecast_kwh: Any,
-    capacity_kwh: Any,
+    net_kwh: Array,
+    forecast_kwh: Array | None,
+    capacity_kwh: Array,
     params: Params,
     rates: Rates,
     hardware: Hardware,
     policy: Policy,
 ) -> Simulation:
-    # Where the rates are constants, XLA would take minutes to fold them. This stands outside loops.
+    # Where the rates are constants, XLA would take minutes to fold them. This barrier stands
+    # outside all loops, so it costs an accelerator nothing.
     rates = jax.lax.optimization_barrier(rates)  # type: ignore[no-untyped-call]
-    calendar = rates.calendar
-    # At 0 all limits tie, so the slope is taken a little above.
-    absent = capacity_kwh + jnp.zeros_like(net_kwh[0]) == 0
-    capacity_kwh += jnp.where(absent, _LEAST_KWH, jnp.zeros_like(net_kwh[0]))
-    hardware, params = jax.tree.map(partial(_like, net_kwh), (hardware, params))
+    calendar, zero = rates.calendar, jnp.zeros_like(net_kwh[0])
+    has_no_battery = capacity_kwh + zero == 0
+    capacity_kwh += jnp.where(has_no_battery, _TINY_KWH, zero)
+
+    def in_type_of_readings(value: Numeric) -> Array:
+        is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+        return jnp.asarray(value, net_kwh.dtype if is_float else None)
+
+    hardware, params = jax.tree.map(in_type_of_readings, (hardware, params))
     sites = hardware.sites(capacity_kwh, params, calendar.clock, calendar.charges)
-    by_day = net_kwh.at[calendar.first[:, None] + jnp.arange(calendar.clock.longest_day)].get(
-        mode="clip"
+    steps_by_day = calendar.first[:, None] + jnp.arange(calendar.clock.longest_day)
+    by_day_kwh = net_kwh.at[steps_by_day].get(mode="clip")
+    flows_by_day = loop.run(
+        policy,
+        sites,
+        rates,
+        loop.Turns(day=jnp.arange(len(by_day_kwh)), given=by_day_kwh),
+        read=lambda turn, first_step: turn.given,
+        keep=lambda turn, day, net_kwh, flows: flows,
+        forecast=None
+        if forecast_kwh is None
+        else partial(_rows, in_type_of_readings(forecast_kwh)),
     )
-    turns = loop.Turns(jnp.arange(len(by_day)), by_day)
-    forecast = None if forecast_kwh is None else partial(_rows, _like(net_kwh, forecast_kwh))
-    flows = loop.run(
-        policy, sites, rates, turns, lambda turn, _: turn.given, lambda *day: day[-1], forecast
-    )
-    flows = jax.tree.map(partial(loop.by_step, calendar), flows)
-    moved = [kwh - jnp.where(absent, jax.lax.stop_gradient(kwh), 0) for kwh in flows[:2]]
-    flows = loop.Flow(moved[0], moved[1], flows.undecided & ~absent)
-    meter_kwh = jnp.where(
-        calendar.priced[: len(net_kwh), None], net_kwh + flows.battery_kwh, jnp.nan
-    )
+    flows: loop.Flow = jax.tree.map(partial(loop.by_step, calendar), flows_by_day)
+
+    def without_tiny_battery(kwh: Array) -> Array:
+        """The value is 0 where there is no battery, but the gradient stays."""
+        return kwh - jnp.where(has_no_battery, jax.lax.stop_gradient(kwh), 0)
+
+    battery_kwh = without_tiny_battery(flows.battery_kwh)
+    meter_kwh = jnp.where(calendar.priced[: len(net_kwh), None], net_kwh + battery_kwh, jnp.nan)
     meter_kwh = capped(meter_kwh, sites.max_export_kwh)
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
-    bill = rates.billing.bills(usage).total.sum(axis=0)
-    return Simulation(flows.battery_kwh, flows.stored_kwh, bill, flows.undecided.sum(axis=0))
-
-
-def _rows(values: Any, steps: Any) -> Any:
-    return values.at[steps].get(mode="fill", fill_value=jnp.nan)
-
-
-def _like(floats: Any, value: Any) -> Any:
-    return jnp.asarray(
-        value, floats.dtype if jnp.issubdtype(jnp.result_type(value), jnp.floating) else None
+    return Simulation(
+        battery_kwh=battery_kwh,
+        stored_kwh=without_tiny_battery(flows.stored_kwh),
+        bill=rates.billing.bills(usage).total.sum(axis=0),
+        undecided_steps=(flows.undecided & ~has_no_battery).sum(axis=0),
     )
+
+
+def _rows(values: Array, steps: Array) -> Array:
+    return values.at[steps].get(mode="fill", fill_value=jnp.nan)

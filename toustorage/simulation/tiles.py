@@ -1,19 +1,20 @@
-"""The two compiled calls of a replay: one runs a tile of batteries, and one bills some of them.
+"""The two kernels of a replay: `run_tile` runs a tile of batteries, and `bill_lanes` bills them.
 
-A tile is as many batteries as are run side by side. Each takes one lane of the last axis.
-`runs.py` cuts any number of batteries into tiles.
+A *tile* is the batteries that one call runs side by side. Each takes one *lane* of the last axis.
+`runs.py` cuts any number of batteries into tiles, and calls these kernels.
 """
 
 from enum import Enum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from toustorage.arrays import Floats, Ints
-from toustorage.control.policy import Params, Policy
+from toustorage.arrays import Floats, Ints, Numeric
+from toustorage.control.observation import Params
+from toustorage.control.policy import Policy
 from toustorage.inputs.connection import above, capped, limits_among, spared
 from toustorage.kernels.platforms import barrier
 from toustorage.simulation import loop, physics
@@ -26,15 +27,19 @@ from toustorage.simulation.wraparound import Wraparound
 
 
 class Batteries(NamedTuple):
-    """Each field has an entry for each battery, or one for all."""
+    """Some batteries in a fleet. Each field has an entry for each battery, or one for all.
 
-    column: Ints  # whose readings it answers
+    The last three serve feeder studies, in which one customer's readings stand for many homes.
+    """
+
+    column: Ints  # of the readings of the battery's customer
     capacity_kwh: Floats
-    row: Any = 0  # of its first reading
-    scale: Any = 1.0  # of its readings
-    group: Any = 0  # in which its energy is summed
+    row: Numeric = 0  # of the reading that the battery sees in the first step
+    scale: Numeric = 1.0  # a factor on the readings
+    group: Numeric = 0  # in which `StepSeries.GROUPS` sums its energy
 
     def take(self, batteries: Ints) -> "Batteries":
+        """The batteries at these positions."""
         return Batteries._make(values[batteries] for values in self)
 
 
@@ -46,18 +51,18 @@ class StepSeries(Enum):
     GROUPS = "what the meters of each group see of their batteries"
 
 
-class Shape(NamedTuple):
+class TileSettings(NamedTuple):
     """What `run_tile` is compiled for, besides the shapes of its arrays."""
 
     policy: Policy
-    tied: bool  # whether the saving is left to `bill_lanes`, since steps bear on each other
-    spells: int  # room for the sums by week or month; 0 for no sums
+    is_non_separable: bool  # if so, the saving is left to `bill_lanes`
+    subperiods: int  # room for the sums by week or month, or 0 for no sums
     series: StepSeries | None
-    groups: int  # room for `Series.GROUPS`
+    groups: int  # room for `StepSeries.GROUPS`
 
 
 class TileSums(NamedTuple):
-    """Each is (spells, lanes), or None where it does not apply. See `runs.Earned`."""
+    """Each is (subperiods, lanes), or None where it does not apply. See `runs.Earned`."""
 
     undecided_steps: Array
     cycled_kwh: Array
@@ -70,75 +75,89 @@ def run_tile(
     readings: Array,
     forecast_kwh: Array | None,
     rates: Rates,
-    spell_of_day: Array,
+    subperiod_of_day: Array,
     hardware: Hardware,
     batteries: Batteries,
     params: Params,
-    carry: Wraparound,
+    wraparound: Wraparound,
     limits: StepLimits,
     *,
-    shape: Shape,
+    settings: TileSettings,
 ) -> tuple[TileSums | None, Array | None]:
-    """The batteries' sums, and their series by step. `params` and `carry` are by lane.
+    """The batteries' sums by subperiod, and their series by step.
 
-    `readings` and any forecast are (steps, customers).
+    `readings` and any forecast are (steps, customers). `params` and `wraparound` are by lane.
     """
     calendar, slots = rates.calendar, rates.calendar.clock.longest_day
-    turns, first_ordinary_turn = _turns(rates, carry.days, limits, leads_in=shape.tied)
+    extra_days_lead = settings.is_non_separable
+    turns = _turns(rates, wraparound.days, limits, extra_days_lead)
     sites = hardware.sites(batteries.capacity_kwh, params, calendar.clock, calendar.charges)
-    by_customer = barrier(readings.T.ravel()) if shape.groups else None
+    # In a study, neighbouring lanes read from different rows, and each would miss the cache. With
+    # each customer's readings in one piece, a lane's day is one slice.
+    by_customer = barrier(readings.T.ravel()) if settings.groups else None
 
-    def steps_from(first: Array) -> Array:
-        return first + jnp.arange(slots, dtype=first.dtype)
+    def steps_from(first_step: Array) -> Array:
+        return first_step + jnp.arange(slots, dtype=first_step.dtype)
 
-    def runs_twice(first: Array) -> Array:
-        steps = steps_from(first)[:, None]
-        return (steps >= carry.first) & (steps < carry.stop)
+    def runs_twice(first_step: Array) -> Array:
+        steps = steps_from(first_step)[:, None]
+        return (steps >= wraparound.first) & (steps < wraparound.stop)
 
-    def read(turn: loop.Turns, first: Array) -> Array:
+    def read(turn: loop.Turns, first_step: Array) -> Array:
         if by_customer is None:
-            net_kwh = _at(readings, batteries, steps_from(first))
-        else:  # neighbours in a group are at other rows, and would each miss the cache
-            starts = batteries.column * len(readings) + batteries.row + first
+            net_kwh = _at_steps(readings, batteries, steps_from(first_step))
+        else:
+            starts = batteries.column * len(readings) + batteries.row + first_step
             net_kwh = _slices(by_customer, starts, slots).T
         is_extra_turn = turn.given
         net_kwh = barrier(net_kwh) * batteries.scale
-        return jnp.where(is_extra_turn & ~runs_twice(first), jnp.nan, net_kwh)
+        return jnp.where(is_extra_turn & ~runs_twice(first_step), jnp.nan, net_kwh)
 
-    def tally(turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow) -> Any:
-        seen_kwh = flow.battery_kwh  # by the meter
-        by_step = TileSums(flow.undecided, physics.taken_kwh(sites, seen_kwh, net_kwh == net_kwh))
+    def keep(
+        turn: loop.Turns, day: loop.Day, net_kwh: Array, flow: loop.Flow
+    ) -> tuple[TileSums | None, Array | None]:
+        is_extra_turn, metered_kwh = turn.given, flow.battery_kwh
+        cycled_kwh = physics.cycled_kwh(sites, flow.battery_kwh, has_reading=net_kwh == net_kwh)
+        by_slot = TileSums(undecided_steps=flow.undecided, cycled_kwh=cycled_kwh)
         if limits_among(params):
-            over_before_kwh = above(net_kwh, sites.max_import_kwh)
-            covered_kwh = over_before_kwh - above(net_kwh + seen_kwh, sites.max_import_kwh)
-            spared_kwh = spared(net_kwh, seen_kwh, sites.max_export_kwh)
-            by_step = by_step._replace(spared_kwh=spared_kwh, covered_kwh=covered_kwh)
-            net_kwh, seen_kwh = capped(net_kwh, sites.max_export_kwh), seen_kwh - spared_kwh
-        if shape.tied:
-            counts = ~turn.given
-        else:  # the second run of a step counts
-            counts = turn.given == runs_twice(day.first)
-            prices = day.prices[:slots].T[..., None]
-            by_step = by_step._replace(saving=_step_saving(net_kwh, seen_kwh, *prices))
+            overload_before_kwh = above(net_kwh, sites.max_import_kwh)
+            overload_kwh = above(net_kwh + flow.battery_kwh, sites.max_import_kwh)
+            spared_kwh = spared(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+            by_slot = by_slot._replace(
+                spared_kwh=spared_kwh, covered_kwh=overload_before_kwh - overload_kwh
+            )
+            net_kwh, metered_kwh = capped(net_kwh, sites.max_export_kwh), metered_kwh - spared_kwh
+        if settings.is_non_separable:
+            counts = ~is_extra_turn
+        else:  # of a step that is run twice, the second run counts
+            counts = is_extra_turn == runs_twice(day.first)
+            price, export_price = day.prices[:slots].T[..., None]
+            saving = _step_saving(net_kwh, metered_kwh, price, export_price)
+            by_slot = by_slot._replace(saving=saving)
 
-        def of_day(values: Array) -> Array:
-            return barrier(jnp.where(counts, values.astype(seen_kwh.dtype), 0)).sum(axis=0)
+        def day_sum(values: Array) -> Array:
+            return barrier(jnp.where(counts, values.astype(metered_kwh.dtype), 0)).sum(axis=0)
 
-        if shape.series == StepSeries.GROUPS:
-            series = jax.ops.segment_sum(seen_kwh.T, batteries.group, shape.groups).T
+        if settings.series == StepSeries.GROUPS:
+            series = jax.ops.segment_sum(metered_kwh.T, batteries.group, settings.groups).T
         else:
-            series = flow.stored_kwh if shape.series == StepSeries.STORED else flow.battery_kwh
-        sums = jax.tree.map(of_day, by_step) if shape.spells else None
-        return sums, series if shape.series else None
+            series = flow.stored_kwh if settings.series == StepSeries.STORED else flow.battery_kwh
+        sums = jax.tree.map(day_sum, by_slot) if settings.subperiods else None
+        return sums, series if settings.series else None
 
-    forecast = None if forecast_kwh is None else partial(_at, forecast_kwh, batteries)
-    sums, series = loop.run(shape.policy, sites, rates, turns, read, tally, forecast)
-    # Sums by day, then by spell, and the rest on the host: that keeps float32 accurate.
-    by_spell = partial(
-        jax.ops.segment_sum, segment_ids=spell_of_day[turns.day], num_segments=shape.spells
+    forecast = None if forecast_kwh is None else partial(_at_steps, forecast_kwh, batteries)
+    sums, series = loop.run(settings.policy, sites, rates, turns, read, keep, forecast)
+
+    # Summing by day, then by subperiod, and the rest on the host keeps float32 accurate.
+    by_subperiod = partial(
+        jax.ops.segment_sum,
+        segment_ids=subperiod_of_day[turns.day],
+        num_segments=settings.subperiods,
     )
-    ordinary = calendar._replace(position=calendar.position + first_ordinary_turn * slots)
-    return jax.tree.map(by_spell, sums), jax.tree.map(partial(loop.by_step, ordinary), series)
+    leading_slots = len(wraparound.days) * slots if extra_days_lead else 0
+    ordinary_turns = calendar._replace(position=calendar.position + leading_slots)
+    by_step = partial(loop.by_step, ordinary_turns)
+    return jax.tree.map(by_subperiod, sums), jax.tree.map(by_step, series)
 
 
 def bill_lanes(
@@ -149,41 +168,38 @@ def bill_lanes(
     batteries: Batteries,
     max_export_kwh: Array | None,
 ) -> tuple[Array, Array]:
-    """The bills of some lanes of a tile's flows, and their demand charges: (months, lanes).
+    """The whole bills, and their demand charges, as (months, lanes).
 
-    `batteries` and `max_export_kwh` are those of the lanes, which lie side by side.
+    It bills some adjacent lanes of a tile's flows. `batteries` and `max_export_kwh` are theirs.
     """
     rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
-    net_kwh = _gathered(readings, rows, batteries.column)
+    net_kwh = barrier(_gathered(readings, rows, batteries.column)) * batteries.scale
     battery_kwh = lax.dynamic_slice_in_dim(flows_kwh, first_lane, len(batteries.column), axis=1)
-    meter_kwh = capped(barrier(net_kwh) * batteries.scale + barrier(battery_kwh), max_export_kwh)
+    meter_kwh = capped(net_kwh + barrier(battery_kwh), max_export_kwh)
     meter_kwh = barrier(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bills = rates.billing.bills(usage)
     return bills.total, bills.demand
 
 
-def _turns(
-    rates: Rates, extra_days: Ints, limits: StepLimits, leads_in: bool
-) -> tuple[loop.Turns, int]:
-    """All days, with those that `Carry` runs twice before or after; and where all days start."""
+def _turns(rates: Rates, extra_days: Ints, limits: StepLimits, extra_days_lead: bool) -> loop.Turns:
+    """All days, with the days of the wrap-around before or after. `given` marks those."""
     calendar = rates.calendar
     all_days = jnp.arange(len(calendar.first), dtype=extra_days.dtype)
-    earlier, later = (extra_days, all_days) if leads_in else (all_days, extra_days)
+    earlier, later = (extra_days, all_days) if extra_days_lead else (all_days, extra_days)
     day, turn = jnp.concatenate([earlier, later]), jnp.arange(len(earlier) + len(later))
     steps = calendar.first[day, None] + jnp.arange(calendar.clock.longest_day)
-    turns = loop.Turns(
+    return loop.Turns(
         day=day,
-        given=(turn < len(earlier)) == leads_in,  # whether it is one of the extra days
-        afresh=turn == len(earlier),
-        limits=jax.tree.map(lambda kwh: kwh[steps], limits),
+        given=(turn < len(earlier)) == extra_days_lead,
+        restarts=turn == len(earlier),
+        limits=jax.tree.map(lambda limit_kwh: limit_kwh[steps], limits),
     )
-    return turns, len(extra_days) if leads_in else 0
 
 
-def _at(values: Array, batteries: Batteries, steps: Array) -> Array:
-    """(steps, batteries)"""
-    return _gathered(values, batteries.row + steps[:, None], batteries.column)
+def _at_steps(by_customer: Array, batteries: Batteries, steps: Array) -> Array:
+    """(steps, batteries): what each battery reads of a (steps, customers) array."""
+    return _gathered(by_customer, batteries.row + steps[:, None], batteries.column)
 
 
 def _gathered(values: Array, rows: Array, columns: Ints) -> Array:
@@ -191,13 +207,20 @@ def _gathered(values: Array, rows: Array, columns: Ints) -> Array:
 
 
 def _slices(values: Array, starts: Array, length: int) -> Array:
-    """(starts, length)"""
-    axes = lax.GatherDimensionNumbers((1,), (), (0,))
+    """(starts, length): slices of a flat array."""
+    axes = lax.GatherDimensionNumbers(
+        offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,)
+    )
     return barrier(lax.gather(values, starts[:, None], axes, (length,), mode="promise_in_bounds"))
 
 
-def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Any:
-    """Where steps are not tied. Subtracting two bills would lose a small battery in rounding."""
+def _step_saving(net_kwh: Array, battery_kwh: Array, price: Array, export_price: Array) -> Array:
+    """A step's saving on a separable bill, from the changes in import and export.
+
+    Subtracting two bills would lose a small battery's saving in rounding.
+    """
     net_kwh = jnp.where(net_kwh == net_kwh, net_kwh, 0)
-    bought_kwh = jnp.maximum(battery_kwh + jnp.minimum(net_kwh, 0), -jnp.maximum(net_kwh, 0))
-    return -step_cost(bought_kwh, bought_kwh - battery_kwh, price, export_price)
+    more_import_kwh = jnp.maximum(battery_kwh + jnp.minimum(net_kwh, 0), -jnp.maximum(net_kwh, 0))
+    more_export_kwh = more_import_kwh - battery_kwh
+    saving: Array = -step_cost(more_import_kwh, more_export_kwh, price, export_price)
+    return saving

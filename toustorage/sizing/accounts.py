@@ -1,11 +1,14 @@
-"""From a replay's totals to the columns of a table."""
+"""From the totals of a replay to the columns of a table, and each customer's status.
+
+`size`, `replay` and the feeder studies all get their annual money from `Accounts.table`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats, Texts
+from toustorage.arrays import Floats, Numeric, Texts
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
@@ -24,36 +27,43 @@ from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
 YEAR_HOURS = 365 * 24
+_IMPOSSIBLE_KWH = 1e9
+_NO_LIMITS = StepLimits()
 
 
 def statuses(meters: Meters, tariff: Tariff) -> Texts:
-    """For each customer "ok", or why the readings cannot be used under this tariff."""
-    shortest = round(schedule(tariff).hours.min() * 60)
-    shortest = min(shortest, 60) if tariff.series else shortest
+    """For each customer "ok", or why their readings cannot be used under this tariff."""
+    shortest_minutes = round(schedule(tariff).hours.min() * 60)
+    if tariff.series:
+        shortest_minutes = min(shortest_minutes, 60)
     kwh = meters.kwh.to_numpy()
     status = np.full(kwh.shape[1], OK, object)
-    for position in np.flatnonzero(meters.coarsest_minutes > shortest):
+    for position in np.flatnonzero(meters.coarsest_minutes > shortest_minutes):
         status[position] = (
             f"readings of {meters.coarsest_minutes.iloc[position]} minutes are too coarse for the "
-            f"tariff, whose shortest period is {shortest} minutes; use finer interval readings"
+            f"tariff, whose shortest period is {shortest_minutes} minutes; use finer interval "
+            "readings"
         )
-    largest = np.fmax(np.fmax.reduce(kwh), -np.fmin.reduce(kwh))
-    status[largest > 1e9] = "a reading is above a billion kWh; check the file for placeholders"
-    status[np.isnan(largest)] = "no days observed: every reading is missing"
-    for name, fault in meters.faults.items():
-        status[meters.kwh.columns.get_loc(name)] = fault
+    largest_kwh = np.fmax(np.fmax.reduce(kwh), -np.fmin.reduce(kwh))
+    status[largest_kwh > _IMPOSSIBLE_KWH] = (
+        "a reading is above a billion kWh; check the file for placeholders"
+    )
+    status[np.isnan(largest_kwh)] = "no days observed: every reading is missing"
+    for customer, fault in meters.faults.items():
+        status[meters.kwh.columns.get_loc(customer)] = fault
     return status
 
 
-def usable_kwh(meters: Meters, status: Texts, line: Timeline) -> Floats:
+def usable_kwh(meters: Meters, status: Texts, timeline: Timeline) -> Floats:
+    """The readings, with NaN for customers who are not "ok" and in steps that have no price."""
     kwh: Floats = meters.kwh.to_numpy()
-    if (status == OK).all() and line.priced.all():
+    if (status == OK).all() and timeline.priced.all():
         return kwh
-    return np.where((status == OK) & line.priced[:, None], kwh, np.nan)
+    return np.where((status == OK) & timeline.priced[:, None], kwh, np.nan)
 
 
 def per_year(hours: Floats) -> Floats:
-    """What makes a sum over the observed `hours` an annual figure."""
+    """The factor that turns a sum over the observed `hours` into an annual figure."""
     return YEAR_HOURS / np.where(hours > 0, hours, np.nan)
 
 
@@ -62,14 +72,20 @@ class Plant(NamedTuple):
 
     kw: Floats
     saving: Floats  # in its first year
-    demand_saving: Floats
+    demand_saving: Floats  # the part of that on demand charges
     annual_cost: Floats
     price: Floats
-    income: Floats  # (years, customers)
+    income: Floats  # (years, customers): the saving less upkeep
     npv: Floats
+
+    @classmethod
+    def none(cls, zero: Floats) -> "Plant":
+        """No solar, from zeros by customer."""
+        return cls(zero, zero, zero, zero, zero, income=zero[None], npv=zero)
 
     @property
     def net_saving(self) -> Floats:
+        """In its first year."""
         return self.saving - self.annual_cost
 
 
@@ -81,11 +97,11 @@ class Accounts:
         self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
         self.notes = total.notes(pricing.layout, self.month_hours)
-        varying = (self.before.total - self.before.fixed).sum(axis=0) * per_year(self.hours)
-        self.annual_bill: Floats = varying + 365 * pricing.tariff.fixed_charge_per_day
+        without_fixed = (self.before.total - self.before.fixed).sum(axis=0) * per_year(self.hours)
+        self.annual_bill: Floats = without_fixed + 365 * pricing.tariff.fixed_charge_per_day
 
     def beyond_kwh(self, key: str) -> Floats:
-        """What lies above the connections' `IMPORT_KW` or `EXPORT_KW` without batteries."""
+        """By customer: the energy above the limit `IMPORT_KW` or `EXPORT_KW`, without batteries."""
         fleet, sign = self.fleet, 1 if key == IMPORT_KW else -1
         limit_kwh = fleet.connection[key] * fleet.pricing.minutes / 60
         return np.asarray(above(sign * fleet.net_kwh, limit_kwh).sum(axis=0))
@@ -96,81 +112,85 @@ class Accounts:
         battery: Battery,
         capacity_kwh: Floats,
         earned: Earned,
-        limits: StepLimits = StepLimits(),  # noqa: B008
+        limits: StepLimits = _NO_LIMITS,
         plant: Plant | None = None,
     ) -> pd.DataFrame:
-        """A row for each customer. Without an observed hour, its money is NaN.
+        """A row for each customer. Without an observed hour, a customer's money is NaN.
 
-        The readings hold any `plant`, whose money is added to the batteries'.
+        The fleet's readings include any `plant`, whose money is added to the batteries'.
         """
-        tariff, annual, before = self.fleet.pricing.tariff, per_year(self.hours), self.annual_bill
-        owned, purchase = capacity_kwh > 0, Purchase.of(battery, capacity_kwh, policy.params)
-        cycles = earned.cycled_kwh * annual / np.where(owned, capacity_kwh, np.inf)
-        life = Life(battery, np.nan_to_num(cycles))
-        faded = [
+        annual, has_battery = per_year(self.hours), capacity_kwh > 0
+        purchase = Purchase.of(battery, capacity_kwh, policy.params)
+        solar = plant or Plant.none(0 * annual)
+        cycles_per_year = earned.cycled_kwh * annual / np.where(has_battery, capacity_kwh, np.inf)
+        life = Life(battery, np.nan_to_num(cycles_per_year))
+
+        # A faded battery earns what a smaller new one does. The first row is the first year.
+        faded_runs = [
             BatteryRun(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
             for kwh in capacity_kwh * life.capacity_shares[1:]
         ]
-        later = [by_spell.in_all() for by_spell in runs.totals(faded)]
-        _, cycled_kwh, *_, saving, demand_saving = np.swapaxes([earned, *later], 0, 1) * annual
-        wear = battery.wear_cost_per_kwh * cycled_kwh
-        solar = plant or Plant._make([0 * annual] * len(Plant._fields))._replace(
-            income=0 * saving[:1]
+        by_year = [earned, *(later.in_all() for later in runs.totals(faded_runs))]
+        savings = np.array([year.saving for year in by_year]) * annual
+        wear = battery.wear_cost_per_kwh * (
+            np.array([year.cycled_kwh for year in by_year]) * annual
         )
-        income, price = life.income(saving, wear), purchase.price
-        payback = payback_years(price + solar.price, income, solar.income)
-        bought = {}
+        income, saving, demand_saving = (
+            life.income(savings, wear),
+            savings[0],
+            earned.demand_saving * annual,
+        )
+        payback = payback_years(purchase.price + solar.price, income, solar.income)
+
+        columns: dict[str, Numeric] = {"capacity_kwh": capacity_kwh, "power_kw": purchase.power_kw}
         if battery.products:
             names = np.array([product.name for product in battery.products], object)
-            product = np.where(owned, names[policy.params[PRODUCT]], "")
-            bought = {"product": product, "purchase_price": price}
-        split = {
-            "annual_energy_saving": saving[0]
-            - demand_saving[0]
-            + solar.saving
-            - solar.demand_saving,
-            "annual_demand_saving": demand_saving[0] + solar.demand_saving,
-        }
-        return pd.DataFrame({
-            "capacity_kwh": capacity_kwh,
-            "power_kw": purchase.power_kw,
-            **bought,
-            **({"solar_kw": plant.kw} if plant else {}),
-            "annual_bill_before": before + solar.saving,
-            "annual_bill_after": before - saving[0],
-            **(split if tariff.demand else {}),
-            "annual_storage_cost": purchase.annual_cost + wear[0],
-            **({"annual_solar_cost": plant.annual_cost} if plant else {}),
-            "annual_net_saving": saving[0] - wear[0] - purchase.annual_cost + solar.net_saving,
-            "npv": life.worth(income) - price + solar.npv,
-            "payback_years": np.where(owned | (solar.kw > 0), payback, np.nan),
-            "cycles_per_year": cycles,
-            **{name: kwh * annual for name, kwh in self._at_connection(earned).items()},
-            "days_observed": self.hours / 24,
-        })  # fmt: skip
+            columns["product"] = np.where(has_battery, names[policy.params[PRODUCT]], "")
+            columns["purchase_price"] = purchase.price
+        if plant:
+            columns["solar_kw"] = plant.kw
+        columns["annual_bill_before"] = self.annual_bill + solar.saving
+        columns["annual_bill_after"] = self.annual_bill - saving
+        if self.fleet.pricing.tariff.demand:
+            energy_saving = saving - demand_saving + solar.saving - solar.demand_saving
+            columns["annual_energy_saving"] = energy_saving
+            columns["annual_demand_saving"] = demand_saving + solar.demand_saving
+        columns["annual_storage_cost"] = purchase.annual_cost + wear[0]
+        if plant:
+            columns["annual_solar_cost"] = plant.annual_cost
+        columns["annual_net_saving"] = saving - wear[0] - purchase.annual_cost + solar.net_saving
+        columns["npv"] = life.present_value(income) - purchase.price + solar.npv
+        columns["payback_years"] = np.where(has_battery | (solar.kw > 0), payback, np.nan)
+        columns["cycles_per_year"] = cycles_per_year
+        columns |= {name: kwh * annual for name, kwh in self._beyond_connection(earned).items()}
+        columns["days_observed"] = self.hours / 24
+        return pd.DataFrame(columns)
 
-    def _at_connection(self, earned: Earned) -> dict[str, Floats]:
-        found = {}
-        for key, name, fall_kwh in (
+    def _beyond_connection(self, earned: Earned) -> dict[str, Floats]:
+        """Curtailment and overload over the observed time, without and with the batteries."""
+        columns = {}
+        for key, name, avoided_kwh in (
             (EXPORT_KW, "curtailed", earned.spared_kwh),
             (IMPORT_KW, "overload", earned.covered_kwh),
         ):
             if key in self.fleet.connection:
-                kwh = found[f"annual_{name}_before_kwh"] = self.beyond_kwh(key)
-                left_kwh = kwh - fall_kwh
-                found[f"annual_{name}_kwh"] = np.where(left_kwh > 1e-3 + 1e-5 * kwh, left_kwh, 0)
-        return found
+                before_kwh = self.beyond_kwh(key)
+                after_kwh, rounding_kwh = before_kwh - avoided_kwh, 1e-3 + 1e-5 * before_kwh
+                columns[f"annual_{name}_before_kwh"] = before_kwh
+                columns[f"annual_{name}_kwh"] = np.where(after_kwh > rounding_kwh, after_kwh, 0)
+        return columns
 
 
 def with_status(table: pd.DataFrame, status: Texts) -> pd.DataFrame:
-    """`table` with its status column, and without figures for those who have no answer."""
-    if (failed := status != OK).any():
-        table.loc[failed, table.select_dtypes(float).columns.drop("days_observed")] = np.nan
+    """The table with its status column, and without figures for those who have no answer."""
+    if (has_failed := status != OK).any():
+        table.loc[has_failed, table.select_dtypes(float).columns.drop("days_observed")] = np.nan
         if "product" in table:
-            table.loc[failed, "product"] = ""
+            table.loc[has_failed, "product"] = ""
     return table.assign(status=status)
 
 
 def refuse_if_none(table: pd.DataFrame) -> None:
+    """One bad customer never sinks a fleet, but a fleet without any answer is an error."""
     if not (table.status == OK).any():
         raise InputError(f"No customer has an answer. {table.index[0]}: {table.status.iloc[0]}.")

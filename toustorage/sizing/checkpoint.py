@@ -1,4 +1,8 @@
-"""A folder of finished groups of customers, from which an interrupted sizing goes on."""
+"""A folder of finished groups of customers, from which an interrupted sizing goes on.
+
+Each group is a saved sizing. A stamp holds a digest of all the inputs, so that groups which were
+made from other readings, prices or controller code are refused.
+"""
 
 import hashlib
 import warnings
@@ -21,27 +25,28 @@ from toustorage.readers.fleets import Group
 from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
-from toustorage.sizing import accounts, new_solar
+from toustorage.sizing import accounts, storage
 from toustorage.sizing.group import Job
 from toustorage.sizing.search.space import ELIGIBLE, fitted
 from toustorage.sizing.sizing import Sizing, load_sizing
 
 _STAMP = "inputs.sha256"
-_PROBED = 32  # customers
+_PROBED_CUSTOMERS = 32  # on whom a user's controller is fitted, to see whether it has changed
 
 
 def described(job: Job, first_group: Group) -> str:
     """All of the job that bears on its result, in words that are the same in any process."""
-    [(battery, policy)], by_customer = job.offers, {"": job.capacity_kwh, **job.connection}
-    given = {
+    [(battery, policy)] = job.offers
+    # As dicts, since the text of a long Series leaves out its middle.
+    by_customer = {
         key: dict(values) if isinstance(values, pd.Series) else values
-        for key, values in by_customer.items()
+        for key, values in {"": job.capacity_kwh, **job.connection}.items()
     }
     rest = replace(job, offers=(), capacity_kwh=None, connection={}, solar=None)
-    solar = job.solar and new_solar.to_dict(job.solar)
+    solar = job.solar and storage.solar_to_json(job.solar)
     is_shipped = registry.owner("controller", policy.name) == "builtin"
     behaviour = "" if is_shipped else _behaviour(policy, job, first_group)
-    return f"{rest} {given} {solar} {battery} {policy.name} {policy.tunings} {behaviour}"
+    return f"{rest} {by_customer} {solar} {battery} {policy.name} {policy.tunings} {behaviour}"
 
 
 def resume(folder: Path, inputs: str) -> tuple[dict[int, Sizing], list[str]]:
@@ -67,10 +72,11 @@ def resume(folder: Path, inputs: str) -> tuple[dict[int, Sizing], list[str]]:
         except InputError:
             damaged.append(path.name)
     note = f"Damaged in the checkpoint {folder}, and so sized again: {first_few(damaged)}."
-    return finished, [note] * bool(damaged)
+    return finished, [note] if damaged else []
 
 
 def keep(folder: Path, number: int, sizing: Sizing) -> None:
+    """Save a finished group."""
     with warnings.catch_warnings(action="ignore"):  # the run that resumes has the controller
         sizing.save(folder / f"group-{number:06}.parquet")
 
@@ -88,9 +94,9 @@ def _behaviour(policy: Policy, job: Job, group: Group) -> str:
 
     The steps stand as their compiled form, which holds any weights that they close over.
     """
-    battery, meters = job.offers[0].battery, select(group.read(), slice(_PROBED))
+    battery, meters = job.offers[0].battery, select(group.read(), slice(_PROBED_CUSTOMERS))
     pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes, of_group=True)
-    net_kwh = accounts.usable_kwh(meters, accounts.statuses(meters, job.tariff), pricing.line)
+    net_kwh = accounts.usable_kwh(meters, accounts.statuses(meters, job.tariff), pricing.timeline)
     params = fitted(DeviceFleet(pricing, net_kwh), policy, battery)
     # Rounded, since sums may differ in their last bit between runs.
     digests = {
@@ -101,10 +107,8 @@ def _behaviour(policy: Policy, job: Job, group: Group) -> str:
     }
     compiled = ""
     if ELIGIBLE not in params:  # otherwise it is a rule, and its steps are the package's own
-        with_params, any_battery = (
-            policy._replace(params=params, fit=None),
-            replace(battery, products=()),
-        )
+        with_params = policy._replace(params=params, fit=None)
+        any_battery = replace(battery, products=())
 
         def bill(kwh: jax.Array, forecast_kwh: jax.Array | None) -> jax.Array:
             run = simulate(with_params, kwh, pricing.rates, any_battery, 1.0, forecast_kwh)

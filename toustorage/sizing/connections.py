@@ -1,4 +1,8 @@
-"""A `Connection` laid on some customers, and the notes on it."""
+"""A `Connection` laid on some customers, and the notes on its limits.
+
+The limits travel among a policy's params, under the keys `IMPORT_KW` and `EXPORT_KW`. That takes
+them into every replay, study and saved file of a sizing.
+"""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -14,71 +18,93 @@ from toustorage.inputs.meters import positions
 from toustorage.readers.capacities import by_customer
 from toustorage.simulation.fleet import DeviceFleet
 
-Limits: TypeAlias = Mapping[str, float | pd.Series]
-"""A connection, read: by the key of each param."""
-_KEYS = {"import_kw": IMPORT_KW, "export_kw": EXPORT_KW}
+ConnectionLimits: TypeAlias = Mapping[str, float | pd.Series]
+"""A connection whose files have been read: kW for all or by customer, under each param's key."""
+_KEY_OF_FIELD = {"import_kw": IMPORT_KW, "export_kw": EXPORT_KW}
 
 
-def read(connection: Connection | None, customers: pd.Index) -> tuple[Limits, tuple[str, ...]]:
-    """And notes."""
+def read(
+    connection: Connection | None, customers: pd.Index
+) -> tuple[ConnectionLimits, tuple[str, ...]]:
+    """The connection's limits, and notes on customers whom it leaves out."""
     if not isinstance(connection, Connection | None):
         raise InputError("Give the connection as toustorage.Connection(export_kw=...).")
-    found, notes = {}, list[str]()
-    for name, key in _KEYS.items():
-        kw, own = by_customer(getattr(connection, name, None), customers, name)
-        if kw is not None:
-            found[key], notes = kw, [*notes, *own]
-        if isinstance(kw, pd.Series) and len(free := customers[positions(kw.index, customers) < 0]):
-            notes.append(f"{name} has no value for {first_few(free)}, who have no such limit.")
-    return found, tuple(notes)
+    limits, notes = {}, list[str]()
+    for field, key in _KEY_OF_FIELD.items():
+        limit_kw, reading_notes = by_customer(getattr(connection, field, None), customers, field)
+        if limit_kw is None:
+            continue
+        limits[key] = limit_kw
+        notes += reading_notes
+        if len(unlimited := not_named_in(limit_kw, customers)):
+            notes.append(
+                f"{field} has no value for {first_few(unlimited)}, who have no such limit."
+            )
+    return limits, tuple(notes)
 
 
-def as_params(limits: Limits, customers: pd.Index) -> dict[str, Floats]:
-    return {key: each(kw, customers, NO_LIMIT_KW) for key, kw in limits.items()}
+def as_params(limits: ConnectionLimits, customers: pd.Index) -> dict[str, Floats]:
+    """The limits as arrays for these customers."""
+    return {key: for_each(limit_kw, customers, NO_LIMIT_KW) for key, limit_kw in limits.items()}
 
 
-def each(given: float | pd.Series, customers: pd.Index, otherwise: float) -> Floats:
-    if not isinstance(given, pd.Series):
-        return np.full(len(customers), given)
-    return np.append(given, otherwise)[positions(given.index, customers)]
+def for_each(value: float | pd.Series, customers: pd.Index, otherwise: float) -> Floats:
+    """One number for all, or a Series by name, as an array for these customers."""
+    if not isinstance(value, pd.Series):
+        return np.full(len(customers), value)
+    return np.append(value, otherwise)[positions(value.index, customers)]  # -1 takes the last
+
+
+def not_named_in(value: float | pd.Series | None, customers: pd.Index) -> pd.Index:
+    """The customers whom a Series by name lacks."""
+    if not isinstance(value, pd.Series):
+        return customers[:0]
+    return customers[positions(value.index, customers) < 0]
 
 
 def from_params(params: Mapping[str, Floats], customers: pd.Index) -> Connection | None:
-    found = {}
-    for name, key in _KEYS.items():
-        if key in params:  # float32 goes through text, so that 4.2 stays 4.2
-            kw = pd.Series(params[key].astype(str).astype(float), customers)
-            kw = kw.where(kw < NO_LIMIT_KW / 2)
-            if kw.notna().any():
-                found[name] = kw.iloc[0] if (kw == kw.iloc[0]).all() else kw
-    return Connection(**found) if found else None
+    """The connection that a sizing's params hold, if any."""
+    fields = {}
+    for field, key in _KEY_OF_FIELD.items():
+        if key not in params:
+            continue
+        # float32 goes through text, so that 4.2 stays 4.2.
+        limit_kw = pd.Series(params[key].astype(str).astype(float), customers)
+        limit_kw = limit_kw.where(limit_kw < NO_LIMIT_KW / 2)
+        if limit_kw.notna().any():
+            is_same_for_all = (limit_kw == limit_kw.iloc[0]).all()
+            fields[field] = limit_kw.iloc[0] if is_same_for_all else limit_kw
+    return Connection(**fields) if fields else None
 
 
 def overload_notes(table: pd.DataFrame) -> list[str]:
+    """Notes on load above `import_kw`: what the batteries serve of it, and what is left."""
     if "annual_overload_kwh" not in table:
         return []
-    kwh, notes = table.annual_overload_kwh, []
-    if (served_kwh := (table.annual_overload_before_kwh - kwh).sum()) > 0:
+    overload_kwh, notes = table.annual_overload_kwh, []
+    if (served_kwh := (table.annual_overload_before_kwh - overload_kwh).sum()) > 0:
         notes.append(
             f"Batteries serve {served_kwh:,.0f} kWh a year of load above import_kw, whatever the "
             "price. That may lower their saving, and foresight is not held to it."
         )
-    if len(over := kwh.index[kwh > 0]):
+    if len(overloaded := overload_kwh.index[overload_kwh > 0]):
         notes.append(
-            f"The load of {first_few(over)} passes import_kw by more than their batteries serve: "
-            f"{kwh.sum():,.1f} kWh a year in all. It is billed as if the connection allowed it."
+            f"The load of {first_few(overloaded)} passes import_kw by more than their batteries "
+            f"serve: {overload_kwh.sum():,.1f} kWh a year in all. It is billed as if the "
+            "connection allowed it."
         )
     return notes
 
 
 def uncapped_notes(fleet: DeviceFleet, battery: Battery) -> list[str]:
-    """A battery's own limit is easily taken for the connection's."""
-    if battery.export_limit_kw is None or EXPORT_KW in fleet.connection:
+    """A note where a battery's own limit on export may have been meant as the connection's."""
+    limit_kw = battery.export_limit_kw
+    if limit_kw is None or EXPORT_KW in fleet.connection:
         return []
-    if not (fleet.net_kwh < -1.001 * battery.export_limit_kw * fleet.pricing.minutes / 60).any():
+    if not (fleet.net_kwh < -1.001 * limit_kw * fleet.pricing.minutes / 60).any():
         return []
     return [
-        f"Some readings export more than export_limit_kw = {battery.export_limit_kw:g}, which "
-        "holds only for the battery: all of that is paid for. If solar is curtailed above it, give "
-        f"Connection(export_kw={battery.export_limit_kw:g}) (--export-kw)."
+        f"Some readings export more than export_limit_kw = {limit_kw:g}, which holds only for the "
+        "battery: all of that is paid for. If solar is curtailed above it, give "
+        f"Connection(export_kw={limit_kw:g}) (--export-kw)."
     ]

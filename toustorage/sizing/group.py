@@ -1,4 +1,8 @@
-"""Sizing the customers that are in memory, a chunk at a time."""
+"""Sizing one group of customers whose readings are in memory, a chunk at a time.
+
+For each chunk, `_ChunkSizer` puts the readings on a device, runs the search for each offer, and
+makes a `Sizing` of the choice. `size.py` joins the groups.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +27,7 @@ from toustorage.sizing import accounts, connections, new_solar
 from toustorage.sizing.cautions import cautions
 from toustorage.sizing.forecasts import Forecast, StepForecast, unused_notes
 from toustorage.sizing.foresight import optimum as foresight
-from toustorage.sizing.load_profiles import habits_of
+from toustorage.sizing.load_profiles import load_profiles
 from toustorage.sizing.search import holdout, solar
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.reasons import reasons
@@ -32,7 +36,7 @@ from toustorage.sizing.search.space import Scenario
 from toustorage.sizing.sizing import Sizing, joined
 from toustorage.tariffs.tariff import Tariff
 
-MOST_PROGRAMS = 50
+MOST_PROGRAMS = 50  # customers for whom a sweep solves linear programs, at seconds for each
 _ROUNDING = 1e-4  # of a battery's gain, by which it may pass foresight's without a note
 
 
@@ -50,12 +54,12 @@ class Job:
     tariff: Tariff
     offers: Sequence[Offer]
     capacity_kwh: float | pd.Series | None = None
-    connection: connections.Limits = field(default_factory=dict)
+    connection: connections.ConnectionLimits = field(default_factory=dict)
     forecast: Forecast = field(default_factory=Forecast)
     solar: Solar | None = None
     holdout: bool = False
     foresight: bool = False
-    hurried: bool = False  # if so, foresight is left out where it is slow
+    hurried: bool = False  # if so, foresight is left out where it takes linear programs
     notes: tuple[str, ...] = ()
 
 
@@ -67,45 +71,54 @@ def size_group(
     chunk_size: int | None = None,
 ) -> list[Sizing]:
     """A sizing for each of the job's offers. `pricing` is the tariff on the readings' times."""
-    (steps, customers), notes = meters.kwh.shape, job.notes + pricing.notes
-    caps_kw = connections.as_params(job.connection, meters.kwh.columns).get(EXPORT_KW, NO_LIMIT_KW)
-    bounded = job.capacity_kwh is not None or np.all(caps_kw < NO_LIMIT_KW)
-    for battery in (
-        () if bounded or not pricing.line.priced.any() else {offer.battery for offer in job.offers}
-    ):
-        foresight.refuse_endless(pricing, battery)
-    tied = pricing.coupling() > Coupling.NONE
-    if job.hurried and (
-        tied or any(foresight.is_slow(pricing, offer.battery) for offer in job.offers)
-    ):
+    _refuse_endless_batteries(job, meters, pricing)
+    notes = job.notes + pricing.notes
+    if job.hurried and _needs_programs(job, pricing):
         job = replace(job, foresight=False)
         notes += (
             f"There is no share of foresight under {job.tariff.name!r}, as that would take seconds "
             f"for each customer. Compare at most {MOST_PROGRAMS} customers to have it.",
         )
-    laid = job.forecast.on_readings(meters, pricing)
-    per_kw, more = new_solar.per_kw(job.solar, pricing)
-    job = replace(job, notes=(*notes, *laid.notes, *more))
+    forecast = job.forecast.on_readings(meters, pricing)
+    per_kw, solar_notes = new_solar.per_kw(job.solar, pricing)
+    job = replace(job, notes=(*notes, *forecast.notes, *solar_notes))
 
-    def work(chunk: slice) -> list[Sizing]:
-        part = _Chunk(job, select(meters, chunk), pricing, laid)
-        return [part.with_solar(job.solar, per_kw)] if job.solar else part.sized()
+    def size_chunk(chunk: slice) -> list[Sizing]:
+        sizer = _ChunkSizer(job, select(meters, chunk), pricing, forecast)
+        return [sizer.with_solar(job.solar, per_kw)] if job.solar else sizer.without_solar()
 
-    chunks = batch.in_chunks(work, customers, steps * BYTES_PER_STEP, device, chunk_size)
-    return [joined(parts) for parts in zip(*chunks, strict=True)]
+    steps, customers = meters.kwh.shape
+    by_chunk = batch.in_chunks(size_chunk, customers, steps * BYTES_PER_STEP, device, chunk_size)
+    return [joined(of_offer) for of_offer in zip(*by_chunk, strict=True)]
 
 
-class _Chunk:
+def _refuse_endless_batteries(job: Job, meters: Meters, pricing: Pricing) -> None:
+    limits = connections.as_params(job.connection, meters.kwh.columns)
+    all_exports_limited = np.all(limits.get(EXPORT_KW, NO_LIMIT_KW) < NO_LIMIT_KW)
+    if job.capacity_kwh is None and not all_exports_limited and pricing.timeline.priced.any():
+        for battery in {offer.battery for offer in job.offers}:
+            foresight.refuse_endless(pricing, battery)
+
+
+def _needs_programs(job: Job, pricing: Pricing) -> bool:
+    is_non_separable = pricing.coupling() > Coupling.NONE
+    return is_non_separable or any(
+        foresight.is_slow(pricing, offer.battery) for offer in job.offers
+    )
+
+
+class _ChunkSizer:
     def __init__(self, job: Job, meters: Meters, pricing: Pricing, forecast: StepForecast) -> None:
         self.job, self.meters, self.pricing, self.forecast = job, meters, pricing, forecast
         self.status, self.given_kwh = accounts.statuses(meters, job.tariff), None
         self.limits = connections.as_params(job.connection, meters.kwh.columns)
         if job.capacity_kwh is not None:
-            kwh = connections.each(job.capacity_kwh, meters.kwh.columns, np.nan)
-            self.status[np.isnan(kwh)], self.given_kwh = "no capacity was given", np.nan_to_num(kwh)
+            capacity_kwh = connections.for_each(job.capacity_kwh, meters.kwh.columns, np.nan)
+            self.status[np.isnan(capacity_kwh)] = "no capacity was given"
+            self.given_kwh = np.nan_to_num(capacity_kwh)
 
-    def sized(self) -> list[Sizing]:
-        """For each offer, without new solar."""
+    def without_solar(self) -> list[Sizing]:
+        """A sizing for each offer. The hold-out folds are searched together with the whole."""
         fleet = self._fleet(self.meters)
         accounts_before, sizings = accounts.Accounts(fleet), []
         folds = holdout.folds(fleet) if self.job.holdout else {}
@@ -118,12 +131,15 @@ class _Chunk:
         return sizings
 
     def with_solar(self, offer: Solar, per_kw: Floats) -> Sizing:
+        """The sizing of the one offer. The hold-out folds keep the solar that was chosen."""
         search, names = self._search(*self.job.offers), self.meters.kwh.columns
-        net_kwh = accounts.usable_kwh(self.meters, self.status, self.pricing.line)
+        net_kwh = accounts.usable_kwh(self.meters, self.status, self.pricing.timeline)
         roofs = new_solar.Roofs(
             offer, search.market.battery, self.pricing, per_kw, net_kwh, self.limits
         )
-        max_kw = connections.each(np.inf if offer.max_kw is None else offer.max_kw, names, np.inf)
+        max_kw = connections.for_each(
+            np.inf if offer.max_kw is None else offer.max_kw, names, np.inf
+        )
         sizes = solar.SolarSizes(roofs, max_kw)
         self.status[sizes.endless] = solar.ENDLESS
         chosen = solar.choose(
@@ -146,8 +162,8 @@ class _Chunk:
             "battery_alone_net_saving": alone_gain - alone.annual_cost,
         }
         for name, values in each_alone.items():
-            values = np.where(table.status == accounts.OK, values, np.nan)
-            table.insert(table.columns.get_loc("days_observed"), name, values)
+            where_ok = np.where(table.status == accounts.OK, values, np.nan)
+            table.insert(table.columns.get_loc("days_observed"), name, where_ok)
         return sizing
 
     @property
@@ -155,7 +171,7 @@ class _Chunk:
         return np.ones(len(self.status), bool)
 
     def _fleet(self, meters: Meters) -> DeviceFleet:
-        net_kwh = accounts.usable_kwh(meters, self.status, self.pricing.line)
+        net_kwh = accounts.usable_kwh(meters, self.status, self.pricing.timeline)
         return DeviceFleet(self.pricing, net_kwh, self.limits, self.forecast.kwh(meters))
 
     def _search(self, offer: Offer) -> Search:
@@ -171,11 +187,12 @@ class _Chunk:
         books: accounts.Accounts,
         plant: accounts.Plant | None = None,
     ) -> Sizing:
-        """`meters` and `books` are of the readings with any `plant`."""
+        """The sizing for a choice. `meters` and `books` are of the readings with any `plant`."""
         job, fleet, market, policy = self.job, books.fleet, search.market, choice.policy
         battery, history, capacity_kwh = market.battery, fleet.history, choice.best.capacity_kwh
         status = self._final_status(fleet, market)
-        ok, of_solar = status == accounts.OK, plant.net_saving if plant else 0
+        ok = status == accounts.OK
+        of_solar = plant.net_saving if plant else 0
         table = books.table(policy, battery, capacity_kwh, choice.best.earned, plant=plant)
         table = table.set_axis(pd.Index(meters.kwh.columns, name="customer"))
         table["break_even_cost_per_kwh_day"] = choice.break_even
@@ -198,7 +215,7 @@ class _Chunk:
             battery,
             policy.name,
             policy,
-            habits_of(history),
+            load_profiles(history),
             assumptions=tuple(notes),
             solar=job.solar,
             forecast=job.forecast.label,
@@ -217,7 +234,10 @@ class _Chunk:
 def _add_foresight(
     table: pd.DataFrame, optimum: foresight.Optimum, of_solar: Floats | float
 ) -> list[str]:
-    """What the controller did, foresight could do too. Returns a note on where that raised it."""
+    """Add foresight's columns to the table, and return a note on any that had to be raised.
+
+    What the controller did, foresight could do too, so its figures are never the lower ones.
+    """
     net, earned = optimum.annual_net_saving + of_solar, table.annual_net_saving
     table["foresight_capacity_kwh"] = np.where(
         earned > net, table.capacity_kwh, optimum.capacity_kwh
@@ -227,7 +247,7 @@ def _add_foresight(
     if not len(raised := table.index[earned - net > _ROUNDING * gain.abs() + 0.005]):
         return []
     return [
-        f"For {first_few(raised)}, the controller earned more than the best schedule that was found "
-        "with foresight. Their foresight columns were raised to the controller's own figures, and "
-        "the true optimum may be higher."
+        f"For {first_few(raised)}, the controller earned more than the best schedule that was "
+        "found with foresight. Their foresight columns were raised to the controller's own "
+        "figures, and the true optimum may be higher."
     ]

@@ -1,25 +1,27 @@
-"""What typical idle losses would cost batteries that were sized without any."""
+"""The report's estimate of what typical idle losses would cost batteries sized without any."""
 
 import numpy as np
 
+from toustorage.sizing.accounts import YEAR_HOURS
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.tariff import price_table
 
 # Four home batteries in bslib (HTW Berlin) have 9 to 12 W, and 27 to 37 W.
 STANDBY_W, RUNNING_W = 10, 30
-_HOURS = 8760
 
 
 def typical_cost(sizing: Sizing) -> float:
-    """A year, at the mean price. A battery charges at full power, and serves its mean load."""
+    """The fleet's cost for a year, at the mean price.
+
+    Each battery is taken to charge at full power, and to discharge into its customer's mean load.
+    """
     table, tariff = sizing.table, sizing.tariff
-    owned = (table.capacity_kwh > 0).to_numpy()
-    cycled_kwh, power_kw = (
-        (table.cycles_per_year * table.capacity_kwh)[owned],
-        table.power_kw[owned],
-    )
-    load_kw = np.clip(sizing.load_profiles.month_kw[:, owned].mean(axis=0), 1e-9, power_kw)
-    running_hours = np.minimum(cycled_kwh / load_kw + cycled_kwh / power_kw, _HOURS)
-    price = price_table(tariff)[..., 0].mean()
-    price += tariff.series.parts["price"].mean() if tariff.series else 0
-    return float(price * (STANDBY_W * _HOURS + RUNNING_W * running_hours).sum() / 1e3)
+    has_battery = (table.capacity_kwh > 0).to_numpy()
+    cycled_kwh = (table.cycles_per_year * table.capacity_kwh)[has_battery]
+    power_kw = table.power_kw[has_battery]
+    load_kw = np.clip(sizing.load_profiles.month_kw[:, has_battery].mean(axis=0), 1e-9, power_kw)
+    running_hours = np.minimum(cycled_kwh / load_kw + cycled_kwh / power_kw, YEAR_HOURS)
+    mean_price = price_table(tariff)[..., 0].mean()
+    if tariff.series:
+        mean_price += tariff.series.parts["price"].mean()
+    return float(mean_price * (STANDBY_W * YEAR_HOURS + RUNNING_W * running_hours).sum() / 1e3)

@@ -1,7 +1,7 @@
-"""A battery's years: capacity that fades, and prices that grow.
+"""The years of a battery's life: capacity that fades, prices that grow, and discounting.
 
-What a faded battery earns comes from replays of a smaller one, for a few years and straight lines
-between them. The first year has the whole capacity and today's prices.
+What a faded battery earns comes from a replay of a smaller new one. Only a few years are replayed,
+with straight lines between them. The first year has the whole capacity and today's prices.
 """
 
 import math
@@ -12,56 +12,71 @@ import numpy as np
 from toustorage.arrays import Floats
 from toustorage.inputs.battery import Battery, annuity_years
 
-_REPLAYED_YEARS = 4
+_REPLAYED_YEARS = 4  # the first, the last and two between; a saving falls smoothly with capacity
 
 
 class Life:
+    """The life of a battery that makes so many cycles a year, by customer."""
+
     def __init__(self, battery: Battery, cycles_per_year: Floats) -> None:
-        self._battery, year = battery, np.arange(math.ceil(battery.life_years))
-        ends = np.minimum(np.arange(len(year) + 1), battery.life_years)
-        self._worth = np.diff([annuity_years(battery, end) for end in ends])  # of 1 in each year
-        self._growth = (1 + battery.price_growth) ** year
+        self._battery = battery
+        years = np.arange(math.ceil(battery.life_years))
+        year_ends = np.minimum(np.arange(len(years) + 1), battery.life_years)
+        # By year: the present value of a yearly 1, and the prices relative to today's.
+        self._discount = np.diff([annuity_years(battery, end) for end in year_ends])
+        self._growth = (1 + battery.price_growth) ** years
+
         fades = battery.fade_per_year or battery.fade_per_cycle
-        replayed = np.unique(np.linspace(0, year[-1], _REPLAYED_YEARS if fades else 1).round())
-        self._between = np.transpose(
-            [np.interp(year, replayed, row) for row in np.eye(len(replayed))]
+        replayed = np.unique(np.linspace(0, years[-1], _REPLAYED_YEARS if fades else 1).round())
+        # (years, replayed years): the weights of the straight lines.
+        self._interpolation = np.transpose(
+            [np.interp(years, replayed, unit) for unit in np.eye(len(replayed))]
         )
-        kept = (1 - battery.fade_per_year) * (1 - battery.fade_per_cycle) ** cycles_per_year
-        self.capacity_shares: Floats = kept ** replayed[:, None]
-        """(replayed years, customers)"""
-
-    def levelled(self, gain: Callable[[Floats, float], Floats], capacity_kwh: Floats) -> Floats:
-        """Like `levelled_income`, for a function that takes wear off the saving itself.
-
-        `gain` takes capacities and a cost of wear, which shrinks against prices that grow.
-        """
-        plain, grown = np.array([self._worth, self._worth * self._growth]) @ self._between
-        wear_cost = self._battery.wear_cost_per_kwh * plain / grown
-        years = zip(grown / self._worth.sum(), self.capacity_shares, wear_cost, strict=True)
-        by_year = [
-            weight * gain(capacity_kwh * share, float(wear)) for weight, share, wear in years
-        ]
-        return np.asarray(sum(by_year))
-
-    def levelled_income(self, saving: Floats, wear: Floats) -> Floats:
-        """The steady income that is worth as much as `income`."""
-        return np.asarray(self.worth(self.income(saving, wear)) / self._worth.sum())
+        yearly_share = (1 - battery.fade_per_year) * (1 - battery.fade_per_cycle) ** cycles_per_year
+        # (replayed years, customers): the share of the capacity that is left.
+        self.capacity_shares: Floats = yearly_share ** replayed[:, None]
 
     def income(self, saving: Floats, wear: Floats) -> Floats:
-        """(years, customers), from each replayed year's figures."""
-        return np.asarray(self._growth[:, None] * (self._between @ saving) - self._between @ wear)
+        """(years, customers): the gains, from each replayed year's figures at today's prices."""
+        grown_saving = self._growth[:, None] * (self._interpolation @ saving)
+        return np.asarray(grown_saving - self._interpolation @ wear)
 
-    def worth(self, income: Floats) -> Floats:
-        return np.asarray(self._worth @ income)
+    def present_value(self, income: Floats) -> Floats:
+        """The discounted sum of an income by year."""
+        return np.asarray(self._discount @ income)
+
+    def levelled_income(self, saving: Floats, wear: Floats) -> Floats:
+        """The equal yearly amount that has the same present value as `income`."""
+        return np.asarray(self.present_value(self.income(saving, wear)) / self._discount.sum())
+
+    def levelled(self, gain: Callable[[Floats, float], Floats], capacity_kwh: Floats) -> Floats:
+        """The same for a function `gain(capacity_kwh, wear_cost_per_kwh)` at today's prices.
+
+        Prices grow and the cost of wear does not, so later years see a lower relative cost of wear.
+        """
+        by_year = np.array([self._discount, self._discount * self._growth])
+        weights, grown_weights = by_year @ self._interpolation
+        wear_costs = self._battery.wear_cost_per_kwh * weights / grown_weights
+        replayed = zip(
+            grown_weights / self._discount.sum(), self.capacity_shares, wear_costs, strict=True
+        )
+        parts = [
+            weight * gain(capacity_kwh * share, float(wear)) for weight, share, wear in replayed
+        ]
+        return np.asarray(sum(parts))
 
 
 def payback_years(price: Floats, *incomes: Floats) -> Floats:
-    """Beyond a life, its last year's income is taken to go on."""
+    """The years until the undiscounted incomes, each (years, customers), have repaid the price.
+
+    Beyond its life, an income is taken to go on as in its last year.
+    """
     years = np.arange(max(map(len, incomes)))
-    income = np.sum([one.take(years, axis=0, mode="clip") for one in incomes], axis=0)
+    income = np.sum([by_year.take(years, axis=0, mode="clip") for by_year in incomes], axis=0)
     owed = price - (np.cumsum(income, axis=0) - income)  # when each year begins
-    paid = income >= owed
-    paid[-1] = True
-    year = paid.argmax(axis=0), np.arange(len(price))
+    is_repaid = income >= owed
+    is_repaid[-1] = True
+    year, customer = is_repaid.argmax(axis=0), np.arange(len(price))
+    last_income, last_owed = income[year, customer], owed[year, customer]
     with np.errstate(all="ignore"):
-        return np.where(income[year] <= 0, np.inf, year[0] + owed[year] / income[year])
+        return np.where(last_income <= 0, np.inf, year + last_owed / last_income)

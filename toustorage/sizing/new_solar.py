@@ -1,65 +1,83 @@
-"""New solar on some customers' roofs: their readings with it, and what it earns by itself."""
+"""New solar on some customers' roofs: their readings with it, and what it earns by itself.
 
-from dataclasses import asdict, replace
-from typing import Any
+`search/solar.py` chooses its size together with the battery's.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from toustorage.arrays import Floats
+from toustorage.control.observation import Params
 from toustorage.errors import InputError, first_few
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import capped, export_kwh
-from toustorage.inputs.meters import Meters, positions
+from toustorage.inputs.meters import Meters
 from toustorage.inputs.solar import Solar, as_purchase
 from toustorage.readers.capacities import by_customer
 from toustorage.readers.solar import series, yields
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.accounts import Plant, per_year
+from toustorage.sizing.connections import not_named_in
 from toustorage.sizing.life import Life
 from toustorage.sizing.purchase import Purchase, annual_fixed_cost
 from toustorage.tariffs.timeline import on_tariff_clock
 
 
 def read(solar: Solar | None, customers: pd.Index) -> tuple[Solar | None, tuple[str, ...]]:
-    """With `max_kw` as a number or a Series; and notes."""
+    """The offer with any file of `max_kw` read, and notes."""
     if solar is None:
         return None, ()
     if not isinstance(solar, Solar):
         raise InputError("Give the solar as toustorage.Solar(per_kw, cost_per_kw_day=...).")
-    kw, notes = by_customer(solar.max_kw, customers, "max_kw")
-    if isinstance(kw, pd.Series) and len(free := customers[positions(kw.index, customers) < 0]):
-        notes += (f"max_kw has no value for {first_few(free)}, whose solar may have any size.",)
-    return replace(solar, max_kw=kw), (*notes, *solar.per_kw.attrs.get("notes", ()))
+    max_kw, notes = by_customer(solar.max_kw, customers, "max_kw")
+    if len(unlimited := not_named_in(max_kw, customers)):
+        notes += (
+            f"max_kw has no value for {first_few(unlimited)}, whose solar may have any size.",
+        )
+    return replace(solar, max_kw=max_kw), (*notes, *solar.per_kw.attrs.get("notes", ()))
 
 
 def per_kw(solar: Solar | None, pricing: Pricing) -> tuple[Floats, list[str]]:
-    """The kWh of each kW in these steps, and notes."""
+    """The kWh that each kW of solar yields in these steps, and notes."""
     if solar is None:
         return np.zeros(len(pricing.times)), []
-    given, times, notes = solar.per_kw, pricing.times, list[str]()
-    if given.index.tz != times.tz or not given.index.equals(times) or given.hasnans:
-        zone = pricing.tariff.timezone if given.index.tz else None
-        given, notes = yields.laid(given, times, {}, zone, "The solar's per_kw")
-    kwh, clock = np.maximum(given.to_numpy(float), 0), on_tariff_clock(pricing.tariff, times)
+    yield_kwh, times, notes = solar.per_kw, pricing.times, list[str]()
+    is_on_steps = yield_kwh.index.tz == times.tz and yield_kwh.index.equals(times)
+    if not is_on_steps or yield_kwh.hasnans:
+        zone = pricing.tariff.timezone if yield_kwh.index.tz else None
+        yield_kwh, notes = yields.laid(yield_kwh, times, {}, zone, "The solar's per_kw")
+    kwh, clock = np.maximum(yield_kwh.to_numpy(float), 0), on_tariff_clock(pricing.tariff, times)
     return kwh, notes + series.noon_notes("The solar's yield", kwh, clock)
 
 
 def with_solar(meters: Meters, per_kw: Floats, kw: Floats) -> Meters:
+    """The readings as they would be with so many kW of new solar for each customer."""
     if not kw.any():
         return meters
-    made_kwh = np.outer(kw, per_kw).T
-    own_kwh = made_kwh
+    times, customers = meters.kwh.index, meters.kwh.columns
+    all_solar_kwh = new_kwh = np.outer(kw, per_kw).T
     if not meters.solar_kwh.empty:
-        own_kwh = made_kwh + np.nan_to_num(meters.solar_kwh.reindex(columns=meters.kwh.columns))
-    solar_kwh = pd.DataFrame(own_kwh, meters.kwh.index, meters.kwh.columns, copy=False)
-    apart = (kw > 0) | meters.kwh.columns.isin(meters.solar_kwh.columns)
-    return replace(meters, kwh=meters.kwh - made_kwh, solar_kwh=solar_kwh.loc[:, apart])
+        all_solar_kwh = new_kwh + np.nan_to_num(meters.solar_kwh.reindex(columns=customers))
+    solar_kwh = pd.DataFrame(all_solar_kwh, times, customers, copy=False)
+    has_known_solar = (kw > 0) | customers.isin(meters.solar_kwh.columns)
+    return replace(meters, kwh=meters.kwh - new_kwh, solar_kwh=solar_kwh.loc[:, has_known_solar])
+
+
+class _Amounts(NamedTuple):
+    """Bills or savings, by customer."""
+
+    total: Floats  # without the fixed charge
+    demand: Floats
 
 
 class Roofs:
-    """`net_kwh` is without the new solar, and `params` hold the connections' limits."""
+    """What solar of any size earns some customers, without a battery.
+
+    `net_kwh` is without the new solar, and `params` hold the limits of the connections.
+    """
 
     def __init__(
         self,
@@ -68,60 +86,54 @@ class Roofs:
         pricing: Pricing,
         per_kw: Floats,
         net_kwh: Floats,
-        params: Any,
+        params: Params,
     ) -> None:
         self.solar, self.pricing, self.per_kw, self.net_kwh = solar, pricing, per_kw, net_kwh
+        # Solar is paid off and fades as a battery does, with its kW in place of kWh.
         self.purchase = as_purchase(solar, battery.price_growth)
-        self.life = Life(self.purchase, np.zeros(net_kwh.shape[1]))
-        self._cap_kwh = export_kwh(params, pricing.minutes / 60)
+        self.life = Life(self.purchase, cycles_per_year=np.zeros(net_kwh.shape[1]))
+        self._max_export_kwh = export_kwh(params, pricing.minutes / 60)
         self._before, self.hours = self._bills(np.zeros(net_kwh.shape[1]))
 
     def with_kw(self, kw: Floats) -> Floats:
+        """The net demand with so many kW for each customer."""
         return np.asarray(self.net_kwh - np.outer(kw, self.per_kw).T)
 
-    def saved(self, kw: Floats) -> Floats:
-        """(2, customers): what the bills and their demand charges fall by in a year."""
-        after = self._bills(kw)[0] if kw.any() else self._before
-        return np.asarray(np.nan_to_num((self._before - after) * per_year(self.hours)))
-
     def annual_cost(self, kw: Floats) -> Floats:
+        """The purchase as an annuity, and the upkeep."""
         return Purchase.of(self.purchase, kw).annual_cost + self.solar.upkeep_per_kw_year * kw
 
     def annual_net(self, kw: Floats) -> Floats:
-        """Of (sizes, customers): levelled over the solar's life, and before any fixed cost."""
+        """For (sizes, customers) of kW: the levelled net saving, before any fixed cost."""
 
         def saving(faded_kw: Floats, wear_cost: float) -> Floats:
-            return np.array([self.saved(of_size)[0] for of_size in faded_kw])
+            return np.array([self._annual_savings(of_size).total for of_size in faded_kw])
 
         cost = self.annual_cost(kw) - annual_fixed_cost(self.purchase) * (kw > 0)
         return np.asarray(self.life.levelled(saving, kw) - cost)
 
     def plant(self, kw: Floats) -> Plant:
-        saving, demand_saving = np.swapaxes(
-            [self.saved(kw * share) for share in self.life.capacity_shares], 0, 1
+        """The money of so many kW for each customer."""
+        by_year = [self._annual_savings(kw * share) for share in self.life.capacity_shares]
+        savings = np.array([year.total for year in by_year])
+        upkeep = np.broadcast_to(self.solar.upkeep_per_kw_year * kw, savings.shape)
+        income, price = self.life.income(savings, upkeep), Purchase.of(self.purchase, kw).price
+        return Plant(
+            kw=kw,
+            saving=by_year[0].total,
+            demand_saving=by_year[0].demand,
+            annual_cost=self.annual_cost(kw),
+            price=price,
+            income=income,
+            npv=self.life.present_value(income) - price,
         )
-        income = self.life.income(saving, self.solar.upkeep_per_kw_year * kw + 0 * saving)
-        price = Purchase.of(self.purchase, kw).price
-        npv = self.life.worth(income) - price
-        return Plant(kw, saving[0], demand_saving[0], self.annual_cost(kw), price, income, npv)
 
-    def _bills(self, kw: Floats) -> tuple[Floats, Floats]:
-        bills, hours = self.pricing.bills(capped(self.with_kw(kw), self._cap_kwh))
-        return np.sum([bills.total - bills.fixed, bills.demand], axis=1), hours.sum(axis=0)
+    def _annual_savings(self, kw: Floats) -> _Amounts:
+        after = self._bills(kw)[0] if kw.any() else self._before
+        return _Amounts(*np.nan_to_num(np.subtract(self._before, after) * per_year(self.hours)))
 
-
-def to_dict(solar: Solar) -> dict[str, Any]:
-    """For a file. A `max_kw` by customer has its names as text."""
-    kwh, kw = solar.per_kw.astype(float), solar.max_kw
-    own = {"seconds": kwh.index.as_unit("s").asi8.tolist(), "kwh": kwh.tolist()}
-    own["zone"] = kwh.index.tz and pa.lib.tzinfo_to_string(kwh.index.tz)
-    most = dict(zip(map(str, kw.index), kw, strict=True)) if isinstance(kw, pd.Series) else kw
-    return asdict(solar) | {"per_kw": own, "max_kw": most}
-
-
-def from_dict(kept: dict[str, Any]) -> Solar:
-    own, kw = kept["per_kw"], kept["max_kw"]
-    times = pd.to_datetime(own["seconds"], unit="s")
-    times = times.tz_localize("UTC").tz_convert(own["zone"]) if own["zone"] else times
-    most = pd.Series(kw) if isinstance(kw, dict) else kw
-    return Solar(**kept | {"per_kw": pd.Series(own["kwh"], times), "max_kw": most})
+    def _bills(self, kw: Floats) -> tuple[_Amounts, Floats]:
+        """The bills for the observed time, and its hours."""
+        bills, hours = self.pricing.bills(capped(self.with_kw(kw), self._max_export_kwh))
+        amounts = _Amounts((bills.total - bills.fixed).sum(axis=0), bills.demand.sum(axis=0))
+        return amounts, hours.sum(axis=0)

@@ -1,4 +1,4 @@
-"""The highest import of a whole fleet, without and with its batteries."""
+"""The highest import of a whole fleet, without and with its batteries, for `sweep`."""
 
 from functools import partial
 
@@ -9,8 +9,7 @@ from toustorage.arrays import Floats
 from toustorage.inputs.connection import capped, export_kwh
 from toustorage.kernels import batch
 from toustorage.readers.assembly.groups import SideBySide
-from toustorage.readers.fleets import Fleet as Readings
-from toustorage.readers.fleets import Group
+from toustorage.readers.fleets import Fleet, Group
 from toustorage.simulation import runs
 from toustorage.simulation.fleet import BYTES_PER_STEP
 from toustorage.simulation.rates import Pricing
@@ -22,35 +21,36 @@ from toustorage.tariffs.timeline import ByTimes
 
 
 def fleet_peaks_kw(
-    sizing: Sizing, fleet: Readings, forecast: Forecast, running: Execution
+    sizing: Sizing, fleet: Fleet, forecast: Forecast, execution: Execution
 ) -> tuple[float, float]:
-    """On the readings that it was sized on. Missing ones count as nothing."""
-    pricings, everyone = (
-        ByTimes(partial(Pricing, sizing.tariff, of_group=True)),
-        np.arange(len(sizing.table)),
-    )
+    """The peaks before and after, on the readings of the sizing. A gap counts as no demand."""
+    pricings = ByTimes(partial(Pricing, sizing.tariff, of_group=True))
+    rows = np.arange(len(sizing.table))
     tasks = [
         partial(
-            _summed,
+            _summed_demand,
             group,
-            for_rows(sizing, everyone[group.positions]),
+            for_rows(sizing, rows[group.positions]),
             forecast.among(sizing.table.index[group.positions]),
             pricings,
-            running.device,
-            running.chunk_size,
+            execution.device,
+            execution.chunk_size,
         )
-        for group in running.groups(fleet)
+        for group in execution.groups(fleet)
     ]
-    parts = running.in_order(tasks)
-    sums = SideBySide(pd.RangeIndex(2 * len(parts)))
-    for i, (kwh, minutes) in enumerate(parts):
-        sums.add(kwh.set_axis([2 * i, 2 * i + 1], axis=1), minutes)
-    kw = sums.frame(0).to_numpy() * 60 / np.gcd.reduce([minutes for _, minutes in parts])
+    by_group = execution.in_order(tasks)
+
+    # Groups may have different steps, so they are first put on one time axis, two columns each.
+    all_groups = SideBySide(pd.RangeIndex(2 * len(by_group)))
+    for number, (kwh, minutes) in enumerate(by_group):
+        all_groups.add(kwh.set_axis([2 * number, 2 * number + 1], axis=1), minutes)
+    step_minutes = np.gcd.reduce([minutes for _, minutes in by_group])
+    kw = all_groups.frame(0).to_numpy() * 60 / step_minutes
     before_kw, after_kw = kw.reshape(len(kw), -1, 2).sum(axis=1).max(axis=0)
     return before_kw, after_kw
 
 
-def _summed(
+def _summed_demand(
     group: Group,
     sizing: Sizing,
     forecast: Forecast,
@@ -61,16 +61,16 @@ def _summed(
     """A group's net demand by step, without and with its batteries; and the minutes of a step."""
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
-    homes = EquippedCustomers(sizing, meters, pricing, forecast)
+    equipped = EquippedCustomers(sizing, meters, pricing, forecast)
 
-    def work(chunk: slice) -> Floats:
-        _, fleet, policy, batteries = homes.on_device(chunk)
-        cap_kwh = export_kwh(policy.params, pricing.minutes / 60)
-        before_kwh = np.nansum(capped(fleet.net_kwh, cap_kwh), axis=1)
+    def of_chunk(chunk: slice) -> Floats:
+        _, fleet, policy, batteries = equipped.on_device(chunk)
+        max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
+        before_kwh = np.nansum(capped(fleet.net_kwh, max_export_kwh), axis=1)
         run = runs.BatteryRun(fleet, policy, sizing.battery, batteries)
-        _, flows = runs.series(run, runs.StepSeries.GROUPS, with_money=False)
-        return np.transpose([before_kwh, before_kwh + flows[:, 0]])
+        _, batteries_kwh = runs.series(run, runs.StepSeries.GROUPS, with_money=False)
+        return np.transpose([before_kwh, before_kwh + batteries_kwh[:, 0]])
 
     steps, customers = meters.kwh.shape
-    kwh = sum(batch.in_chunks(work, customers, steps * BYTES_PER_STEP, device, chunk_size))
+    kwh = sum(batch.in_chunks(of_chunk, customers, steps * BYTES_PER_STEP, device, chunk_size))
     return pd.DataFrame(kwh, meters.kwh.index), meters.interval_minutes

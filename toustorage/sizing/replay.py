@@ -1,72 +1,76 @@
-"""Replaying sized batteries on any readings of their customers."""
+"""The public `replay`: running sized batteries on any readings of their customers.
+
+This module cuts the fleet into groups and joins their results. `group_replay.py` runs one group.
+"""
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats
 from toustorage.control import catalog
 from toustorage.errors import InputError, check_choice, first_few, warn
-from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import EXPORT_KW, above, capped, export_kwh, spared
-from toustorage.inputs.meters import FLAWS, caution_notes, flaw_notes, positions
-from toustorage.kernels import batch
+from toustorage.inputs.connection import EXPORT_KW
+from toustorage.inputs.meters import caution_notes, flaw_notes, positions
 from toustorage.readers.assembly.groups import SideBySide
 from toustorage.readers.fleets import (
-    GROUP,
     Fleet,
     FleetSource,
-    Group,
     Progress,
     gathered,
     groups,
     names,
     scan_meters,
 )
-from toustorage.simulation import runs
 from toustorage.simulation.charging import MODES
-from toustorage.simulation.fleet import BYTES_PER_STEP, DeviceFleet
-from toustorage.simulation.guards import undecided_note
-from toustorage.simulation.limits import ByTime, FeederLimits, StepLimits, passed_notes
+from toustorage.simulation.limits import ByTime, FeederLimits
 from toustorage.simulation.rates import Pricing
-from toustorage.simulation.runs import Earned, StepSeries
 from toustorage.sizing import accounts, connections, forecasts
-from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Execution
-from toustorage.sizing.equipped import EquippedCustomers
-from toustorage.sizing.forecasts import Forecast, ForecastSource
+from toustorage.sizing.forecasts import ForecastSource
+from toustorage.sizing.group_replay import ReplaySettings, replay_group
 from toustorage.sizing.sizing import Sizing, for_rows, usual_day
 from toustorage.tariffs.timeline import ByTimes
-
-_NOTED = 0.05  # of a saving
-_SHORT_DAYS = 60  # in which one charge may be as much
-_EMPTY_START = (
-    "The batteries' flows start empty, which changes some bills. Annual figures are of a year that "
-    "repeats, in which batteries start with what they end with."
-)
-Keep = Callable[["Run", int], None]
-"""It is given a group's run, and the minutes of its steps."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """What the batteries did.
+    """What the batteries did in a `replay`.
 
-    table: by customer, the sizing's money columns for these readings.
-    battery_kwh: by time and customer, at the meter, charging positive.
-    notes: what bears on the result, such as the steps at which a feeder's limit was not held.
-    curtailed_kwh: like `battery_kwh`, the solar above `export_kw` that was not stored.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each customer, with the money columns of the sizing's table for these readings.
+    battery_kwh : pandas.DataFrame
+        By time and customer: each battery's energy at the meter, charging positive.
+    notes : tuple of str
+        What bears on the result, such as the times at which a feeder's limit was not held.
+    curtailed_kwh : pandas.DataFrame
+        By time and customer: the solar above the connection's ``export_kw`` that was not stored.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+    >>> kwh = pd.DataFrame({"home": 1.0}, times)
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> ts.replay(ts.size(kwh, tariff, ts.Battery.ideal(0.1)), kwh).battery_kwh.shape
+    (672, 1)
     """
 
     table: pd.DataFrame
     battery_kwh: pd.DataFrame
     notes: tuple[str, ...] = ()
     curtailed_kwh: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+
+KeepFlows: TypeAlias = Callable[[Run, int], None]
+"""A function that is given each group's run, and the minutes of its steps."""
 
 
 def replay(
@@ -84,33 +88,83 @@ def replay(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Run:
-    """Run each battery from empty through the readings, with the controller that sized it.
+    """Run each sized battery through readings, with the controller that it was sized with.
 
-    charging: "immediate" at full power, "spread" evenly over the period, or "valley" into the low
-        hours of these customers' daily profile as it was at sizing.
-    feeder_limit_kw: batteries hold back or discharge to keep the sum of the customers' net demand
-        below this. All readings are then held at once, on this machine.
-    reverse_limit_kw: likewise, they hold back or charge to keep the sum of the exports below this.
-    dim_kw: the most that any battery draws.
-    Each of these three is a number, or a Series by time with NaN for none. With any, the table
-    gains `annual_limit_cost`, the net saving that each customer gives up.
-    The other keywords are those of `size`.
+    Parameters
+    ----------
+    sizing : Sizing
+        The batteries, from `size` or `load_sizing`.
+    meters : Meters, DataFrame, path or list of paths
+        Any readings of the sizing's customers, under the same names.
+    charging : {"immediate", "spread", "valley"}, default "immediate"
+        When batteries charge within a cheap period: at once and at full power, evenly, or in the
+        low hours of these customers' daily profile.
+    feeder_limit_kw : float, array_like or Series, optional
+        Batteries hold back or discharge to keep the customers' total net demand below this.
+    reverse_limit_kw : float, array_like or Series, optional
+        Batteries hold back or charge to keep the customers' total export below this.
+    dim_kw : float, array_like or Series, optional
+        The most that any one battery may draw.
+    forecast : DataFrame, Series, path or SyntheticForecast, optional
+        The solar that is expected, in kWh: by time and customer, or one series per kW for all.
+    engine : str, default "local"
+        What runs the groups of customers: threads on this machine, or ``"dask"`` with its plugin.
+    scheduler : str, optional
+        The address of the engine's cluster.
+    device : {"cpu", "gpu", "tpu"}, optional
+        All local devices of this kind are used. The default is JAX's.
+    chunk_size : int, optional
+        The customers that are on a device at a time. The default follows from its memory.
+    progress : callable, optional
+        Called as ``progress(groups_done, groups)`` whenever a group of customers is finished.
+
+    Returns
+    -------
+    Run
+        Its ``table`` has the annual money of each customer on these readings. With any of the three
+        limits, it also has ``annual_limit_cost``: the net saving that each customer gives up.
+        ``battery_kwh`` and ``curtailed_kwh`` are by time and customer, for batteries that start
+        empty. ``notes`` say what bears on the result.
+
+    Notes
+    -----
+    Each limit is one number, one number for each step, or a Series by time whose values hold until
+    the next. NaN means no limit. A limit on the feeder ties all batteries together, so all readings
+    are then held in memory at once, on this machine.
+
+    Examples
+    --------
+    The battery serves the steady 1 kW throughout the dear hours.
+
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+    >>> kwh = pd.DataFrame({"home": 1.0}, times)
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> run = ts.replay(ts.size(kwh, tariff, ts.Battery.ideal(0.1)), kwh)
+    >>> run.battery_kwh.home["2025-01-07 16:00":"2025-01-07 20:00"].round(2).tolist()
+    [-1.0, -1.0, -1.0, -1.0, -1.0]
     """
-    running, fleet = Execution(engine, scheduler, device, chunk_size, progress), scan_meters(meters)
+    execution = Execution(engine, scheduler, device, chunk_size, progress)
+    fleet = scan_meters(meters)
     flows, curtailed = SideBySide(names(fleet)), SideBySide(names(fleet))
-    is_capped = EXPORT_KW in sizing.policy.params
+    has_export_limit = EXPORT_KW in sizing.policy.params
 
     def keep(run: Run, minutes: int) -> None:
         flows.add(run.battery_kwh, minutes)
-        if is_capped:
+        if has_export_limit:
             curtailed.add(run.curtailed_kwh, minutes)
 
     limits = FeederLimits(feeder_limit_kw, reverse_limit_kw, dim_kw)
-    table, notes = replay_fleet(sizing, fleet, charging, limits, forecast, running, keep)
-    kwh = flows.frame(0)
-    # Zeros that are never written take no memory.
-    none = pd.DataFrame(np.zeros(kwh.shape, order="F"), kwh.index, kwh.columns, copy=False)
-    return Run(table, kwh, notes, curtailed.frame(0) if is_capped else none)
+    table, notes = replay_fleet(sizing, fleet, charging, limits, forecast, execution, keep)
+    battery_kwh = flows.frame(0)
+    if has_export_limit:
+        return Run(table, battery_kwh, notes, curtailed.frame(0))
+    zeros = np.zeros(
+        battery_kwh.shape, order="F"
+    )  # they take no memory while nobody writes to them
+    nothing_kwh = pd.DataFrame(zeros, battery_kwh.index, battery_kwh.columns, copy=False)
+    return Run(table, battery_kwh, notes, nothing_kwh)
 
 
 def replay_fleet(
@@ -119,10 +173,10 @@ def replay_fleet(
     charging: str,
     limits: FeederLimits,
     forecast: ForecastSource,
-    running: Execution,
-    keep: Keep | None,
+    execution: Execution,
+    keep: KeepFlows | None,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The table and the notes."""
+    """The table and the notes of a replay. Each group's flows go to `keep`, and are not held."""
     check_choice("charging", charging, MODES)
     customers, sizing = names(fleet), replace(sizing, policy=catalog.installed(sizing.policy))
     rows = positions(sizing.table.index, customers)
@@ -131,140 +185,49 @@ def replay_fleet(
             f"None of the readings' customers ({first_few(customers, 3)}) is in the sizing "
             f"({first_few(sizing.table.index, 3)}). Use the same names in both."
         )
-    expected = forecasts.read(forecast, fleet, bool(sizing.solar))
-    notes = forecasts.missed_notes(sizing.forecast, expected)
-    if (rows < 0).any():
-        notes.append(
-            f"Not in the sizing, and so without a battery: {first_few(customers[rows < 0])}."
-        )
-    known = rows[rows >= 0]
-    capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[known]
-    usual = usual_day(sizing, known, np.ones(len(known)), capacity_kwh)
+    solar_forecast = forecasts.read(forecast, fleet, bool(sizing.solar))
+    notes = forecasts.missed_notes(sizing.forecast, solar_forecast)
+    if len(unsized := customers[rows < 0]):
+        notes.append(f"Not in the sizing, and so without a battery: {first_few(unsized)}.")
+
+    sized_rows = rows[rows >= 0]
+    capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[sized_rows]
+    usual = usual_day(sizing, sized_rows, np.ones(len(sized_rows)), capacity_kwh)
     pricings = ByTimes(
         partial(Pricing, sizing.tariff, charging=charging, usual=usual, of_group=True)
     )
     if limits.feeder_limit_kw is None and limits.reverse_limit_kw is None:
-        parts = running.groups(fleet)
-    else:
-        fleet = gathered(fleet, progress=running.progress)
-        parts, running = groups(fleet, len(rows)), replace(running, engine="local", scheduler=None)
-    work = _Replay(pricings, limits, running.device, running.chunk_size, keep is not None)
+        fleet_groups = execution.groups(fleet)
+    else:  # one group, on this machine
+        fleet_groups = groups(gathered(fleet, progress=execution.progress), len(customers))
+        execution = replace(execution, engine="local", scheduler=None)
+    settings = ReplaySettings(
+        pricings, limits, execution.device, execution.chunk_size, with_flows=keep is not None
+    )
     tasks = [
         partial(
-            work,
-            one,
-            for_rows(sizing, rows[one.positions]),
-            expected.among(customers[one.positions]),
+            replay_group,
+            settings,
+            group,
+            for_rows(sizing, rows[group.positions]),
+            solar_forecast.among(customers[group.positions]),
         )
-        for one in parts
+        for group in fleet_groups
     ]
-    done: dict[int, Run] = {}
-    flaws = Counter[str]()
-    for i, (run, minutes, own_flaws) in running.each(tasks):
-        flaws += own_flaws
+
+    tables, group_notes, flaws = {}, {}, Counter[str]()
+    for number, result in execution.each(tasks):
+        tables[number], group_notes[number] = result.table, result.notes
+        flaws += result.flaws
         if keep:
-            keep(run, minutes)
-        done[i] = Run(run.table, pd.DataFrame(), run.notes)
-    table = pd.concat([done[i].table for i in range(len(done))])
+            run = Run(result.table, result.battery_kwh, result.notes, result.curtailed_kwh)
+            keep(run, result.minutes)
+    table = pd.concat([tables[number] for number in sorted(tables)])
     table.attrs = {"currency": sizing.tariff.currency}
     accounts.refuse_if_none(table)
-    notes += dict.fromkeys(
-        one for i in sorted(done) for one in done[i].notes if one not in sizing.notes
-    )
-    notes += [*connections.overload_notes(table), *flaw_notes(flaws)]
-    notes += caution_notes(table.caution)
+
+    in_order = (note for number in sorted(group_notes) for note in group_notes[number])
+    notes += dict.fromkeys(note for note in in_order if note not in sizing.notes)
+    notes += [*connections.overload_notes(table), *flaw_notes(flaws), *caution_notes(table.caution)]
     warn(notes)
     return table, tuple(notes)
-
-
-class _Part(NamedTuple):
-    run: Run
-    minutes: int
-    flaws: Counter[str]
-
-
-@dataclass
-class _Replay:
-    pricings: ByTimes[Pricing]
-    limits: FeederLimits
-    device: str | None
-    chunk_size: int | None
-    with_flows: bool
-
-    def __call__(self, group: Group, sizing: Sizing, forecast: Forecast) -> _Part:
-        meters = group.read()
-        times, minutes, customers = meters.kwh.index, meters.interval_minutes, meters.kwh.columns
-        homes = EquippedCustomers(
-            sizing, meters, pricing := self.pricings.on(times, minutes), forecast
-        )
-        rows, status = homes.rows, homes.status
-        limits, notes = self.limits.on(times, minutes, sizing.tariff.timezone)
-        notes += [*meters.assumptions, *pricing.notes, *homes.notes]
-        policy, battery = homes.policy, sizing.battery
-        cap_kwh = export_kwh(policy.params, minutes / 60)
-        if cap_kwh is not None:
-            cap_kwh = np.where(rows < 0, np.inf, cap_kwh)
-        battery_kwh = np.empty((len(times), len(rows) * self.with_flows), order="F")
-        drawn_kwh = np.zeros(len(times))
-
-        def work(limits: StepLimits, flows: bool, chunk: slice) -> pd.DataFrame:
-            own, fleet, part, batteries = homes.on_device(chunk)
-            net_kwh, kwh = fleet.net_kwh, batteries.capacity_kwh
-            run = runs.BatteryRun(fleet, part, battery, batteries, limits)
-            if flows:
-                earned, battery_kwh[:, chunk] = runs.series(run, StepSeries.FLOWS)
-                notes.extend(_empty_start_notes(fleet, battery, battery_kwh[:, chunk], earned))
-                if limits.couples:
-                    drawn_kwh[:] += battery_kwh.sum(axis=1)
-                    if cap_kwh is not None:
-                        drawn_kwh[:] -= spared(net_kwh, battery_kwh, cap_kwh).sum(axis=1)
-            elif limits.couples:
-                earned, moved_kwh = runs.series(run, StepSeries.GROUPS)
-                drawn_kwh[:] += moved_kwh[:, 0]
-            else:
-                earned = runs.total(run)
-            books = accounts.Accounts(fleet)
-            notes.extend([*books.notes, *undecided_note(part, earned.undecided_steps)])
-            notes.extend(connections.uncapped_notes(fleet, battery))
-            notes.extend(forecasts.unused_notes(homes.forecast, own, part, kwh))
-            table = books.table(part, battery, kwh, earned, limits, homes.plant(chunk))
-            return table.assign(caution=cautions(own, books))
-
-        def all_chunks(limits: StepLimits, flows: bool, most: int | None) -> pd.DataFrame:
-            size, task = len(times) * BYTES_PER_STEP, partial(work, limits, flows)
-            return pd.concat(
-                batch.in_chunks(task, len(rows), size, self.device, most), ignore_index=True
-            )
-
-        most = self.chunk_size or (GROUP // 2 if limits.couples else None)
-        table = all_chunks(StepLimits(), self.with_flows and not limits.given, most)
-        for i, (_, column) in enumerate(meters.kwh.items() if limits.couples else ()):
-            net_kwh = column.to_numpy() - homes.solar_kw[i] * homes.per_kw
-            drawn_kwh += np.nan_to_num(capped(net_kwh, None if cap_kwh is None else cap_kwh[i]))
-        if limits.given:
-            free, most = table, len(rows) if limits.couples else most
-            table = all_chunks(limits.beside(drawn_kwh), self.with_flows, most)
-            table["annual_limit_cost"] = free.annual_net_saving - table.annual_net_saving
-            notes += passed_notes(limits, pd.Series(drawn_kwh, times), minutes)
-        unpriced = (status == accounts.OK) & (table.days_observed == 0)
-        table = accounts.with_status(table, np.where(unpriced, pricing.unpriced, status))
-        table = table.set_axis(pd.Index(customers, name="customer"))
-        flows = pd.DataFrame(battery_kwh, times, customers[: battery_kwh.shape[1]], copy=False)
-        run = Run(table, flows, tuple(notes))
-        if self.with_flows and cap_kwh is not None:
-            curtailed_kwh = above(
-                -homes.with_solar(slice(None)).kwh.to_numpy() - battery_kwh, cap_kwh
-            )
-            run = replace(run, curtailed_kwh=pd.DataFrame(curtailed_kwh, times, customers))
-        return _Part(run, minutes, Counter({key: meters.facts.get(key, 0) for key in FLAWS}))
-
-
-def _empty_start_notes(
-    fleet: DeviceFleet, battery: Battery, battery_kwh: Floats, earned: Earned
-) -> list[str]:
-    steps_a_day = fleet.pricing.calendar.clock.steps_a_day
-    if not fleet.is_non_separable(battery).any() and len(battery_kwh) > _SHORT_DAYS * steps_a_day:
-        return []
-    after, _ = fleet.bills(fleet.net_kwh + battery_kwh, fleet.connection, fleet.spans)
-    from_empty = (fleet.before[0].total - after.total).sum(axis=0)
-    return [_EMPTY_START] * (not np.allclose(from_empty, earned.saving, _NOTED, 0.01))

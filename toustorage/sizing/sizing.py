@@ -1,44 +1,64 @@
-"""A finished sizing, and its file format."""
+"""A finished sizing, and the ways to join sizings and to take some customers of one."""
 
-import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from toustorage.arrays import Floats, Ints, Numeric
-from toustorage.control import catalog, migrations, rule_based, variants
+from toustorage.control import catalog, rule_based, variants
 from toustorage.control.policy import Policy, for_customers
-from toustorage.errors import InputError, existing, first_few, option, warn
-from toustorage.files import replacing
-from toustorage.inputs.battery import Battery, Product
+from toustorage.errors import InputError, first_few, option, warn
+from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import Connection
 from toustorage.inputs.meters import caution_notes, flaw_notes
 from toustorage.inputs.solar import Solar
-from toustorage.kernels import batch
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.charging import UsualDay
-from toustorage.sizing import connections, new_solar
+from toustorage.sizing import connections, storage
 from toustorage.sizing.load_profiles import LoadProfiles
+from toustorage.sizing.storage import StoredSizing
 from toustorage.tariffs.periods import periods_digest
 from toustorage.tariffs.tariff import Tariff
-
-FORMAT = 4
-_KEY = b"toustorage"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sizing:
-    """Each customer's battery and its policy. `table` has a row for each customer.
+    """Each customer's battery, its policy and its money. `size` and `load_sizing` return one.
 
-    `policy` has each customer's fitted params, for `simulate`. `solar` is the `Solar` that was
-    sized too, if any. The other fields after `policy` are the package's own, and may change.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each customer. `size` describes the columns.
+    tariff : Tariff
+        The tariff under which the batteries run.
+    battery : Battery
+        The battery that was on offer.
+    controller : str
+        The name of the controller.
+    policy : Policy
+        The controller with each customer's fitted params, in the order of the table. `simulate`
+        takes it.
+    solar : Solar or None
+        The solar that was on offer, if any.
+
+    Notes
+    -----
+    The other fields are the package's own, and may change.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+    >>> kwh = pd.DataFrame({"home": 1.0}, times)
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> ts.size(kwh, tariff, ts.Battery.ideal(0.1)).controller
+    'adaptive'
     """
 
     table: pd.DataFrame
@@ -48,9 +68,9 @@ class Sizing:
     policy: Policy
     load_profiles: LoadProfiles
     assumptions: tuple[str, ...] = ()
-    flaws: Mapping[str, int] = field(default_factory=dict)
+    flaws: Mapping[str, int] = field(default_factory=dict)  # counts of what the readings lacked
     solar: Solar | None = None
-    forecast: str = ""  # words for the one that it was sized with
+    forecast: str = ""  # words for the forecast that it was sized with
 
     def __post_init__(self) -> None:
         if self.policy.fit:
@@ -59,171 +79,177 @@ class Sizing:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or left out, and the flaws of the readings."""
+        """Sentences on what was assumed or left out, and on the flaws of the readings."""
         cautions = caution_notes(self.table.get("caution", {}))
         return self.assumptions + flaw_notes(self.flaws) + cautions
 
     @property
     def connection(self) -> Connection | None:
+        """The limits on import and export that the batteries were sized under, if any."""
         return connections.from_params(self.policy.params, self.table.index)
 
     def __repr__(self) -> str:
-        owners = (self.table.capacity_kwh > 0).sum()
-        return f"Sizing({len(self.table):,} customers, {owners:,} batteries, {self.tariff.name!r})"
+        batteries = (self.table.capacity_kwh > 0).sum()
+        return (
+            f"Sizing({len(self.table):,} customers, {batteries:,} batteries, {self.tariff.name!r})"
+        )
 
     def with_tariff(self, tariff: TariffSource) -> "Sizing":
-        """The same batteries under other prices, for `replay`, `impact` or `attach`.
+        """Give the same batteries other prices, for `replay`, `impact` or `attach`.
 
-        `table` still holds what they earned at sizing. Those that follow levels are refused.
+        Parameters
+        ----------
+        tariff : Tariff, str, path or mapping
+            The new tariff, the name of a built-in one, or a tariff file. It must have the same
+            demand charges.
+
+        Returns
+        -------
+        Sizing
+            A copy that runs under the new tariff. Its ``table`` still holds what the batteries
+            earned under the old one.
+
+        Notes
+        -----
+        Reservations are made for one tariff, so batteries that follow them are refused. Size with
+        ``controller="planner"`` to be free to change the prices. Batteries that traded at their
+        bill's marginal prices see the listed prices of the new tariff.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import toustorage as ts
+        >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+        >>> kwh = pd.DataFrame({"home": 1.0}, times)
+        >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+        >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1), controller="planner")
+        >>> dearer = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.6)], name="dearer")
+        >>> sizing.with_tariff(dearer).tariff.name
+        'dearer'
         """
-        prices = read_tariff(tariff)
-        if len(
-            fixed := self.table.index[
-                rule_based.follows_reservations(self.policy) & (self.table.capacity_kwh > 0)
-            ]
-        ):
+        new_tariff = read_tariff(tariff)
+        customers, has_battery = self.table.index, self.table.capacity_kwh > 0
+        with_reservations = customers[rule_based.follows_reservations(self.policy) & has_battery]
+        if len(with_reservations):
             raise InputError(
-                f"The batteries of {first_few(fixed, 3)} follow levels that were made for their tariff. "
-                f"Size them again, with {option('controller', 'planner')} to change it later."
+                f"The batteries of {first_few(with_reservations, 3)} follow reservations that were "
+                f"made for their tariff. Size them again, with {option('controller', 'planner')} "
+                "to change it later."
             )
-        if prices.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
+        if new_tariff.demand != self.tariff.demand and (self.policy.fit or self.policy.tunings):
             raise InputError("The batteries were fitted to other demand charges. Size them again.")
         note = f"The batteries were sized under {self.tariff.name!r}, with other prices."
-        if len(
-            deaf := self.table.index[
-                rule_based.ignores_prices(self.policy) & (self.table.capacity_kwh > 0)
-            ]
-        ):
-            note += f" Those of {first_few(deaf, 3)} did best without trading then, and still do not trade."
+        not_trading = customers[rule_based.ignores_prices(self.policy) & has_battery]
+        if len(not_trading):
+            note += (
+                f" Those of {first_few(not_trading, 3)} did best without trading then, and still "
+                "do not trade."
+            )
             warn([note])
-        policy = rule_based.repriced(self.policy, prices)
-        return replace(self, tariff=prices, policy=policy, assumptions=(*self.assumptions, note))
+        policy = rule_based.repriced(self.policy, new_tariff)
+        return replace(
+            self, tariff=new_tariff, policy=policy, assumptions=(*self.assumptions, note)
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a Parquet file that `load_sizing` opens, and that pandas reads as a table."""
-        about = {
-            "format": FORMAT,
-            "tariff": self.tariff.to_dict(),
-            "battery": asdict(self.battery),
-            "controller": catalog.description(self.policy),
-            "params": {name: one.shape[:-1] for name, one in self.policy.params.items()},
-            "assumptions": self.assumptions,
-            "flaws": self.flaws,
-            "solar": self.solar and new_solar.to_dict(self.solar),
-            "forecast": self.forecast,
-        }
-        index = self.table.index
-        # Parquet has no column of mixed types.
-        labelled = self.table.set_axis(index.astype(str) if index.dtype == object else index)
-        table = pa.Table.from_pandas(labelled, preserve_index=True)
-        arrays = {f"policy_{name}": values for name, values in self.policy.params.items()}
-        arrays |= {
-            f"habits_{name}": values for name, values in self.load_profiles._asdict().items()
-        }
-        for name, values in arrays.items():
-            if not values.size:
-                continue
-            rows = np.moveaxis(values, -1, 0).reshape(len(index), -1)
-            column = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
-            table = table.append_column(name, column)
-        table = table.replace_schema_metadata({**table.schema.metadata, _KEY: json.dumps(about)})
-        with replacing(Path(path)) as draft:
-            pq.write_table(table, draft, write_page_checksum=True)
+        """Write the sizing to a Parquet file, which `load_sizing` opens again.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. pandas can also read it, as the table with some more columns.
+
+        Notes
+        -----
+        The file holds no code. A controller of your own must be registered under its name before
+        the saved batteries can be run again.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import toustorage as ts
+        >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+        >>> kwh = pd.DataFrame({"home": 1.0}, times)
+        >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+        >>> ts.size(kwh, tariff, ts.Battery.ideal(0.1)).save("sizing.parquet")
+        """
+        stored = StoredSizing._make(getattr(self, name) for name in StoredSizing._fields)
+        storage.write(Path(path), stored)
         warn(catalog.saving_notes(self.policy))
 
 
 def load_sizing(path: str | PathLike[str]) -> Sizing:
-    """Open what `Sizing.save` or `toustorage size --save` wrote."""
-    existing(Path(path))
-    try:
-        table = pq.read_table(path, page_checksum_verification=True)
-        about = json.loads(table.schema.metadata[_KEY])
-        if about["format"] not in range(1, FORMAT + 1):
-            raise InputError(f"{path} has format {about['format']}. Upgrade toustorage to open it.")
-        tariff = Tariff.from_dict(about["tariff"])
-        names = [name for name in table.column_names if name.startswith(("policy_", "habits_"))]
-        arrays = {
-            name: table[name]
-            .combine_chunks()
-            .flatten()
-            .to_numpy(zero_copy_only=False)
-            .reshape(len(table), -1)
-            .T
-            for name in names
-        }
-        products = [Product(**fields) for fields in about["battery"].pop("products", ())]
-        battery, controller = Battery(**about["battery"], products=products), about["controller"]
-        kept = {name[7:]: one for name, one in arrays.items() if name.startswith("policy_")}
-        if about["format"] < 3:
-            params = migrations.sizing_params(kept, bool(battery.cost_per_kw_day))
-            controller = {"name": controller, "ruled": True}
-        else:  # arrays without rows are not stored
-            shapes = about["params"].items()
-            params = {
-                name: np.reshape(kept.get(name, []), (*rows, len(table))) for name, rows in shapes
-            }
-        if about["format"] == 1:  # it knows the fleet's profile alone, which all share equally
-            share_kw = np.outer(about["profile_kw"], np.ones(len(table)) / len(table))
-            habits = LoadProfiles(share_kw, np.tile(np.maximum(kept["mean_kw"], 0), (12, 1)))
-        else:
-            habits = LoadProfiles._make(arrays[f"habits_{name}"] for name in LoadProfiles._fields)
-        policy = variants.in_use(catalog.from_file(controller, batch.in_kernel_types(params)))
-        rows, notes = table.drop_columns(names).to_pandas(), tuple(about["assumptions"])
-        solar = new_solar.from_dict(about["solar"]) if about.get("solar") else None
-        more = notes, about["flaws"], solar, about.get("forecast", "")
-        return Sizing(rows, tariff, battery, policy.name, policy, habits, *more)
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{path} is not a saved sizing. Write one with Sizing.save or `toustorage size --save`."
-        ) from None
+    """Open a sizing that `Sizing.save` or ``toustorage size --save`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The Parquet file. It may come from any earlier release.
+
+    Returns
+    -------
+    Sizing
+        The table, the tariff, the battery and the fitted policy, ready for `replay`, `impact` or
+        `attach`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+    >>> kwh = pd.DataFrame({"home": 1.0}, times)
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> ts.size(kwh, tariff, ts.Battery.ideal(0.1), capacity_kwh=5).save("sizing.parquet")
+    >>> ts.load_sizing("sizing.parquet").table.capacity_kwh.to_dict()
+    {'home': 5.0}
+    """
+    stored = storage.read(Path(path))
+    return Sizing(controller=stored.policy.name, **stored._asdict())
 
 
 def joined(parts: Sequence[Sizing]) -> Sizing:
     """The sizings of consecutive groups of customers, as one."""
-    params = {name: one for part in parts for name, one in part.policy.params.items()}
+    any_values = {name: values for part in parts for name, values in part.policy.params.items()}
 
-    def side_by_side(fields: Iterable[Iterable[Numeric]]) -> list[Numeric]:
-        return [np.concatenate(values, axis=-1) for values in zip(*fields, strict=True)]
+    def values_of(part: Sizing, name: str) -> Numeric:
+        """A group lacks the params that none of its customers needs, and gets zeros for them."""
+        like = any_values[name]
+        zeros = np.broadcast_to(like.dtype.type(0), (*like.shape[:-1], len(part.table)))
+        return part.policy.params.get(name, zeros)
 
-    def all_params(part: Sizing) -> Iterator[Numeric]:
-        """A group lacks those that none of its customers needs."""
-        for name, one in params.items():
-            lacking = np.broadcast_to(one.dtype.type(0), (*one.shape[:-1], len(part.table)))
-            yield part.policy.params.get(name, lacking)
-
-    params = dict(zip(params, side_by_side(map(all_params, parts)), strict=True))
+    params = {
+        name: np.concatenate([values_of(part, name) for part in parts], axis=-1)
+        for name in any_values
+    }
+    profiles_by_field = zip(*(part.load_profiles for part in parts), strict=True)
     return replace(
         parts[0],
         table=pd.concat([part.table for part in parts]),
         policy=variants.in_use(parts[0].policy._replace(params=params)),
-        load_profiles=LoadProfiles(*side_by_side(part.load_profiles for part in parts)),
+        load_profiles=LoadProfiles._make(np.concatenate(kw, axis=-1) for kw in profiles_by_field),
         assumptions=tuple(dict.fromkeys(note for part in parts for note in part.assumptions)),
         flaws=dict(sum((Counter(part.flaws) for part in parts), Counter[str]())),
     )
 
 
 def for_rows(sizing: Sizing, rows: Ints) -> Sizing:
-    """So that a task does not carry the whole fleet's."""
-    return at_rows(sizing, np.unique(np.maximum(rows, 0)))
+    """The sizing of only these rows of the table, so that a task does not carry the whole fleet's.
 
-
-def at_rows(sizing: Sizing, own: Ints) -> Sizing:
-    habits = LoadProfiles._make(values[:, own] for values in sizing.load_profiles)
+    Each row is kept once. A -1, for a customer whom the sizing lacks, keeps the first row.
+    """
+    rows = np.unique(np.maximum(rows, 0))
     return replace(
         sizing,
-        table=sizing.table.iloc[own],
-        policy=for_customers(sizing.policy, own),
-        load_profiles=habits,
+        table=sizing.table.iloc[rows],
+        policy=for_customers(sizing.policy, rows),
+        load_profiles=LoadProfiles._make(kw[:, rows] for kw in sizing.load_profiles),
     )
 
 
 def usual_day(sizing: Sizing, rows: Ints, scale: Floats, capacity_kwh: Floats) -> UsualDay:
-    """What these rows of the sizing draw and charge on a mean day, with these batteries."""
-    target_kwh = rule_based.usual_reservations_kwh(
-        for_customers(sizing.policy, rows), sizing.tariff
-    )
-    stored_kwh = np.clip(target_kwh, 0, capacity_kwh).sum(axis=1)
+    """What these rows of the sizing, each scaled, draw and charge on a mean day."""
+    policy = for_customers(sizing.policy, rows)
+    reservations_kwh = rule_based.usual_reservations_kwh(policy, sizing.tariff)
+    stored_kwh = np.clip(reservations_kwh, 0, capacity_kwh).sum(axis=1)
     profile_kw = sizing.load_profiles.profile_kw @ np.bincount(rows, scale, len(sizing.table))
-    return UsualDay(profile_kw, stored_kwh / sizing.battery.round_trip**0.5)
+    return UsualDay(profile_kw, charge_kwh=stored_kwh / sizing.battery.round_trip**0.5)

@@ -1,4 +1,7 @@
-"""The shipped rules: the paper's reservations, and those that follow recent demand."""
+"""The shipped rules: the paper's optimal reservations, and the same scaled to recent demand.
+
+Both hand the demand of each period to the backward recursion in `kernels/recursion.py`.
+"""
 
 import numpy as np
 
@@ -6,7 +9,13 @@ from toustorage.arrays import Floats
 from toustorage.control.reservations.rules import Problem, Rule
 from toustorage.kernels import batch, recursion
 
-_STEADY_SHARE = 0.15  # of the levels, which does not follow recent demand
+# This share of a reservation does not follow recent demand, so that an empty house coming back to
+# life still finds some energy in store.
+_STEADY_SHARE = 0.15
+# A period's demand is cut off at this multiple of its mean, so that one spike does not make the
+# recursion's grid coarse.
+_SPIKE_MULTIPLE = 4
+_FEWEST_PERIODS = 8  # the smallest padded number of periods
 
 
 def paper(problem: Problem) -> Rule:
@@ -15,60 +24,76 @@ def paper(problem: Problem) -> Rule:
 
 
 def adaptive(problem: Problem) -> Rule:
-    """Reservations that grow and shrink with recent demand, and the planner for solar homes."""
-    # The running mean swings with the time of day, so each period has a usual value of its own.
+    """Reservations that grow and shrink with recent demand. Solar homes go to the planner.
+
+    Each past demand is divided by the factor that recent demand then gave. The recursion sees only
+    the remaining randomness, and the running battery multiplies by that factor again.
+    """
+    usual_kw = _usual_recent_kw(problem)
+    # A factor makes no sense for a customer whose running mean is ever negative, as with solar.
+    can_scale = (usual_kw > 0).all(axis=0) & (problem.recent_kw >= 0).all(axis=0)
+    scale = np.where(can_scale, _STEADY_SHARE, 1)
+    scale_per_kw = (1 - scale) / np.where(can_scale, usual_kw, 1)
+    past_factors = scale + scale_per_kw[problem.period] * problem.recent_kw
+    charge_to_kwh, discharge_to_kwh, soak_to_kwh = _levels(
+        problem, problem.demand_kwh / past_factors
+    )
+    return Rule(charge_to_kwh, discharge_to_kwh, soak_to_kwh, scale, scale_per_kw, tune=True)
+
+
+def _usual_recent_kw(problem: Problem) -> Floats:
+    """(periods, customers): the running mean swings with the time of day, so each has its own."""
     usual_kw = np.tile(problem.mean_kw, (len(problem.price), 1))
     for period in np.unique(problem.period):
-        own = problem.period == period
-        seen = ~np.isnan(problem.demand_kwh[own])
-        total_kw, count = (problem.recent_kw[own] * seen).sum(axis=0), seen.sum(axis=0)
+        in_period = problem.period == period
+        is_observed = ~np.isnan(problem.demand_kwh[in_period])
+        total_kw = (problem.recent_kw[in_period] * is_observed).sum(axis=0)
+        count = is_observed.sum(axis=0)
         np.divide(total_kw, count, out=usual_kw[period], where=count > 0)
-    follows = (usual_kw > 0).all(axis=0) & (problem.recent_kw >= 0).all(axis=0)
-    scale = np.where(follows, _STEADY_SHARE, 1)
-    per_kw = (1 - scale) / np.where(follows, usual_kw, 1)
-    scales = scale + per_kw[problem.period] * problem.recent_kw
-    charge, discharge, soak = _levels(problem, problem.demand_kwh / scales)
-    return Rule(charge, discharge, soak, scale, per_kw, tune=True)
+    return usual_kw
 
 
 def _levels(problem: Problem, demand_kwh: Floats) -> Floats:
-    """The levels to charge to, discharge to and soak to: (3, periods, customers)."""
+    """(3, periods, customers): the kWh to charge to, to discharge to and to store surplus to."""
     periods, (samples, customers) = len(problem.price), demand_kwh.shape
     efficiency = problem.efficiency
-    drawn = demand_kwh / efficiency
+    from_store_kwh = demand_kwh / efficiency
     # A period that the readings miss is given the customer's mean power.
-    fallback = np.outer(problem.hours, np.maximum(problem.mean_kw, 0)) / efficiency
-    width = _span(problem, drawn, fallback) / (recursion.FILL * recursion.LEVELS)
-    prices = np.stack([
+    fallback_kwh = np.outer(problem.hours, np.maximum(problem.mean_kw, 0)) / efficiency
+    span_kwh = _grid_span_kwh(problem, from_store_kwh, fallback_kwh)
+    cell_kwh = span_kwh / (recursion.FILL * recursion.LEVELS)
+
+    # Each of the three levels lies where the marginal value of stored energy falls to one of these.
+    break_even_values = [
         problem.price / efficiency,
         problem.price * efficiency - problem.wear_cost_per_kwh,
         problem.export_price / efficiency,
-        problem.cheapest_price / efficiency,
-    ])  # fmt: skip
-    rows, columns = batch.bucket(periods, 8), batch.lanes(customers)
-    padded = batch.pad(prices, (4, rows), prices[3, -1])
-    length = batch.bucket(samples, batch.STRETCHES)
-    found = batch.compiled(recursion.chain_levels, lanes=columns)(
-        padded[:3],
-        padded[3],
-        batch.pad(drawn / width, (length, columns), np.nan),
-        batch.pad(problem.period, (length,), 0, np.int32),
-        batch.pad(fallback / width, (rows, columns)),
+    ]
+    cheapest_cost = problem.cheapest_price / efficiency
+    padded_periods, lanes = batch.bucket(periods, _FEWEST_PERIODS), batch.lanes(customers)
+    padded_samples = batch.bucket(samples, batch.STRETCHES)
+    levels_in_cells = batch.compiled(recursion.chain_levels, lanes=lanes)(
+        batch.pad(break_even_values, (3, padded_periods), cheapest_cost[-1]),
+        batch.pad(cheapest_cost, (padded_periods,), cheapest_cost[-1]),
+        batch.pad(from_store_kwh / cell_kwh, (padded_samples, lanes), np.nan),
+        batch.pad(problem.period, (padded_samples,), 0, np.int32),
+        batch.pad(fallback_kwh / cell_kwh, (padded_periods, lanes)),
     )
-    cells = np.asarray(found)[:, :periods, :customers]
-    return np.where(cells >= recursion.LEVELS, np.inf, cells * width)
+    cells = np.asarray(levels_in_cells)[:, :periods, :customers]
+    return np.where(cells >= recursion.LEVELS, np.inf, cells * cell_kwh)
 
 
-def _span(problem: Problem, drawn_kwh: Floats, fallback_kwh: Floats) -> Floats:
-    """The most that a chain of periods draws, with spikes cut off. Levels above count as full."""
-    tops = fallback_kwh.copy()
+def _grid_span_kwh(problem: Problem, from_store_kwh: Floats, fallback_kwh: Floats) -> Floats:
+    """By customer: the most that a chain of periods takes from store. Above it counts as full."""
+    highest_kwh = fallback_kwh.copy()
     for period in np.unique(problem.period):
-        samples = drawn_kwh[problem.period == period]
-        kwh = np.where(samples > 0, samples, 0)
-        typical = kwh.sum(axis=0) / np.maximum((kwh > 0).sum(axis=0), 1)
-        seen = ~np.isnan(samples).all(axis=0)
-        tops[period, seen] = np.minimum(kwh.max(axis=0), 4 * typical)[seen]
-    cheapest = problem.price == problem.cheapest_price
-    tops[cheapest] = 0
-    span = np.add.reduceat(tops, np.flatnonzero(cheapest)).max(axis=0)
-    return np.where(span > 0, span, 1)
+        samples_kwh = from_store_kwh[problem.period == period]
+        positive_kwh = np.where(samples_kwh > 0, samples_kwh, 0)
+        mean_kwh = positive_kwh.sum(axis=0) / np.maximum((positive_kwh > 0).sum(axis=0), 1)
+        is_observed = ~np.isnan(samples_kwh).all(axis=0)
+        without_spikes_kwh = np.minimum(positive_kwh.max(axis=0), _SPIKE_MULTIPLE * mean_kwh)
+        highest_kwh[period, is_observed] = without_spikes_kwh[is_observed]
+    starts_chain = problem.price == problem.cheapest_price
+    highest_kwh[starts_chain] = 0
+    span_kwh = np.add.reduceat(highest_kwh, np.flatnonzero(starts_chain)).max(axis=0)
+    return np.where(span_kwh > 0, span_kwh, 1)

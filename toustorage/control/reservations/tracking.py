@@ -1,49 +1,38 @@
-"""Following levels. They are set when a price begins, from the demand before it.
+"""The policy that follows reservations, step by step.
 
-A level is `base + slope * recent_kw`. Both params are (periods, 4), in the order of `Levels`.
+A period's reservations are `base + slope * recent_kw`, where `recent_kw` is the running mean of net
+demand when the period begins. Both params are (periods, 4), in the order of `Reservations`.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.control.dispatch import Levels, dispatch
-from toustorage.control.policy import Observation, Site
+from toustorage.control.dispatch import Reservations, dispatch
+from toustorage.control.observation import Observation, Site
+from toustorage.control.recent_demand import RecentDemand, weight_after
 from toustorage.kernels.platforms import barrier
-
-HALF_LIFE_DAYS = 2
-
-
-class RecentDemand(NamedTuple):
-    recent_kw: Array  # the running mean, when this price began
-    since_kwh: Array
-    since_hours: Array
-    kept: Array  # the share of `recent_kw` that those hours leave
 
 
 def init(site: Site) -> RecentDemand:
+    """Start from the customer's long-run mean."""
     zero = jnp.zeros_like(site.capacity_kwh)
-    return RecentDemand(site.params["mean_kw"], zero, zero, zero + 1)
-
-
-def step(demand: RecentDemand, now: Observation) -> tuple[Array, RecentDemand]:
-    params, hours, period = now.site.params, now.site.clock.hours, now.ahead.period[0]
-    begins = now.steps_since_reading > now.ahead.steps_into_price[0]
-    recent_kw = jnp.where(begins, remembered(demand), demand.recent_kw)
-    levels = Levels(*barrier(params["base"][period] + params["slope"][period] * recent_kw))
-    return dispatch(now, levels), RecentDemand(
-        recent_kw,
-        jnp.where(begins, 0, demand.since_kwh) + now.net_kwh,
-        jnp.where(begins, 0, demand.since_hours) + hours,
-        jnp.where(begins, 1, demand.kept) * kept_after(hours * now.ahead.days_per_hour[0]),
+    return RecentDemand(
+        recent_kw=site.params["mean_kw"], since_kwh=zero, since_hours=zero, old_weight=zero + 1
     )
 
 
-def kept_after(days: Array) -> Array:
-    return 0.5 ** (days / HALF_LIFE_DAYS)
+def step(demand: RecentDemand, now: Observation) -> tuple[Array, RecentDemand]:
+    """Dispatch on this period's reservations, and add this step's demand to the running mean."""
+    params, hours, period = now.site.params, now.site.clock.hours, now.ahead.period[0]
+    is_new_stretch = now.steps_since_reading > now.ahead.steps_into_price[0]
+    recent_kw = jnp.where(is_new_stretch, demand.updated_kw(), demand.recent_kw)
+    reservations_kwh = barrier(params["base"][period] + params["slope"][period] * recent_kw)
+    setpoint_kwh = dispatch(now, Reservations(*reservations_kwh))
 
-
-def remembered(demand: RecentDemand) -> Array:
-    since_kw = demand.since_kwh / jnp.maximum(demand.since_hours, 1e-6)
-    return demand.recent_kw + (1 - demand.kept) * (since_kw - demand.recent_kw)
+    step_weight = weight_after(hours * now.ahead.days_per_hour[0])
+    return setpoint_kwh, RecentDemand(
+        recent_kw=recent_kw,
+        since_kwh=jnp.where(is_new_stretch, 0, demand.since_kwh) + now.net_kwh,
+        since_hours=jnp.where(is_new_stretch, 0, demand.since_hours) + hours,
+        old_weight=jnp.where(is_new_stretch, 1, demand.old_weight) * step_weight,
+    )

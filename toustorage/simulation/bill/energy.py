@@ -1,4 +1,7 @@
-"""What energy costs: at each step's prices, netted by month, and in tiers."""
+"""The term of the bill for energy: at each step's prices, or netted by month, and in tiers.
+
+A *period* here is a billing period: the hours that share their tiers and their credits.
+"""
 
 from itertools import accumulate
 from typing import NamedTuple, Self
@@ -7,137 +10,162 @@ import numpy as np
 from jax import lax
 
 from toustorage.arrays import Floats, Numeric
-from toustorage.simulation.bill.demand import Billed
-from toustorage.simulation.bill.usage import Bills, Coupling, Layout, Months, Usage
+from toustorage.simulation.bill.demand import BilledPeaks
+from toustorage.simulation.bill.months import Layout, Months
+from toustorage.simulation.bill.usage import Bills, Coupling, Usage
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import billing_periods, block_peak
 
-# Surplus passes from a month's period to the one that the next month has at the same time of a
+# A credit passes from a month's period to the one that the next month has at the same time of a
 # weekday. As in SAM, a period that holds at none of these times passes nothing on.
-_CARRIED_AT_MINUTES = [0, 5 * 60, 11 * 60, 17 * 60]
+_CARRY_OVER_MINUTES = [0, 5 * 60, 11 * 60, 17 * 60]
+_FINEST_MINUTES = 5  # at which a step that straddles two periods is probed
 
 
 def step_cost(
     import_kwh: Numeric, export_kwh: Numeric, price: Numeric, export_price: Numeric
 ) -> Numeric:
-    """Being linear, it also prices a change in the two."""
+    """The cost of a step's energy. Since it is linear, it also prices a change in that energy."""
     return price * import_kwh - export_price * export_kwh
 
 
 class Tiers(NamedTuple):
-    sizes: Numeric  # (periods, tiers) above so much of the month's total, in units
-    more: Numeric  # the same: so much more a kWh
-    unit: Numeric  # (months, 1) kWh
-    per_kw: Billed | None  # if that is for each kW
+    """Prices that change above some amounts of a month's total energy."""
+
+    thresholds: Numeric  # (periods, tiers): in units
+    surcharges: Numeric  # (periods, tiers): added to the price of each kWh above the threshold
+    unit_kwh: Numeric  # (months, 1): 1, or the month's days for thresholds that are per day
+    per_kw: BilledPeaks | None  # the peak that also multiplies the unit, if any
 
 
 class Energy(NamedTuple):
-    periods: Numeric | None  # (days, periods, steps of the day): the share of each step in each
-    heirs: (
-        Numeric | None
-    )  # (months, periods, periods): whose surplus of the month before each takes
+    """The term for energy. Without netting and tiers, it needs no arrays."""
+
+    period_shares: Numeric | None  # (days, periods, slots): the share of each step in each period
+    carry_over: Numeric | None  # (months, periods, last month's periods): 1 where a credit passes
     tiers: Tiers | None
-    lead_in: tuple[None, ...]  # one for each month that also stands before the first; static
+    # One entry for each month that is also run before the first, so that its credits carry over.
+    # As a tuple of None, its length is fixed when a kernel is compiled.
+    lead_in: tuple[None, ...]
 
     @classmethod
     def lay_out(cls, layout: Layout) -> list[Self]:
-        netting, tiered = layout.tariff.netting, billing_periods(layout.tariff).tiered
-        periods = _periods(layout) if netting or tiered else None
-        heirs, tiers = _heirs(layout) if netting else None, _tiers(layout) if tiered else None
-        return [cls(periods, heirs, tiers, (None,) * 12 * layout.repeats)]
+        has_netting, has_tiers = layout.tariff.netting, billing_periods(layout.tariff).tiered
+        energy = cls(
+            period_shares=_period_shares(layout) if has_netting or has_tiers else None,
+            carry_over=_carry_over(layout) if has_netting else None,
+            tiers=_tiers(layout) if has_tiers else None,
+            lead_in=(None,) * 12 if layout.repeats else (),
+        )
+        return [energy]
 
     def coupling(self, exports: bool) -> Coupling:
-        return (
-            Coupling.PRICES if self.tiers or (self.heirs is not None and exports) else Coupling.NONE
-        )
+        earns_credits = self.carry_over is not None and exports
+        return Coupling.PRICES if self.tiers or earns_credits else Coupling.NONE
 
     def added(self, usage: Usage, bills: Bills) -> Bills:
-        if self.heirs is None:
-            prices = usage.price[:, None], usage.export_price[:, None]
-            # On the host, a fleet without exports is spared half of the work.
-            exports = usage.xp is not np or (usage.meter_kwh < 0).any()
-            by_step = (
-                step_cost(usage.import_kwh, usage.export_kwh, *prices)
-                if exports
-                else prices[0] * usage.import_kwh
-            )
-            cost = usage.months.sums(by_step)
-            used_kwh = self._by_period(usage, usage.import_kwh) if self.tiers else None
+        if self.carry_over is None:
+            cost = usage.months.sums(_step_costs(usage))
+            billed_kwh = self._by_period(usage, usage.import_kwh) if self.tiers else None
         else:
-            used_kwh = self._netted(usage, self.heirs)
-            steps = self._by_period(usage, usage.xp.ones_like(usage.price[:, None]))
-            prices = self._by_period(usage, usage.price[:, None]) / usage.xp.maximum(steps, 1e-9)
-            cost = (prices * used_kwh).sum(axis=1)
+            billed_kwh, price = self._netted_kwh(usage, self.carry_over), usage.price[:, None]
+            steps = self._by_period(usage, usage.xp.ones_like(price))
+            mean_price = self._by_period(usage, price) / usage.xp.maximum(steps, 1e-9)
+            cost = (mean_price * billed_kwh).sum(axis=1)
         if self.tiers:
-            cost += _in_tiers(self.tiers, usage, used_kwh)
+            cost += _tier_surcharges(self.tiers, usage, billed_kwh)
         return bills._replace(energy=bills.energy + cost)
 
     def nets_other_prices(self, months: Months, price: Floats) -> bool:
         """Whether steps that are netted together have different prices, as no tariff's do."""
-        if self.heirs is None:
+        if self.carry_over is None:
             return False
         by_day = price[months.by_day.rows][:, None]
-        in_period = np.where(np.asarray(self.periods) == 1, by_day, np.nan)
+        in_period = np.where(np.asarray(self.period_shares) == 1, by_day, np.nan)
         by_period = np.moveaxis(in_period, 1, 0).reshape(in_period.shape[1], -1)
         return bool((np.fmax.reduce(by_period, 1) - np.fmin.reduce(by_period, 1) > 1e-6).any())
 
-    def _by_period(self, usage: Usage, values: Numeric) -> Numeric:
-        """(months, periods, customers)"""
-        return usage.months.by_month.sums(self.periods @ values[usage.months.by_day.rows])
+    def _by_period(self, usage: Usage, by_step: Numeric) -> Numeric:
+        """Sums as (months, periods, customers)."""
+        return usage.months.by_month.sums(self.period_shares @ by_step[usage.months.by_day.rows])
 
-    def _netted(self, usage: Usage, heirs: Numeric) -> Numeric:
+    def _netted_kwh(self, usage: Usage, carry_over: Numeric) -> Numeric:
+        """(months, periods, customers): the import that is left after exports and credits."""
         xp, net_kwh = usage.xp, self._by_period(usage, usage.import_kwh - usage.export_kwh)
-        order = np.append(np.arange(len(self.lead_in)), np.arange(len(net_kwh)))
+        months = np.append(np.arange(len(self.lead_in)), np.arange(len(net_kwh)))
 
-        def carried(before_kwh: Numeric, month: Numeric) -> tuple[Numeric, Numeric]:
-            kwh = net_kwh[month] + heirs[month] @ xp.minimum(before_kwh, 0)
-            return kwh, kwh
+        def next_balance(balance_kwh: Numeric, month: Numeric) -> Numeric:
+            """A negative balance is a credit."""
+            return net_kwh[month] + carry_over[month] @ xp.minimum(balance_kwh, 0)
 
         if xp is np:
-            by_month = [*accumulate(order, lambda *turn: carried(*turn)[0], initial=0 * net_kwh[0])]
+            balances_kwh = [*accumulate(months, next_balance, initial=0 * net_kwh[0])]
         else:  # a Python loop would take a second longer to compile
-            heirs = xp.asarray(heirs, net_kwh.dtype)
-            by_month = lax.scan(carried, 0 * net_kwh[0], order)[1]
-        return xp.maximum(xp.asarray(by_month[-len(net_kwh) :]), 0)
+            carry_over = xp.asarray(carry_over, net_kwh.dtype)
+            _, balances_kwh = lax.scan(
+                lambda balance_kwh, month: (next_balance(balance_kwh, month),) * 2,
+                0 * net_kwh[0],
+                months,
+            )
+        return xp.maximum(xp.asarray(balances_kwh[-len(net_kwh) :]), 0)
 
 
-def _in_tiers(tiers: Tiers, usage: Usage, used_kwh: Numeric) -> Numeric:
+def _step_costs(usage: Usage) -> Numeric:
+    price, export_price = usage.price[:, None], usage.export_price[:, None]
+    if usage.xp is np and not (usage.meter_kwh < 0).any():  # which spares half of the work
+        return price * usage.import_kwh
+    return step_cost(usage.import_kwh, usage.export_kwh, price, export_price)
+
+
+def _tier_surcharges(tiers: Tiers, usage: Usage, billed_kwh: Numeric) -> Numeric:
     """Each period is in a tier for the same share of its energy as the month's total is."""
-    xp, total_kwh = usage.xp, used_kwh.sum(axis=1)[:, None, None]
-    unit_kwh = usage.share * tiers.unit * (tiers.per_kw.kw(usage) if tiers.per_kw else 1)
-    above_kwh = xp.maximum(total_kwh - tiers.sizes[..., None] * unit_kwh[:, None, None], 0)
-    more = (tiers.more[..., None] * above_kwh / xp.maximum(total_kwh, 1e-12)).sum(axis=2)
-    return (more * used_kwh).sum(axis=1)
+    xp, total_kwh = usage.xp, billed_kwh.sum(axis=1)[:, None, None]
+    unit_kwh = usage.share * tiers.unit_kwh * (tiers.per_kw.kw(usage) if tiers.per_kw else 1)
+    above_kwh = xp.maximum(total_kwh - tiers.thresholds[..., None] * unit_kwh[:, None, None], 0)
+    per_kwh = (tiers.surcharges[..., None] * above_kwh / xp.maximum(total_kwh, 1e-12)).sum(axis=2)
+    return (per_kwh * billed_kwh).sum(axis=1)
 
 
-def _periods(layout: Layout) -> Floats:
+def _period_shares(layout: Layout) -> Floats:
     """A step that straddles two periods is shared between them."""
-    line, minutes, (period, tiers, _) = layout.line, layout.minutes, billing_periods(layout.tariff)
-    offsets = range(0, minutes, minutes if line.whole.all() else np.gcd(minutes, 5))
-    within = (
-        period[line.month, line.weekday, (line.minute + one) % DAY_MINUTES] for one in offsets
+    timeline, minutes = layout.timeline, layout.minutes
+    period_at, tiers, _ = billing_periods(layout.tariff)
+    probe_minutes = minutes if timeline.whole.all() else np.gcd(minutes, _FINEST_MINUTES)
+    offsets = range(0, minutes, probe_minutes)
+    probed_periods = (
+        period_at[timeline.month, timeline.weekday, (timeline.minute + offset) % DAY_MINUTES]
+        for offset in offsets
     )
-    shares = sum(np.eye(len(tiers))[own] for own in within) / len(offsets)
+    shares = sum(np.eye(len(tiers))[period] for period in probed_periods) / len(offsets)
     return np.asarray(layout.months.by_day.take(shares).swapaxes(1, 2))
 
 
-def _heirs(layout: Layout) -> Floats:
-    period, tiers, _ = billing_periods(layout.tariff)
-    at, months = period[:, 0, _CARRIED_AT_MINUTES], layout.periods
-    heirs = np.zeros((len(months), len(tiers), len(tiers)))
-    for i, month in enumerate(months.month - 1):
-        follows = i == 0 or months[i] == months[i - 1] + 1
-        if follows and month != layout.tariff.true_up_month % 12:
-            pairs = dict(zip(at[month - 1][::-1], at[month][::-1], strict=True))
-            heirs[i, list(pairs.values()), list(pairs)] = 1
-    return heirs
+def _carry_over(layout: Layout) -> Floats:
+    period_at, tiers, _ = billing_periods(layout.tariff)
+    periods_by_month, months = period_at[:, 0, _CARRY_OVER_MINUTES], layout.periods
+    carry_over = np.zeros((len(months), len(tiers), len(tiers)))
+    for position, month in enumerate(months.month - 1):
+        follows_last_month = position == 0 or months[position] == months[position - 1] + 1
+        if follows_last_month and month != layout.tariff.true_up_month % 12:
+            # Reversed, so that a period which holds at several times goes by the earliest.
+            pairs = zip(
+                periods_by_month[month - 1][::-1], periods_by_month[month][::-1], strict=True
+            )
+            receiver_of = dict(pairs)
+            carry_over[position, list(receiver_of.values()), list(receiver_of)] = 1
+    return carry_over
 
 
 def _tiers(layout: Layout) -> Tiers:
-    unit, tiers = layout.tariff.tier_unit, billing_periods(layout.tariff).tiers
-    table = np.zeros((len(tiers), max(map(len, tiers)), 2))
-    for row, own in zip(table, tiers, strict=True):
-        row[: len(own)] = np.reshape(own, (-1, 2))
-    days, peak = layout.months.days, block_peak(layout.tariff)
-    per_kw = Billed.lay_out(layout, peak) if peak else None
-    return Tiers(table[..., 0], table[..., 1], days ** ("day" in unit), per_kw)
+    tariff, days = layout.tariff, layout.months.days
+    tiers_by_period = billing_periods(tariff).tiers
+    table = np.zeros((len(tiers_by_period), max(map(len, tiers_by_period)), 2))
+    for row, tiers in zip(table, tiers_by_period, strict=True):
+        row[: len(tiers)] = np.reshape(tiers, (-1, 2))
+    peak = block_peak(tariff)
+    return Tiers(
+        thresholds=table[..., 0],
+        surcharges=table[..., 1],
+        unit_kwh=days if "day" in tariff.tier_unit else np.ones_like(days),
+        per_kw=BilledPeaks.lay_out(layout, peak) if peak else None,
+    )

@@ -1,4 +1,7 @@
-"""Each customer's battery if every reading and price were known: what an optimiser would say."""
+"""Each customer's best battery if every reading and price were known.
+
+It fills the columns of `foresight=True`, which are what an optimiser such as REopt would report.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -21,8 +24,8 @@ from toustorage.sizing.search.curves import Points
 from toustorage.sizing.search.market import Market, daily_kwh
 from toustorage.tariffs.tariff import billed_peaks
 
-_LARGEST_DAYS = 10  # of the customer's demand
-_REFINEMENTS = 2
+_LARGEST_DAYS = 10  # of the customer's demand: a bound on the capacity in a linear program
+_REFINEMENTS = 2  # rounds after the first grid, which find the top to about three digits
 
 
 class Optimum(NamedTuple):
@@ -33,6 +36,7 @@ class Optimum(NamedTuple):
 
 
 def optimum(fleet: DeviceFleet, market: Market) -> Optimum:
+    """The best of what the market offers, or no battery if none pays and none must be bought."""
     battery = market.battery
     markets = [market]
     if battery.products:  # each has its own power
@@ -47,19 +51,19 @@ def optimum(fleet: DeviceFleet, market: Market) -> Optimum:
 
 
 def is_slow(pricing: Pricing, battery: Battery) -> bool:
-    """Whether it takes linear programs even where each step of the bill stands alone."""
-    line = pricing.line
-    return has_idle_losses(battery) or bool(np.any(line.export_price > line.price + 1e-9))
+    """Whether foresight takes linear programs even on a separable bill."""
+    timeline = pricing.timeline
+    return has_idle_losses(battery) or bool(np.any(timeline.export_price > timeline.price + 1e-9))
 
 
 def refuse_endless(pricing: Pricing, battery: Battery) -> None:
-    """A battery that pays by trading alone pays at any size."""
+    """Refuse a battery that pays by trading alone, and so would pay at any size."""
     bounds = battery.max_kwh, battery.sizes_kwh, battery.max_kw, battery.export_limit_kw
     if battery.exports and not battery.products and all(bound is None for bound in bounds):
-        idle = Foresight(
+        trader = Foresight(
             DeviceFleet(pricing, np.zeros((len(pricing.times), 1))), np.arange(1), battery
         )
-        earned = idle.fine(np.ones((1, 1)), battery.c_rate)[0, 0] * 24 / idle.hours[0]
+        earned = trader.fine(np.ones((1, 1)), battery.c_rate)[0, 0] * 24 / trader.hours[0]
         if earned > battery.cost_per_kwh_day + 1e-6:
             raise InputError(
                 "No largest size exists: by trading alone, each kWh of capacity can earn "

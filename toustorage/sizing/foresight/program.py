@@ -1,45 +1,74 @@
-"""One battery's best schedule at given prices, as a linear program. Its year repeats."""
+"""One battery's best schedule at given prices, as a linear program for HiGHS. Its year repeats.
 
-from typing import Any, NamedTuple
+The variables are the energy of each move in each step, the stored energy, the capacity, the power,
+and each billed peak. The moves are those of `kernels/marginal_value.py`, measured at the meter.
+"""
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from toustorage.arrays import Bools, Floats, Ints
+from toustorage.arrays import Bools, Floats, Ints, Numeric
 from toustorage.inputs.battery import Battery
-from toustorage.simulation.bill.demand import Billed, Peaks
-from toustorage.simulation.bill.usage import Groups
+from toustorage.kernels.marginal_value import BUY, SELL, SOAK, SPILL, USE
+from toustorage.simulation.bill.demand import BilledPeaks, Peaks
+from toustorage.simulation.bill.months import Groups
 
-_EFFORT = 1e-6  # a cost on each kWh, which keeps it from moves that earn nothing
+_EFFORT = 1e-6  # a cost on each kWh, which keeps the battery from moves that earn nothing
+_CHARGING, _DISCHARGING = [BUY, SOAK, SPILL], [USE, SELL]
+# By move: what it adds to the meter's reading, and which of the two prices applies to that.
+_METER_SIGN, _PRICE_OF_MOVE = np.array([1, -1, 1, -1, 0]), [0, 0, 1, 1, 1]
+
+Variables: TypeAlias = Ints
+"""The numbers of some of the program's variables."""
+Terms: TypeAlias = list[tuple[Numeric, Variables]]
+"""The left side of some constraints: a sum of matrices, each times some variables."""
 
 
 class Dispatch(NamedTuple):
-    """A weighted mean of two is one too."""
+    """A battery and its schedule. A weighted mean of two is feasible too."""
 
     battery_kwh: Floats  # by step at the meter, without standby
-    capacity_kwh: Any
-    cost: Any  # its purchase and wear
+    capacity_kwh: float
+    cost: float  # its purchase and wear, over the observed time
 
 
-class Peak(NamedTuple):
-    billed: Billed
+class ProgramResult(NamedTuple):
+    """A solution, and what shows whether a real converter could run it."""
+
+    dispatch: Dispatch
+    converter_kwh: Floats  # by step: charging less discharging, including curtailed solar
+    runs_both_ways: Bools  # by step: whether it both charges and discharges
+
+
+class PeakTerm(NamedTuple):
+    """A peak that the program pays for."""
+
+    billed: BilledPeaks
     least_kw: float
 
 
-class Room(NamedTuple):
+class ConnectionRoom(NamedTuple):
     """What the connection allows in a step."""
 
     import_kwh: float
     export_kwh: float
-    spill_kwh: Floats  # by step: solar that is curtailed unless it is stored
-    export_costs: Bools  # by step
+    spill_kwh: Floats  # by step: the solar that is curtailed unless it is stored
+    export_costs: Bools  # by step: whether the export price is negative
+
+
+class _Constraints(NamedTuple):
+    terms: Terms
+    right_side: Floats
 
 
 class LinearProgram:
-    """`net_kwh` includes standby but no spill, and is NaN without a reading.
+    """The constraints for one customer. `solve` then takes any prices.
 
-    direction: by step 1, -1 or 0, in which the battery then runs. Without it, a step may be shared
-        between both, and bears a share of the running loss.
+    `net_kwh` includes standby but not curtailed solar, and is NaN in gaps. `direction` is 1, -1 or
+    0 by step, and fixes the way in which the battery runs. Without it, a step may be shared between
+    both ways, and each bears a share of the running loss.
     """
 
     def __init__(
@@ -47,132 +76,204 @@ class LinearProgram:
         net_kwh: Floats,
         hours: float,
         battery: Battery,
-        room: Room,
-        peaks: list[Peak],
+        room: ConnectionRoom,
+        peaks: list[PeakTerm],
         direction: Floats | None = None,
     ) -> None:
         self._bounds: list[Floats] = []
-        self._rows: list[tuple[list[tuple[Any, Ints]], Floats]] = []
-        self._battery, self.read = battery, ~np.isnan(net_kwh)
-        self._days, net_kwh = self.read.sum() * hours / 24, np.nan_to_num(net_kwh)
-        load, sun, e = np.maximum(net_kwh, 0), np.maximum(-net_kwh, 0), battery.round_trip**0.5
-        charges, gives = (self.read & (direction is None or direction == way) for way in (1, -1))
-        limit_kw = np.inf if battery.export_limit_kw is None else battery.export_limit_kw
-        spare = (
-            np.maximum(min(limit_kw * hours, room.export_kwh) - sun, 0) if battery.exports else 0
-        )
-        bought = np.maximum(room.import_kwh - load, 0) if battery.grid_charging else 0
-        soaked = sun * ~(room.export_costs & (room.spill_kwh > 0))
-        able: list[Any] = [bought, load, soaked, spare, room.spill_kwh]
-        self._moves = [  # as in `kernels.worth`
-            self._new(np.where((charges, gives)[move % 2], kwh, 0)) for move, kwh in enumerate(able)
-        ]
-        (buy, use, *_), stored = self._moves, self._new(np.inf + load)
-        self._size = capacity, power = self._new([np.inf]), self._new([battery.max_kw or np.inf])
-        each, eye = np.ones((len(load), 1)), sparse.eye_array(len(load))
-        self._at_most([(eye, stored), (-each, capacity)])
-        if battery.reserve:
-            self._at_most([(-eye, stored), (battery.reserve * each, capacity)])
-        self._at_most([*((eye, move) for move in self._moves), (-hours * each, power)])
-        sized = bool(peaks and battery.cost_per_kw_day)
-        c_rate = min((sized and battery.max_c_rate) or battery.c_rate, 1 / (e * hours))
-        self._at_most([(np.ones((1, 1)), power), (np.full((1, 1), -c_rate), capacity)])
-        self._per_kw = battery.cost_per_kw_day * sized
+        self._inequalities: list[_Constraints] = []
+        self._battery, self._hours = battery, hours
+        has_reading, net_kwh = ~np.isnan(net_kwh), np.nan_to_num(net_kwh)
+        self._days = has_reading.sum() * hours / 24
+        self._load_kwh, self._surplus_kwh = np.maximum(net_kwh, 0), np.maximum(-net_kwh, 0)
+        self._may_charge = has_reading & (direction is None or direction == 1)
+        self._may_discharge = has_reading & (direction is None or direction == -1)
 
-        running_kwh = battery.running_w / 1e3 * hours
-        usual_kwh = np.maximum(2 * np.abs(net_kwh).mean(), 4 * running_kwh) + 1e-9
-        lost = (
-            running_kwh
-            * (direction is None)
-            / np.maximum([usual_kwh + 0 * load, load, sun + room.spill_kwh], 1e-4)
-        )
-        gains = [e * (1 - lost[0]), -(1 + lost[1]) / e, e * (1 - lost[2]), -(1 + lost[0]) / e]
-        gains.append(gains[2])
-        self._out = [-gain * (move in (1, 3)) for move, gain in enumerate(gains)]
-        fixed = 0 * load if direction is None else running_kwh * (e * charges + gives / e)
-        self._taken_kwh = 0.0 if direction is None else running_kwh * gives.sum() / e
-        before = sparse.csr_array(eye)[np.roll(np.arange(len(load)), 1)]
-        moved = [
-            (sparse.diags_array(gain), move) for gain, move in zip(gains, self._moves, strict=True)
-        ]
-        self._balance = [(before - eye, stored), *moved], fixed
-        self._drawn = [(eye, buy), (-eye, use)], load
-        self._billed = [self._billed_kw(one) for one in peaks]
+        self._moves = self._add_moves(room)
+        self._stored = self._add_variables(np.full(len(net_kwh), np.inf))
+        self._capacity = self._add_variables([np.inf])
+        self._power = self._add_variables([battery.max_kw or np.inf])
+        sizes_power = bool(peaks and battery.cost_per_kw_day)
+        self._cost_per_kw_day = battery.cost_per_kw_day if sizes_power else 0.0
+        self._add_size_limits(sizes_power)
+        self._set_energy_balance(room, has_direction=direction is not None)
+        self._billed_kw = [self._add_billed_kw(peak) for peak in peaks]
 
     def solve(
-        self, prices: Floats, per_kw: list[Floats], kwh: tuple[float, float]
-    ) -> Dispatch | None:
-        """`prices` is (2, steps), and `per_kw` by peak and span. The capacity lies within `kwh`."""
+        self, prices: Floats, prices_per_kw: list[Floats], least_kwh: float, most_kwh: float
+    ) -> ProgramResult | None:
+        """The best battery within a range of capacities, or None if there is none.
+
+        `prices` is (2, steps), for import and export. `prices_per_kw` is by peak and span.
+        """
         from scipy.optimize import linprog  # it takes 0.3 s to import, and most sizings need none
 
-        battery, (capacity, power) = self._battery, self._size
-        bounds, own = np.vstack(self._bounds), np.zeros(sum(map(len, self._bounds)))
-        bounds[capacity], own[power] = kwh, self._per_kw * self._days
-        per_kwh = battery.cost_per_kwh_day - (self._per_kw and self._per_kw * battery.c_rate)
-        own[capacity] = per_kwh * self._days
-        for move, out in zip(self._moves, self._out, strict=True):
-            own[move] = battery.wear_cost_per_kwh * out
-        cost, signs = own.copy(), np.array([1, -1, 1, -1, 0])
-        for move, sign, price in zip(self._moves, signs, prices[[0, 0, 1, 1, 1]], strict=True):
-            cost[move] += sign * price + _EFFORT
-        for billed, price in zip(self._billed, per_kw, strict=True):
-            cost[billed] = np.maximum(price, 0)
-        found = linprog(cost, *self._matrix(self._rows), *self._matrix([self._balance]), bounds)
-        if found.x is None:
+        battery, bounds = self._battery, np.vstack(self._bounds)
+        bounds[self._capacity] = least_kwh, most_kwh
+        battery_cost = np.zeros(len(bounds))
+        cost_per_kwh_day = battery.cost_per_kwh_day
+        if self._cost_per_kw_day:  # the cost per kWh includes the usual power
+            cost_per_kwh_day -= self._cost_per_kw_day * battery.c_rate
+        battery_cost[self._capacity] = cost_per_kwh_day * self._days
+        battery_cost[self._power] = self._cost_per_kw_day * self._days
+        for move in _DISCHARGING:
+            battery_cost[self._moves[move]] = (
+                -battery.wear_cost_per_kwh * self._stored_per_kwh[move]
+            )
+
+        cost = battery_cost.copy()
+        for move, variables in enumerate(self._moves):
+            cost[variables] += _METER_SIGN[move] * prices[_PRICE_OF_MOVE[move]] + _EFFORT
+        for variables, price_per_kw in zip(self._billed_kw, prices_per_kw, strict=True):
+            cost[variables] = np.maximum(price_per_kw, 0)
+        inequalities, equalities = self._matrix(self._inequalities), self._matrix([self._balance])
+        solution = linprog(cost, *inequalities, *equalities, bounds).x
+        if solution is None:
             return None
-        paid = own @ found.x + battery.wear_cost_per_kwh * self._taken_kwh
-        moved = found.x[self._moves]
-        taken, given = moved[::2].sum(axis=0), moved[1::2].sum(axis=0)
-        self.flow_kwh: Floats = taken - given
-        self.both_ways: Bools = np.minimum(taken, given) > 1e-6
-        return Dispatch(signs @ moved, found.x[capacity][0], paid)
 
-    def _billed_kw(self, peak: Peak) -> Ints:
-        own = self._peak_kw(peak.billed.peaks)
-        billed, eye = (
-            self._new(np.full(len(own), np.inf), peak.least_kw),
-            sparse.eye_array(len(own)),
+        move_kwh = solution[self._moves]
+        charge_kwh, discharge_kwh = (
+            move_kwh[_CHARGING].sum(axis=0),
+            move_kwh[_DISCHARGING].sum(axis=0),
         )
-        self._at_most([(eye, own), (-eye, billed)])
+        dispatch = Dispatch(
+            battery_kwh=_METER_SIGN @ move_kwh,
+            capacity_kwh=solution[self._capacity][0],
+            cost=battery_cost @ solution + battery.wear_cost_per_kwh * self._running_from_store_kwh,
+        )
+        runs_both_ways = np.minimum(charge_kwh, discharge_kwh) > 1e-6
+        return ProgramResult(dispatch, charge_kwh - discharge_kwh, runs_both_ways)
+
+    def _add_moves(self, room: ConnectionRoom) -> list[Variables]:
+        battery, load_kwh, surplus_kwh = self._battery, self._load_kwh, self._surplus_kwh
+        limit_kw = np.inf if battery.export_limit_kw is None else battery.export_limit_kw
+        export_room_kwh = np.maximum(min(limit_kw * self._hours, room.export_kwh) - surplus_kwh, 0)
+        # A charge takes curtailed solar first, so where exports cost money it saves none of them.
+        is_soaked = ~(room.export_costs & (room.spill_kwh > 0))
+        most_kwh: dict[int, Numeric] = {
+            BUY: np.maximum(room.import_kwh - load_kwh, 0) if battery.grid_charging else 0,
+            USE: load_kwh,
+            SOAK: surplus_kwh * is_soaked,
+            SELL: export_room_kwh if battery.exports else 0,
+            SPILL: room.spill_kwh,
+        }
+        return [
+            self._add_variables(
+                np.where(self._may_charge if move in _CHARGING else self._may_discharge, kwh, 0)
+            )
+            for move, kwh in most_kwh.items()
+        ]
+
+    def _add_size_limits(self, sizes_power: bool) -> None:
+        battery, hours, steps = self._battery, self._hours, len(self._stored)
+        ones, identity = np.ones((steps, 1)), sparse.eye_array(steps)
+        self._add_at_most([(identity, self._stored), (-ones, self._capacity)])
+        if battery.reserve:
+            self._add_at_most([(-identity, self._stored), (battery.reserve * ones, self._capacity)])
+        all_moves = [(identity, variables) for variables in self._moves]
+        self._add_at_most([*all_moves, (-hours * ones, self._power)])
+        c_rate = (sizes_power and battery.max_c_rate) or battery.c_rate
+        c_rate = min(c_rate, 1 / (battery.round_trip**0.5 * hours))  # which fills it in one step
+        self._add_at_most(
+            [(np.ones((1, 1)), self._power), (np.full((1, 1), -c_rate), self._capacity)]
+        )
+
+    def _set_energy_balance(self, room: ConnectionRoom, has_direction: bool) -> None:
+        """The stored energy is that of the step before, plus the moves, less the running loss."""
+        efficiency, steps = self._battery.round_trip**0.5, len(self._stored)
+        running_kwh = self._battery.running_w / 1e3 * self._hours
+        if has_direction:  # the steps that run are known, and each loses the whole running loss
+            shared_loss_kwh = 0.0
+            drain = efficiency * self._may_charge + self._may_discharge / efficiency
+            fixed_loss_kwh = running_kwh * drain
+            self._running_from_store_kwh = running_kwh * self._may_discharge.sum() / efficiency
+        else:  # each move bears the loss in proportion to the size that it usually has
+            shared_loss_kwh, fixed_loss_kwh = running_kwh, np.zeros(steps)
+            self._running_from_store_kwh = 0.0
+        mean_kwh = (self._load_kwh + self._surplus_kwh).mean()
+        usual_trade_kwh = np.full(steps, np.maximum(2 * mean_kwh, 4 * running_kwh) + 1e-9)
+        usual_kwh = [usual_trade_kwh, self._load_kwh, self._surplus_kwh + room.spill_kwh]
+        trading_loss, using_loss, soaking_loss = shared_loss_kwh / np.maximum(usual_kwh, 1e-4)
+        self._stored_per_kwh = {
+            BUY: efficiency * (1 - trading_loss),
+            USE: -(1 + using_loss) / efficiency,
+            SOAK: efficiency * (1 - soaking_loss),
+            SELL: -(1 + trading_loss) / efficiency,
+            SPILL: efficiency * (1 - soaking_loss),
+        }
+        identity = sparse.eye_array(steps)
+        step_before = sparse.csr_array(identity)[np.roll(np.arange(steps), 1)]
+        terms = [(step_before - identity, self._stored)]
+        for move, stored_per_kwh in self._stored_per_kwh.items():
+            terms.append((sparse.diags_array(stored_per_kwh), self._moves[move]))
+        self._balance = _Constraints(terms, fixed_loss_kwh)
+
+    def _add_billed_kw(self, peak: PeakTerm) -> Variables:
+        """By span: at least the span's own peak, and what any ratchet bills."""
+        peak_kw = self._add_peak_kw(peak.billed.peaks)
+        spans, identity = len(peak_kw), sparse.eye_array(len(peak_kw))
+        billed_kw = self._add_variables(np.full(spans, np.inf), peak.least_kw)
+        self._add_at_most([(identity, peak_kw), (-identity, billed_kw)])
         if ratchet := peak.billed.ratchet:
-            (month, earlier), pick = np.nonzero(ratchet.shares), np.eye(len(own))
-            shares = ratchet.shares[month, earlier, None] * pick[earlier]
-            self._at_most([(shares, self._peak_kw(ratchet.peaks)), (-pick[month], billed)])
-        return billed
+            (month, earlier), picking = np.nonzero(ratchet.shares), np.eye(spans)
+            shares = ratchet.shares[month, earlier, None] * picking[earlier]
+            earlier_kw = self._add_peak_kw(ratchet.peaks)
+            self._add_at_most([(shares, earlier_kw), (-picking[month], billed_kw)])
+        return billed_kw
 
-    def _peak_kw(self, peaks: Peaks) -> Ints:
-        """The mean of the highest days is a level, and the mean of what lies above that."""
-        (drawn, load_kwh), days = self._drawn, len(peaks.by_day.rows)
-        summed = _sums(peaks.blocks, len(load_kwh)) if peaks.blocks else drawn[0][0]
-        day, place = np.nonzero(peaks.by_day.used)
-        kw = (
-            sparse.csr_array(summed)[peaks.by_day.rows[day, place]]
-            * peaks.by_day.used[day, place, None]
+    def _add_peak_kw(self, peaks: Peaks) -> Variables:
+        """By span: the mean of its n highest daily peaks.
+
+        That mean is the least, over all levels, of the level plus 1/n of all that lies above it.
+        """
+        steps, days, averaged = len(self._stored), len(peaks.by_day.rows), len(peaks.highest)
+        identity = sparse.eye_array(steps)
+        by_interval = _summing_matrix(peaks.intervals, steps) if peaks.intervals else identity
+        day, place = np.nonzero(peaks.by_day.weight)
+        counted = sparse.csr_array(by_interval)[peaks.by_day.rows[day, place]]
+        kw_per_kwh = counted * peaks.by_day.weight[day, place, None]
+
+        days_of_span = _summing_matrix(peaks.spans, days)
+        spans = days_of_span.shape[0]
+        level_kw = self._add_variables(np.full(spans, np.inf))
+        mean_kw = self._add_variables(np.full(spans, np.inf))
+        above_kw = self._add_variables(np.full(days, np.inf if averaged > 1 else 0))
+        its_day = sparse.eye_array(days, format="csr")[day]
+        self._add_at_most(
+            [
+                (kw_per_kwh, self._moves[BUY]),
+                (-kw_per_kwh, self._moves[USE]),
+                (-its_day, above_kw),
+                (-its_day @ days_of_span.T, level_kw),
+            ],
+            -(kw_per_kwh @ self._load_kwh),
         )
-        within = _sums(peaks.spans, days)
-        level, mean = (self._new(np.full(within.shape[0], np.inf)) for _ in range(2))
-        above = self._new(np.full(days, np.inf if len(peaks.highest) > 1 else 0))
-        pick, eye = sparse.eye_array(days, format="csr")[day], sparse.eye_array(len(level))
-        parts = [(kw @ sign, move) for sign, move in drawn]
-        self._at_most([*parts, (-pick, above), (-pick @ within.T, level)], -(kw @ load_kwh))
-        self._at_most([(eye, level), (within / len(peaks.highest), above), (-eye, mean)])
-        return mean
+        each_span = sparse.eye_array(spans)
+        self._add_at_most(
+            [(each_span, level_kw), (days_of_span / averaged, above_kw), (-each_span, mean_kw)]
+        )
+        return mean_kw
 
-    def _new(self, most: Any, least: float = 0) -> Ints:
-        first = sum(map(len, self._bounds))
-        self._bounds.append(np.transpose([np.full(len(most), least), most]))
-        return first + np.arange(len(most))
+    def _add_variables(self, upper_bounds: Numeric, lower_bound: float = 0) -> Variables:
+        first, count = sum(map(len, self._bounds)), len(upper_bounds)
+        self._bounds.append(np.transpose([np.full(count, lower_bound), upper_bounds]))
+        return first + np.arange(count)
 
-    def _at_most(self, terms: list[tuple[Any, Ints]], most: Any = 0) -> None:
-        self._rows.append((terms, most + np.zeros(terms[0][0].shape[0])))
+    def _add_at_most(self, terms: Terms, limit: Floats | float = 0) -> None:
+        first_matrix, _ = terms[0]
+        self._inequalities.append(_Constraints(terms, limit + np.zeros(first_matrix.shape[0])))
 
-    def _matrix(self, rows: list[Any]) -> tuple[Any, Floats]:
-        place = sparse.eye_array(sum(map(len, self._bounds)), format="csr")
-        blocks = [sum(sparse.csr_array(by) @ place[own] for by, own in terms) for terms, _ in rows]
-        return sparse.vstack(blocks), np.concatenate([most for _, most in rows])
+    def _matrix(self, constraints: list[_Constraints]) -> tuple[sparse.sparray, Floats]:
+        """The constraints as one matrix over all variables, and their right sides."""
+        picking = sparse.eye_array(sum(map(len, self._bounds)), format="csr")
+        blocks = [
+            sum(sparse.csr_array(matrix) @ picking[variables] for matrix, variables in terms)
+            for terms, _ in constraints
+        ]
+        return sparse.vstack(blocks), np.concatenate([block.right_side for block in constraints])
 
 
-def _sums(groups: Groups, rows: int) -> Any:
-    group, place = np.nonzero(groups.used)
-    at = group, groups.rows[group, place]
-    return sparse.csr_array((groups.used[group, place], at), (len(groups.rows), rows))
+def _summing_matrix(groups: Groups, rows: int) -> sparse.sparray:
+    group, place = np.nonzero(groups.weight)
+    cells = group, groups.rows[group, place]
+    return sparse.csr_array((groups.weight[group, place], cells), (len(groups.rows), rows))

@@ -1,29 +1,41 @@
-"""Foresight where the recursion does not hold: tied steps, idle losses, exports above imports.
+"""Perfect foresight where the recursion does not hold.
 
-Linear programs are solved at the bill's slopes, which are then taken anew at each answer. The best
-mix of the answers, by the true bill, is a schedule that can be run, so it never overstates.
+That is on a non-separable bill, with idle losses, or where exports earn more than imports cost.
+A linear program is solved at the bill's marginal prices, which are then taken anew at its answer,
+for a few rounds. The best mix of the answers, by the true bill, is a schedule that a battery could
+run. So the result never overstates what foresight earns.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from toustorage.arrays import Bools, Floats
-from toustorage.control.policy import Params
+from toustorage.control.observation import Params
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above, capped
 from toustorage.kernels import batch
 from toustorage.kernels.marginal_value import sells
-from toustorage.simulation.bill import slopes
+from toustorage.simulation.bill import gradient
 from toustorage.simulation.bill.demand import DemandCharge
 from toustorage.simulation.bill.energy import Energy
 from toustorage.simulation.bill.usage import Bills, Coupling, Usage
 from toustorage.simulation.rates import Pricing
-from toustorage.sizing.foresight.program import Dispatch, LinearProgram, Peak, Room
+from toustorage.sizing.foresight.program import ConnectionRoom, Dispatch, LinearProgram, PeakTerm
 
-_ROUNDS = 6
-_MIXES = np.linspace(0, 1, 21)
-_WORTH_A_ROUND = 0.002  # of the saving
+_MOST_ROUNDS = 6  # each takes seconds
+_MIXING_SHARES = np.linspace(0, 1, 21)
+_WORTH_A_ROUND = 0.002  # the share by which two rounds must raise the saving for more to follow
+_NUDGE = 0.01  # of a peak, over which the slope of tiers per kW is measured
+
+
+class BestBattery(NamedTuple):
+    """One customer's answer, over the observed time."""
+
+    capacity_kwh: float
+    net_saving: float
 
 
 def optimum(
@@ -33,98 +45,135 @@ def optimum(
     connection: Params,
     sizes_kwh: Floats,
     most_kwh: float,
-) -> tuple[float, float]:
-    """A customer's capacity, which is one of `sizes_kwh` if there are any, and its net saving."""
-    within = _Customer(pricing, battery, net_kwh, connection).best
+) -> BestBattery:
+    """One customer's best battery: one of the rising `sizes_kwh`, or any size if there are none."""
+    best_between = _CustomerProblem(pricing, battery, net_kwh, connection).best_between
     if len(sizes_kwh) == 1:
-        return within(sizes_kwh[0], sizes_kwh[0])
-    found = within(0, most_kwh)
+        return best_between(sizes_kwh[0], sizes_kwh[0])
+    of_any_size = best_between(0, most_kwh)
     if not len(sizes_kwh):
-        return found
-    place = np.searchsorted(sizes_kwh, found[0])
-    nearest = sizes_kwh[max(place - 1, 0) : place + 1]
-    return max((within(kwh, kwh) for kwh in nearest), key=lambda one: one[1])
+        return of_any_size
+    next_larger = np.searchsorted(sizes_kwh, of_any_size.capacity_kwh)
+    neighbours_kwh = sizes_kwh[max(next_larger - 1, 0) : next_larger + 1]
+    return max((best_between(kwh, kwh) for kwh in neighbours_kwh), key=lambda best: best.net_saving)
 
 
-class _Customer:
+class _CustomerProblem:
     def __init__(
         self, pricing: Pricing, battery: Battery, net_kwh: Floats, connection: Params
     ) -> None:
         self.pricing, self.battery, self.hours = pricing, battery, pricing.minutes / 60
-        into, out = (connection.get(key, np.inf) * self.hours for key in (IMPORT_KW, EXPORT_KW))
-        [(span, _)] = pricing.spans(net_kwh[:, None]).blocks(1)
-        self.billing, self.padded_billing = pricing.billing(span), pricing.billing(span, True)
-        self.before = pricing.bills(capped(net_kwh, out)[:, None])[0].total.sum()
-        net_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
-        self.net_kwh = capped(net_kwh, out)
-        room = Room(into, out, above(-net_kwh, out), pricing.line.export_price < 0)
-        terms = self.billing.terms
-        [self.energy] = [term for term in terms if isinstance(term, Energy)]
-        self.charges = [one for one in terms if isinstance(one, DemandCharge)]
-        self.blocks = self.energy.tiers.per_kw if self.energy.tiers else None
-        peaks = [Peak(one.billed, one.fee.min_kw) for one in self.charges]
-        peaks += [Peak(self.blocks, 0)] if self.blocks else []
-        self.program = partial(LinearProgram, self.net_kwh, self.hours, battery, room, peaks)
+        max_import_kwh = connection.get(IMPORT_KW, np.inf) * self.hours
+        max_export_kwh = connection.get(EXPORT_KW, np.inf) * self.hours
+        [(year, _)] = pricing.billing_years(net_kwh[:, None]).blocks(1)
+        self.billing, self.padded_billing = (
+            pricing.billing(year),
+            pricing.billing(year, padded=True),
+        )
+        bills_before, _ = pricing.bills(capped(net_kwh, max_export_kwh)[:, None])
+        self.bill_before = bills_before.total.sum()
 
-    def best(self, least_kwh: float, most_kwh: float) -> tuple[float, float]:
-        line, program, is_shared = self.pricing.line, self.program(), True
-        day = self.pricing.calendar.clock.steps_a_day
-        selling = sells(line.price, line.export_price, np.arange(len(line.price)), day)
-        at = self.slopes(self.net_kwh, (selling & self.battery.exports) | (self.net_kwh < 0))
+        with_standby_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
+        self.net_kwh = capped(with_standby_kwh, max_export_kwh)
+        room = ConnectionRoom(
+            import_kwh=max_import_kwh,
+            export_kwh=max_export_kwh,
+            spill_kwh=above(-with_standby_kwh, max_export_kwh),
+            export_costs=pricing.timeline.export_price < 0,
+        )
+        [self.energy] = [term for term in self.billing.terms if isinstance(term, Energy)]
+        self.charges = [term for term in self.billing.terms if isinstance(term, DemandCharge)]
+        peaks = [PeakTerm(charge.billed, charge.fee.min_kw) for charge in self.charges]
+        if self.energy.tiers and self.energy.tiers.per_kw:
+            peaks.append(PeakTerm(self.energy.tiers.per_kw, 0))
+        self.new_program: Callable[..., LinearProgram] = partial(
+            LinearProgram, self.net_kwh, self.hours, battery, room, peaks
+        )
+
+    def best_between(self, least_kwh: float, most_kwh: float) -> BestBattery:
+        """The best battery with a capacity in this range."""
+        timeline, battery = self.pricing.timeline, self.battery
+        steps, steps_a_day = len(timeline.price), self.pricing.calendar.clock.steps_a_day
+        is_selling = sells(timeline.price, timeline.export_price, np.arange(steps), steps_a_day)
+        prices = self._marginal_prices(
+            self.net_kwh, (is_selling & battery.exports) | (self.net_kwh < 0)
+        )
         days = np.isfinite(self.net_kwh).sum() * self.hours / 24
-        idle = Dispatch(0 * line.price, least_kwh, self.battery.cost_per_kwh_day * days * least_kwh)
-        tried, best, gained = [idle], idle, []
-        for turn in range(1, _ROUNDS + 1):
-            found = program.solve(at[0], at[1:], (least_kwh, most_kwh))
-            if found and is_shared and (self.battery.running_w or program.both_ways.any()):
-                runs = np.abs(program.flow_kwh) > self.battery.running_w / 1e3 * self.hours
-                program, is_shared = self.program(np.sign(program.flow_kwh) * runs), False
-                if found := program.solve(at[0], at[1:], (least_kwh, most_kwh)):
-                    tried, best = ([], found) if self.battery.running_w else (tried, best)
-            if not found:
+        idle = Dispatch(np.zeros(steps), least_kwh, battery.cost_per_kwh_day * days * least_kwh)
+
+        program, has_directions = self.new_program(), False
+        answers, best, savings_by_round = [idle], idle, []
+        for round_number in range(1, _MOST_ROUNDS + 1):
+            result = program.solve(prices[0], prices[1:], least_kwh, most_kwh)
+            if result and not has_directions and (battery.running_w or result.runs_both_ways.any()):
+                # A real converter runs one way in a step, so each step keeps its main direction.
+                is_running = np.abs(result.converter_kwh) > battery.running_w / 1e3 * self.hours
+                program = self.new_program(np.sign(result.converter_kwh) * is_running)
+                has_directions = True
+                result = program.solve(prices[0], prices[1:], least_kwh, most_kwh)
+                if result and battery.running_w:  # a mix with idling would not bear that loss
+                    answers, best = [], result.dispatch
+            if not result:
                 break
-            tried.insert(0, found)
-            for other in tried * 2:
-                best = self.mixed(best, other)
-            gained.append(self.net([best])[0])
-            meter_kwh = self.net_kwh + found.battery_kwh
-            later = self.slopes(meter_kwh, meter_kwh < -1e-9)
-            same = all(np.allclose(*pair, 1e-3, 1e-5) for pair in zip(at, later, strict=True))
-            if same or (turn > 2 and 0 < gained[-1] < gained[-3] * (1 + _WORTH_A_ROUND)):
+            answers.insert(0, result.dispatch)
+            for answer in answers * 2:
+                best = self._best_mix(best, answer)
+            savings_by_round.append(self._net_savings([best])[0])
+
+            meter_kwh = self.net_kwh + result.dispatch.battery_kwh
+            pairs = list(
+                zip(prices, self._marginal_prices(meter_kwh, meter_kwh < -1e-9), strict=True)
+            )
+            has_settled = all(np.allclose(old, new, rtol=1e-3, atol=1e-5) for old, new in pairs)
+            has_stalled = round_number > 2 and (
+                0 < savings_by_round[-1] < savings_by_round[-3] * (1 + _WORTH_A_ROUND)
+            )
+            if has_settled or has_stalled:
                 break
-            at = [old + (new - old) / (turn + 1) for old, new in zip(at, later, strict=True)]
-        net = self.net([best, idle])
-        return (best, idle)[net.argmax()].capacity_kwh, net.max()
+            # The running mean of the prices keeps the answers from swinging between two extremes.
+            prices = [old + (new - old) / (round_number + 1) for old, new in pairs]
+        net_savings = self._net_savings([best, idle])
+        return BestBattery((best, idle)[net_savings.argmax()].capacity_kwh, net_savings.max())
 
-    def net(self, schedules: list[Dispatch]) -> Floats:
-        battery_kwh, _, cost = (np.transpose(one) for one in zip(*schedules, strict=True))
-        after = self.pricing.bills(self.net_kwh[:, None] + battery_kwh)[0].total.sum(axis=0)
-        return np.asarray(self.before - after - cost)
+    def _net_savings(self, dispatches: list[Dispatch]) -> Floats:
+        """By the true bill."""
+        battery_kwh = np.transpose([dispatch.battery_kwh for dispatch in dispatches])
+        bills, _ = self.pricing.bills(self.net_kwh[:, None] + battery_kwh)
+        costs = np.array([dispatch.cost for dispatch in dispatches])
+        return np.asarray(self.bill_before - bills.total.sum(axis=0) - costs)
 
-    def mixed(self, one: Dispatch, other: Dispatch) -> Dispatch:
-        pairs = list(zip(one, other, strict=True))
-        mixes = [Dispatch._make(a + share * (b - a) for a, b in pairs) for share in _MIXES]
-        return mixes[self.net(mixes).argmax()]
+    def _best_mix(self, first: Dispatch, second: Dispatch) -> Dispatch:
+        ends = list(zip(first, second, strict=True))
+        mixes = [
+            Dispatch._make(start + share * (end - start) for start, end in ends)
+            for share in _MIXING_SHARES
+        ]
+        return mixes[self._net_savings(mixes).argmax()]
 
-    def slopes(self, meter_kwh: Floats, exporting: Bools) -> list[Floats]:
-        """The two prices by step, and then each peak's by span."""
+    def _marginal_prices(self, meter_kwh: Floats, is_exporting: Bools) -> list[Floats]:
+        """At these readings: the (2, steps) prices of energy, and then each peak's by span."""
         rates, padded = self.pricing.rates, self.pricing.padded
-        prices = np.array(rates[:2])
+        prices = np.array([rates.price, rates.export_price])
         if self.pricing.coupling() == Coupling.PRICES:
-            own_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
-            shifts = batch.compiled(slopes.shifts, lanes=1)(
-                self.padded_billing, own_kwh, *padded[:2]
+            padded_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
+            shifts = batch.compiled(gradient.shifts, lanes=1)(
+                self.padded_billing, padded_kwh, padded.price, padded.export_price
             )
             prices += np.asarray(shifts)[: len(meter_kwh), :, 0].T.round(6)
-        # Where exports earn more than imports cost, a step keeps to one of the two.
-        prices = np.where(prices[1] > prices[0], np.where(exporting, prices[1], prices[0]), prices)
-        usage = Usage(self.billing.months, meter_kwh[:, None], *rates[:2])
-        found = [prices, *(one.per_kw(usage)[:, 0] for one in self.charges)]
-        if self.blocks and self.energy.tiers:
-            wider = self.energy.tiers._replace(unit=1.01 * self.energy.tiers.unit)
-            costs = [
-                term.added(usage, Bills(*[0 * usage.hours] * 4)).energy
-                for term in (self.energy, self.energy._replace(tiers=wider))
-            ]
-            found.append(((costs[1] - costs[0]) / (0.01 * self.blocks.kw(usage) + 1e-9))[:, 0])
-        return found
+        # Where exports earn more than imports cost, a step keeps to one of the two prices.
+        price, export_price = prices
+        prices = np.where(export_price > price, np.where(is_exporting, export_price, price), prices)
+
+        usage = Usage(self.billing.months, meter_kwh[:, None], rates.price, rates.export_price)
+        all_prices = [prices, *(charge.per_kw(usage)[:, 0] for charge in self.charges)]
+        if (tiers := self.energy.tiers) and tiers.per_kw:  # a higher peak widens the tiers
+            wider = self.energy._replace(
+                tiers=tiers._replace(unit_kwh=(1 + _NUDGE) * tiers.unit_kwh)
+            )
+            cost, nudged_cost = (
+                term.added(usage, Bills.zero(usage)).energy for term in (self.energy, wider)
+            )
+            all_prices.append(
+                ((nudged_cost - cost) / (_NUDGE * tiers.per_kw.kw(usage) + 1e-9))[:, 0]
+            )
+        return all_prices

@@ -67,6 +67,7 @@ class Candidates(NamedTuple):
     def annual_net(self) -> Floats:
         return self.annual_gain - self.annual_cost
 
+    # The three keys pack their parts into the bits of one number, so that rows sort by them.
     @property
     def case(self) -> Ints:
         return (self.scenario << 24) + self.customer
@@ -107,6 +108,7 @@ class Candidates(NamedTuple):
 
 
 def joined(parts: Sequence[Candidates]) -> Candidates:
+    """The rows of all the parts, in their order."""
     table: Candidates = jax.tree.map(lambda *columns: np.concatenate(columns, axis=-1), *parts)
     return table
 

@@ -1,4 +1,7 @@
-"""Net saving against size, and where to look next for its top: eq. 5 on measured revenue."""
+"""The curve of net saving against size, and where to look next for its top.
+
+At the top, one more kWh earns just its cost. That is the paper's eq. 5, here on measured revenue.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,9 +14,9 @@ from toustorage.arrays import Floats
 FIRST_GRID = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
 # Around the expected top, as shares of the distance between the best point's neighbours.
 _AROUND = np.array([-0.12, 0.06, -0.3, -0.04, 0.22])[:, None]
-_FARTHEST = 6  # times the best size, where no larger one has been tried
-_SAME_SIZE = 1e-4
-_ROUNDING = 2e-6  # of a net saving
+_FARTHEST = 6  # times the best size: how far to look where no larger one has been tried
+_SAME_SIZE = 1e-4  # sizes that differ by a smaller share give no usable slope
+_ROUNDING = 2e-6  # of a net saving, from the float32 of a replay
 
 
 class Points(NamedTuple):
@@ -40,11 +43,10 @@ class Points(NamedTuple):
         return Points(np.vstack([self.size, more.size]), np.vstack([self.net, more.net]))
 
     def _nearest(self, distance: Floats) -> "Points":
-        at = distance.argmin(axis=0), np.arange(distance.shape[1])
-        exists = np.isfinite(distance[at])
-        return Points(
-            np.where(exists, self.size[at], np.nan), np.where(exists, self.net[at], np.nan)
-        )
+        nearest = distance.argmin(axis=0), np.arange(distance.shape[1])
+        exists = np.isfinite(distance[nearest])
+        size, net = self.size[nearest], self.net[nearest]
+        return Points(np.where(exists, size, np.nan), np.where(exists, net, np.nan))
 
 
 def closer(curve: Points, best: Points) -> Floats:
@@ -94,6 +96,7 @@ def climbed(
 
 
 def rounded(sizes: Floats, digits: int) -> Floats:
+    """The sizes to so many significant digits."""
     scale = 10 ** (digits - 1 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))))
     return np.asarray(np.round(sizes * scale) / scale)
 

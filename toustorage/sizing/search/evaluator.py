@@ -1,4 +1,7 @@
-"""Scoring any rows of candidates: what each earns over its life, and what it costs."""
+"""Scoring any rows of candidates: what each earns over its life, and what it costs.
+
+Rows are replayed through `simulation/runs.py`, or by a variant's shortcut where that applies.
+"""
 
 import numpy as np
 
@@ -65,17 +68,16 @@ def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
     for scenario in np.unique(rows.scenario):
         is_left = (rows.scenario == scenario) & (rows.capacity_kwh > 0)
         for number, variant in enumerate(space.variants):
-            if variant.shortcut and len(
-                of_variant := np.flatnonzero(is_left & (rows.variant == number))
-            ):
+            of_variant = np.flatnonzero(is_left & (rows.variant == number))
+            if variant.shortcut and len(of_variant):
                 done, figures[:, done] = _by_shortcut(rows, of_variant, variant, space)
                 is_left[done] = False
         if len(left := np.flatnonzero(is_left)):
             replays.append((left, _run(rows.take(left), space)))
     results = runs.totals([run for _, run in replays])
-    for (positions, _), by_spell in zip(replays, results, strict=True):
-        figures[:, positions] = by_spell.in_all()
-        monthly_gain[:, positions] = by_spell.gain(space.battery)[: space.months]
+    for (positions, _), by_subperiod in zip(replays, results, strict=True):
+        figures[:, positions] = by_subperiod.in_all()
+        monthly_gain[:, positions] = by_subperiod.gain(space.battery)[: space.months]
     return Earned._make(figures), monthly_gain
 
 
@@ -91,7 +93,7 @@ def _run(rows: Candidates, space: Space) -> BatteryRun:
 def _by_shortcut(
     rows: Candidates, positions: Ints, variant: Policy, space: Space
 ) -> tuple[Ints, Earned]:
-    """Those of some rows of one scenario that the variant's short cut serves, and their figures."""
+    """Those of some rows of one scenario that the variant's shortcut serves, and their figures."""
     battery, scenario = space.battery, rows.scenario[positions[0]]
     fleet, calendar = space.scenarios[scenario].fleet, space.scenarios[0].fleet.pricing.calendar
     history = fleet.history
@@ -105,14 +107,14 @@ def _by_shortcut(
     capacity_kwh, c_rate = np.zeros((2, call.max() + 1, _SHORTCUT_SIZES, fleet.customers))
     capacity_kwh[call, place, customer] = rows.capacity_kwh[positions]
     c_rate[call, place, customer] = rows.c_rate[positions]
-    carry = fleet.wraparound()
-    again = overlapped(history.starts, len(fleet.kept), carry.first, carry.stop)
+    wraparound = fleet.wraparound()
+    runs_twice = overlapped(history.starts, len(fleet.kept), wraparound.first, wraparound.stop)
     for number in range(len(capacity_kwh)):
         params = {**space.params[scenario], C_RATE: c_rate[number]}
         sites = Hardware.of(battery).sites(capacity_kwh[number], params, calendar.clock, None)
-        if (figures := variant.shortcut(history, sites, again, carry.stop)) is None:
+        if (figures := variant.shortcut(history, sites, runs_twice, wraparound.stop)) is None:
             return positions[:0], Earned.nothing(0)
         in_call = call == number
-        saving, cycled_kwh = figures[:, place[in_call], customer[in_call]]
+        saving, cycled_kwh = np.array(figures)[:, place[in_call], customer[in_call]]
         earned.saving[in_call], earned.cycled_kwh[in_call] = saving, cycled_kwh
     return positions, earned

@@ -1,4 +1,8 @@
-"""How far a sizing can be trusted: seasons that the readings miss, and time held out."""
+"""How far a sizing can be trusted: seasons that the readings miss, and hold-out.
+
+For hold-out, the weeks or months are split into even and odd ones. Each half is a scenario of the
+search, and the battery that it chooses is then replayed on the other half.
+"""
 
 from collections.abc import Mapping
 
@@ -18,15 +22,15 @@ from toustorage.sizing.search.space import Scenario
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.periods import seasons
 
-_RESAMPLES = 1000
-_FEWEST = 2  # weeks or months in each half
+_RESAMPLES = 1000  # of the bootstrap, which then has 50 draws beyond each end of its interval
+_FEWEST = 2  # weeks or months in each half; with one there is no spread to measure
 
 
 def missed_seasons(history: History) -> Texts:
     """The months of each season of which a customer has less than a day of readings."""
     tariff, missed = history.tariff, np.full(history.customers, "", object)
     season_by_month = seasons(tariff)
-    season_of = season_by_month[history.line.month[history.starts]]
+    season_of = season_by_month[history.timeline.month[history.starts]]
     for season in pd.unique(season_by_month) if season_by_month.any() else ():
         months = ", ".join(MONTHS[month][:3] for month in np.flatnonzero(season_by_month == season))
         unseen = history.sums.hours[season_of == season].sum(axis=0) < 24
@@ -35,12 +39,12 @@ def missed_seasons(history: History) -> Texts:
 
 
 def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
-    """The readings without the even spells (0), and without the odd ones (1), if there are both.
+    """The readings without the even subperiods (0), and without the odd ones (1), if there are both.
 
-    Spells are weeks, or whole months where a month's steps bear on each other.
+    Subperiods are weeks, or whole months where a month's steps bear on each other.
     """
-    spells, everyone = fleet.pricing.spells, np.ones(fleet.customers, bool)
-    parity = spells.number[spells.of_step] % 2
+    subperiods, everyone = fleet.pricing.subperiods, np.ones(fleet.customers, bool)
+    parity = subperiods.number[subperiods.of_step] % 2
     if not np.ptp(parity):
         return {}
     return {held: Scenario(fleet.only_at(parity != held), everyone) for held in (0, 1)}
@@ -49,16 +53,16 @@ def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
 def columns(
     fleet: DeviceFleet, battery: Battery, choices: Mapping[int, Choice]
 ) -> dict[str, Floats]:
-    """The annual net saving on spells that the sizing has not seen, with a 90% interval.
+    """The annual net saving on subperiods that the sizing has not seen, with a 90% interval.
 
-    `choices` are those of the folds. Each is replayed on the spells that its fold lacks.
+    `choices` are those of the folds. Each is replayed on the subperiods that its fold lacks.
     """
-    spells = fleet.pricing.spells
-    parity = spells.number % 2
-    if spells.are_months:
-        hours = fleet.before[1]
+    subperiods = fleet.pricing.subperiods
+    parity = subperiods.number % 2
+    if subperiods.are_months:
+        hours = fleet.before.hours
     else:
-        firsts = np.searchsorted(spells.of_step, np.arange(len(parity)))
+        firsts = np.searchsorted(subperiods.of_step, np.arange(len(parity)))
         hours = (
             np.add.reduceat(~np.isnan(fleet.net_kwh), firsts, dtype=int)
             * fleet.pricing.minutes
@@ -67,7 +71,7 @@ def columns(
     replays = [
         BatteryRun(
             # A month's peak depends on the days before it, so those are run too.
-            fleet if spells.are_months else fleet.only_at(parity[spells.of_step] == held),
+            fleet if subperiods.are_months else fleet.only_at(parity[subperiods.of_step] == held),
             choice.policy,
             battery,
             Batteries(choice.best.customer, choice.best.capacity_kwh),
@@ -75,14 +79,14 @@ def columns(
         for held, choice in choices.items()
     ]
     net = np.zeros(hours.shape)
-    for held, run, by_spell in zip(choices, replays, runs.totals(replays), strict=True):
+    for held, run, by_subperiod in zip(choices, replays, runs.totals(replays), strict=True):
         purchase = Purchase.of(battery, run.batteries.capacity_kwh, run.policy.params)
-        of_fold = by_spell.gain(battery) - purchase.annual_cost * hours / YEAR_HOURS
+        of_fold = by_subperiod.gain(battery) - purchase.annual_cost * hours / YEAR_HOURS
         net[parity == held] = of_fold[parity == held]
 
     # A Poisson bootstrap seeded by the calendar: the same whatever else is in the chunk.
     draws = np.transpose(
-        [np.random.default_rng(abs(number)).poisson(1, _RESAMPLES) for number in spells.number]
+        [np.random.default_rng(abs(number)).poisson(1, _RESAMPLES) for number in subperiods.number]
     )
     halves = [(hours[parity == held] > 0).sum(axis=0) for held in (0, 1)]
     enough = np.minimum(*halves) >= _FEWEST

@@ -13,6 +13,8 @@ _TRADING_HOURS = 4  # a day, as a first guess at what a battery that exports cou
 
 
 class Market(NamedTuple):
+    """A battery, and the capacities of it that each customer can have."""
+
     battery: Battery
     offers_kwh: Floats
     """(offers, customers), NaN where one cannot be had. There is no row if any size can."""

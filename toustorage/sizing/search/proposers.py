@@ -1,8 +1,9 @@
 """Proposers: pure functions from the table so far to the rows that are worth scoring next.
 
-Each takes the table, the space and a mask of the variants whose turn it is. It treats each track by
-that track's own rows, so that no customer's answer depends on another's. Rows that the table holds
-already may be proposed again, and are dropped.
+Each takes the table, the space and a mask of the variants whose turn it is. `ROUNDS` gives their
+order. A *track* is one customer, scenario, offer and variant, and its *leader* is its most promising
+row so far. A proposer treats each track by that track's own rows, so that no customer's answer
+depends on another's. Rows that the table holds already may be proposed again, and are dropped.
 """
 
 from collections.abc import Callable
@@ -25,23 +26,28 @@ from toustorage.sizing.search.space import Space, Style
 
 Proposer = Callable[[Candidates, Space, Bools], Candidates]
 
-# In days of the customer's import. A battery for peaks is often far smaller than one for trading.
+# The first capacities, in days of the customer's import. A battery for peaks is often far smaller
+# than one for trading. A sparse grid is for variants whose replays are slow.
 _PEAK_GRID = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
 _SPARSE_GRID = np.array([0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]
 _SPARSE_PEAK_GRID = np.array([0.07, 0.18, 0.42, 1])[:, None]
-_CLEARLY_LARGER = 1.2
-# Of the best capacity, to see the curve of a tuning that has just won.
+_CLEARLY_LARGER = 1.2  # a size that is closer to a known one is left to `closer_sizes`
+# As multiples of the best capacity, to see the curve of a tuning that has just won.
 _NEARBY = np.array([0.5, 0.75, 1.3, 1.9])[:, None]
 _SPARSE_NEARBY = np.array([0.7, 1.4])[:, None]
-_SPARSE_CLOSER, _PEAK_CLOSER = 3, 5  # of the eight sizes that `curves.closer` gives
-_C_RATES = np.array([0.125, 0.25, 0.5, 1, 2, 4])
+# How many of the eight sizes of `curves.closer` are tried: by slow variants, and under demand
+# charges, where more would only fit this year's peaks.
+_SPARSE_CLOSER, _PEAK_CLOSER = 3, 5
+_C_RATES = np.array(
+    [0.125, 0.25, 0.5, 1, 2, 4]
+)  # from a battery of eight hours to one of a quarter
 _OTHER_POWERS = np.array([0.75, 1.35])[:, None]  # half way to the neighbours in that grid
 _FEW_POINTS = 3  # on a curve: the origin and two sizes
-_HOPELESS = 0.5  # of its cost: where the best battery earns less, no closer size will pay
+_HOPELESS = 0.5  # where the best battery earns less than this share of its cost, no size will pay
 _MISSED_POWER = 0.25  # the share of foresight's gain that is missed grows like this power of size
-_TOO_FAR = 0.4  # of foresight's gain: for a controller that misses more, it is no guide
-_WORTH_A_REPLAY = 0.002  # of the net saving
-_LOSS = 1e-5  # in money: a smaller one is rounding
+_TOO_FAR = 0.4  # foresight is no guide for a controller that misses over this share of its gain
+_WORTH_A_REPLAY = 0.002  # a second guess must promise this share more net saving
+_LOSS = 1e-5  # in money: a smaller loss is rounding
 
 
 def first_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:

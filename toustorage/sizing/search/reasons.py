@@ -1,4 +1,4 @@
-"""Why a customer would have no battery."""
+"""The column `reason` of a table: why no battery pays for a customer."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,19 +16,16 @@ from toustorage.tariffs.tariff import billing_periods
 def reasons(
     accounts: Accounts, battery: Battery, controller: str, choice: Choice, given_kwh: Floats | None
 ) -> Texts:
+    """By customer, the first reason that applies. It is used only for those without a battery."""
     history = accounts.fleet.history
-    tariff, line, periods = history.tariff, history.line, schedule(history.tariff)
-    dear = (periods.price > periods.cheapest_price)[line.period[history.starts]]
-    dear |= tariff.series is not None
-    gainless, serves_only, import_kwh = (
-        choice.highest_annual_gain <= 0,
-        not battery.exports,
-        history.sums.import_kwh,
-    )
+    tariff, periods, import_kwh = history.tariff, schedule(history.tariff), history.sums.import_kwh
+    dear = (periods.price > periods.cheapest_price)[history.timeline.period[history.starts]]
+    dear |= tariff.series is not None  # by stretch
+    gainless, serves_only = choice.highest_annual_gain <= 0, not battery.exports
     has_dear_hours = history.sums.hours[dear].any(axis=0)
     at_minimum = accounts.before.minimum.any(axis=0) & (gainless | (choice.break_even < 1e-4))
     no_spread = gainless & ~_has_spread(accounts, battery)
-    found: dict[str, ArrayLike] = {
+    applies: dict[str, ArrayLike] = {
         "a capacity of zero was given": given_kwh == 0,
         "the fixed cost is more than any battery saves": choice.pays_before_fixed_cost
         & (choice.highest_annual_gain < annual_fixed_cost(battery)),
@@ -55,21 +52,20 @@ def reasons(
     otherwise = "the storage cost is above the break-even cost"
     if battery.products:
         otherwise = "no product saves as much as it costs"
-    return np.select(
-        [np.asarray(one, bool) for one in found.values()], list(map(np.array, found)), otherwise
-    )
+    conditions = [np.asarray(condition, bool) for condition in applies.values()]
+    return np.select(conditions, [np.array(reason) for reason in applies], otherwise)
 
 
 def _has_spread(accounts: Accounts, battery: Battery) -> Bools:
     """By customer: whether a kWh can be stored for less than it earns later in the same season."""
     history = accounts.fleet.history
-    line, season = history.line, schedule(history.tariff).season[history.line.month]
-    worth = break_even_values(
-        line.price, line.export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
+    timeline, season = history.timeline, schedule(history.tariff).season[history.timeline.month]
+    break_even = break_even_values(
+        timeline.price, timeline.export_price, battery.round_trip**0.5, battery.wear_cost_per_kwh
     )
     has_spread: Bools = history.curtailed_kwh > 0
-    for number in np.unique(season[line.priced]):
-        of_season = worth[line.priced & (season == number)]
+    for number in np.unique(season[timeline.priced]):
+        of_season = break_even[timeline.priced & (season == number)]
         earns = of_season[:, [USE, *[SELL] * battery.exports]].max() - 1e-9
         from_grid, from_solar = of_season[:, [BUY, SOAK]].min(axis=0) < earns
         is_seen = history.sums.hours[season[history.starts] == number].any(axis=0)

@@ -1,4 +1,7 @@
-"""What one stage of a search ranges over: its scenarios, the market and the controller."""
+"""What one stage of a search ranges over: its scenarios, the market and the controller.
+
+A `Space` fits the controller to each scenario, and holds what the proposers need to know of it.
+"""
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
@@ -8,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from toustorage.arrays import Bools, Floats
-from toustorage.control.policy import Params, Policy
+from toustorage.control.observation import Params
+from toustorage.control.policy import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
@@ -41,7 +45,7 @@ class Style(Enum):
 
 
 class Space:
-    """Arrays by case are (scenarios, customers)."""
+    """One stage of a search. Arrays *by case* have the shape (scenarios, customers)."""
 
     def __init__(self, scenarios: Sequence[Scenario], policy: Policy, market: Market) -> None:
         self.scenarios, self.policy, self.market = scenarios, policy, market
@@ -49,7 +53,7 @@ class Space:
         self.variants = policy.variants or (policy,)
         self.bills_peaks = bool(billed_peaks(pricing.tariff))
         self.sizes_power = self.bills_peaks and bool(self.battery.cost_per_kw_day)
-        self.months = len(pricing.spells.number) * self.bills_peaks
+        self.months = len(pricing.subperiods.number) * self.bills_peaks
         self.season_of_month = seasons(pricing.tariff)[pricing.layout.periods.month - 1]
         self.usual_tuning = _usual_tuning(policy)
         self.tuning_keys = list(self.usual_tuning)
