@@ -47,9 +47,9 @@ _CREATING_QUEUE = Lock()
 
 _XLA = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Each call has a thread of its own. Splitting single loops over cores would only add hand-overs,
-    # which take up to half of the time. The other two passes would drop our optimization barriers,
-    # or fail on a loop that holds one.
+    # Each call has a thread of its own. Splitting single loops over cores would only add
+    # hand-overs, which take up to half of the time. The other two passes would drop our
+    # optimization barriers, or fail on a loop that holds one.
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),

@@ -81,7 +81,7 @@ class Rates(_RatesFields):
 
 
 class Subperiods(NamedTuple):
-    """The parts of the year by which replays report: weeks, or months if the bill is non-separable."""
+    """The parts of the year by which replays report: weeks, or months on a non-separable bill."""
 
     are_months: bool
     number: Ints  # of each in the calendar, so that it does not depend on the first step

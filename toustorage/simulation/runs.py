@@ -1,7 +1,8 @@
 """Running any batteries through a fleet's readings. All sizings, replays and studies come here.
 
 There are two entries: `totals` for what the batteries earn, and `series` for what they do in each
-step. Both cut the batteries into tiles of one policy, and run the kernels of `tiles.py` on all cores.
+step. Both cut the batteries into tiles of one policy, and run the kernels of `tiles.py` on all
+cores.
 """
 
 from collections.abc import Callable, Sequence

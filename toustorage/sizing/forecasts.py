@@ -55,7 +55,7 @@ class StepForecast:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """A whole fleet's forecast. `Forecast()` stands for none. Groups are read when they are needed."""
+    """A whole fleet's forecast. `Forecast()` stands for none. Groups are read when needed."""
 
     synthetic: SyntheticForecast | None = None
     groups: list[Group] = field(default_factory=list)
@@ -167,7 +167,8 @@ def unused_notes(
         )
     if forecast.factor is not None and len(hidden := customers[could_use_it & hides_solar(meters)]):
         notes.append(
-            f"The readings of {first_few(hidden)} hold solar that is not apart, and has no forecast."
+            f"The readings of {first_few(hidden)} hold solar that is not apart, and has no "
+            "forecast."
         )
     return notes
 

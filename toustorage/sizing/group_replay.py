@@ -1,4 +1,4 @@
-"""Replaying one group of customers, a chunk at a time. It is the task that `replay` gives engines."""
+"""Replaying one group of customers, a chunk at a time. `replay` gives engines this task."""
 
 from collections import Counter
 from functools import partial

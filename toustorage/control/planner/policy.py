@@ -58,7 +58,8 @@ class _MarginalValue(NamedTuple):
         """The level at which the marginal value meets a price that may depend on the level.
 
         `prices_around` gives that price just below and just above a level. The answer lies between
-        the paths' own levels, and often at a corner where the price jumps, so those are tried first.
+        the paths' own levels, and often at a corner where the price jumps, so those are tried
+        first.
         """
         lowest_kwh, highest_kwh = low_kwh, high_kwh = barrier(
             (reduce(jnp.minimum, path_levels_kwh), reduce(jnp.maximum, path_levels_kwh))

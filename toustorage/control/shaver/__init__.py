@@ -10,6 +10,6 @@ step it does the following:
    thresholds rise until it has enough, since a battery that runs empty in a peak saves nothing.
    The trader may use the energy that the thresholds do not need.
 
-`stepped_fees.py` replaces the third part for fees that rise in steps, and `fitting.py` learns params
-from past readings. Loops over charges and hours are Python's, which compile to one loop.
+`stepped_fees.py` replaces the third part for fees that rise in steps, and `fitting.py` learns
+params from past readings. Loops over charges and hours are Python's, which compile to one loop.
 """

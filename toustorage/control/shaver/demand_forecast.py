@@ -48,7 +48,7 @@ class DemandForecast(NamedTuple):
         )
 
     def hourly_kw(self, now: Observation, margin_kw: Array) -> list[Array]:
-        """This step's net demand, and then the forecast for each hour ahead, with a margin."""
+        """The net demand now, and then the forecast for each hour ahead, with a margin."""
         rows = profile_row(now.ahead.weekday, now.ahead.hour)[hourly_steps(now)[1:]]
         usual_kw = barrier(self.profile.rows[rows])
         persistence = _PERSISTENCE ** np.arange(1, HOURS_AHEAD + 1, dtype=np.float32)

@@ -63,7 +63,7 @@ class ShaverState(NamedTuple):
 
 
 def with_peak_shaving(trader: Policy) -> Policy:
-    """The trader with its peaks shaved. One that does not plan also fills up when it is cheapest."""
+    """The trader with its peaks shaved. One that does not plan also fills up when cheapest."""
     inner = compiled_part(trader)
     fitted_params = "usual_kw", "fill_kwh", "ratchet_kw", "ratchet"
     return Policy(

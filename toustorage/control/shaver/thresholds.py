@@ -21,7 +21,8 @@ _WIDE_HOURS = 12
 # Under a wide charge, the battery must recharge below the threshold. So the threshold goes at most
 # this share of the way from the peak down to the mean.
 _DEEPEST_SHARE = 0.9
-# A narrow charge takes little energy, so raising its threshold frees little. It rises this much less.
+# A narrow charge takes little energy, so raising its threshold frees little. It rises this much
+# less.
 _NARROW_RISE = 0.3
 
 

@@ -60,7 +60,7 @@ class Usage:
 
     @cached_property
     def demand_kwh(self) -> Numeric:
-        """The import from which peaks are taken. `gradient.py` holds it fixed while import moves."""
+        """The import from which peaks are taken. `gradient.py` holds it while import moves."""
         return self.import_kwh
 
     @cached_property

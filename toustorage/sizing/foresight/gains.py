@@ -2,7 +2,8 @@
 
 The kernel in `simulation/foresight.py` is exact if its grid of marginal values holds every
 break-even value. A price series has thousands of those, so this module offers two approximations.
-`rough` rounds the prices to a few values, and is fast. `fine` keeps the prices and uses a large grid.
+`rough` rounds the prices to a few values, and is fast. `fine` keeps the prices and uses a large
+grid.
 """
 
 from collections.abc import Iterator
@@ -207,7 +208,7 @@ def _allowed_moves(battery: Battery) -> list[int]:
 
 
 def _break_even(timeline: Timeline, minutes: int, battery: Battery) -> Floats:
-    """(steps, 4): the break-even values, bent so that no step gains by running both ways at once."""
+    """(steps, 4): the break-even values, bent so that no step gains by running both ways."""
     steps_a_day, step = -(-DAY_MINUTES // minutes), np.arange(len(timeline.price))
     is_selling = sells(timeline.price, timeline.export_price, step, steps_a_day)
     price = np.where(is_selling & battery.exports, timeline.export_price, timeline.price)

@@ -39,7 +39,7 @@ def missed_seasons(history: History) -> Texts:
 
 
 def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
-    """The readings without the even subperiods (0), and without the odd ones (1), if there are both.
+    """The readings without the even subperiods (0), and without the odd ones (1), if both exist.
 
     Subperiods are weeks, or whole months where a month's steps bear on each other.
     """

@@ -1,9 +1,10 @@
 """Proposers: pure functions from the table so far to the rows that are worth scoring next.
 
 Each takes the table, the space and a mask of the variants whose turn it is. `ROUNDS` gives their
-order. A *track* is one customer, scenario, offer and variant, and its *leader* is its most promising
-row so far. A proposer treats each track by that track's own rows, so that no customer's answer
-depends on another's. Rows that the table holds already may be proposed again, and are dropped.
+order. A *track* is one customer, scenario, offer and variant, and its *leader* is its most
+promising row so far. A proposer treats each track by that track's own rows, so that no customer's
+answer depends on another's. Rows that the table holds already may be proposed again, and are
+dropped.
 """
 
 from collections.abc import Callable
@@ -196,7 +197,7 @@ def _starts(table: Candidates, space: Space, tried: Bools) -> Candidates:
 
 
 def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:
-    """(sizes, rows)"""
+    """The first capacities to try for each row, as (sizes, rows)."""
     case = rows.scenario, rows.customer
     daily_kwh, trading_kwh = space.daily_kwh[case], space.trading_kwh[case]
     if style == Style.GUIDED:
