@@ -1,6 +1,8 @@
 """The shipped readers, controllers, engine and solver, registered through the public hooks.
 
-Each hook imports what it needs when it is called, so that reading a file does not start JAX.
+`registry` loads this module like any other plugin. Its hooks are tried last, so that other plugins
+come first. Each hook imports what it needs only when it is called, so that reading a file does not
+start JAX.
 """
 
 from __future__ import annotations
@@ -20,15 +22,19 @@ if TYPE_CHECKING:
 
 @hookimpl(trylast=True)
 def toustorage_read_meters(path: Path, options: ReadOptions) -> Readings | pandapowerNet | None:
+    """The readings in a file, or the net that a file holds. None for a folder or an archive."""
     from toustorage.readers import folders, formats
 
-    if path.is_file() and formats.is_saved_net(path):
+    if not path.is_file():
+        return None
+    if formats.is_saved_net(path):
         return toustorage_read_network(str(path))
-    return formats.read(path, options) if path.is_file() and not folders.is_archive(path) else None
+    return None if folders.is_archive(path) else formats.read(path, options)
 
 
 @hookimpl(trylast=True)
 def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
+    """A built-in tariff, or the tariff in a TOML or URDB file. None if there is neither."""
     from toustorage.readers import tariff_files
 
     return tariff_files.read(source, energy_only)
@@ -36,6 +42,7 @@ def toustorage_read_tariff(source: str, energy_only: bool) -> Tariff | None:
 
 @hookimpl(trylast=True)
 def toustorage_read_network(source: str) -> pandapowerNet:
+    """The net that a name or a saved file stands for."""
     from toustorage.grid import networks
 
     return networks.shipped_or_saved(source)
@@ -43,6 +50,7 @@ def toustorage_read_network(source: str) -> pandapowerNet:
 
 @hookimpl(trylast=True)
 def toustorage_controllers() -> Mapping[str, Controller]:
+    """The rule-based controllers, and plain self-consumption."""
     from toustorage.control import rule_based, self_consumption
 
     return {**rule_based.shipped(), "self-consumption": self_consumption.SELF_CONSUMPTION}
@@ -50,6 +58,7 @@ def toustorage_controllers() -> Mapping[str, Controller]:
 
 @hookimpl(trylast=True)
 def toustorage_engines() -> Mapping[str, Engine]:
+    """The engine that runs a fleet's groups on this machine."""
     from toustorage.sizing import engines
 
     return {"local": engines.local}
@@ -57,6 +66,7 @@ def toustorage_engines() -> Mapping[str, Engine]:
 
 @hookimpl(trylast=True)
 def toustorage_power_flows() -> Mapping[str, PowerFlow]:
+    """The solver that calls pandapower once for each step."""
     from toustorage.grid import flows
 
     return {"pandapower": flows.step_by_step}
@@ -64,4 +74,5 @@ def toustorage_power_flows() -> Mapping[str, PowerFlow]:
 
 @hookimpl(trylast=True)
 def toustorage_three_phase_flows() -> Mapping[str, PowerFlow]:
+    """The same solver, which also handles nets with asymmetric loads or generators."""
     return toustorage_power_flows()

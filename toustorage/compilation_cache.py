@@ -1,8 +1,13 @@
-"""JAX's cache of compiled programs on disk, which spares later processes the compiling."""
+"""JAX's cache of compiled programs on disk, which spares later processes the compiling.
+
+The command line turns the cache on, and scripts may call `enable_compilation_cache`. The module
+`traces` keeps its files in the same folder.
+"""
 
 import os
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -13,7 +18,10 @@ import jax
 from toustorage import traces
 from toustorage.errors import DataWarning, InputError
 
-_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
+# JAX's warning about an entry that it cannot read.
+_DAMAGED_ENTRY = re.compile(
+    r"Error reading persistent compilation cache entry for '(?P<program>[\w.-]+)'"
+)
 
 
 def enable_compilation_cache(path: str | PathLike[str] | None = None) -> Path:
@@ -32,13 +40,21 @@ def enable_compilation_cache(path: str | PathLike[str] | None = None) -> Path:
     -------
     pathlib.Path
         The folder in use.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> folder = ts.enable_compilation_cache("compiled")
+    >>> folder.name, folder.is_dir()
+    ('compiled', True)
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    config: Any = jax.config
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(path or config.jax_compilation_cache_dir or home / "toustorage").expanduser()
-    if path or not config.jax_compilation_cache_dir:
+    config: Any = jax.config  # its settings are attributes that type checkers cannot see
+    jax_folder = config.jax_compilation_cache_dir
+    user_caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = Path(path or jax_folder or user_caches / "toustorage").expanduser()
+    if path or not jax_folder:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -49,28 +65,39 @@ def enable_compilation_cache(path: str | PathLike[str] | None = None) -> Path:
         compilation_cache.reset_cache()  # JAX reads the setting only at its first compilation
     traces.folder = folder
     config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if not isinstance(warnings.showwarning, _Mending):
-        warnings.showwarning = _Mending(warnings.showwarning)
+    if not isinstance(warnings.showwarning, _CacheRepairer):
+        warnings.showwarning = _CacheRepairer(warnings.showwarning)
     return folder
 
 
-class _Mending:
-    """Shows warnings. JAX only warns of a damaged entry, and would do so in every later run."""
+class _CacheRepairer:
+    """A wrapper of `warnings.showwarning` that deletes the entries which JAX reports as damaged.
 
-    def __init__(self, show: Any) -> None:
-        self._show, self._has_noted = show, False
+    JAX only warns of a damaged entry and leaves it in place, so every later run would warn again.
+    The user sees one note in place of JAX's warnings. All other warnings are shown unchanged.
+    """
+
+    def __init__(self, show_warning: Callable[..., None]) -> None:
+        self._show_warning = show_warning
+        self._has_noted = False
 
     def __call__(
-        self, message: Warning | str, category: type[Warning], *where: Any, **more: Any
+        self, message: Warning | str, category: type[Warning], *args: object, **kwargs: object
     ) -> None:
-        if damaged := _DAMAGED.match(str(message)):
+        if damage := _DAMAGED_ENTRY.match(str(message)):
             folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
-            # The warning names the program but not its entry. JAX writes what it compiles next.
-            for entry in folder.glob(f"{damaged[1]}-*-cache"):
-                with suppress(OSError):
-                    entry.unlink()
+            _delete_entries(folder, damage["program"])
             if self._has_noted:
                 return
-            self._has_noted, category = True, DataWarning
+            self._has_noted = True
+            category = DataWarning
             message = f"The compilation cache in {folder} was damaged. That part is compiled again."
-        self._show(message, category, *where, **more)
+        self._show_warning(message, category, *args, **kwargs)
+
+
+def _delete_entries(folder: Path, program: str) -> None:
+    # The warning does not say which of the program's entries is damaged, so all of them go. JAX
+    # writes a new entry when it next compiles the program.
+    for entry in folder.glob(f"{program}-*-cache"):
+        with suppress(OSError):
+            entry.unlink()

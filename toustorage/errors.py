@@ -1,4 +1,8 @@
-"""The one error and the one warning that users meet, and the checks that raise them."""
+"""The one error and the one warning that users meet, and the checks that raise them.
+
+Every part of the package refuses bad input with an `InputError`, whose message names what is wrong
+and how to repair it. The helpers here keep the wording of those messages alike.
+"""
 
 import difflib
 import math
@@ -6,70 +10,105 @@ import numbers
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
 CAUTION = "Caution: "
 """Opens a note that bears on how far a result can be trusted. Such notes are shown first."""
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names it and the repair."""
+    """An input cannot be used. The message names the input and says how to repair it.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> try:
+    ...     ts.Battery(0.1, round_trip=90)
+    ... except ts.InputError as error:
+    ...     print(error)
+    round_trip must be above 0 and at most 1, not 90.
+    """
 
 
 class DataWarning(UserWarning):
-    """An assumption or a flaw in the data that the user should know about."""
+    """A note on an assumption, or on a flaw in the data, that the user should know about.
+
+    Results also keep their notes in the attribute ``notes``, so the warnings can be silenced.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", ts.DataWarning)
+    ...     meters = ts.read_meters(ts.synthetic_fleet(customers=1, days=2))
+    """
 
 
 def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a `DataWarning`, which points at the line that called the caller."""
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
 
 
-def plain(value: Any) -> Any:
-    """A NumPy or JAX value as Python's numbers and lists."""
+def plain(value: object) -> object:
+    """A NumPy or JAX value as Python's numbers and lists. Any other value is returned as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
-    """`value` as a finite float from `low` (or above it) to `high`."""
+    """The value as a finite float from `low` to `high`, or an error that calls it `name`.
+
+    With `above`, the value may not equal `low`.
+    """
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    result = float(value)
-    if result < low or result > high or (above and result == low):
-        bounds = f"{'above' if above else 'at least'} {low:g}"
-        bounds += f" and at most {high:g}" if high < math.inf else ""
-        raise InputError(f"{name} must be {bounds}, not {result:g}.")
-    return result
+    as_float = float(value)
+    is_too_low = as_float <= low if above else as_float < low
+    if is_too_low or as_float > high:
+        bounds = f"above {low:g}" if above else f"at least {low:g}"
+        if high < math.inf:
+            bounds += f" and at most {high:g}"
+        raise InputError(f"{name} must be {bounds}, not {as_float:g}.")
+    return as_float
 
 
 def check_choice(kind: str, value: object, valid: Collection[str], *, listed: bool = True) -> None:
-    """Refuse a name that is not in `valid`, and offer the nearest one that is."""
-    if value not in list(valid):
-        near = difflib.get_close_matches(str(value).lower(), list(valid), n=1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
-        choices = f" Choose from: {', '.join(valid)}." if listed else ""
-        raise InputError(f"Unknown {kind} {value!r}.{hint}{choices}")
+    """Refuse a name that is not in `valid`, and suggest the nearest valid name.
+
+    With `listed`, the message also lists all the valid names.
+    """
+    if value in list(valid):
+        return
+    message = f"Unknown {kind} {value!r}."
+    if nearest := difflib.get_close_matches(str(value).lower(), list(valid), n=1):
+        message += f" Did you mean {nearest[0]!r}?"
+    if listed:
+        message += f" Choose from: {', '.join(valid)}."
+    raise InputError(message)
 
 
 def option(name: str, example: object = ...) -> str:
-    """An option as both Python and the command line spell it."""
+    """An option as both Python and the command line spell it, as in "max_kwh=5 (--max-kwh 5)"."""
     flag = f"--{name.replace('_', '-')}"
     if example is ...:
         return f"{name}= ({flag})"
-    return f"{name}={example!r} ({flag}{'' if example is True else f' {example}'})"
+    if example is True:
+        return f"{name}=True ({flag})"
+    return f"{name}={example!r} ({flag} {example})"
 
 
 def first_few(items: Iterable[object], most: int = 5) -> str:
-    """The first few of `items`, for a message."""
-    names = [str(item) for item in items]
+    """A list for a message, cut short after `most` entries, as in "a, b and 3 more"."""
+    names = list(map(str, items))
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
 
 def existing(path: Path) -> Path:
+    """The path, or an error if nothing exists there."""
     if not path.exists():
         raise InputError(f"{path}: no such file. Check the path.")
     return path

@@ -1,4 +1,8 @@
-"""Files are written whole or not at all."""
+"""Writing a file whole or not at all.
+
+Code that saves a result writes to a hidden draft beside the target, and the draft is then renamed.
+A run that fails or is interrupted therefore never leaves half a file in place of a good one.
+"""
 
 import os
 from collections.abc import Iterator
@@ -10,7 +14,8 @@ from toustorage.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write to, which takes the place of `path` only if the block succeeds."""
+    """Yield the path of a draft, which replaces `path` only if the `with` block succeeds."""
+    # The process id keeps two processes that write the same path from sharing a draft.
     draft = path.parent / f".{os.getpid()}.{path.name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

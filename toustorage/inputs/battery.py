@@ -1,4 +1,8 @@
-"""A battery on offer: how it behaves and what it costs."""
+"""A battery on offer: how it behaves and what it costs.
+
+Users pass a `Battery` to `size`, which chooses its capacity for each customer. Saved sizings hold
+the fields of `Battery` and `Product` by name.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,7 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from toustorage.errors import InputError, number, option
+from toustorage.inputs.frozen_fields import check_number, set_field
 
+# In kW per kWh: where the search for a power ends, if a quote prices power and sets no limit.
 _FASTEST_C_RATE = 4.0
 _SET_BY_PRODUCTS = "Each product has its own capacity, power and price. Leave out {}."
 
@@ -27,6 +33,12 @@ class Product:
         Its power at the meter, in kW, for charging and for discharging.
     price : float
         Its installed price before any subsidy, in the tariff's currency.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> ts.Product("Small", kwh=5, kw=2.5, price=4000)
+    Product(name='Small', kwh=5.0, kw=2.5, price=4000.0)
     """
 
     name: str
@@ -42,35 +54,71 @@ class Product:
             )
         for field in "kwh", "kw", "price":
             label = f"{field} of the product {self.name!r}"
-            value = number(label, getattr(self, field), 0, above=field != "price")
-            object.__setattr__(self, field, value)
+            set_field(self, field, number(label, getattr(self, field), 0, above=field != "price"))
 
 
 @dataclass(frozen=True)
 class Battery:
-    """A kind of battery, of a capacity still to be chosen. Capacity is usable energy in store.
+    """A kind of battery, whose capacity is still to be chosen.
 
-    cost_per_kwh_day: the purchase, per kWh of capacity per day.
-    round_trip: the share of a kWh that comes back. Each direction loses its square root.
-    c_rate: the power limit at the meter, in kW per kWh of capacity. `math.inf` for none.
-    fixed_cost_per_day: the part of the purchase that does not depend on the size.
-    wear_cost_per_kwh: per kWh taken out of store.
-    max_kwh: the largest capacity allowed.
-    sizes_kwh: the capacities on sale, if not any.
-    life_years, discount_rate: turn daily costs into a purchase price, for `npv` and payback.
-    exports: whether it may feed the grid, and not only serve its own customer.
-    grid_charging: False if it charges from solar surplus alone.
-    reserve: the share of the capacity that is filled once and kept for backup.
-    max_kw: the largest power at the meter, whatever the capacity.
-    export_limit_kw: the battery never takes the meter's export above this.
-    fade_per_year, fade_per_cycle: the share of its capacity that it loses, compounded.
-    price_growth: of all prices in the tariff, per year.
-    subsidy: the share of the purchase that someone else pays.
-    cost_per_kw_day: the part of `cost_per_kwh_day` that is for power, per kW. With it, a battery
-        under demand charges may have another power than `c_rate` gives, up to `max_c_rate`.
-    standby_w: drawn at the meter always.
-    running_w: lost in every step in which it charges or discharges.
-    products: the only batteries on sale, each with its own power and price; see `from_products`.
+    Capacity is the usable energy in store, and money is in the tariff's currency. To start from an
+    installer's prices, use `from_quote` or `from_products`.
+
+    Parameters
+    ----------
+    cost_per_kwh_day : float
+        The storage cost: the purchase price as an annuity, per kWh of capacity and per day.
+    round_trip : float, default 0.9
+        The share of a kWh that comes back out. The efficiency of one direction is its square root.
+    c_rate : float, default 0.5
+        The power at the meter, in kW per kWh of capacity. Give ``math.inf`` for no limit.
+    fixed_cost_per_day : float, default 0
+        The part of the purchase that does not depend on the size, as an annuity per day.
+    wear_cost_per_kwh : float, default 0
+        A cost for each kWh that is taken out of store.
+    max_kwh : float, optional
+        The largest capacity allowed, in kWh.
+    sizes_kwh : sequence of float, optional
+        The capacities on sale, in kWh. By default any capacity can be bought.
+    life_years : float, default 10
+        The years over which the purchase is paid off, and the net present value is summed.
+    discount_rate : float, default 0.05
+        The yearly rate that turns daily costs into a purchase price, and discounts later gains.
+    exports : bool, default False
+        Whether the battery may feed the grid, and not only serve its own customer.
+    grid_charging : bool, default True
+        Whether the battery may charge from the grid. If not, it stores only surplus solar.
+    reserve : float, default 0
+        The share of the capacity that is filled once and kept for backup.
+    max_kw : float, optional
+        The largest power at the meter, in kW, whatever the capacity.
+    export_limit_kw : float, optional
+        The battery never raises the meter's export above this power, in kW. This limit does not
+        curtail solar, whereas that of a `Connection` does.
+    fade_per_year, fade_per_cycle : float, default 0
+        The share of the capacity that is lost each year, and with each cycle. Both compound.
+    price_growth : float, default 0
+        The share by which all the tariff's prices grow each year.
+    subsidy : float, default 0
+        The share of the purchase that someone else pays.
+    cost_per_kw_day : float, default 0
+        The part of ``cost_per_kwh_day`` that pays for power, expressed per kW and per day. With
+        this cost, a battery under demand charges may get another power than ``c_rate`` gives.
+    max_c_rate : float, optional
+        The most kW per kWh that such a battery may get. The default is ``c_rate``.
+    standby_w : float, default 0
+        The power that the battery always draws at the meter, in W.
+    running_w : float, default 0
+        The power that is lost in every step in which the battery charges or discharges, in W.
+    products : sequence of Product, optional
+        The only batteries on sale, each with its own power and price. `from_products` sets them.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> battery = ts.Battery(0.1, round_trip=0.85, sizes_kwh=[10, 5])
+    >>> battery.sizes_kwh
+    (5.0, 10.0)
     """
 
     cost_per_kwh_day: float
@@ -99,62 +147,97 @@ class Battery:
     products: Sequence[Product] = ()
 
     def __post_init__(self) -> None:
-        def check(name: str, high: float = math.inf, *, above: bool = False) -> None:
-            object.__setattr__(self, name, number(name, getattr(self, name), 0, high, above=above))
-
         for name in "cost_per_kwh_day", "fixed_cost_per_day", "wear_cost_per_kwh":
-            check(name)
-        check("round_trip", 1, above=True)
-        check("life_years", 1000, above=True)
-        check("discount_rate", 1)
+            check_number(self, name, 0)
+        check_number(self, "round_trip", 0, 1, above=True)
+        check_number(self, "life_years", 0, 1000, above=True)
+        check_number(self, "discount_rate", 0, 1)
         if self.c_rate != math.inf:
-            check("c_rate", above=True)
+            check_number(self, "c_rate", 0, above=True)
         for name in "reserve", "fade_per_year", "fade_per_cycle", "subsidy":
-            check(name, 0.99)
-        object.__setattr__(self, "price_growth", number("price_growth", self.price_growth, -0.5, 1))
+            check_number(self, name, 0, 0.99)
+        check_number(self, "price_growth", -0.5, 1)
         for name in "cost_per_kw_day", "standby_w", "running_w":
-            check(name)
+            check_number(self, name, 0)
         for name in "max_kwh", "max_kw", "export_limit_kw", "max_c_rate":
             if getattr(self, name) is not None:
-                check(name, above=name != "export_limit_kw")
+                check_number(self, name, 0, above=name != "export_limit_kw")
         for name in "exports", "grid_charging":
-            if getattr(self, name) not in (True, False):
-                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-            object.__setattr__(self, name, bool(getattr(self, name)))
+            flag = getattr(self, name)
+            if flag not in (True, False):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
+            set_field(self, name, bool(flag))
         if self.sizes_kwh is not None:
-            given = np.atleast_1d(self.sizes_kwh).tolist()
-            sizes = sorted({number("sizes_kwh", size, 0) for size in given} - {0})
-            if not sizes or sizes[0] > (self.max_kwh or math.inf):
-                raise InputError("sizes_kwh must hold a size above 0 and within max_kwh.")
-            object.__setattr__(self, "sizes_kwh", tuple(sizes))
-        object.__setattr__(self, "products", _checked_products(self))
+            set_field(self, "sizes_kwh", _checked_sizes(self.sizes_kwh, self.max_kwh))
+        set_field(self, "products", _checked_products(self))
 
     @classmethod
     def ideal(cls, cost_per_kwh_day: float, **options: Any) -> Self:
-        """The paper's battery: no losses and no power limit."""
+        """The paper's battery, which has no losses and no power limit.
+
+        Parameters
+        ----------
+        cost_per_kwh_day : float
+            The purchase price as an annuity, per kWh of capacity and per day.
+        **options
+            Keyword-only parameters of `Battery`, such as ``max_kwh``.
+
+        Returns
+        -------
+        Battery
+            Its round trip is 1, and its C-rate is infinite.
+
+        Examples
+        --------
+        >>> import toustorage as ts
+        >>> ts.Battery.ideal(0.1).round_trip
+        1.0
+        """
         return cls(cost_per_kwh_day, 1.0, math.inf, **options)
 
     @classmethod
     def from_quote(
         cls, price_per_kwh: float, price_per_kw: float = 0, fixed_price: float = 0, **options: Any
     ) -> Self:
-        """An installer's prices, paid off as an annuity over `life_years` at `discount_rate`.
+        """A battery from an installer's prices, which are paid off as an annuity.
 
-        With a price per kW, demand charges size the power too: up to `c_rate` if that is given.
+        Parameters
+        ----------
+        price_per_kwh : float
+            The purchase price of each kWh of capacity.
+        price_per_kw : float, default 0
+            The purchase price of each kW of power. With this price, `size` also chooses the power
+            under demand charges: up to ``max_c_rate`` or ``c_rate`` if given, or else 4 kW per kWh.
+        fixed_price : float, default 0
+            The part of the purchase price that does not depend on the size.
+        **options
+            Other parameters of `Battery`. ``life_years`` and ``discount_rate`` set the annuity.
+
+        Returns
+        -------
+        Battery
+            Its ``cost_per_kwh_day``, ``cost_per_kw_day`` and ``fixed_cost_per_day`` are filled in.
+
+        Examples
+        --------
+        >>> import toustorage as ts
+        >>> ts.Battery.from_quote(365, life_years=10, discount_rate=0).cost_per_kwh_day
+        0.1
         """
-        free = cls(0, **options)
-        price = number("price_per_kwh", price_per_kwh, 0)
+        unpriced = cls(0, **options)
+        total_per_kwh = number("price_per_kwh", price_per_kwh, 0)
         if number("price_per_kw", price_per_kw, 0):
-            price += price_per_kw * number("c_rate, with a price per kW,", free.c_rate)
-        days = 365 * annuity_years(free)
-        fixed = number("fixed_price", fixed_price, 0)
-        if price_per_kw and not options.keys() & {"c_rate", "max_c_rate"}:
-            free = replace(free, max_c_rate=_FASTEST_C_RATE)
+            total_per_kwh += price_per_kw * number("c_rate, with a price per kW,", unpriced.c_rate)
+        annuity_days = 365 * annuity_years(unpriced)
+        fixed_price = number("fixed_price", fixed_price, 0)
+        limits_power = "c_rate" in options or "max_c_rate" in options
+        if price_per_kw and not limits_power:
+            unpriced = replace(unpriced, max_c_rate=_FASTEST_C_RATE)
         return replace(
-            free,
-            cost_per_kwh_day=price / days,
-            fixed_cost_per_day=fixed / days,
-            cost_per_kw_day=price_per_kw / days,
+            unpriced,
+            cost_per_kwh_day=total_per_kwh / annuity_days,
+            fixed_cost_per_day=fixed_price / annuity_days,
+            cost_per_kw_day=price_per_kw / annuity_days,
         )
 
     @classmethod
@@ -177,21 +260,33 @@ class Battery:
 
         Examples
         --------
-        >>> quotes = [Product("Small", 5, 2.5, 4000), Product("Large", 13.5, 5, 9000)]
-        >>> len(Battery.from_products(quotes, life_years=12).products)
+        >>> import toustorage as ts
+        >>> quotes = [ts.Product("Small", 5, 2.5, 4000), ts.Product("Large", 13.5, 5, 9000)]
+        >>> len(ts.Battery.from_products(quotes, life_years=12).products)
         2
         """
         prices = "cost_per_kwh_day", "price_per_kwh", "price_per_kw", "fixed_price"
-        for name in sorted(options.keys() & {"c_rate", *prices}):
-            raise InputError(_SET_BY_PRODUCTS.format(option(name)))
-        if not (battery := cls(0, products=products, **options)).products:  # type: ignore[arg-type]
+        if conflicting := options.keys() & {"c_rate", *prices}:
+            raise InputError(_SET_BY_PRODUCTS.format(option(min(conflicting))))
+        # `__post_init__` turns any iterable into a tuple.
+        battery = cls(0, products=products, **options)  # type: ignore[arg-type]
+        if not battery.products:
             raise InputError("products is empty. Give at least one toustorage.Product.")
         return battery
 
 
+def _checked_sizes(sizes_kwh: Sequence[float], max_kwh: float | None) -> tuple[float, ...]:
+    """The distinct capacities above zero, in rising order."""
+    distinct_kwh = {number("sizes_kwh", kwh, 0) for kwh in np.atleast_1d(sizes_kwh).tolist()}
+    rising_kwh = sorted(distinct_kwh - {0})
+    if not rising_kwh or rising_kwh[0] > (max_kwh or math.inf):
+        raise InputError("sizes_kwh must hold a size above 0 and within max_kwh.")
+    return tuple(rising_kwh)
+
+
 def _checked_products(battery: Battery) -> tuple[Product, ...]:
-    given = battery.products
-    products = tuple(given) if isinstance(given, Iterable) else (given,)
+    quotes = battery.products
+    products = tuple(quotes) if isinstance(quotes, Iterable) else (quotes,)
     if not all(isinstance(product, Product) for product in products):
         raise InputError(
             'Give each product as toustorage.Product("Small", kwh=5, kw=2.5, price=4000).'
@@ -199,18 +294,18 @@ def _checked_products(battery: Battery) -> tuple[Product, ...]:
     if not products:
         return ()
     names = [product.name for product in products]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise InputError(f"Two products are named {twice[0]!r}. Give each its own name.")
-    for name in "sizes_kwh", "cost_per_kw_day", "max_c_rate":
-        if getattr(battery, name):
-            raise InputError(_SET_BY_PRODUCTS.format(option(name)))
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"Two products are named {min(repeated)!r}. Give each its own name.")
+    for field in "sizes_kwh", "cost_per_kw_day", "max_c_rate":
+        if getattr(battery, field):
+            raise InputError(_SET_BY_PRODUCTS.format(option(field)))
     if min(product.kwh for product in products) > (battery.max_kwh or math.inf):
         raise InputError(f"Every product is larger than {option('max_kwh')}. Raise it.")
     return products
 
 
 def as_any_size(battery: Battery, product: Product) -> Battery:
-    """A battery that, at the product's capacity, has the product's power and price."""
+    """A battery of any size that, at the product's capacity, has the product's power and price."""
     cost_per_kwh_day = product.price / (365 * annuity_years(battery) * product.kwh)
     return replace(
         battery,
@@ -221,15 +316,22 @@ def as_any_size(battery: Battery, product: Product) -> Battery:
 
 
 def no_such_product(battery: Battery, capacity_kwh: float) -> str:
+    """The message for a capacity that none of the battery's products has."""
     sizes = ", ".join(dict.fromkeys(f"{product.kwh:g}" for product in battery.products))
     return f"no product has {capacity_kwh:g} kWh; give one of their capacities ({sizes})"
 
 
 def has_idle_losses(battery: Battery) -> bool:
+    """Whether the battery draws standby power or has a running loss."""
     return bool(battery.standby_w or battery.running_w)
 
 
 def annuity_years(battery: Battery, years: float | None = None) -> float:
-    """The present value of 1 at the end of each year of the battery's life, or `years`."""
-    rate, years = battery.discount_rate, battery.life_years if years is None else years
+    """The present value of 1 paid at the end of each year, for `years` or the battery's life.
+
+    A purchase price divided by this number is the equal yearly payment that pays it off.
+    """
+    rate = battery.discount_rate
+    if years is None:
+        years = battery.life_years
     return float((1 - (1 + rate) ** -years) / rate) if rate else years

@@ -1,67 +1,106 @@
-"""What a customer's connection to the grid allows."""
+"""The limits of a customer's connection to the grid, and the energy that passes those limits.
+
+Users pass a `Connection` to `size`. The package `sizing` turns the limits into params by customer,
+and the simulation applies them with the functions below, which take NumPy or JAX arrays alike.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from toustorage.errors import InputError, number
+from toustorage.arrays import Numeric
+from toustorage.errors import InputError
+from toustorage.inputs.frozen_fields import check_number
 
-# Among a sizing's params, by customer, which takes them wherever its policy goes.
-IMPORT_KW, EXPORT_KW = "connection_import_kw", "connection_export_kw"
+if TYPE_CHECKING:
+    import pandas as pd
+
+KwByCustomer: TypeAlias = (
+    "ArrayLike | pd.Series | Mapping[str, float] | Mapping[int, float] | str | PathLike[str] | None"
+)
+"""One power for all customers, a power for each customer, or the path of a table of powers."""
+
+# The keys of the limits among a sizing's params. As params, they go wherever the policy goes.
+IMPORT_KW = "connection_import_kw"
+EXPORT_KW = "connection_export_kw"
+
+# Stands in those params for a customer who has no limit.
 NO_LIMIT_KW = 1e12
 
 
 @dataclass(frozen=True, eq=False)
 class Connection:
-    """Limits at the meter. Each is one number, a Series or a mapping by customer, or a table file.
+    """The limits on import and export at the customers' meters.
 
-    A file has the columns customer and import_kw or export_kw. A customer who is not named, or has
-    NaN, has no such limit.
+    Parameters
+    ----------
+    import_kw : float, pandas.Series, mapping or path, optional
+        The most that a meter may import, in kW. A battery never charges past this limit, and load
+        above the limit is served from the battery if possible. By default there is no limit.
+    export_kw : float, pandas.Series, mapping or path, optional
+        The most that a meter may export, in kW. Solar above this limit is curtailed unless it is
+        stored, also for customers without a battery. By default there is no limit.
 
-    import_kw: a battery never charges past it. Load above it is served from store if possible.
-    export_kw: solar above it that is not stored is curtailed, with or without a battery.
+    Notes
+    -----
+    A number holds for all customers. A Series or a mapping gives a limit for each customer. A path
+    names a table file with the column ``customer`` and the column ``import_kw`` or ``export_kw``.
+    A customer who is not named, or whose value is NaN, has no such limit.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> ts.Connection(import_kw=11, export_kw={"home": 4.2})
+    Connection(import_kw=11.0, export_kw={'home': 4.2})
     """
 
-    import_kw: Any = None
-    export_kw: Any = None
+    import_kw: KwByCustomer = None
+    export_kw: KwByCustomer = None
 
     def __post_init__(self) -> None:
-        for name, given in vars(self).items():
-            if isinstance(given, str | PathLike) and str(given).endswith("%"):
+        for name, limit_kw in vars(self).items():
+            is_path = isinstance(limit_kw, str | PathLike)
+            if is_path and str(limit_kw).endswith("%"):
                 raise InputError(
-                    f"{name} must be kW, not {given}. Multiply each plant's power by it."
+                    f"{name} must be kW, not {limit_kw}. Multiply each plant's power by it."
                 )
-            if not (given is None or isinstance(given, Mapping | str | PathLike) or np.ndim(given)):
-                object.__setattr__(self, name, number(name, given, 0))
+            # Limits by customer are checked later, when the customers are known.
+            is_by_customer = is_path or isinstance(limit_kw, Mapping) or np.ndim(limit_kw) > 0
+            if limit_kw is not None and not is_by_customer:
+                check_number(self, name, 0)
 
 
-def limits_among(params: Mapping[str, Any]) -> dict[str, Any]:
+def limits_among(params: Mapping[str, Numeric]) -> dict[str, Numeric]:
+    """The params that are limits of the connection."""
     return {key: params[key] for key in (IMPORT_KW, EXPORT_KW) if key in params}
 
 
-def above(kwh: Any, limit_kwh: Any) -> Any:
-    """What passes a limit: 0 without one, or without a reading."""
+def above(kwh: Numeric, limit_kwh: Numeric | None) -> Numeric:
+    """The energy above a limit. It is 0 where there is no limit or no reading."""
     xp = kwh.__array_namespace__()
-    return (
-        xp.zeros_like(kwh) if limit_kwh is None else xp.where(kwh > limit_kwh, kwh - limit_kwh, 0)
-    )
+    if limit_kwh is None:
+        return xp.zeros_like(kwh)
+    return xp.where(kwh > limit_kwh, kwh - limit_kwh, 0)
 
 
-def capped(meter_kwh: Any, export_kwh: Any) -> Any:
-    """With the export above a limit curtailed."""
+def capped(meter_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
+    """The net import at the meter, after any export above the limit `export_kwh` is curtailed."""
     if export_kwh is None:
         return meter_kwh
-    return meter_kwh.__array_namespace__().where(meter_kwh < -export_kwh, -export_kwh, meter_kwh)
+    xp = meter_kwh.__array_namespace__()
+    return xp.where(meter_kwh < -export_kwh, -export_kwh, meter_kwh)
 
 
-def spared(net_kwh: Any, battery_kwh: Any, export_kwh: Any) -> Any:
+def spared(net_kwh: Numeric, battery_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
     """The part of a charge that would have been curtailed, which the meter does not see."""
     xp = battery_kwh.__array_namespace__()
     return xp.clip(battery_kwh, 0, above(-net_kwh, export_kwh))
 
 
-def export_kwh(params: Mapping[str, Any], hours: float) -> Any:
+def export_kwh(params: Mapping[str, Numeric], hours: float) -> Numeric:
+    """The most that each customer may export in a step of `hours`, or None without a limit."""
     return params[EXPORT_KW] * hours if EXPORT_KW in params else None

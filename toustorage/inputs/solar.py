@@ -1,4 +1,8 @@
-"""Solar on offer, and a forecast that is made up for a study."""
+"""New solar that is on offer, and a solar forecast that is made up for a study.
+
+Users pass a `Solar` to `size`, which then chooses the kW of solar together with the battery. A
+`SyntheticForecast` stands in for a real forecast. Saved sizings hold the fields of `Solar` by name.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
@@ -8,28 +12,64 @@ import pandas as pd
 
 from toustorage.errors import InputError, number
 from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.connection import KwByCustomer
+from toustorage.inputs.frozen_fields import check_number, set_field
 
-LONGEST_STEP_MINUTES = 180  # beyond which the sun's course is lost
-_MOST_KW_PER_KW = 1.5  # which no plant reaches
+# Longer steps no longer show the sun's course through the day.
+LONGEST_STEP_MINUTES = 180
+
+# No plant reaches this output per kW of its rating, so a higher peak means a wrong unit.
+_MOST_KW_PER_KW = 1.5
+
+# A yield may dip below zero by this share of its peak. A deeper dip suggests a wrong sign.
+_DEEPEST_DIP = 0.1
+
+# The fields that `Solar` and `Battery` share. `Battery` checks them for both.
+_PURCHASE_FIELDS = "fixed_cost_per_day", "life_years", "discount_rate", "fade_per_year", "subsidy"
 
 
 @dataclass(frozen=True, eq=False)
 class Solar:
-    """New solar, of a size still to be chosen. It comes on top of any that the readings hold.
+    """New solar, whose size is still to be chosen. It adds to any solar that the readings hold.
 
-    per_kw: the kWh of each kW by step, as from `solar_yield`.
-    cost_per_kw_day: the purchase, per kW per day.
-    max_kw: the largest size: one number, a Series or a mapping by customer, or a table file.
-    fixed_cost_per_day: the part of the purchase that does not depend on the size.
-    upkeep_per_kw_year: paid each year, beside the purchase.
-    life_years, discount_rate: turn daily costs into a purchase price, for `npv` and payback.
-    fade_per_year: the share of its output that it loses, compounded.
-    subsidy: the share of the purchase that someone else pays.
+    Money is in the tariff's currency. To start from an installer's prices, use `from_quote`.
+
+    Parameters
+    ----------
+    per_kw : pandas.Series
+        The kWh that one kW of solar yields in each step, indexed by time. `solar_yield` makes such
+        a series. Its steps may be up to three hours long.
+    cost_per_kw_day : float
+        The purchase price as an annuity, per kW and per day.
+    max_kw : float, pandas.Series, mapping or path, optional
+        The largest size allowed, in kW: one number for all customers, a value for each customer,
+        or a table file with the columns ``customer`` and ``max_kw``.
+    fixed_cost_per_day : float, default 0
+        The part of the purchase that does not depend on the size, as an annuity per day.
+    upkeep_per_kw_year : float, default 0
+        A cost for each kW that is paid every year, in addition to the purchase.
+    life_years : float, default 25
+        The years over which the purchase is paid off, and the net present value is summed.
+    discount_rate : float, default 0.05
+        The yearly rate that turns daily costs into a purchase price, and discounts later gains.
+    fade_per_year : float, default 0
+        The share of the output that is lost each year. The losses compound.
+    subsidy : float, default 0
+        The share of the purchase that someone else pays.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> times = pd.date_range("2025-01-06", periods=48, freq="h")
+    >>> per_kw = pd.Series(0.5 * times.hour.isin([10, 11, 12, 13]), times)
+    >>> ts.Solar(per_kw, cost_per_kw_day=0.2, max_kw=8).life_years
+    25.0
     """
 
     per_kw: pd.Series
     cost_per_kw_day: float
-    max_kw: Any = None
+    max_kw: KwByCustomer = None
     _: KW_ONLY
     fixed_cost_per_day: float = 0.0
     upkeep_per_kw_year: float = 0.0
@@ -45,53 +85,96 @@ class Solar:
                 "per_kw must be one Series by time. Make it with toustorage.solar_yield."
             )
         refuse_unlike_solar("per_kw", pd.to_numeric(per_kw, errors="coerce"))
-        for name in "cost_per_kw_day", "upkeep_per_kw_year":
-            object.__setattr__(self, name, number(name, getattr(self, name), 0))
-        for name in _TERMS:
-            object.__setattr__(self, name, getattr(as_purchase(self), name))
+        check_number(self, "cost_per_kw_day", 0)
+        check_number(self, "upkeep_per_kw_year", 0)
+        purchase = as_purchase(self)
+        for name in _PURCHASE_FIELDS:
+            set_field(self, name, getattr(purchase, name))
 
     @classmethod
     def from_quote(
         cls, per_kw: pd.Series, price_per_kw: float, fixed_price: float = 0, **options: Any
     ) -> Self:
-        """An installer's prices, paid off as an annuity over `life_years` at `discount_rate`."""
-        free = cls(per_kw, 0, **options)
-        days = 365 * annuity_years(as_purchase(free))
+        """Solar from an installer's prices, which are paid off as an annuity.
+
+        Parameters
+        ----------
+        per_kw : pandas.Series
+            The kWh that one kW of solar yields in each step, indexed by time.
+        price_per_kw : float
+            The purchase price of each kW.
+        fixed_price : float, default 0
+            The part of the purchase price that does not depend on the size.
+        **options
+            Other parameters of `Solar`. ``life_years`` and ``discount_rate`` set the annuity.
+
+        Returns
+        -------
+        Solar
+            Its ``cost_per_kw_day`` and ``fixed_cost_per_day`` are filled in.
+
+        Examples
+        --------
+        >>> import toustorage as ts
+        >>> import pandas as pd
+        >>> times = pd.date_range("2025-01-06", periods=48, freq="h")
+        >>> per_kw = pd.Series(0.5 * times.hour.isin([10, 11, 12, 13]), times)
+        >>> ts.Solar.from_quote(per_kw, 730, life_years=20, discount_rate=0).cost_per_kw_day
+        0.1
+        """
+        unpriced = cls(per_kw, 0, **options)
+        annuity_days = 365 * annuity_years(as_purchase(unpriced))
         return replace(
-            free,
-            cost_per_kw_day=number("price_per_kw", price_per_kw, 0) / days,
-            fixed_cost_per_day=number("fixed_price", fixed_price, 0) / days,
+            unpriced,
+            cost_per_kw_day=number("price_per_kw", price_per_kw, 0) / annuity_days,
+            fixed_cost_per_day=number("fixed_price", fixed_price, 0) / annuity_days,
         )
 
 
-_TERMS = "fixed_cost_per_day", "life_years", "discount_rate", "fade_per_year", "subsidy"
-
-
 def as_purchase(solar: Solar, price_growth: float = 0) -> Battery:
-    """Its money works as a battery's does, with kW for kWh."""
-    terms = {name: getattr(solar, name) for name in _TERMS}
+    """A `Battery` with the solar's costs, so that one code does the accounts of both.
+
+    Each kWh of that battery's capacity stands for one kW of solar.
+    """
+    terms = {name: getattr(solar, name) for name in _PURCHASE_FIELDS}
     return Battery(solar.cost_per_kw_day, price_growth=price_growth, **terms)
 
 
 def refuse_unlike_solar(name: str, kwh_per_kw: pd.Series) -> None:
+    """Raise an error if a series is too coarse, or has the wrong unit or sign, for a yield."""
     step = kwh_per_kw.index.to_series().diff().abs().median()
     if step > pd.Timedelta(minutes=LONGEST_STEP_MINUTES):
         raise InputError(f"{name} has too few values a day. Give one for each hour.")
-    peak_kw = kwh_per_kw.max() * (pd.Timedelta(hours=1) / step if step else np.nan)
-    if not 0 < peak_kw < _MOST_KW_PER_KW or kwh_per_kw.min() < -0.1 * kwh_per_kw.max():
-        lowest = " Its sign must be positive." * bool(kwh_per_kw.min() < 0)
+    steps_per_hour = pd.Timedelta(hours=1) / step if step else np.nan
+    lowest_kwh, highest_kwh = kwh_per_kw.min(), kwh_per_kw.max()
+    peak_kw = highest_kwh * steps_per_hour
+    if not 0 < peak_kw < _MOST_KW_PER_KW or lowest_kwh < -_DEEPEST_DIP * highest_kwh:
+        sign_advice = " Its sign must be positive." if lowest_kwh < 0 else ""
         raise InputError(
             f"{name} peaks at {np.nan_to_num(peak_kw):,.3g} kW for each kW. Give kWh a step, not W "
-            f"or Wh, divided by the plant's kW.{lowest}"
+            f"or Wh, divided by the plant's kW.{sign_advice}"
         )
 
 
 @dataclass(frozen=True)
 class SyntheticForecast:
-    """A forecast that is made from the solar that came, to ask what a real one would be worth.
+    """A solar forecast that is made from the actual solar, to ask what a real one would be worth.
 
-    It has each day's true shape, times a normal error with the standard deviation `daily_error`.
-    All customers share a day's error, as they share the weather.
+    The forecast has each day's true shape, scaled by a random error for that day. All customers
+    share a day's error, as they share the weather. Pass it to `size` as ``forecast``.
+
+    Parameters
+    ----------
+    daily_error : float
+        The standard deviation of the normal error, as a share of the day's solar, from 0 to 1.
+    seed : int, default 0
+        The seed of the random errors.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> ts.SyntheticForecast(0.15)
+    SyntheticForecast(daily_error=0.15, seed=0)
     """
 
     daily_error: float
@@ -99,5 +182,5 @@ class SyntheticForecast:
 
     def __post_init__(self) -> None:
         error = number("A forecast's daily error, a share such as 0.15,", self.daily_error, 0, 1)
-        object.__setattr__(self, "daily_error", error)
-        object.__setattr__(self, "seed", int(number("seed", self.seed, 0)))
+        set_field(self, "daily_error", error)
+        set_field(self, "seed", int(number("seed", self.seed, 0)))

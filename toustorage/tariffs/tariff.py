@@ -1,40 +1,68 @@
-"""A time-of-use tariff: a price for every minute of every kind of day."""
+"""A time-of-use tariff: a price for every minute of every kind of day.
+
+Users make a `Tariff` in Python, or read one with `read_tariff`. The functions below turn a tariff
+into tables by month, weekday and minute of the day, from which `periods` and `timeline` start. The
+fields of `Tariff` and `Window` are the keys of a tariff file, and so part of the stored formats.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import date
 from functools import lru_cache
-from itertools import combinations
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, check_choice, number, plain
-from toustorage.tariffs import calendars
+from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.tariffs import calendars, checks, file_keys
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
 from toustorage.tariffs.demand import Demand, Pairs, rising_pairs
-from toustorage.tariffs.series import PriceSeries
+from toustorage.tariffs.description import added_prices as added_prices
+from toustorage.tariffs.series import EXPORT, IMPORT, PriceSeries
 
-FORMAT = 1
-TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
-# Keys that are written only if set, so that a tariff without them opens in every release.
-_OPTIONAL = (
-    *("series", "export_table", "demand", "tiers", "tier_unit", "period", "netting"),
-    *("fixed_by_month", "minimum_per_month", "minimum_per_year", "tier_peak", "true_up_month"),
-)
-_UNSET = {"tier_unit": "kWh", "true_up_month": 12}
-_OF_A_PEAK = ["minutes", "ratchet", "ratchet_months", "ratchet_from"]
+# For each tier: above this size, each kWh costs so much more than in the tier below.
+_Surcharges: TypeAlias = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
 class Window:
-    """Hours with a price of their own. `days` and `months` are those of each minute's own date.
+    """Hours, days and months in which a tariff has a price of its own.
 
-    `tiers` are as in `Tariff`. Under `netting`, windows of the same `period` are netted together;
-    without a name, those of the same prices are.
+    The parameters are also the keys of ``[[window]]`` in a tariff file.
+
+    Parameters
+    ----------
+    hours : str
+        A range such as ``"17:00-21:00"`` or ``"5pm-9pm"``, whose end is not included. The range
+        may cross midnight.
+    price : float
+        The price of each imported kWh, in the tariff's currency.
+    days : str, optional
+        Ranges or lists of days, such as ``"mon-fri"``. The default is every day.
+    months : str, optional
+        Ranges or lists of months, such as ``"nov-feb, jul"``. The default is every month.
+    export_price : float, optional
+        What each exported kWh earns. The default is the tariff's export price.
+    tiers : sequence of [size, price], optional
+        The window's price for the energy above each size. A size refers to the month's total over
+        all hours, in the tariff's ``tier_unit``.
+    period : str, optional
+        A name for the tariff's ``netting``, which nets windows of the same name together. Windows
+        without a name are netted together if they have the same prices.
+
+    Notes
+    -----
+    ``days`` and ``months`` apply to each minute's own date. A Friday window of 22:00-06:00 thus
+    covers Friday's early morning and Friday's late evening, and no part of Saturday.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> print(ts.Window("16:00-21:00", 0.5, days="mon-fri"))
+    16:00-21:00 mon-fri
     """
 
     hours: str
@@ -46,35 +74,82 @@ class Window:
     period: str | None = None
 
     def __post_init__(self) -> None:
-        for name in "days", "months":
-            object.__setattr__(self, name, calendars.as_text(getattr(self, name)))
-        object.__setattr__(self, "tiers", rising_pairs("tiers", self.tiers))
-        _cells(self)
-        object.__setattr__(self, "price", number("price", self.price))
+        set_field(self, "days", calendars.as_text(self.days))
+        set_field(self, "months", calendars.as_text(self.months))
+        set_field(self, "tiers", rising_pairs("tiers", self.tiers))
+        _cells(self)  # refuses hours, days or months that are not understood
+        check_number(self, "price")
         if self.export_price is not None:
-            object.__setattr__(self, "export_price", number("export_price", self.export_price))
+            check_number(self, "export_price")
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.hours, self.days, self.months)))
 
 
-Part = TypeVar("Part", Window, Demand)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Tariff:
-    """Prices per kWh. The fields are the keys of a tariff file.
+    """The prices and charges that make up a customer's bill.
 
-    `price` and `export_price` hold outside every window. Under `net_metering` exports earn the
-    import price. `holidays` are priced like Sundays. `left_out` names the parts of the real tariff
-    that this one lacks. `series` adds prices that change from day to day. `export_table` gives
-    export prices for kinds of days, such as "mon-fri", as 12 months of 24 hours.
+    All parameters are given by keyword. They are also the keys of a tariff file.
 
-    `tiers` lists [size, price] for what lies above so much of the month's total, in `tier_unit`.
-    Where that is per kW, `tier_peak` may hold `Demand`'s keys for minutes and a ratchet.
-    `netting` sets each period's exports against its imports by month, and carries the rest on until
-    the end of `true_up_month`.
-    With `fixed_by_month`, every month bears a twelfth of the year's fixed charge.
+    Parameters
+    ----------
+    price : float
+        The price of each imported kWh outside every window. Prices may be negative.
+    windows : sequence of Window, optional
+        The times that have prices of their own. Windows may not overlap.
+    name : str, default "tariff"
+        What results and reports call the tariff.
+    currency : str, optional
+        A label for amounts of money, such as ``"EUR"``.
+    timezone : str, optional
+        The IANA zone of the tariff's hours, such as ``"Europe/London"``. Readings with a zone are
+        converted to this zone. By default the hours are on the readings' own clock.
+    holidays : str or sequence of datetime.date, optional
+        The days that are priced like Sundays: dates, or a region such as ``"US"`` or ``"DE-BY"``.
+    export_price : float, default 0
+        What each exported kWh earns, except in windows that have their own export price.
+    net_metering : bool, default False
+        Whether each exported kWh earns the import price of its step.
+    fixed_charge_per_day : float, default 0
+        A charge that does not depend on the readings.
+    left_out : sequence of str, optional
+        The parts of the real tariff that this one lacks. Results repeat them in a note.
+    series : PriceSeries, optional
+        Prices that change from day to day. They are added to the other prices.
+    export_table : mapping, optional
+        All export prices, as 12 months of 24 hourly prices for each kind of day. The keys, such as
+        ``"mon-fri"`` and ``"sat-sun"``, must name each day of the week once.
+    demand : sequence of Demand, optional
+        The demand charges.
+    tiers : sequence of [size, price], optional
+        The price outside every window for the energy above each size. A size refers to the month's
+        total over all hours.
+    tier_unit : {"kWh", "kWh/day", "kWh/kW", "kWh/kW/day"}, default "kWh"
+        The unit of the sizes of all tiers. The kW are those of the month's peak.
+    netting : bool, default False
+        Whether each period's exports offset its imports within a month. What is left carries over
+        to the next month as a credit in kWh.
+    fixed_by_month : bool, default False
+        Whether every month bears a twelfth of the year's fixed charge, whatever its length.
+    minimum_per_month, minimum_per_year : float, default 0
+        The least that is billed for a month, and for a year.
+    tier_peak : mapping, optional
+        How the peak is measured for tiers per kW. The keys are the parameters ``minutes``,
+        ``ratchet``, ``ratchet_months`` and ``ratchet_from`` of `Demand`.
+    true_up_month : int, default 12
+        The month, from 1 to 12, at whose end the credits of ``netting`` lapse.
+
+    Examples
+    --------
+    A steady 1 kW pays 0.5 for five hours and 0.1 for the other nineteen.
+
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24, freq="h"))
+    >>> round(float(ts.bill(kwh, tariff).total.sum()), 2)
+    4.4
     """
 
     price: float
@@ -88,7 +163,7 @@ class Tariff:
     fixed_charge_per_day: float = 0.0
     left_out: Sequence[str] = ()
     series: PriceSeries | None = None
-    export_table: Mapping[str, Sequence[Sequence[float]]] | Sequence[Any] = ()
+    export_table: checks.ExportTable = ()
     demand: Sequence[Demand] = ()
     tiers: Pairs = ()
     tier_unit: str = "kWh"
@@ -96,278 +171,140 @@ class Tariff:
     fixed_by_month: bool = False
     minimum_per_month: float = 0.0
     minimum_per_year: float = 0.0
-    tier_peak: Mapping[str, Any] | Sequence[Any] = ()
+    tier_peak: checks.TierPeak = ()
     true_up_month: int = 12
 
     def __post_init__(self) -> None:
-        for name in (
-            "price",
-            "export_price",
-            "fixed_charge_per_day",
-            "minimum_per_month",
-            "minimum_per_year",
-        ):
-            object.__setattr__(self, name, number(name, getattr(self, name)))
-        flags = dict.fromkeys(["net_metering", "netting", "fixed_by_month"], bool)
-        for name, kind in {"name": str, "currency": str, **flags}.items():
-            object.__setattr__(self, name, plain(getattr(self, name)))
-            if not isinstance(getattr(self, name), kind):
-                wanted = "text in quotes" if kind is str else "true or false"
-                raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
-        if not isinstance(self.left_out, list | tuple):
-            raise InputError("left_out must be a list of texts.")
-        object.__setattr__(self, "left_out", tuple(map(str, self.left_out)))
-        object.__setattr__(self, "windows", tuple(self.windows))
-        object.__setattr__(self, "holidays", _holidays(self.holidays))
-        if self.timezone is not None:
-            calendars.zone(self.timezone)
-        if not isinstance(self.series, PriceSeries | None):
-            raise InputError(
-                "series must be a PriceSeries, such as PriceSeries(read_prices(path))."
-            )
-        object.__setattr__(self, "export_table", _export_table(self.export_table))
-        exports = bool(self.export_price) or any(
-            one.export_price is not None for one in self.windows
-        )
-        if exports and self.export_table:
-            raise InputError("export_table gives every export price. Remove it, or export_price.")
-        exports |= bool(self.export_table or (self.series and "export_price" in self.series.parts))
-        if self.net_metering and exports:
-            raise InputError("net_metering pays the import price. Remove it, or export_price.")
-        if self.netting and (exports or self.series):
-            raise InputError(
-                "netting pays exports in kWh. Remove it, or the export prices or series."
-            )
-        _refuse_overlaps(self.windows)
-        check_choice("tier_unit", self.tier_unit, TIER_UNITS)
-        object.__setattr__(self, "tiers", rising_pairs("tiers", self.tiers))
-        if not isinstance(self.demand, list | tuple) or not all(
-            isinstance(one, Demand) for one in self.demand
-        ):
-            raise InputError("demand must be a list of Demand, such as [Demand(15)].")
-        object.__setattr__(self, "demand", tuple(self.demand))
-        object.__setattr__(self, "tier_peak", _tier_peak(self.tier_peak, self.tier_unit))
-        object.__setattr__(self, "true_up_month", _true_up(self.true_up_month, self.netting))
+        checks.check_tariff(self)
 
     @classmethod
-    def from_dict(cls, keys: Mapping[str, Any]) -> Self:
-        """The tariff that the keys of a tariff file describe."""
-        given = _lower_case(keys)
-        if (version := given.pop("format", FORMAT)) != FORMAT:
-            raise InputError(f"format = {version!r} needs a newer toustorage. Upgrade it.")
-        windows, demand = _tables(given, "window", Window), _tables(given, "demand", Demand)
-        if "fixed_charge_per_month" in given:
-            if given.keys() & {"fixed_charge_per_day", "fixed_by_month"}:
-                raise InputError("Give the fixed charge either per day or per month.")
-            monthly = number("fixed_charge_per_month", given.pop("fixed_charge_per_month"))
-            given |= {"fixed_charge_per_day": monthly * 12 / 365, "fixed_by_month": True}
-        known = [field.name.replace("windows", "window") for field in fields(cls)]
-        _check_keys(given, [*known, "fixed_charge_per_month"], ["price"])
-        if isinstance(given.get("series"), Mapping):
-            given["series"] = price_series.from_keys(given["series"])
-        return cls(**given, windows=windows, demand=demand)
+    def from_dict(cls, keys: Mapping[str, object]) -> Self:
+        """The tariff that the keys of a tariff file describe.
 
-    def to_dict(self) -> dict[str, Any]:
-        """The keys of a tariff file, as plain values."""
-        keys = {"format": FORMAT, **asdict(replace(self, series=None))}
-        keys["window"] = list(keys.pop("windows"))
-        keys["series"] = self.series and price_series.to_keys(self.series)
-        keys |= {"export_table": dict(self.export_table), "tier_peak": dict(self.tier_peak)}
-        keys = _without_unset(keys) | {"window": list(map(_without_unset, keys["window"]))}
+        Parameters
+        ----------
+        keys : mapping
+            The parameters of `Tariff` as plain values, such as `to_dict` returns. The windows are
+            a list of mappings under ``"window"``, and the demand charges under ``"demand"``.
+            ``"fixed_charge_per_month"`` may take the place of the daily charge.
+
+        Returns
+        -------
+        Tariff
+            The checked tariff. Keys that name other files need `read_tariff` instead.
+
+        Examples
+        --------
+        >>> import toustorage as ts
+        >>> keys = {"price": 0.1, "window": [{"hours": "16-21", "price": 0.5}]}
+        >>> ts.Tariff.from_dict(keys).windows[0].price
+        0.5
+        """
+        arguments = file_keys.lower_case(keys)
+        file_keys.pop_format(arguments)
+        windows = file_keys.pop_tables(arguments, "window", Window)
+        demand = file_keys.pop_tables(arguments, "demand", Demand)
+        file_keys.convert_monthly_charge(arguments)
+        known = [field.name.replace("windows", "window") for field in fields(cls)]
+        file_keys.check_keys(arguments, [*known, "fixed_charge_per_month"], required=["price"])
+        if isinstance(arguments.get("series"), Mapping):
+            arguments["series"] = price_series.from_keys(arguments["series"])
+        return cls(**arguments, windows=windows, demand=demand)
+
+    def to_dict(self) -> file_keys.Keys:
+        """The keys of a tariff file, as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            What `from_dict` takes, with the format's version under ``"format"``. Keys for parts
+            that the tariff lacks, such as tiers or demand charges, are left out.
+
+        Examples
+        --------
+        >>> import toustorage as ts
+        >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+        >>> ts.Tariff.from_dict(tariff.to_dict()) == tariff
+        True
+        """
+        keys: file_keys.Keys = {"format": file_keys.FORMAT, **asdict(replace(self, series=None))}
+        keys["window"] = [file_keys.without_unset(window) for window in keys.pop("windows")]
+        if self.series:
+            keys["series"] = price_series.to_keys(self.series)
+        keys["export_table"] = dict(self.export_table)
+        keys["tier_peak"] = dict(self.tier_peak)
         if not isinstance(self.holidays, str):
             keys["holidays"] = [day.isoformat() for day in self.holidays]
-        return keys
+        return file_keys.without_unset(keys)
 
 
 @lru_cache(maxsize=32)
 def price_table(tariff: Tariff) -> NDArray[np.float64]:
-    """Import and export prices by (month, weekday, minute of the day, 2)."""
+    """Prices per kWh by (month, weekday, minute of the day, `IMPORT` or `EXPORT`).
+
+    The table leaves out the tariff's series, export table and tiers.
+    """
     table = np.empty((12, 7, DAY_MINUTES, 2))
     table[:] = tariff.price, tariff.export_price
     for window in tariff.windows:
-        export = tariff.export_price if window.export_price is None else window.export_price
-        table[np.ix_(*_cells(window))] = window.price, export
+        export_price = tariff.export_price if window.export_price is None else window.export_price
+        table[np.ix_(*_cells(window))] = window.price, export_price
     if tariff.net_metering or tariff.netting:
-        table[..., 1] = table[..., 0]
-    table.flags.writeable = False
+        table[..., EXPORT] = table[..., IMPORT]
+    table.flags.writeable = False  # all callers share the cached array
+    return table
+
+
+def export_hours(tariff: Tariff) -> Floats:
+    """The prices of the tariff's `export_table` by (month, weekday, hour)."""
+    table = np.empty((12, 7, 24))
+    for days, prices in dict(tariff.export_table).items():
+        table[:, calendars.members("days", days, DAYS)] = np.array(prices)[:, None]
     return table
 
 
 class BillingPeriods(NamedTuple):
-    period: Ints  # by (month, weekday, minute of the day)
-    tiers: list[list[tuple[float, float]]]  # of each period: above this size, so much more a kWh
-    tiered: bool
+    """The groups of hours whose energy is summed over a month, for tiers and for netting."""
+
+    period: Ints  # by (month, weekday, minute of the day); 0 outside every window
+    tiers: list[list[tuple[float, float]]]  # by period: above this size, so much more for a kWh
+    tiered: bool  # whether any period has tiers
 
 
 @lru_cache(maxsize=32)
 def billing_periods(tariff: Tariff) -> BillingPeriods:
-    def rises(own: Tariff | Window) -> tuple[tuple[float, float], ...]:
-        prices = [own.price, *(price for _, price in own.tiers)]
-        return tuple(
-            (size, round(price - before, 12))
-            for (size, price), before in zip(own.tiers, prices, strict=False)
-        )
-
-    period, known = np.zeros((12, 7, DAY_MINUTES), np.intp), {(tariff.price, rises(tariff)): 0}
+    """Number the billing periods. Windows share one if their tiers and their name or price do."""
+    period = np.zeros((12, 7, DAY_MINUTES), np.intp)
+    period_by_terms: dict[tuple[str | float, _Surcharges], int] = {}
+    period_by_terms[tariff.price, _surcharges(tariff.price, tariff.tiers)] = 0
     for window in tariff.windows:
-        key: Any = window.period or window.price, rises(window)
-        period[np.ix_(*_cells(window))] = known.setdefault(key, len(known))
-    return BillingPeriods(period, [list(own) for _, own in known], any(own for _, own in known))
+        terms = window.period or window.price, _surcharges(window.price, window.tiers)
+        period[np.ix_(*_cells(window))] = period_by_terms.setdefault(terms, len(period_by_terms))
+    tiers = [list(surcharges) for _, surcharges in period_by_terms]
+    return BillingPeriods(period, tiers, tiered=any(tiers))
 
 
 def block_peak(tariff: Tariff) -> Demand | None:
-    """The kW that tiers per kW follow, as a charge of 1 for each."""
-    has_blocks = "/kW" in tariff.tier_unit and billing_periods(tariff).tiered
-    return Demand(1, **dict(tariff.tier_peak)) if has_blocks else None
+    """The peak that tiers per kW follow, as a charge of 1 for each kW. None without such tiers."""
+    has_tiers_per_kw = "/kW" in tariff.tier_unit and billing_periods(tariff).tiered
+    return checks.tier_peak_charge(tariff.tier_peak) if has_tiers_per_kw else None
 
 
 def billed_peaks(tariff: Tariff) -> tuple[Demand, ...]:
-    """Every peak that costs money."""
-    return *tariff.demand, *filter(None, [block_peak(tariff)])
+    """Every peak that costs money: the demand charges, and then any peak that tiers follow."""
+    tier_peak = block_peak(tariff)
+    return (*tariff.demand, tier_peak) if tier_peak else tuple(tariff.demand)
 
 
-def added_prices(tariff: Tariff) -> list[str]:
-    """Sentences on what the windows' prices do not show."""
-    found = []
-    if series := tariff.series:
-        means = " and ".join(
-            f"{one.mean():.3g} for {'imports' if name == 'price' else 'exports'}"
-            for name, one in series.parts.items()
-        )
-        known = (
-            "only as they start"
-            if series.published_minute is None
-            else f"from {series.published} the day before"
-        )
-        found.append(
-            f"Prices from {price_series.span(series)} are added, on average {means}. They are "
-            f"known {known}."
-        )
-    if tariff.export_table:
-        hours = export_hours(tariff)
-        found.append(f"Export prices come from a table, from {hours.min():g} to {hours.max():g}.")
-    priced: list[Tariff | Window] = [tariff, *tariff.windows]
-    found += [f"Demand charge: {charge}." for charge in tariff.demand]
-    for own in dict.fromkeys((one.price, one.tiers) for one in priced if one.tiers):
-        rises = ", ".join(f"{price:g} above {size:g} {tariff.tier_unit}" for size, price in own[1])
-        found.append(f"The price of {own[0]:g} becomes {rises}, by the month's total.")
-    if tariff.tier_peak:
-        keys = ", ".join(f"{key} = {value}" for key, value in dict(tariff.tier_peak).items())
-        found.append(f"The kW of the tiers is the month's peak, with {keys}.")
-    if tariff.netting:
-        found.append(
-            "Each period's exports offset its imports, in that month and later ones. Credits lapse "
-            f"at the end of {calendars.MONTHS[tariff.true_up_month - 1].title()}."
-        )
-    for amount, span in (tariff.minimum_per_month, "month"), (tariff.minimum_per_year, "year"):
-        found += [f"The bill is at least {amount:g} a {span}."] * bool(amount)
-    return found
+def _surcharges(first_price: float, tiers: Pairs) -> _Surcharges:
+    surcharges = []
+    price_below = first_price
+    for size, price in tiers:
+        # Rounding lets surcharges that are equal on paper compare as equal.
+        surcharges.append((size, round(price - price_below, 12)))
+        price_below = price
+    return tuple(surcharges)
 
 
-def export_hours(tariff: Tariff) -> Floats:
-    """The tariff's `export_table` by (month, weekday, hour)."""
-    table = np.empty((12, 7, 24))
-    for days, months in dict(tariff.export_table).items():
-        table[:, calendars.members("days", days, DAYS)] = np.array(months)[:, None]
-    return table
-
-
-def _export_table(given: Any) -> tuple[tuple[str, tuple[tuple[float, ...], ...]], ...]:
-    try:
-        kinds = {days: np.array(months, float) for days, months in dict(given).items()}
-    except (TypeError, ValueError):
-        kinds = {"": np.zeros(0)}
-    if any(prices.shape != (12, 24) or not np.isfinite(prices).all() for prices in kinds.values()):
-        raise InputError("export_table needs 12 rows of 24 prices for each kind of day.")
-    covered = sorted(day for days in kinds for day in calendars.members("export_table", days, DAYS))
-    if kinds and covered != list(range(7)):
-        raise InputError('export_table must name each day once, as "mon-fri" and "sat-sun" do.')
-    return tuple((days, tuple(map(tuple, prices.tolist()))) for days, prices in kinds.items())
-
-
-def _tier_peak(given: Any, unit: str) -> tuple[tuple[str, Any], ...]:
-    try:
-        keys = _lower_case(dict(given))
-        _check_keys(keys, _OF_A_PEAK, [])
-        peak, plain_peak = Demand(1, **keys), Demand(1)
-    except InputError as error:
-        raise InputError(f"tier_peak: {error}") from None
-    except (TypeError, ValueError):
-        raise InputError("tier_peak must be a table, such as {minutes = 15}.") from None
-    if peak != plain_peak and "/kW" not in unit:
-        raise InputError('tier_peak needs tier_unit = "kWh/kW" or "kWh/kW/day". Set one.')
-    own = ((key, getattr(peak, key)) for key in _OF_A_PEAK)
-    return tuple((key, value) for key, value in own if value != getattr(plain_peak, key))
-
-
-def _true_up(given: Any, netting: bool) -> int:
-    if (month := number("true_up_month", given, 1, 12)) % 1:
-        raise InputError(f"true_up_month must be a whole number, not {month}.")
-    if month != 12 and not netting:
-        raise InputError("true_up_month says when credits lapse. Set netting, or remove it.")
-    return int(month)
-
-
-def _cells(window: Window) -> tuple[list[int], list[int], list[int]]:
+def _cells(window: Window) -> calendars.CalendarCells:
     return calendars.cells(window.hours, window.days, window.months)
-
-
-def _refuse_overlaps(windows: Sequence[Window]) -> None:
-    covered = [[set(axis) for axis in _cells(window)] for window in windows]
-    for (i, one), (j, other) in combinations(enumerate(covered), 2):
-        if all(a & b for a, b in zip(one, other, strict=True)):
-            raise InputError(
-                f"Window {i + 1} ({windows[i]}) and window {j + 1} ({windows[j]}) overlap. "
-                "Change the hours, days or months of one."
-            )
-
-
-def _holidays(given: Any) -> str | tuple[date, ...]:
-    if isinstance(given, str):
-        calendars.holiday_dates(given, [2024])
-        return given
-    try:
-        return tuple(sorted(date.fromisoformat(str(day)[:10]) for day in given or ()))
-    except (TypeError, ValueError):
-        raise InputError(
-            f'holidays = {given!r} is neither a region such as "US" nor a list of dates '
-            "such as [2025-12-25]."
-        ) from None
-
-
-def _tables(given: dict[str, Any], key: str, kind: type[Part]) -> list[Part]:
-    """Take the tables called `key` out of a tariff's keys."""
-    tables, found = given.pop(key, []), []
-    if not isinstance(tables, list | tuple) or not all(isinstance(one, Mapping) for one in tables):
-        raise InputError(f"Start each {key} with [[{key}]], in double brackets.")
-    needed = [field.name for field in fields(kind) if field.default is MISSING]
-    for position, table in enumerate(map(_lower_case, tables), 1):
-        try:
-            _check_keys(table, [field.name for field in fields(kind)], needed)
-            found.append(kind(**table))
-        except InputError as error:
-            raise InputError(f"{key} {position}: {error}") from None
-    return found
-
-
-def _without_unset(keys: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in keys.items()
-        if name not in _OPTIONAL or (value and value != _UNSET.get(name))
-    }
-
-
-def _lower_case(keys: Mapping[str, Any]) -> dict[str, Any]:
-    lowered = {str(key).lower(): value for key, value in keys.items()}
-    if len(lowered) < len(keys):
-        raise InputError(f"A key stands twice among {', '.join(keys)}. Remove one.")
-    return lowered
-
-
-def _check_keys(given: Mapping[str, Any], known: list[str], needed: list[str]) -> None:
-    for key in given:
-        check_choice("key", key, known)
-    for key in needed:
-        if key not in given:
-            raise InputError(f"{key} is missing. Add a line that starts with `{key} =`.")

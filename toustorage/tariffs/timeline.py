@@ -1,7 +1,12 @@
-"""A tariff laid over time steps: each step's prices, its period and that period's end."""
+"""A tariff laid over time steps: each step's prices, its period, and when its stretch ends.
+
+A stretch is a run of consecutive steps in which the windows' prices do not change. The simulation
+calls `lay_out` for the steps of some readings, and builds from the `Timeline` both the bill and
+what the controllers see. `calendar_notes` says where the tariff does not quite fit those steps.
+"""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,10 +14,11 @@ from numpy.typing import NDArray
 
 from toustorage.arrays import Bools, Floats
 from toustorage.tariffs import calendars
-from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.tariffs.calendars import DAY_MINUTES, SUNDAY
 from toustorage.tariffs.demand import Demand, counted
-from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.series import at_steps, series_notes
+from toustorage.tariffs.periods import Schedule, schedule
+from toustorage.tariffs.series import EXPORT, IMPORT
+from toustorage.tariffs.series_steps import prices_by_step, series_notes
 from toustorage.tariffs.tariff import (
     Tariff,
     billed_peaks,
@@ -22,27 +28,53 @@ from toustorage.tariffs.tariff import (
 )
 
 Made = TypeVar("Made")
-_NEVER = 1e6
-_LOOKAHEAD_DAYS = 9
+
+# The `steps_left` of a step in which prices change. With so many steps left, no charge is yet due.
+_VERY_MANY_STEPS = 1e6
+
+# Days laid out before and after the steps. This is more than the week in which prices repeat, so
+# that the first and the last stretch are seen whole.
+_MARGIN_DAYS = 9
+
+# A day's prices depend only on its month and its weekday.
+_KINDS_OF_DAY = 12 * 7
+
+# Guards divisions against a divisor that is zero but for rounding.
+_TINY = 1e-9
 
 
 class Timeline(NamedTuple):
-    """Arrays by time step. They depend on the tariff alone, never on readings."""
+    """Arrays by time step. They depend on the tariff and the times alone, never on readings."""
 
-    price: NDArray[np.float64]  # the mean over the step
+    price: NDArray[np.float64]  # the mean over the step, with any series
     export_price: NDArray[np.float64]
-    period: NDArray[np.intp]  # at the step's start
-    stretch: NDArray[np.intp]  # numbers the stretches of unchanged prices
-    month: NDArray[np.intp]  # from 0
-    weekday: NDArray[np.intp]  # from Monday; a holiday is a Sunday
+    period: NDArray[np.intp]  # of the tariff's `Schedule`, at the step's start
+    stretch: NDArray[np.intp]  # a number that rises with each new stretch
+    month: NDArray[np.intp]  # 0 is January
+    weekday: NDArray[np.intp]  # 0 is Monday; a holiday is a Sunday
     minute: NDArray[np.intp]  # of the day, on the tariff's clock
-    whole: NDArray[np.bool_]  # False where the prices change within the step
+    whole: NDArray[np.bool_]  # False where the windows' prices change within the step
     steps_left: NDArray[np.float64]  # whole steps in the stretch after this one
     days_per_hour: NDArray[np.float64]  # how much an hour counts in the running mean of demand
     pace: NDArray[np.float64]  # the share of the charge still wanted that is bought in this step
-    series: Floats  # (steps, 2), the part of the two prices that changes daily
+    series: Floats  # (steps, 2): the part of the import and the export price that changes daily
     priced: NDArray[np.bool_]  # False where the series lacks a price, which then counts as 0
-    billing_period: NDArray[np.intp]  # at the step's start
+    billing_period: NDArray[np.intp]  # of the tariff's `BillingPeriods`, at the step's start
+
+
+class _TariffDays(NamedTuple):
+    """Consecutive days, as positions in the tariff's tables."""
+
+    month: NDArray[np.intp]
+    weekday: NDArray[np.intp]  # a holiday is a Sunday
+
+
+class _WindowPrices(NamedTuple):
+    """The prices of some steps, before any series is added."""
+
+    mean: NDArray[np.float64]  # (steps, 2)
+    at_start: NDArray[np.float64]  # (steps, 2), without the export table
+    is_constant: Bools  # whether the prices at the start hold for the whole step
 
 
 def lay_out(
@@ -53,138 +85,219 @@ def lay_out(
 ) -> Timeline:
     """The timeline of steps of `minutes` that start at `times`.
 
-    `weights(timeline)` may give each step's part in its stretch's charge. Without it, charging is
-    as early as possible.
+    `weights(timeline)` may give each step a weight, and a stretch's charge is then bought in
+    proportion to the weights. Without weights, a battery charges as early as possible.
     """
-    # A stretch's end comes from the tariff, so look beyond the steps on both sides.
+    # The tariff, and not the readings, says where a stretch ends. So the timeline is first made for
+    # steps without gaps, which reach beyond the given steps on both sides.
     step = pd.Timedelta(minutes=minutes)
-    margin = -(-_LOOKAHEAD_DAYS * DAY_MINUTES // minutes) * step
+    margin = int(np.ceil(_MARGIN_DAYS * DAY_MINUTES / minutes)) * step
     instants = times.tz_convert("UTC") if times.tz else times
-    grid = pd.date_range(instants.min() - margin, instants.max() + margin, freq=step)
-    local = grid.tz_convert(times.tz) if times.tz else grid
-    line = _on_clock(tariff, on_tariff_clock(tariff, local), minutes)
+    all_instants = pd.date_range(instants.min() - margin, instants.max() + margin, freq=step)
+    all_times = all_instants.tz_convert(times.tz) if times.tz else all_instants
+    timeline = _gapless_timeline(tariff, on_tariff_clock(tariff, all_times), minutes)
     if weights is not None:
-        weight = weights(line) * line.whole
-        remaining = _rest_of_stretch(weight, line.stretch)
-        pace = np.divide(weight, remaining, out=line.pace.copy(), where=remaining > 1e-9)
-        line = line._replace(pace=np.minimum(pace, 1))
-    position = np.asarray((instants - grid[0]) // step)
-    line = Timeline(*(values[position] for values in line))
+        timeline = _paced(timeline, weights(timeline))
+
+    positions = np.asarray((instants - all_instants[0]) // step)
+    timeline = Timeline(*(values[positions] for values in timeline))
     if tariff.series is None:
-        return line
-    added = at_steps(tariff.series, times, minutes, tariff.timezone)
-    added[:, 1] = added[:, int(not tariff.net_metering)]
-    priced = ~np.isnan(added.sum(axis=1))
-    added[~priced] = 0
-    return line._replace(
-        price=line.price + added[:, 0],
-        export_price=line.export_price + added[:, 1],
-        # No price is taken to last beyond its step.
-        steps_left=np.where(line.whole, 0, _NEVER),
-        pace=line.whole.astype(float),
-        series=added,
-        priced=priced,
-    )
+        return timeline
+    series_prices = prices_by_step(tariff.series, times, minutes, tariff.timezone)
+    if tariff.net_metering:
+        series_prices[:, EXPORT] = series_prices[:, IMPORT]
+    return _with_series(timeline, series_prices)
+
+
+class _LastMade(NamedTuple, Generic[Made]):
+    times: pd.DatetimeIndex
+    minutes: int
+    value: Made
+
+    def is_for(self, times: pd.DatetimeIndex, minutes: int) -> bool:
+        return self.minutes == minutes and self.times.tz == times.tz and self.times.equals(times)
 
 
 class ByTimes(Generic[Made]):
-    """Keeps what was last made for some steps, since a fleet's groups mostly have the same."""
+    """A cache of the last result of `make(times, minutes)`.
+
+    The groups of a fleet mostly have the same steps, so they can share what is laid out for those.
+    """
 
     def __init__(self, make: Callable[[pd.DatetimeIndex, int], Made]) -> None:
         self._make = make
-        self._last: tuple[pd.DatetimeIndex, int, Made] | None = None
+        self._last: _LastMade[Made] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Made]]]:
+        # A copy that is sent to another process starts empty.
         return ByTimes, (self._make,)
 
     def on(self, times: pd.DatetimeIndex, minutes: int) -> Made:
-        last = self._last
-        if not (last and last[1] == minutes and last[0].tz == times.tz and last[0].equals(times)):
-            last = self._last = times, minutes, self._make(times, minutes)
-        return last[2]
+        """The result for these steps, which is made anew unless the last call had the same."""
+        last = self._last  # read only once, since another thread may replace it
+        if last is not None and last.is_for(times, minutes):
+            return last.value
+        value = self._make(times, minutes)
+        self._last = _LastMade(times, minutes, value)
+        return value
 
 
 def on_tariff_clock(tariff: Tariff, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The times as the tariff's clock shows them, without a zone."""
     return times.tz_convert(tariff.timezone or times.tz).tz_localize(None) if times.tz else times
 
 
 def in_hours(charge: Demand, line: Timeline, minutes: int) -> Bools:
-    """By step: whether its import counts for the charge. One that lies half in its hours does."""
-    middles = (
-        np.minimum(line.minute + half, DAY_MINUTES - 1)
-        for half in ((minutes - 1) // 2, minutes // 2)
-    )
-    first, second = (counted(charge)[line.month, line.weekday, minute] for minute in middles)
-    return np.asarray(first | second)
+    """By step: whether its import counts for a demand charge.
+
+    A step counts if the minute on either side of its middle does. So a step that lies exactly half
+    in the charge's hours counts.
+    """
+
+    def counts_after(offset_minutes: int) -> Bools:
+        minute = np.minimum(line.minute + offset_minutes, DAY_MINUTES - 1)
+        return np.asarray(counted(charge)[line.month, line.weekday, minute])
+
+    return counts_after((minutes - 1) // 2) | counts_after(minutes // 2)
 
 
 def openings(line: Timeline) -> NDArray[np.bool_]:
-    """The steps at which a battery sets its levels anew."""
+    """By step: whether a stretch or a period begins, so that reservations are set anew."""
     return np.concatenate([[True], (np.diff(line.stretch) != 0) | (np.diff(line.period) != 0)])
 
 
-def _on_clock(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline:
-    periods = schedule(tariff)
-    days = pd.date_range(
+def _gapless_timeline(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> Timeline:
+    """The timeline without any series, for consecutive steps on the tariff's clock."""
+    # The dates reach past the last step, since a step may run on into the next day.
+    dates = pd.date_range(
         clock.min().normalize(), clock.max() + pd.Timedelta(days=1, minutes=minutes)
     )
-    holidays: Any = tariff.holidays
-    if isinstance(holidays, str):
-        holidays = calendars.holiday_dates(holidays, set(days.year))
-    weekday = np.where(days.isin(pd.DatetimeIndex(list(holidays))), 6, days.weekday)
-    months = days.month.to_numpy() - 1
-    start = np.asarray((clock - days[0]) // pd.Timedelta(minutes=1))
-    day, minute = np.divmod(start, DAY_MINUTES)
+    days = _tariff_days(tariff, dates)
+    step_starts = np.asarray((clock - dates[0]) // pd.Timedelta(minutes=1))
+    day, minute = np.divmod(step_starts, DAY_MINUTES)
+    month, weekday = days.month[day], days.weekday[day]
 
-    # Steps that start at the same minute of the same kinds of days cost the same.
-    kind = months * 7 + weekday
-    _, first, same = np.unique(
-        (kind[day] * 84 + kind[day + 1]) * DAY_MINUTES + minute,
-        return_index=True,
-        return_inverse=True,
-    )
-    table = price_table(tariff)
-    changes = np.flatnonzero((table[:, :, 1:] != table[:, :, :-1]).reshape(84, -1).any(axis=0)) // 2
-    offsets = np.arange(0, minutes, np.gcd.reduce(np.r_[60, minutes, changes + 1, minute[first]]))
-    its_day, its_minute = np.divmod(start[first, None] + offsets, DAY_MINUTES)
-    within = table[months[its_day], weekday[its_day], its_minute]
-    whole = np.asarray((within == within[:, :1]).all(axis=(1, 2)))
-    prices = np.where(whole[:, None], within[:, 0], within.mean(axis=1))[same]
-    if tariff.export_table:
-        hourly = export_hours(tariff)[months[its_day], weekday[its_day], its_minute // 60]
-        prices[:, 1] = hourly.mean(axis=1)[same]
-    opening, whole = within[same, 0], whole[same]
+    periods = schedule(tariff)
+    period = periods.period[month, weekday, minute]
+    billing_period = billing_periods(tariff).period[month, weekday, minute]
+    prices = _window_prices(tariff, days, step_starts, minutes)
+    is_whole = prices.is_constant
 
-    new = (opening[1:] != opening[:-1]).any(axis=1) | ~whole[:-1]
-    new |= (day[1:] != day[:-1]) & periods.flat[months[day[1:]]]
-    billed = billing_periods(tariff).period[months[day], weekday[day], minute]
-    new |= (np.diff(billed) != 0) & (tariff.netting or billing_periods(tariff).tiered)
-    stretch = np.concatenate([[0], np.cumsum(new)])
-    period = periods.period[months[day], weekday[day], minute]
-    dear = periods.price > periods.cheapest_price
-    dear_hours = 24 * dear[periods.period].mean(axis=(1, 2))[months[day]]
-    # The running mean follows demand outside the cheapest periods, or all of it on a flat price.
-    days_per_hour = np.where(dear_hours > 0, dear[period] / np.maximum(dear_hours, 1e-9), 1 / 24)
+    # These arrays have an entry for each step but the first.
+    has_new_price = (prices.at_start[1:] != prices.at_start[:-1]).any(axis=1) | ~is_whole[:-1]
+    begins_flat_day = (day[1:] != day[:-1]) & periods.flat[month[1:]]
+    begins_stretch = has_new_price | begins_flat_day
+    if tariff.netting or billing_periods(tariff).tiered:
+        begins_stretch |= np.diff(billing_period) != 0
+    stretch = np.concatenate([[0], np.cumsum(begins_stretch)])
+
     return Timeline(
-        price=prices[:, 0],
-        export_price=prices[:, 1],
+        price=prices.mean[:, IMPORT],
+        export_price=prices.mean[:, EXPORT],
         period=period,
         stretch=stretch,
-        month=months[day],
-        weekday=weekday[day],
+        month=month,
+        weekday=weekday,
         minute=minute,
-        whole=whole,
-        steps_left=np.where(whole, _rest_of_stretch(whole, stretch) - 1, _NEVER),
-        days_per_hour=days_per_hour,
-        # A step that is partly dear is no time to buy.
-        pace=whole.astype(float),
-        series=np.zeros((len(whole), 2)),
-        priced=np.ones(len(whole), bool),
-        billing_period=billed,
+        whole=is_whole,
+        steps_left=np.where(is_whole, _rest_of_stretch(is_whole, stretch) - 1, _VERY_MANY_STEPS),
+        days_per_hour=_days_per_hour(periods, period, month),
+        pace=is_whole.astype(float),  # a step that is partly dear is no time to buy
+        series=np.zeros((len(clock), 2)),
+        priced=np.ones(len(clock), bool),
+        billing_period=billing_period,
     )
 
 
-def _rest_of_stretch(values: NDArray[Any], stretch: NDArray[np.intp]) -> NDArray[np.float64]:
+def _tariff_days(tariff: Tariff, dates: pd.DatetimeIndex) -> _TariffDays:
+    if isinstance(tariff.holidays, str):
+        holidays = list(calendars.holiday_dates(tariff.holidays, set(dates.year)))
+    else:
+        holidays = list(tariff.holidays)
+    is_holiday = dates.isin(pd.DatetimeIndex(holidays))
+    return _TariffDays(
+        month=dates.month.to_numpy() - 1, weekday=np.where(is_holiday, SUNDAY, dates.weekday)
+    )
+
+
+def _window_prices(
+    tariff: Tariff, days: _TariffDays, step_starts: NDArray[np.intp], minutes: int
+) -> _WindowPrices:
+    """The prices of steps that start so many minutes after the beginning of the first day."""
+    # Steps cost the same if they start at the same minute, on the same kind of day, and before the
+    # same kind of next day. So prices are looked up for only one example of each kind of step.
+    day, minute = np.divmod(step_starts, DAY_MINUTES)
+    kind_of_day = days.month * 7 + days.weekday
+    kind_of_step = (kind_of_day[day] * _KINDS_OF_DAY + kind_of_day[day + 1]) * DAY_MINUTES + minute
+    _, examples, example_of_step = np.unique(kind_of_step, return_index=True, return_inverse=True)
+
+    # Each example is cut into slices so short that no slice spans two prices, or two hours of the
+    # export table.
+    table = price_table(tariff)
+    slice_minutes = np.gcd.reduce(np.r_[60, minutes, _minutes_of_changes(table), minute[examples]])
+    slice_starts = step_starts[examples, None] + np.arange(0, minutes, slice_minutes)
+    slice_day, slice_minute = np.divmod(slice_starts, DAY_MINUTES)
+    slice_month, slice_weekday = days.month[slice_day], days.weekday[slice_day]
+    slice_prices = table[slice_month, slice_weekday, slice_minute]  # (examples, slices, 2)
+
+    at_start = slice_prices[:, 0]
+    is_constant = np.asarray((slice_prices == at_start[:, None]).all(axis=(1, 2)))
+    # A constant price is taken as it is, since its mean could differ from it by rounding.
+    mean = np.where(is_constant[:, None], at_start, slice_prices.mean(axis=1))
+    if tariff.export_table:
+        export_prices = export_hours(tariff)[slice_month, slice_weekday, slice_minute // 60]
+        mean[:, EXPORT] = export_prices.mean(axis=1)
+    return _WindowPrices(
+        mean=mean[example_of_step],
+        at_start=at_start[example_of_step],
+        is_constant=is_constant[example_of_step],
+    )
+
+
+def _minutes_of_changes(table: NDArray[np.float64]) -> NDArray[np.intp]:
+    """The minutes after midnight at which a price of `price_table` changes on any kind of day."""
+    changes = (table[:, :, 1:] != table[:, :, :-1]).reshape(_KINDS_OF_DAY, -1).any(axis=0)
+    return np.flatnonzero(changes.reshape(-1, 2).any(axis=1)) + 1
+
+
+def _days_per_hour(
+    periods: Schedule, period: NDArray[np.intp], month: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """By step: how much an hour counts in the running mean of demand.
+
+    That mean follows the demand outside the cheapest periods, so the dearer hours of an average day
+    together count as one day. Under a flat price, all hours count alike.
+    """
+    is_dearer = periods.price > periods.cheapest_price
+    dearer_hours_by_month = 24 * is_dearer[periods.period].mean(axis=(1, 2))
+    dearer_hours = dearer_hours_by_month[month]
+    return np.where(dearer_hours > 0, is_dearer[period] / np.maximum(dearer_hours, _TINY), 1 / 24)
+
+
+def _paced(timeline: Timeline, weights: Floats) -> Timeline:
+    """The timeline in which each step buys its weight's share of what its stretch still needs."""
+    weights = weights * timeline.whole
+    remaining = _rest_of_stretch(weights, timeline.stretch)
+    pace = np.divide(weights, remaining, out=timeline.pace.copy(), where=remaining > _TINY)
+    return timeline._replace(pace=np.minimum(pace, 1))
+
+
+def _with_series(timeline: Timeline, series_prices: Floats) -> Timeline:
+    """The timeline with a series' prices added. Those are (steps, 2), and NaN where missing."""
+    is_priced = ~np.isnan(series_prices.sum(axis=1))
+    series_prices = np.where(is_priced[:, None], series_prices, 0)
+    return timeline._replace(
+        price=timeline.price + series_prices[:, IMPORT],
+        export_price=timeline.export_price + series_prices[:, EXPORT],
+        # No price of a series is taken to last beyond its step.
+        steps_left=np.where(timeline.whole, 0, _VERY_MANY_STEPS),
+        pace=timeline.whole.astype(float),
+        series=series_prices,
+        priced=is_priced,
+    )
+
+
+def _rest_of_stretch(values: Floats | Bools, stretch: NDArray[np.intp]) -> NDArray[np.float64]:
     """The sum of `values` from each step to the end of its stretch."""
     backwards = pd.Series(values[::-1], dtype=float).groupby(stretch[::-1]).cumsum()
     return np.asarray(backwards)[::-1]
@@ -193,7 +306,7 @@ def _rest_of_stretch(values: NDArray[Any], stretch: NDArray[np.intp]) -> NDArray
 def calendar_notes(
     tariff: Tariff, times: pd.DatetimeIndex, minutes: int, line: Timeline
 ) -> tuple[str, ...]:
-    """Where the tariff does not quite fit these steps. To price none of them is an error."""
+    """Notes on where the tariff does not fit these steps, or an error if no step has a price."""
     notes = []
     if tariff.left_out:
         notes.append(f"Left out of the tariff, and so of every bill: {', '.join(tariff.left_out)}.")
@@ -207,27 +320,31 @@ def calendar_notes(
             "The readings are in UTC and the tariff names no zone, so its hours are taken as UTC. "
             "If they are local hours, give the tariff or the readings a timezone."
         )
-    if finer := [
-        one.minutes for one in billed_peaks(tariff) if one.minutes and one.minutes < minutes
-    ]:
-        notes.append(
-            f"Demand is billed over {min(finer)} minutes, but the readings are of {minutes}. So "
-            "peaks are understated, and so is what it takes to shave them."
-        )
-    elif minutes >= 60 and any(one.minutes is None for one in billed_peaks(tariff)):
-        notes.append(
-            f"Demand is taken over each reading of {minutes} minutes. If it is billed over fewer, "
-            "peaks are understated."
-        )
-    if uneven := [
-        one.minutes
-        for one in billed_peaks(tariff)
-        if (one.minutes or 0) > minutes and (one.minutes or 0) % minutes
-    ]:
-        notes.append(
-            f"Demand is billed over {uneven[0]} minutes, which readings of {minutes} do not "
-            "divide. It is the mean of the readings that start within them."
-        )
+    notes += _demand_notes(billed_peaks(tariff), minutes)
     if tariff.series:
         notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)
     return tuple(notes)
+
+
+def _demand_notes(charges: tuple[Demand, ...], step_minutes: int) -> list[str]:
+    """Notes on demand that is billed over other intervals than the steps of the readings."""
+    intervals = [charge.minutes for charge in charges if charge.minutes]
+    shorter = [minutes for minutes in intervals if minutes < step_minutes]
+    uneven = [minutes for minutes in intervals if minutes > step_minutes and minutes % step_minutes]
+    notes = []
+    if shorter:
+        notes.append(
+            f"Demand is billed over {min(shorter)} minutes, but the readings are of "
+            f"{step_minutes}. So peaks are understated, and so is what it takes to shave them."
+        )
+    elif step_minutes >= 60 and any(charge.minutes is None for charge in charges):
+        notes.append(
+            f"Demand is taken over each reading of {step_minutes} minutes. If it is billed over "
+            "fewer, peaks are understated."
+        )
+    if uneven:
+        notes.append(
+            f"Demand is billed over {uneven[0]} minutes, which readings of {step_minutes} do not "
+            "divide. It is the mean of the readings that start within them."
+        )
+    return notes
