@@ -1,4 +1,8 @@
-"""Opening and saving a net, and the files that place customers and generators on its loads."""
+"""Opening and saving a net, and reading the files that place customers and generators at loads.
+
+`read_network` asks the plugins for a net, and the shipped plugin answers with `shipped_or_saved`.
+The other functions serve the command line.
+"""
 
 import re
 from collections.abc import Callable
@@ -20,38 +24,87 @@ from toustorage.registry import plugin_manager
 from toustorage.sizing.accounts import OK
 from toustorage.sizing.sizing import Sizing
 
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
+_SQLITE_SIGNATURE = b"SQLite format 3"
+
 
 def read_network(source: str | PathLike[str]) -> pandapowerNet:
-    """A net that pandapower saved, a function's name in `pandapower.networks`, or a plugin's.
+    """Open a pandapower net by its path or its name.
 
-    A file may be JSON, xlsx or SQLite. It is opened as a pickle, which runs code, only if its name
-    ends in .p, .pkl or .pickle.
+    Parameters
+    ----------
+    source : str or path-like
+        One of three things: a file that pandapower saved as JSON, xlsx, SQLite or a pickle; the
+        name of a function in ``pandapower.networks`` that needs no arguments; or a name that a
+        plugin knows, such as ``"simbench:1-LV-rural1--0-sw"``.
+
+    Returns
+    -------
+    pandapowerNet
+        The net.
+
+    Raises
+    ------
+    InputError
+        If the file does not hold a net, or if no file or net has that name.
+
+    Notes
+    -----
+    Opening a pickle runs code. So a file is opened as a pickle only if its name ends in ``.p``,
+    ``.pkl`` or ``.pickle``. The other formats are recognized by their content.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> net = ts.read_network("simple_four_bus_system")
+    >>> len(net.bus)
+    4
     """
     return plugin_manager().hook.toustorage_read_network(source=str(source))
 
 
 def shipped_or_saved(source: str) -> pandapowerNet:
-    if Path(source).is_file():
-        try:
-            net = _opener(Path(source))(source)
-        except Exception as error:  # pandapower passes on whatever its decoders raise
-            net = error
-        if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
-            cause = f" ({net})" if isinstance(net, Exception) else ""
-            raise InputError(
-                f"{source} does not open as a net{cause}. Write it with pandapower.to_json. "
-                "A pickle's name must end in .p."
-            )
-        return net
-    shipped = {
-        name: make
-        for name, make in vars(pandapower.networks).items()
-        if getattr(make, "__module__", "").startswith("pandapower.networks.")
+    """The net in the file `source`, or else the net of that name that pandapower ships."""
+    return _saved_net(source) if Path(source).is_file() else _shipped_net(source)
+
+
+def _saved_net(source: str) -> pandapowerNet:
+    net, cause = None, ""
+    try:
+        net = _open_file(source)
+    except Exception as error:  # pandapower passes on whatever its decoders raise
+        cause = f" ({error})"
+    if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
+        raise InputError(
+            f"{source} does not open as a net{cause}. Write it with pandapower.to_json. "
+            "A pickle's name must end in .p."
+        )
+    return net
+
+
+def _open_file(source: str) -> object:
+    path = Path(source)
+    with path.open("rb") as file:
+        first_bytes = file.read(16)
+    if path.suffix.lower() in (".p", ".pkl", ".pickle"):
+        return pp.from_pickle(source)
+    if first_bytes.startswith(_ZIP_SIGNATURE):
+        return pp.from_excel(source)
+    if first_bytes.startswith(_SQLITE_SIGNATURE):
+        return pp.from_sqlite(source)
+    return pp.from_json(source)
+
+
+def _shipped_net(source: str) -> pandapowerNet:
+    builders: dict[str, Callable[[], object]] = {
+        name: builder
+        for name, builder in vars(pandapower.networks).items()
+        if getattr(builder, "__module__", "").startswith("pandapower.networks.")
         and not name.startswith("_")
     }
-    check_choice("file or network", source, shipped, listed=False)
+    check_choice("file or network", source, builders, listed=False)
     try:
-        net = shipped[source]()
+        net = builders[source]()
     except TypeError:
         net = None
     if not isinstance(net, pp.pandapowerNet):
@@ -61,53 +114,51 @@ def shipped_or_saved(source: str) -> pandapowerNet:
     return net
 
 
-def _opener(path: Path) -> Callable[[str], pandapowerNet]:
-    with path.open("rb") as file:
-        head = file.read(16)
-    openers = {
-        pp.from_pickle: path.suffix.lower() in (".p", ".pkl", ".pickle"),
-        pp.from_excel: head.startswith(b"PK\x03\x04"),
-        pp.from_sqlite: head.startswith(b"SQLite format 3"),
-    }
-    return next((opener for opener, suits in openers.items() if suits), pp.from_json)  # type: ignore[no-any-return]
-
-
 def save(net: pandapowerNet, path: Path) -> None:
+    """Write the net as JSON. An existing file is replaced only once the new one is complete."""
     with replacing(path) as draft:
         draft.write_text(pp.to_json(net), "utf-8")
 
 
 def read_loads(path: Path) -> Loads:
-    """From a table with the columns load and customer. A load may stand in several rows."""
-    found: dict[Label, list[str]] = {}
+    """Read a table with the columns load and customer. A load in several rows gets a list."""
+    customers_by_load: dict[Label, list[str]] = {}
     for load, customer in read_columns(path, "load", "customer"):
-        found.setdefault(_label(path, load), []).append(customer)
-    alone = {load: own[0] for load, own in found.items() if len(own) == 1}
-    return {**found, **alone}
+        customers_by_load.setdefault(_parse_label(path, load), []).append(customer)
+    return {
+        load: customers[0] if len(customers) == 1 else customers
+        for load, customers in customers_by_load.items()
+    }
 
 
 def read_generators(path: Path) -> dict[Label, Label]:
-    """From a table with the columns sgen and load."""
+    """Read a table with the columns sgen and load: the meter that each generator is behind."""
     pairs = [
-        (_label(path, sgen), _label(path, load))
+        (_parse_label(path, sgen), _parse_label(path, load))
         for sgen, load in read_columns(path, "sgen", "load")
     ]
-    if len(dict(pairs)) < len(set(pairs)):
+    load_by_sgen = dict(pairs)
+    if len(load_by_sgen) < len(set(pairs)):
         raise InputError(f"{path}: an sgen stands behind two loads. Give each sgen one.")
-    return dict(pairs)
+    return load_by_sgen
 
 
-def _label(path: Path, text: str) -> Label:
+def _parse_label(path: Path, text: str) -> Label:
+    """An element's label from a cell such as "3", "3.0" or "asymmetric_load 3"."""
     if not re.fullmatch(r"\d+(\.0*)?|asymmetric_(load|sgen) \d+", text):
         raise InputError(f"{path}: {text!r} is not an index of the net's table. Write it like 3.")
     return int(float(text)) if text[0].isdecimal() else text
 
 
 def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> Loads | None:
-    """An example net's loads have no customers' names, so customers fill them in order."""
+    """Give each load the next customer, or return None if any load can be matched by name.
+
+    The loads of an example net are not named after customers, but should still be usable.
+    """
     loads = nets.elements(net, "load")
     names = [*loads["name"], *nets.customer_names(loads), *nets.bus_names(loads)]
     if (positions(sizing.table.index, names) >= 0).any():
         return None
     warn(["No load is named after a customer, so customers were placed on the loads in order."])
-    return dict(zip(loads.index, sizing.table.index[sizing.table.status == OK], strict=False))
+    sized_customers = sizing.table.index[sizing.table.status == OK]
+    return dict(zip(loads.index, sized_customers, strict=False))

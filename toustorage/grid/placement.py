@@ -1,4 +1,9 @@
-"""Which customers stand behind which loads, and who of them buys a battery first."""
+"""Which customers are at which loads, and which of them buy a battery first.
+
+`attach` and every feeder study begin by calling `place`. A load has either one customer, or a list
+of customers. A customer can be listed many times, so one customer at one load is called a *member*.
+`populate` draws such lists for a whole net.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple, TypeAlias
@@ -8,28 +13,43 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, check_choice, first_few, number, option, warn
-from toustorage.inputs.meters import positions
+from toustorage.errors import InputError, check_choice, first_few, number, option
+from toustorage.grid import home_counts, matching
 from toustorage.readers import nets
 from toustorage.readers.nets import Label
 from toustorage.sizing.accounts import OK
 from toustorage.sizing.sizing import Sizing
 
 Loads: TypeAlias = Mapping[Label, Hashable | list[Hashable] | list[str]]
-"""By load: one customer, whose readings the load's `scaling` multiplies, or a list of all there."""
+"""By load: one customer, whose readings the load's `scaling` multiplies, or a list of customers."""
+
 ORDERS = ("payback", "random")
-_MOST_CUSTOMERS = 1_000_000
-_WELL_OBSERVED = 0.9  # of the days of the best-observed customer
+# `populate` draws only customers with at least this share of the best-observed customer's days.
+_WELL_OBSERVED_SHARE = 0.9
 
 
 class Placement(NamedTuple):
+    """The customers of a sizing, placed at the loads of a net.
+
+    Attributes
+    ----------
+    loads : DataFrame
+        The loads that have customers, with the columns of `nets.elements`. `customers` holds the
+        load's customer or list of customers, and `listed` says whether that is a list.
+    members : DataFrame
+        A row for each member. `load` is the load's label, and `site` is the load's position in
+        `loads`. `row` is the customer's position in the sizing's table, whose columns follow.
+        `repeat` numbers the copies of one customer from 0.
+    generators : DataFrame
+        The generators behind the meters, as in `nets.behind_meters`. Where a customer stands for a
+        whole bus, the other loads of that bus are here too.
+    by_bus : bool
+        Whether any customer stands for a whole bus.
+    """
+
     loads: pd.DataFrame
-    """The loads that have customers, as in `nets.elements`, with `customers` as they were given."""
     members: pd.DataFrame
-    """A row for each customer at a load: `load`, its position `site` in `loads`, the `row` of the
-    sizing and that row's columns, and which `repeat` of the same customer this is."""
     generators: pd.DataFrame
-    """What else is behind a meter, as in `nets.behind_meters`. For a whole bus, other loads too."""
     by_bus: bool = False
 
 
@@ -39,166 +59,148 @@ def place(
     loads: Loads | None,
     generators: Mapping[Label, Label] | None,
 ) -> Placement:
-    every = _loads(net)
-    given = _by_name(every, sizing) if loads is None else nets.as_mapping("loads", loads)
-    if strangers := [label for label in given if label not in every.index]:
-        raise InputError(f"loads names rows that net.load does not have: {first_few(strangers)}.")
-    named = nets.bus_names(every)
-    buses = every.loc[
-        [label for label, who in given.items() if isinstance(who, str) and who == named[label]]
-    ]
-    behind = nets.behind_meters(net, generators)
-    if by_bus := len(buses) > 0:
-        if len(
-            shared := every.index[every.bus.isin(buses.bus)]
-            .intersection([*given])
-            .drop(buses.drop_duplicates("bus").index)
-        ):
-            raise InputError(
-                f"Loads {first_few(shared)} are given a customer, but another stands for their whole "
-                "bus. Leave them out of loads."
-            )
-        behind = nets.at_buses(net, buses, behind)
-    listed = {label: pd.api.types.is_list_like(who) for label, who in given.items()}
-    members = pd.DataFrame(
-        [
-            (label, customer, listed[label])
-            for label, who in given.items()
-            for customer in (pd.Index(who) if listed[label] else [who])
-        ],
-        columns=["load", "name", "listed"],
-        dtype=object,
-    ).astype({"listed": bool})
-    members["row"] = positions(sizing.table.index, members["name"])
-    if (members.row < 0).all():
-        names = every["name"].dropna() if loads is None else members["name"]
+    """Place the customers as `loads` says, or else at the loads that bear their names."""
+    all_loads = _all_loads(net)
+    if loads is None:
+        customers_by_load = matching.by_name(all_loads, sizing)
+    else:
+        customers_by_load = nets.as_mapping("loads", loads)
+    unknown_loads = [label for label in customers_by_load if label not in all_loads.index]
+    if unknown_loads:
         raise InputError(
-            f"No load ({first_few(names, 3) or 'none has a name'}) matches a customer "
-            f"({first_few(sizing.table.index, 3)}). Name the loads after the customers, pass "
-            "loads={load index: customer} (--loads FILE), or draw them with populate (--populate)."
+            f"loads names rows that net.load does not have: {first_few(unknown_loads)}."
         )
-    if len(unknown := members["name"][members.listed & (members.row < 0)]):
-        raise InputError(
-            f"loads names customers that the sizing does not have: {first_few(unknown)}."
-        )
-    if loads is not None and len(unknown := members["name"][members.row < 0]):
-        warn([f"loads names customers that the sizing does not have: {first_few(unknown)}."])
-    members = members[members.row >= 0].reset_index(drop=True)
+
+    bus_meters = matching.bus_meters(all_loads, customers_by_load)
+    behind_meters = nets.behind_meters(net, generators)
+    by_bus = len(bus_meters) > 0
+    if by_bus:
+        matching.refuse_shared_buses(all_loads, bus_meters, customers_by_load)
+        behind_meters = nets.at_buses(net, bus_meters, behind_meters)
+
+    has_list = {
+        label: pd.api.types.is_list_like(customers)
+        for label, customers in customers_by_load.items()
+    }
+    members = matching.members_table(customers_by_load, has_list, sizing)
+    members = matching.known_members(members, all_loads, sizing, is_by_name=loads is None)
     members["site"], labels = pd.factorize(members.load)
-    # A customer who stands alone at a load keeps their own readings, so these come first.
-    counted = members.sort_values("listed", kind="stable").groupby("row").cumcount()
-    members["repeat"] = counted.where(members.listed, 0)
-    table = sizing.table.iloc[members.row].reset_index()
-    table["solar_kw"] = table.get("solar_kw", 0.0)
-    sites = every.loc[list(labels)]
-    sites["listed"] = [listed[label] for label in labels]
-    sites["customers"] = [
-        own.tolist() if is_list else own.iloc[0]
-        for (_, own), is_list in zip(
-            table.customer.groupby(members.site), sites.listed, strict=True
-        )
+    # A customer who is alone at a load keeps the readings as they are, and so counts as copy 0.
+    copy_number = members.sort_values("listed", kind="stable").groupby("row").cumcount()
+    members["repeat"] = copy_number.where(members.listed, 0)
+    sizing_rows = sizing.table.iloc[members.row].reset_index()
+    sizing_rows["solar_kw"] = sizing_rows.get("solar_kw", 0.0)
+
+    placed_loads = all_loads.loc[list(labels)]
+    placed_loads["listed"] = [has_list[label] for label in labels]
+    customers_by_site = sizing_rows.customer.groupby(members.site)
+    placed_loads["customers"] = [
+        customers.tolist() if is_listed else customers.iloc[0]
+        for (_, customers), is_listed in zip(customers_by_site, placed_loads.listed, strict=True)
     ]
-    return Placement(sites, members.join(table), behind, by_bus)
+    return Placement(placed_loads, members.join(sizing_rows), behind_meters, by_bus)
 
 
-def _loads(net: pandapowerNet) -> pd.DataFrame:
+def _all_loads(net: pandapowerNet) -> pd.DataFrame:
     if not isinstance(net, pandapowerNet):
         raise InputError(f"net must be a pandapower net, not {type(net).__name__}.")
     return nets.elements(net, "load")
-
-
-def _by_name(loads: pd.DataFrame, sizing: Sizing) -> dict[Label, Hashable]:
-    """The name of each bus that is a customer, at its first load. Other loads have their own name,
-    or else the one that they have among the net's own readings.
-    """
-    # One missing name turns a column of numbers into floats.
-    names = [
-        int(one) if isinstance(one, float) and one.is_integer() else one for one in loads["name"]
-    ]
-    known = positions(sizing.table.index, names) >= 0
-    found = pd.Series(names, loads.index, object).where(known, nets.customer_names(loads))
-    buses, is_first = nets.bus_names(loads), loads.index.isin(nets.first_loads(loads).index)
-    whole = positions(sizing.table.index, buses) >= 0
-    return dict(found.mask(whole, buses)[is_first | ~whole])
 
 
 def unmatched(
     net: pandapowerNet, sizing: Sizing, placed: Placement
 ) -> tuple[list[Label], list[Hashable]]:
     """The loads without a customer, and the customers without a load."""
-    loads = nets.elements(net, "load")
-    labels = loads.index[~loads.index.map("load {}".format).isin(placed.generators.index)]
-    lone_customers = sizing.table.index.delete(placed.members.row.unique())
-    return labels[~labels.isin(placed.loads.index)].tolist(), lone_customers.tolist()
+    labels = nets.elements(net, "load").index
+    is_behind_bus_meter = labels.map("load {}".format).isin(placed.generators.index)
+    labels = labels[~is_behind_bus_meter]
+    unmatched_loads = labels[~labels.isin(placed.loads.index)]
+    unmatched_customers = sizing.table.index.delete(placed.members.row.unique())
+    return unmatched_loads.tolist(), unmatched_customers.tolist()
 
 
 def buyers(members: pd.DataFrame, order: str, seed: int) -> Ints:
-    """The index of those whom a battery or solar pays, in the order in which they buy."""
+    """The index of the members who gain from a battery or solar, in the order in which they buy."""
     check_choice("order", order, ORDERS)
+    seed = int(number("seed", seed, 0, 2**32 - 1))
     gaining = members[(members.status == OK) & (members.capacity_kwh + members.solar_kw > 0)]
-    shuffled = gaining.sample(frac=1, random_state=int(number("seed", seed, 0, 2**32 - 1)))
-    ordered = shuffled if order == "random" else gaining.sort_values("payback_years", kind="stable")
+    if order == "random":
+        ordered = gaining.sample(frac=1, random_state=seed)
+    else:
+        ordered = gaining.sort_values("payback_years", kind="stable")
     return np.asarray(ordered.index, int)
 
 
 def how_many(adoption: float, of: int) -> int:
+    """The number who buy, `of` so many who would gain, rounded to the nearest whole customer."""
     return int(number("adoption", adoption, 0, 1) * of + 0.5)
 
 
 def phase_shares(net: pandapowerNet, loads: pd.DataFrame) -> tuple[Floats, list[str]]:
-    """(loads, 3): how each load's power lies on the phases, by its profiles or else its table."""
-    weights = np.ones((len(loads), 3))
-    asymmetric = (loads.table == "asymmetric_load").to_numpy()
-    rows = loads.row[asymmetric]
-    given = [
-        one._replace(values=one.values.abs().mean().to_frame().T)
-        for one in (nets.profiles(net) if len(rows) else ())
-        if one.column.startswith("p_")
+    """The share of each load's power on each phase, as (loads, 3); and notes.
+
+    An asymmetric load is split as its profiles are on average, or else as its row of the table is.
+    """
+    is_asymmetric = (loads.table == "asymmetric_load").to_numpy()
+    asymmetric_rows = loads.row[is_asymmetric]
+    profiles = nets.profiles(net) if len(asymmetric_rows) else []
+    mean_profiles = [
+        profile._replace(values=profile.values.abs().mean().to_frame().T)
+        for profile in profiles
+        if profile.column.startswith("p_")
     ]
+    weights = np.ones((len(loads), 3))
     for phase, column in enumerate(nets.power_columns("asymmetric_load")):
-        values = nets.column_values(net, "asymmetric_load", column, rows, given)
-        weights[asymmetric, phase] = np.abs(values[0])
-    unknown = ~(weights.sum(axis=1) > 0)
-    weights[unknown] = 1
-    note = (
-        f"Loads {first_few(loads.index[unknown])} have no power in the table that shows their phases, "
-        "so they were taken as balanced. Set p_a_mw, p_b_mw or p_c_mw."
-    )
-    notes = [note] * bool(unknown.any())
-    if len(
-        split := loads.index[
-            ((weights > 0).sum(axis=1) > 1) & asymmetric & nets.driven(given, loads, "p_")
-        ]
-    ):
+        p_mw = nets.column_values(net, "asymmetric_load", column, asymmetric_rows, mean_profiles)
+        weights[is_asymmetric, phase] = np.abs(p_mw[0])
+
+    notes = []
+    has_no_power = ~(weights.sum(axis=1) > 0)
+    weights[has_no_power] = 1
+    if has_no_power.any():
         notes.append(
-            f"The readings and batteries of loads {first_few(split)} are split among the phases as "
-            "their profiles are on average, and not step by step."
+            f"Loads {first_few(loads.index[has_no_power])} have no power in the table that shows "
+            "their phases, so they were taken as balanced. Set p_a_mw, p_b_mw or p_c_mw."
+        )
+    has_several_phases = (weights > 0).sum(axis=1) > 1
+    has_profile = nets.driven(mean_profiles, loads, "p_")
+    averaged = loads.index[has_several_phases & is_asymmetric & has_profile]
+    if len(averaged):
+        notes.append(
+            f"The readings and batteries of loads {first_few(averaged)} are split among the phases "
+            "as their profiles are on average, and not step by step."
         )
     return weights / weights.sum(axis=1, keepdims=True), notes
 
 
-def generator_notes(net: pandapowerNet, placed: Placement, otherwise: str) -> list[str]:
-    """On generators that may be behind a customer's meter, and were not said to be."""
+def generator_notes(net: pandapowerNet, placed: Placement, consequence: str) -> list[str]:
+    """A note on generators that may be behind a customer's meter, but were not said to be.
+
+    `consequence` is a clause that says how the caller treats such generators.
+    """
     sgens = nets.elements(net, "sgen")
     sgens = sgens[sgens.in_service.astype(bool) & ~sgens.index.isin(placed.generators.index)]
-    producing = (sgens.p_mw * sgens.scaling != 0) | nets.driven(nets.profiles(net), sgens)
-    beside = sgens.index[producing & sgens.bus.isin(placed.loads.bus)]
-    note = (
-        f"Static generators {first_few(beside)} share a bus with a customer, and {otherwise}. If they "
-        f"are behind the meter, name them in {option('generators')}, or read the net with "
-        f"{option('by', 'bus')}."
-    )
-    return [note] * bool(len(beside))
+    is_producing = (sgens.p_mw * sgens.scaling != 0) | nets.driven(nets.profiles(net), sgens)
+    beside_customers = sgens.index[is_producing & sgens.bus.isin(placed.loads.bus)]
+    if not len(beside_customers):
+        return []
+    return [
+        f"Static generators {first_few(beside_customers)} share a bus with a customer, and "
+        f"{consequence}. If they are behind the meter, name them in {option('generators')}, or "
+        f"read the net with {option('by', 'bus')}."
+    ]
 
 
 def scaling_notes(loads: pd.DataFrame) -> list[str]:
+    """A note on loads with a single customer, whose `scaling` the battery does not follow."""
     scaled = loads[~loads.listed & ~loads.scaling.isin([0, 1])]
-    note = (
-        f"Loads {first_few(scaled.index)} have a scaling, which multiplies their customer's demand, but "
-        "the battery is not scaled. If a load stands for many homes, list them in "
+    if not len(scaled):
+        return []
+    return [
+        f"Loads {first_few(scaled.index)} have a scaling, which multiplies their customer's "
+        "demand, but the battery is not scaled. If a load stands for many homes, list them in "
         f"{option('loads')} or draw them with populate (--populate)."
-    )
-    return [note] * bool(len(scaled))
+    ]
 
 
 def populate(
@@ -207,66 +209,65 @@ def populate(
     homes: int | Mapping[Label, int] | None = None,
     seed: int = 0,
 ) -> dict[Label, list[Hashable]]:
-    """A `loads` mapping that covers the net's loads with customers drawn from the sizing.
+    """Cover a net's loads with customers that are drawn at random from a sizing.
 
-    homes: so many to each load, or by load. Without it, enough that their mean evening in their
-        highest month draws the load's `p_mw` x `scaling`.
+    Use this when the readings are a sample, and not those of the net's own customers.
 
-    Nobody is drawn again before all have been drawn. Customers with few readings are passed over.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net, which is left unchanged. Only loads in service get customers.
+    sizing : Sizing
+        The result of `size`, whose customers are drawn.
+    homes : int or mapping of load index to int, optional
+        The number of customers at every load, or at each load named. By default, a load gets
+        enough customers to draw its rated power at their peak. See the Notes.
+    seed : int, default 0
+        The seed of the random draw.
+
+    Returns
+    -------
+    dict of load index to list
+        The customers at each load. Pass it as ``loads=`` to `impact` or `attach`.
+
+    Notes
+    -----
+    No customer is drawn again before all have been drawn. Customers who could not be sized are
+    passed over, as are those with under 90% of the best-observed customer's days. At most a million
+    customers can be drawn.
+
+    A load's rated power is ``p_mw`` times ``scaling``, or the highest value of its profile if it
+    has one. A customer's peak is that of the mean customer's daily profile, scaled to the month of
+    highest import. A load with a rated power gets at least one customer.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> times = pd.date_range("2025-01-06", periods=24 * 28, freq="h")
+    >>> kwh = pd.DataFrame({"home": 1.0}, times)
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1))
+    >>> net = ts.read_network("simple_four_bus_system")
+    >>> ts.populate(net, sizing, homes={0: 2})
+    {0: ['home', 'home']}
+
+    A load of 3 kW takes three of these homes, since each draws a steady 1 kW.
+
+    >>> net.load["p_mw"] = 0.003
+    >>> ts.populate(net, sizing)[0]
+    ['home', 'home', 'home']
     """
-    loads, table = _loads(net), sizing.table
+    loads = _all_loads(net)
+    table = sizing.table
     loads = loads[loads.in_service.astype(bool)]
     days = table.days_observed.where(table.status == OK)
-    pool = np.flatnonzero(days >= _WELL_OBSERVED * days.max())
-    if homes is None:
-        counts = _enough(net, loads, _peak_kw(sizing, pool))
-    else:
-        given = (
-            dict(homes)
-            if isinstance(homes, Mapping | pd.Series)
-            else dict.fromkeys(loads.index, homes)
-        )
-        if strangers := [label for label in given if label not in loads.index]:
-            raise InputError(f"homes names no load in service: {first_few(strangers)}.")
-        counts = pd.Series(
-            {label: number("homes", n, 0) for label, n in given.items()}, dtype=float
-        )
-        if (counts % 1).any():
-            raise InputError(f"homes must be whole numbers, not {counts[counts % 1 > 0].iloc[0]}.")
-    if not 0 < counts.sum() <= _MOST_CUSTOMERS:
-        raise InputError(
-            f"That would be {counts.sum():,.0f} customers, and from 1 to {_MOST_CUSTOMERS:,} can "
-            f"be drawn. Set {option('homes', 10)}."
-        )
-    counts = counts[counts > 0].astype(int)
+    eligible_rows = np.flatnonzero(days >= _WELL_OBSERVED_SHARE * days.max())
+    counts = home_counts.by_load(net, loads, homes, sizing, eligible_rows)
+
     random = np.random.default_rng(int(number("seed", seed, 0)))
-    rounds = [random.permutation(pool) for _ in range(-(-counts.sum() // len(pool)))]
-    names = table.index[np.concatenate(rounds)].tolist()
+    round_count = -(-counts.sum() // len(eligible_rows))  # rounded up
+    drawn_rows = np.concatenate([random.permutation(eligible_rows) for _ in range(round_count)])
+    customers = table.index[drawn_rows].tolist()
     ends = counts.cumsum()
-    return {label: names[ends[label] - n : ends[label]] for label, n in counts.items()}
-
-
-def _peak_kw(sizing: Sizing, rows: Ints) -> float:
-    """What one customer adds to the peak of many."""
-    profile_kw, month_kw = (values[:, rows].mean(axis=1) for values in sizing.load_profiles)
-    # Solar lowers the mean day, but not the evenings of the highest month.
-    peak_kw = float(profile_kw.max() * month_kw.max() / max(month_kw.mean(), 1e-12))
-    if not peak_kw > 0:
-        raise InputError(f"These customers import nothing on a mean day. Set {option('homes', 1)}.")
-    return peak_kw
-
-
-def _enough(net: pandapowerNet, loads: pd.DataFrame, peak_kw: float) -> pd.Series:
-    """A load with a profile is rated at its highest value: the table has only the last step's."""
-    rated_mw = loads.p_mw * loads.scaling
-    given = nets.profiles(net)
-    highest = [one._replace(values=one.values.max().to_frame().T) for one in given]
-    for table, own in loads[nets.driven(given, loads)].groupby("table"):
-        rated_mw[own.index] = nets.drawn(net, table, own.row, highest)[0].sum(axis=-1)
-    if len(idle := loads.index[~(rated_mw > 0)]):
-        warn(
-            [
-                f"Loads without a rated power get no customers: {first_few(idle)}. Give `homes` for them."
-            ]
-        )
-    return (1e3 * rated_mw[rated_mw > 0] / peak_kw).round().clip(lower=1)
+    return {label: customers[ends[label] - count : ends[label]] for label, count in counts.items()}

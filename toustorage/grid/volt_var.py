@@ -1,6 +1,12 @@
-"""Reactive power that follows the voltage at a battery's bus."""
+"""Volt-var: reactive power that follows the voltage at a battery's bus.
 
-from typing import Any, NamedTuple, TypeAlias
+A `Curve` gives the reactive power for a voltage, as a *share* of the inverter's rating. Reactive
+power changes the voltage in turn, so power flows are repeated until the two agree. `Settling`
+steers that iteration, both for a feeder study and for the attached controller.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,30 +16,42 @@ from toustorage.errors import InputError, check_choice, option
 
 VoltVar: TypeAlias = str | ArrayLike | None
 """A curve's name, or its points: pairs of a voltage in pu and a share of the rating."""
-ROUNDS = 25  # pandapower's control loop gives up at 30
-_POWER_FACTOR = 0.9  # an inverter is rated so far above its power that vars cost it none
-_SMALL_KVA = 4.6
-_SETTLED = 1e-4  # of the rating
-_FIRST_DAMPING, _LEAST_DAMPING = 0.7, 0.02
+
+# The most tries for one step. pandapower's control loop gives up at 30.
+ROUNDS = 25
+# An inverter is rated at its power over this factor, so that vars never cost it active power.
+_POWER_FACTOR = 0.9
+# Up to this rating, the curve "vde-4105" asks for a smaller share.
+_SMALL_INVERTER_KVA = 4.6
+# A step has settled once every inverter is this near its curve, as a share of the rating.
+_SETTLED_SHARE = 1e-4
+# The part of the error that the first try corrects. A full correction can overshoot.
+_FIRST_DAMPING = 0.7
+# The least that a later try corrects, so that the iteration never stands still.
+_LEAST_DAMPING = 0.02
 
 
 class Curve(NamedTuple):
-    vm_pu: Any
-    share: Any  # of the rating; positive injects
-    small: float = 1.0  # what multiplies the shares of a small inverter
+    """The points of a volt-var curve, which straight lines join."""
+
+    vm_pu: Floats | Sequence[float]
+    share: Floats | Sequence[float]  # of the rating; a positive share injects
+    small_inverter_factor: float = 1.0  # multiplies the shares of a small inverter
 
     def at(self, vm_pu: Floats) -> Floats:
-        """A bus without a voltage gets no vars."""
+        """The share at each voltage. A bus without a voltage (NaN) gets no vars."""
         return np.asarray(np.nan_to_num(np.interp(vm_pu, self.vm_pu, self.share)))
 
     def ratings_mva(self, power_kw: Floats) -> Floats:
+        """What a share of 1 stands for, for batteries of this power."""
         if not np.isfinite(power_kw).all():
             raise InputError(
                 f"{option('volt_var')} rates an inverter by its power, but this battery has no "
                 "limit. Size one with a c_rate."
             )
-        kva = power_kw / _POWER_FACTOR
-        return np.asarray(kva * np.where(kva <= _SMALL_KVA, self.small, 1) / 1e3)
+        rating_kva = power_kw / _POWER_FACTOR
+        factor = np.where(rating_kva <= _SMALL_INVERTER_KVA, self.small_inverter_factor, 1)
+        return np.asarray(rating_kva * factor / 1e3)
 
 
 CURVES = {
@@ -43,18 +61,20 @@ CURVES = {
 }
 
 
-def curve(given: VoltVar) -> Curve | None:
-    if given is None:
+def curve(volt_var: VoltVar) -> Curve | None:
+    """The checked curve that a user's `volt_var` argument stands for, if there is one."""
+    if volt_var is None:
         return None
-    if isinstance(given, str):
-        check_choice("volt_var", given, CURVES)
-        return CURVES[given]
+    if isinstance(volt_var, str):
+        check_choice("volt_var", volt_var, CURVES)
+        return CURVES[volt_var]
     try:
-        vm_pu, share = np.array([*given.items()] if hasattr(given, "items") else given, float).T
-        rising = len(vm_pu) > 1 and (np.diff(vm_pu) > 0).all() and (abs(vm_pu - 1) < 0.5).all()
+        points = [*volt_var.items()] if hasattr(volt_var, "items") else volt_var
+        vm_pu, share = np.array(points, float).T
+        is_valid = _are_valid_points(vm_pu, share)
     except (TypeError, ValueError):
-        rising = False
-    if not rising or not (abs(share) <= 1).all() or (np.diff(share) > 0).any():
+        is_valid = False
+    if not is_valid:
         raise InputError(
             f"volt_var must be one of {', '.join(CURVES)}, or points such as [(0.95, 0.44), (1.05, "
             "-0.44)]: rising voltages in pu, each with a share of the rating from -1 to 1 that "
@@ -63,25 +83,40 @@ def curve(given: VoltVar) -> Curve | None:
     return Curve(vm_pu, share)
 
 
-class Settling:
-    """Damped steps toward a curve's fixed point. `share` is (time steps, inverters).
+def _are_valid_points(vm_pu: Floats, share: Floats) -> bool:
+    voltages_rise = len(vm_pu) > 1 and (np.diff(vm_pu) > 0).all()
+    if not voltages_rise or not (abs(vm_pu - 1) < 0.5).all():  # others cannot be meant as pu
+        return False
+    return bool((abs(share) <= 1).all() and not (np.diff(share) > 0).any())
 
-    Each time step has its own damping, which Aitken's rule takes from its last two errors.
+
+class Settling:
+    """A damped iteration toward the shares at which the curve and the power flow agree.
+
+    `share` is (time steps, inverters), and is updated in place. Each time step has its own damping,
+    which Aitken's rule works out from that step's last two errors.
     """
 
     def __init__(self, share: Floats) -> None:
-        self.share, self._error = share, np.zeros_like(share)
+        self.share = share
+        self._last_error = np.zeros_like(share)
         self._damping = np.full((len(share), 1), _FIRST_DAMPING)
 
-    def moves(self, rows: Ints, wanted: Floats) -> Bools:
-        """Which of these rows have not settled. They move toward what the curve now wants."""
-        error = wanted - self.share[rows]
-        moves: Bools = np.abs(error).max(axis=1, initial=0) > _SETTLED
-        rows, error = rows[moves], error[moves]
-        last, change = self._error[rows], error - self._error[rows]
-        factor = -(last * change).sum(axis=1) / np.maximum((change**2).sum(axis=1), 1e-30)
-        factor = np.where(last.any(axis=1), np.where(factor > 0, factor, 0.5), 1)
+    def moves(self, rows: Ints, wanted_share: Floats) -> Bools:
+        """Move these rows of `share` toward `wanted_share`, and say which rows had not settled."""
+        error = wanted_share - self.share[rows]
+        is_unsettled: Bools = np.abs(error).max(axis=1, initial=0) > _SETTLED_SHARE
+        rows, error = rows[is_unsettled], error[is_unsettled]
+        factor = _aitken_factor(self._last_error[rows], error)
         self._damping[rows] = np.clip(self._damping[rows] * factor[:, None], _LEAST_DAMPING, 1)
         self.share[rows] += self._damping[rows] * error
-        self._error[rows] = error
-        return moves
+        self._last_error[rows] = error
+        return is_unsettled
+
+
+def _aitken_factor(last_error: Floats, error: Floats) -> Floats:
+    """What multiplies each row's damping: 1 at the first try, and 0.5 where the rule fails."""
+    change = error - last_error
+    factor = -(last_error * change).sum(axis=1) / np.maximum((change**2).sum(axis=1), 1e-30)
+    factor = np.where(factor > 0, factor, 0.5)
+    return np.where(last_error.any(axis=1), factor, 1)

@@ -1,7 +1,34 @@
-"""All that the controller knows in advance, kept in a table of the net.
+"""The plan: all that the controller knows before a run, kept in the table `net.tou_plan`.
 
-A plan is a mapping of arrays, packed as an npz file and cut into texts. A table goes wherever the
-net goes, through merging and into any file, and short texts fit a workbook's cells.
+A plan is a mapping of arrays. It is not the daily plan that some policies make. To be stored, a
+plan is packed as an npz file and cut into texts. A table goes wherever the net goes, through
+merging and into any file, and short texts fit a workbook's cells. A *token*, made from the plan's
+digest, tells apart the plans of nets that were merged.
+
+The keys are a stored format. A *site* is the position of a load among the loads with customers.
+
+``controller``
+    JSON that names the policy.
+``params.*``, ``hardware.*``, ``clock.*``, ``charges.*``, ``moments.*``, ``calendar.*``
+    The policy's params, and the fields of the simulation's records of those names.
+``prices``, ``clock_minutes``
+    By step: the import and export price, and the time on the clock in minutes since 1970.
+``site``, ``share``, ``phases``, ``delta``
+    By battery: the site, the share of that load's power, the load's share on each phase, and
+    whether the load is connected between phases.
+
+The other keys are present only where they apply.
+
+``limits.*``
+    By step: the fields of `StepLimits`.
+``caps.site``, ``caps.share``, ``caps.kw``
+    By customer at a load: the site, the share of that load's power, and the export limit.
+``solar.per_kw``, ``solar.mw``
+    The output of new solar by step, over its rating; and the rating by plant and phase.
+``forecast.kwh``, ``forecast.column``
+    The solar forecast by step and column, and each battery's column.
+``vars.vm_pu``, ``vars.share``, ``vars.rating_mva``
+    The points of the volt-var curve, and each battery's rating.
 """
 
 import base64
@@ -10,62 +37,103 @@ import io
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Floats, Numeric
 from toustorage.control.policy import Charges, Clock, Moments, Params
 from toustorage.errors import InputError
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.physics import Hardware
 
 TABLE = "tou_plan"
-_CELL = 30_000  # characters; Excel cuts at 32,767
+_CHARACTERS_PER_CELL = 30_000  # Excel cuts a cell at 32,767
 Plan: TypeAlias = dict[str, Any]
+
+
+class SimulationInputs(NamedTuple):
+    """The parts of a plan that the simulation's step needs, as the simulation's own records."""
+
+    controller_json: str
+    params: Params
+    hardware: Hardware
+    calendar: Calendar
+    prices: Floats  # (steps, 2), for import and export
 
 
 def store(net: pandapowerNet, plan: Mapping[str, ArrayLike]) -> str:
     """Add the plan to the net, and return the token that finds it again."""
-    arrays, file = {name: np.asarray(values) for name, values in plan.items()}, io.BytesIO()
-    np.savez_compressed(file, allow_pickle=False, **arrays)
+    arrays = {key: np.asarray(values) for key, values in plan.items()}
+    npz_file = io.BytesIO()
+    np.savez_compressed(npz_file, allow_pickle=False, **arrays)
     digest = hashlib.sha256(b"".join(values.tobytes() for values in arrays.values()))
     token = f"plan-{digest.hexdigest()[:12]}"
-    text = base64.b64encode(file.getvalue()).decode()
-    parts = [text[start : start + _CELL] for start in range(0, len(text), _CELL)]
-    net[TABLE] = pd.DataFrame({"token": token, "part": range(len(parts)), "text": parts})
+    text = base64.b64encode(npz_file.getvalue()).decode()
+    starts = range(0, len(text), _CHARACTERS_PER_CELL)
+    cells = [text[start : start + _CHARACTERS_PER_CELL] for start in starts]
+    net[TABLE] = pd.DataFrame({"token": token, "part": range(len(cells)), "text": cells})
     return token
 
 
 def load(net: pandapowerNet, token: str) -> Plan:
+    """The plan that `store` put into the net under this token."""
     if TABLE not in net or not (net[TABLE].token == token).any():
         raise InputError(f"The batteries' plan is gone from net.{TABLE}. Call attach again.")
-    parts = net[TABLE][net[TABLE].token == token].drop_duplicates("part").sort_values("part")
-    return dict(np.load(io.BytesIO(base64.b64decode("".join(parts.text))), allow_pickle=False))
+    rows = net[TABLE][net[TABLE].token == token]
+    # A net that was merged with its own copy has each part twice.
+    cells = rows.drop_duplicates("part").sort_values("part").text
+    npz_file = io.BytesIO(base64.b64decode("".join(cells)))
+    return dict(np.load(npz_file, allow_pickle=False))
 
 
 def flattened(
-    about: dict[str, Any], params: Params, hardware: Hardware, calendar: Calendar, prices: Floats
+    description: Mapping[str, object],
+    params: Params,
+    hardware: Hardware,
+    calendar: Calendar,
+    prices: Floats,
 ) -> Plan:
-    """`about` names the controller, and `prices` is (steps, 2)."""
-    own = calendar._asdict()
-    parts = {"params": params, "hardware": hardware._asdict(), "clock": asdict(own.pop("clock"))}
-    parts |= {name: own.pop(name)._asdict() for name in ("charges", "moments")} | {"calendar": own}
-    arrays = {f"{part}.{name}": one for part, named in parts.items() for name, one in named.items()}
-    return {"controller": json.dumps(about), "prices": prices, **arrays}
+    """The simulation's inputs under a plan's keys. `description` is `catalog.description`'s."""
+    nested = "clock", "charges", "moments"
+    records: dict[str, Mapping[str, object]] = {
+        "params": params,
+        "hardware": hardware._asdict(),
+        "clock": asdict(calendar.clock),
+        "charges": calendar.charges._asdict(),
+        "moments": calendar.moments._asdict(),
+        "calendar": {
+            name: array for name, array in calendar._asdict().items() if name not in nested
+        },
+    }
+    arrays = {
+        f"{prefix}.{name}": array
+        for prefix, fields in records.items()
+        for name, array in fields.items()
+    }
+    return {"controller": json.dumps(description), "prices": prices, **arrays}
 
 
-def unflattened(plan: Plan) -> tuple[dict[str, Any], Params, Hardware, Calendar, Floats]:
-    def part(name: str) -> dict[str, Any]:
-        own = (key for key in plan if key.startswith(f"{name}."))
-        return {key.partition(".")[2]: np.asarray(plan[key]) for key in own}
+def unflattened(plan: Plan) -> SimulationInputs:
+    """The reverse of `flattened`."""
 
-    clock = Clock(**{name: value.item() for name, value in part("clock").items()})
+    def fields(prefix: str) -> dict[str, Numeric]:
+        keys = (key for key in plan if key.startswith(f"{prefix}."))
+        return {key.removeprefix(f"{prefix}."): np.asarray(plan[key]) for key in keys}
+
     calendar = Calendar(
-        clock, Charges(**part("charges")), Moments(**part("moments")), **part("calendar")
+        clock=Clock(**{name: array.item() for name, array in fields("clock").items()}),
+        charges=Charges(**fields("charges")),
+        moments=Moments(**fields("moments")),
+        **fields("calendar"),
     )
-    about = json.loads(str(plan["controller"]))
-    return about, part("params"), Hardware(**part("hardware")), calendar, plan["prices"]
+    return SimulationInputs(
+        controller_json=str(plan["controller"]),
+        params=fields("params"),
+        hardware=Hardware(**fields("hardware")),
+        calendar=calendar,
+        prices=plan["prices"],
+    )

@@ -1,21 +1,36 @@
-"""The simulation's own step, called once for each time step, with its memory kept as text."""
+"""Calling the simulation's own step once for each of pandapower's time steps.
 
-import base64
-from collections.abc import Callable, Sequence
+A replay runs all steps in one compiled loop. Here pandapower owns the loop, so the `Stepper` calls
+the same kernels one step at a time. The batteries' memory arrives and leaves as texts, because the
+net may be saved between any two steps. All that a `Stepper` itself keeps can be worked out again.
+
+The batteries are padded to a standard number of lanes, so that nets of similar sizes share their
+compiled code. A spare lane copies the last battery, and never has a reading.
+"""
+
+import json
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats, Ints, Numeric, PyTree
 from toustorage.control import catalog, variants
 from toustorage.control.policy import Policy, Site, compiled_part, for_customers
-from toustorage.errors import InputError
 from toustorage.grid.attached import plans
 from toustorage.grid.attached.plans import Plan
+from toustorage.grid.attached.state_texts import (
+    STATE,
+    STATE_AT_PLAN,
+    StateTexts,
+    has_text,
+    packed,
+    unpacked,
+)
 from toustorage.kernels import batch
 from toustorage.simulation import loop
 from toustorage.simulation.guards import guarded
@@ -23,161 +38,160 @@ from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.loop import Day, Flow, Memory
 from toustorage.simulation.rates import Rates
 
-# In `net.storage`. A plan is too large to keep, so it is made again from the memory before it.
-STATE, STATE_AT_PLAN = "tou_state", "tou_state_at_plan"
+Result = TypeVar("Result")
+
+
+class _NumberedDay(NamedTuple):
+    number: int
+    day: Day
+
+
+class _DayCache(NamedTuple):
+    """What can be used again for as long as the day and the batteries stay the same."""
+
+    key: Hashable
+    daily_plan: PyTree
+    empty_memory: Memory
 
 
 class Stepper:
-    """A plan's batteries, ready to run. `policy` is its controller, if that is at hand."""
+    """A plan's batteries, ready to run. Without a `policy`, the plan's is looked up by name."""
 
     def __init__(self, plan: Plan, policy: Policy | None) -> None:
-        about, params, self.hardware, self.calendar, prices = plans.unflattened(plan)
-        self._forecast = plan.get("forecast.kwh"), plan.get("forecast.column")
-        clock = replace(self.calendar.clock, has_forecast="forecast.kwh" in plan)
-        self.calendar = self.calendar._replace(clock=clock)
-        policy = policy._replace(params=params) if policy else catalog.from_file(about, params)
+        inputs = plans.unflattened(plan)
+        self.hardware = inputs.hardware
+        clock = replace(inputs.calendar.clock, has_forecast="forecast.kwh" in plan)
+        self.calendar = inputs.calendar._replace(clock=clock)
+        if policy is None:
+            policy = catalog.from_file(json.loads(inputs.controller_json), inputs.params)
+        else:
+            policy = policy._replace(params=inputs.params)
         self.policy = variants.in_use(catalog.installed(policy))
-        self._rates = jax.device_put(
-            batch.in_kernel_types(Rates(prices[:, 0], prices[:, 1], self.calendar, None))
-        )
-        self._today: tuple[int, Any] = -1, None
-        self._made: tuple[object, Any, Any] = (
-            None,
-            None,
-            None,
-        )  # for which day and sites: the plan, and a start
 
-    def sites(self, own: Ints, capacity_kwh: Floats) -> Site:
-        params = for_customers(self.policy, own).params
+        price, export_price = inputs.prices.T
+        rates = Rates(price, export_price, self.calendar, None)  # a step needs no billing
+        self._rates = jax.device_put(batch.in_kernel_types(rates))
+        self._forecast_kwh: Floats | None = plan.get("forecast.kwh")
+        self._forecast_column: Ints | None = plan.get("forecast.column")
+        self._today: _NumberedDay | None = None
+        self._cache: _DayCache | None = None
+
+    def sites(self, plan_rows: Ints, capacity_kwh: Floats) -> Site:
+        """The `Site` of these batteries of the plan, at their present capacities."""
+        params = for_customers(self.policy, plan_rows).params
         return self.hardware.sites(capacity_kwh, params, self.calendar.clock, self.calendar.charges)
 
     def step(
         self,
         sites: Site,
-        own: Ints,
-        texts: dict[str, Sequence[object]],
+        plan_rows: Ints,
+        texts: StateTexts,
         stored_kwh: Floats,
         net_kwh: Floats,
         limits: StepLimits,
-        t: int,
-    ) -> tuple[Any, dict[str, list[str]]]:
-        """What flows at step `t`, and the texts that change. A battery with none starts afresh."""
-        count, (day, slot) = len(net_kwh), self._place(t)
-        # Spare lanes, which have no reading, let nets of similar sizes share their compiled code.
-        spare, sites = (0, batch.lanes(count) - count), self._padded(sites)
-        day = day._replace(forecast_kwh=self._expected(day, own))
-        key = self._today[0], own.tobytes(), *(one.tobytes() for one in jax.tree.leaves(sites))
-        known, written = self._made[0] == key, {}
-        fresh = self._made[2] if known else self._call(loop.start, sites, day)
-        memory: Any = unpacked(
-            texts[STATE], fresh._replace(last_step=np.full(fresh.last_step.shape, t - 1, np.int32))
-        )
-        memory = memory._replace(stored_kwh=np.pad(np.float32(stored_kwh), spare))
-        made = self._made[1] if known else None
+        step: int,
+    ) -> tuple[Flow, dict[str, list[str]]]:
+        """What flows in `step`, and the texts that change. A battery without a text starts anew."""
+        battery_count = len(net_kwh)
+        padding = 0, batch.lanes(battery_count) - battery_count
+        (day_number, day), slot = self._locate(step)
+        sites = _padded(sites)
+        day = day._replace(forecast_kwh=self._forecast_for(day, plan_rows))
+
+        site_bytes = (array.tobytes() for array in jax.tree.leaves(sites))
+        cache_key = day_number, plan_rows.tobytes(), *site_bytes
+        cache = self._cache if self._cache and self._cache.key == cache_key else None
+        empty_memory = cache.empty_memory if cache else self._run(loop.start, sites, day)
+        memory = unpacked(texts[STATE], _before_step(empty_memory, step))
+        # The table's state of charge overrules the text, since a user may have changed it.
+        padded_stored_kwh: Numeric = np.pad(np.float32(stored_kwh), padding)
+        memory = memory._replace(stored_kwh=padded_stored_kwh)
+
+        new_texts = {}
+        daily_plan = cache.daily_plan if cache else None
         if self.policy.plan:
-            if slot == 0 or not any(isinstance(text, str) for text in texts[STATE_AT_PLAN]):
-                written[STATE_AT_PLAN] = packed(memory, count)
-                made, memory = self._call(loop.plan, sites, day, memory)
-            elif not known:
-                made = self._call(loop.plan, sites, day, unpacked(texts[STATE_AT_PLAN], fresh))[0]
-        self._made = key, made, fresh
-        given = batch.in_kernel_types(
-            (slot, np.pad(net_kwh, spare, constant_values=np.nan), limits)
-        )
-        memory, flow = self._call(_step, sites, day, memory, made, *given)
-        flow = Flow._make(np.asarray(values)[:count] for values in flow)
-        return flow, written | {STATE: packed(memory, count)}
+            if slot == 0 or not has_text(texts[STATE_AT_PLAN]):
+                new_texts[STATE_AT_PLAN] = packed(memory, battery_count)
+                daily_plan, memory = self._run(loop.plan, sites, day, memory)
+            elif cache is None:  # the net was opened or changed within the day
+                memory_at_plan = unpacked(texts[STATE_AT_PLAN], empty_memory)
+                daily_plan, _ = self._run(loop.plan, sites, day, memory_at_plan)
+        self._cache = _DayCache(cache_key, daily_plan, empty_memory)
 
-    def start(self, sites: Site, t: int) -> Any:
-        """Empty batteries, before step `t`."""
-        memory = self._call(loop.start, self._padded(sites), self._place(t)[0])
-        found = jax.tree.map(lambda one: np.asarray(one)[..., : len(sites.capacity_kwh)], memory)
-        return found._replace(last_step=np.full_like(found.last_step, t - 1))
+        padded_net_kwh = np.pad(net_kwh, padding, constant_values=np.nan)
+        step_inputs = batch.in_kernel_types((slot, padded_net_kwh, limits))
+        memory, flow = self._run(_step_kernel, sites, day, memory, daily_plan, *step_inputs)
+        new_texts[STATE] = packed(memory, battery_count)
+        return Flow._make(np.asarray(values)[:battery_count] for values in flow), new_texts
 
-    def _place(self, t: int) -> tuple[Day, int]:
-        number, slot = divmod(int(self.calendar.position[t]), self.calendar.clock.longest_day)
-        if number != self._today[0]:
-            self._today = number, batch.compiled(_day)(self._rates, np.int32(number))
-        return self._today[1], slot
+    def empty_memory(self, sites: Site, step: int) -> Memory:
+        """The memory of empty batteries before `step`, without spare lanes."""
+        today, _ = self._locate(step)
+        memory = self._run(loop.start, _padded(sites), today.day)
+        battery_count = len(sites.capacity_kwh)
+        memory = jax.tree.map(lambda array: np.asarray(array)[..., :battery_count], memory)
+        return _before_step(memory, step)
 
-    def _expected(self, day: Day, own: Ints) -> Any:
-        (kwh, column), first = self._forecast, int(day.first)
-        if kwh is None or column is None:
+    def _locate(self, step: int) -> tuple[_NumberedDay, int]:
+        """The day that holds `step`, and the step's slot in that day."""
+        number, slot = divmod(int(self.calendar.position[step]), self.calendar.clock.longest_day)
+        if self._today is None or self._today.number != number:
+            day = batch.compiled(_day_kernel)(self._rates, np.int32(number))
+            self._today = _NumberedDay(number, day)
+        return self._today, slot
+
+    def _forecast_for(self, day: Day, plan_rows: Ints) -> Numeric | None:
+        """The solar forecast by step and lane, as far as the day looks ahead."""
+        if self._forecast_kwh is None or self._forecast_column is None:
             return None
-        shape = len(day.prices), batch.lanes(len(own))
-        return batch.pad(kwh[first : first + shape[0], column[own]], shape, np.nan)
+        first_step, step_count = int(day.first), len(day.prices)
+        steps = slice(first_step, first_step + step_count)
+        forecast_kwh = self._forecast_kwh[steps, self._forecast_column[plan_rows]]
+        return batch.pad(forecast_kwh, (step_count, batch.lanes(len(plan_rows))), np.nan)
 
-    def _padded(self, sites: Site) -> Any:
-        sites, lanes = batch.in_kernel_types(sites), batch.lanes(len(sites.capacity_kwh))
-        own = {name: getattr(sites, name) for name in loop.SITE_FIELDS_BY_BATTERY}
-        return sites._replace(**jax.tree.map(partial(batch.repeat_last, lanes), own))
-
-    def _call(self, kernel: Callable[..., Any], sites: Site, *given: Any) -> Any:
+    def _run(self, kernel: Callable[..., Result], sites: Site, *arguments: object) -> Result:
+        """Call `kernel(policy, sites, *arguments)` in its compiled form."""
         with guarded(self.policy):
-            return batch.compiled(_with, lanes=len(sites.capacity_kwh))(
-                (sites, *given), kernel=kernel, policy=compiled_part(self.policy)
+            compiled = batch.compiled(_with_policy, lanes=len(sites.capacity_kwh))
+            result: Result = compiled(
+                (sites, *arguments), kernel=kernel, policy=compiled_part(self.policy)
             )
+        return result
 
 
-def _day(rates: Rates, number: Array) -> Day:
+def _padded(sites: Site) -> Site:
+    """The sites in the kernels' types, with spare lanes."""
+    lanes = batch.lanes(len(sites.capacity_kwh))
+    converted: Site = batch.in_kernel_types(sites)
+    by_battery = {name: getattr(converted, name) for name in loop.SITE_FIELDS_BY_BATTERY}
+    return converted._replace(**jax.tree.map(partial(batch.repeat_last, lanes), by_battery))
+
+
+def _before_step(memory: Memory, step: int) -> Memory:
+    """The memory as if the step before had a reading, so that the policy sees no gap."""
+    last_step: Numeric = np.full(memory.last_step.shape, step - 1, np.int32)
+    return memory._replace(last_step=last_step)
+
+
+def _day_kernel(rates: Rates, number: Array) -> Day:
     return loop.day_of(rates.calendar, loop.all_prices(rates), number)
 
 
-def _with(given: tuple[Any, ...], kernel: Callable[..., Any], policy: Policy) -> Any:
-    return kernel(policy, *given)
+def _with_policy(
+    arguments: tuple[object, ...], kernel: Callable[..., Result], policy: Policy
+) -> Result:
+    return kernel(policy, *arguments)
 
 
-def _step(
-    policy: Policy, sites: Site, day: Day, memory: Memory, made: Any, slot: Array, *given: Any
-) -> Any:
-    return loop.step(policy, sites, memory, made, loop.now_of(day, slot, sites), *given)
-
-
-def packed(memory: Memory, count: int | None = None) -> list[str]:
-    """A text for each battery."""
-    rows = np.hstack([_bytes(leaf) for leaf in jax.tree.leaves(memory)])
-    return [base64.b64encode(row.tobytes()).decode() for row in rows[:count]]
-
-
-def unpacked(texts: Sequence[object], otherwise: Memory) -> Memory:
-    """What `packed` was given. A battery without a text has that of `otherwise`."""
-    leaves, form = jax.tree.flatten(otherwise)
-    parts = [_bytes(leaf) for leaf in leaves]
-    rows = np.hstack(parts)
-    for row, text in zip(rows, texts, strict=False):
-        if isinstance(text, str):
-            if len(text) != -(-len(row) // 3) * 4:
-                raise InputError(
-                    f"net.storage.{STATE} does not fit the controller's state. Its plugin has "
-                    "changed, or a workbook has cut the text. Run from step 0, or attach again."
-                )
-            row[:] = np.frombuffer(base64.b64decode(text), np.uint8)
-    ends = np.cumsum([part.shape[1] for part in parts])
-    found: Memory = jax.tree.unflatten(form, map(_like, leaves, np.split(rows, ends[:-1], axis=1)))
-    return found
-
-
-def _is_key(leaf: Any) -> bool:
-    return bool(jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key))
-
-
-def _by_battery(leaf: Any) -> Any:
-    return np.moveaxis(
-        np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf), leaf.ndim - 1, 0
-    )
-
-
-def _bytes(leaf: Any) -> Any:
-    return np.ascontiguousarray(_by_battery(leaf).reshape(leaf.shape[-1], -1)).view(np.uint8)
-
-
-def _like(leaf: Any, rows: Any) -> Any:
-    form = _by_battery(leaf)
-    values = np.moveaxis(
-        np.ascontiguousarray(rows).view(form.dtype).reshape(form.shape), 0, leaf.ndim - 1
-    )
-    return (
-        jax.random.wrap_key_data(values, impl=jax.random.key_impl(leaf))
-        if _is_key(leaf)
-        else values
-    )
+def _step_kernel(
+    policy: Policy,
+    sites: Site,
+    day: Day,
+    memory: Memory,
+    daily_plan: PyTree,
+    slot: Array,
+    net_kwh: Array,
+    limits: StepLimits,
+) -> tuple[Memory, Flow]:
+    now = loop.now_of(day, slot, sites)
+    return loop.step(policy, sites, memory, daily_plan, now, net_kwh, limits)

@@ -1,4 +1,9 @@
-"""The attached batteries' vars, settled within pandapower's control loop."""
+"""Volt-var for the attached batteries, settled within pandapower's control loop.
+
+After each power flow the controller asks `needs_another_round`. If the answer is yes, the
+controller calls `write`, and pandapower solves the step again. A storage row's `q_mvar` is positive
+when the battery absorbs, and so has the opposite sign to a curve's share.
+"""
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -11,35 +16,41 @@ from toustorage.grid.flows import PHASES
 from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 
 
-class Vars:
-    """For one time step. It starts from the vars of the step before."""
+class VoltVarLoop:
+    """The iteration for one time step. It starts from the reactive power of the step before."""
 
     def __init__(self, net: pandapowerNet, plan: Plan, links: Links) -> None:
-        self._curve, self._rows = Curve(plan["vars.vm_pu"], plan["vars.share"]), links.storage
-        self._rating_mva, self._phases = (
-            plan["vars.rating_mva"][links.own],
-            plan["phases"][links.own],
-        )
-        q_mvar = np.nan_to_num(net.storage["q_mvar"].to_numpy(float)[self._rows])
-        self._settling, self._rounds = Settling((-q_mvar / self._rating_mva)[None]), 0
-        self.settled = True
+        self._curve = Curve(plan["vars.vm_pu"], plan["vars.share"])
+        self._storage_rows = links.storage_rows
+        self._rating_mva = plan["vars.rating_mva"][links.plan_rows]
+        self._phase_shares = plan["phases"][links.plan_rows]
+        q_mvar = np.nan_to_num(net.storage["q_mvar"].to_numpy(float)[self._storage_rows])
+        self._settling = Settling((-q_mvar / self._rating_mva)[None])  # for a single time step
+        self._rounds = 0
+        self.is_settled = True
 
-    def move(self, net: pandapowerNet, three_phase: bool) -> bool:
-        """Whether the last power flow calls for other vars, and another try is left."""
-        wanted = self._curve.at(self._vm_pu(net, three_phase))
-        self.settled = not self._settling.moves(np.arange(1), wanted[None])[0]
-        self._rounds += not self.settled
-        return not self.settled and self._rounds <= ROUNDS
+    def needs_another_round(self, net: pandapowerNet, three_phase: bool) -> bool:
+        """Move toward the curve at the last voltages. True if that moved, and a try is left."""
+        wanted_share = self._curve.at(self._vm_pu(net, three_phase))
+        (has_moved,) = self._settling.moves(np.arange(1), wanted_share[None])
+        self.is_settled = not has_moved
+        if self.is_settled:
+            return False
+        self._rounds += 1
+        return self._rounds <= ROUNDS
 
     def write(self, net: pandapowerNet) -> None:
+        """Put the reactive power for the next try into `net.storage`."""
         q_mvar = net.storage["q_mvar"].to_numpy(float, copy=True)
-        q_mvar[self._rows] = -self._settling.share[0] * self._rating_mva
+        q_mvar[self._storage_rows] = -self._settling.share[0] * self._rating_mva
         net.storage["q_mvar"] = q_mvar
 
     def _vm_pu(self, net: pandapowerNet, three_phase: bool) -> Floats:
-        buses = net.storage["bus"].to_numpy()[self._rows]
+        """Each battery's voltage. In three phases it is the mean over the battery's own phases."""
+        buses = net.storage["bus"].to_numpy()[self._storage_rows]
         if three_phase:
             by_phase = net.res_bus_3ph.loc[buses, [f"vm_{phase}_pu" for phase in PHASES]]
-            return np.asarray((by_phase.to_numpy(float) * self._phases).sum(axis=1))
-        # A time series that logs only voltages leaves res_bus as it was.
-        return np.asarray(net._ppc["bus"][net._pd2ppc_lookups["bus"][buses], VM].real)
+            return np.asarray((by_phase.to_numpy(float) * self._phase_shares).sum(axis=1))
+        # A time series that logs only voltages does not update res_bus, so read the solver's model.
+        nodes = net._pd2ppc_lookups["bus"][buses]
+        return np.asarray(net._ppc["bus"][nodes, VM].real)
