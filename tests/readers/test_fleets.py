@@ -6,7 +6,7 @@ import pytest
 from helpers import REAL, TWO_PEAKS
 
 import toustorage as ts
-from toustorage.readers import fleets, partitions
+from toustorage.readers import disk_fleets, partitions
 from toustorage.readers.assembly import assemble
 
 
@@ -58,15 +58,15 @@ def test_groups_read_from_disk_are_the_whole(tmp_path, monkeypatch, seed, suffix
     rows, path = rough_rows(seed), tmp_path / f"fleet.{suffix}"
     getattr(rows, f"to_{suffix}")(path, index=False)
     expected = ts.read_meters(path)
-    monkeypatch.setattr(fleets, "_LARGE_TEXT_BYTES", 1)
-    monkeypatch.setattr(partitions, "_ROWS", 20_000)
+    monkeypatch.setattr(disk_fleets, "_LARGE_TEXT_BYTES", 1)
+    monkeypatch.setattr(partitions, "_ROWS_IN_MEMORY", 20_000)
     fleet = ts.scan_meters(path)
     assert not isinstance(fleet, ts.Meters)
     assert_same(ts.read_meters(fleet), expected)
 
 
 def test_a_streamed_text_names_its_bad_line_and_an_odd_one_is_read_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(fleets, "_LARGE_TEXT_BYTES", 1)
+    monkeypatch.setattr(disk_fleets, "_LARGE_TEXT_BYTES", 1)
     text = rough_rows(0).to_csv(index=False, sep=";", decimal=",").splitlines()
     text[50_000] = text[50_000].rpartition(";")[0] + ";lots"
     (tmp_path / "fleet.csv").write_text("\n".join(text))

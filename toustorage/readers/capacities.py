@@ -1,10 +1,14 @@
-"""Installed capacities or limits: one for all, or by customer, also from a file."""
+"""Capacities and limits that a user gives as one number for the fleet, or by customer.
+
+The sizing passes `capacity_kwh`, the solar's `max_kw` and a connection's limits through
+`by_customer`, so that all of them accept the same forms and give the same messages.
+"""
 
 import re
 from collections.abc import Hashable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,57 +25,73 @@ Capacities: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float] | PathL
 
 
 def by_customer(
-    given: Any, customers: pd.Index, name: str = "capacity_kwh"
+    capacities: Capacities | None, customers: pd.Index, name: str = "capacity_kwh"
 ) -> tuple[float | pd.Series | None, tuple[str, ...]]:
-    """One number, or a Series with NaN or no entry for those who were given none; and notes."""
-    if isinstance(given, str | PathLike):
-        given = _read(Path(given), name)
-    elif isinstance(given, pd.DataFrame) and name in given:
-        given = (given.set_index("customer") if "customer" in given else given)[name]
-    elif isinstance(given, Mapping):
-        given = pd.Series(given, dtype=object)
-    elif not isinstance(given, pd.Series):
-        if not np.ndim(given):
-            return None if given is None else number(name, given, 0), ()
-        if np.shape(given) != customers.shape:
-            raise InputError(
-                f"{name} has the shape {np.shape(given)}, for {len(customers):,} customers. "
-                "Give a number, or a pandas Series by customer."
-            )
-        given = pd.Series(np.asarray(given), customers)
-    known = given.dropna().items()
-    kwh = pd.Series(
-        [number(f"{name} of {who}", one, 0) for who, one in known],
-        given.dropna().index,
-        float,
-    )
-    if len(twice := kwh.index[kwh.index.astype(str).duplicated()]):
+    """The checked capacities, as one number or as a Series by customer, and notes.
+
+    The Series has no entry for a customer who was given no value. `name` is the name of the
+    option, which is also the name of its column in a table.
+    """
+    if isinstance(capacities, str | PathLike):
+        values = _read_file(Path(capacities), name)
+    elif isinstance(capacities, pd.DataFrame) and name in capacities:
+        table = capacities.set_index("customer") if "customer" in capacities else capacities
+        values = table[name]
+    elif isinstance(capacities, Mapping):
+        values = pd.Series(capacities, dtype=object)
+    elif isinstance(capacities, pd.Series):
+        values = capacities
+    elif capacities is None:
+        return None, ()
+    elif np.ndim(capacities) == 0:
+        return number(name, capacities, 0), ()
+    elif np.shape(capacities) == customers.shape:
+        values = pd.Series(np.asarray(capacities), customers)
+    else:
         raise InputError(
-            f"{name} names {first_few(twice.unique())} twice. Give each customer once."
+            f"{name} has the shape {np.shape(capacities)}, for {len(customers):,} customers. "
+            "Give a number, or a pandas Series by customer."
         )
-    strangers = kwh.index[positions(customers, kwh.index) < 0]
-    if len(strangers) == len(kwh):
+    return _checked(values.dropna(), customers, name)
+
+
+def _checked(
+    values: pd.Series, customers: pd.Index, name: str
+) -> tuple[pd.Series, tuple[str, ...]]:
+    """The values as floats, and a note if some belong to customers without readings."""
+    numbers = [number(f"{name} of {customer}", value, 0) for customer, value in values.items()]
+    checked = pd.Series(numbers, values.index, float)
+
+    repeated = checked.index[checked.index.astype(str).duplicated()]
+    if len(repeated):
+        raise InputError(
+            f"{name} names {first_few(repeated.unique())} twice. Give each customer once."
+        )
+    unknown = checked.index[positions(customers, checked.index) < 0]
+    if len(unknown) == len(checked):
         raise InputError(
             f"{name} names none of the readings' customers ({first_few(customers, 3)}), but "
-            f"{first_few(strangers, 3) or 'nobody'}. Use the same names in both."
+            f"{first_few(unknown, 3) or 'nobody'}. Use the same names in both."
         )
-    return kwh, (f"{name} names customers without readings: {first_few(strangers)}.",) * bool(
-        len(strangers)
-    )
+    if len(unknown):
+        return checked, (f"{name} names customers without readings: {first_few(unknown)}.",)
+    return checked, ()
 
 
-def _read(path: Path, name: str) -> pd.Series:
-    unit, rows = (
-        "kWh" if name.endswith("h") else "kW",
-        read_columns(path, "customer", name, blank=name),
-    )
+def _read_file(path: Path, name: str) -> pd.Series:
+    """The column `name` of a table by customer. A cell may end in the expected unit."""
+    unit = "kWh" if name.endswith("h") else "kW"
     repair = f"Write it in {unit}, with a decimal point and no mark for thousands."
-    texts = pa.array([re.sub(rf"(?i)\s*{unit}$", "", kwh) for _, kwh in rows], pa.string())
+    rows = read_columns(path, "customer", name, blank=name)
+    texts = [re.sub(rf"(?i)\s*{unit}$", "", cell) for _, cell in rows]
     with naming(path):
         try:
-            kwh, wrong = read_numbers(texts, None, False, False)
+            values, garbled_rows = read_numbers(pa.array(texts, pa.string()), None, False, False)
         except InputError:
             raise InputError(f"its decimal mark is unclear. {repair}") from None
-        for row in [*wrong, *(i for i, text in enumerate(texts.to_pylist()) if unit_after(text))]:
-            raise InputError(f"{rows[row][0]} has {rows[row][1]!r} as its {name}. {repair}")
-    return pd.Series(kwh, [who for who, _ in rows])
+        rows_in_other_units = [row for row, text in enumerate(texts) if unit_after(text)]
+        bad_rows = [*garbled_rows, *rows_in_other_units]
+        if bad_rows:
+            customer, cell = rows[bad_rows[0]]
+            raise InputError(f"{customer} has {cell!r} as its {name}. {repair}")
+    return pd.Series(values, [customer for customer, _ in rows])

@@ -1,299 +1,305 @@
-"""A fleet in groups of customers, each of which is read only when its turn comes."""
+"""The way in for readings: `read_meters` and `scan_meters`, and a fleet's split into groups.
+
+A fleet is either a `Meters` in memory or a `DiskFleet`. Sizing and the studies need not know which:
+they ask for the fleet's `groups`, and read each group only when its turn comes. `meter_files.py`
+reads small fleets whole, and `disk_fleets.py` handles large ones.
+"""
 
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from toustorage.errors import check_choice, warn
-from toustorage.inputs.meters import FLAWS, Meters, on_steps, positions, refuse_widespread, select
-from toustorage.readers import partitions
-from toustorage.readers.assembly.assemble import assemble
+from toustorage.inputs.meters import Meters, positions, refuse_widespread, select
+from toustorage.readers import disk_fleets, meter_files, partitions
 from toustorage.readers.assembly.groups import SideBySide
-from toustorage.readers.clock_changes import to_times
-from toustorage.readers.formats import is_parquet
-from toustorage.readers.meter_files import (
-    MeterSource,
-    read_options,
-    read_whole,
-    skipped_notes,
-    sources,
-)
-from toustorage.readers.partitions import Shelf
-from toustorage.readers.readings import NoReadingsError, ReadOptions, SolarOptions, naming
-from toustorage.readers.tables.columns import identify
-from toustorage.readers.tables.times import read_times
-from toustorage.readers.temporary_file import BUNCH, Part, Spool
+from toustorage.readers.disk_fleets import DiskFleet
+from toustorage.readers.meter_files import MeterSource
+from toustorage.readers.readings import ReadOptions, SolarOptions
+from toustorage.readers.temporary_file import BATCH_CUSTOMERS
 
-Progress = Callable[[int, int], None]
-"""Called with the parts that are done, and their number."""
-GROUP = 256  # customers; so few are simply read
-# Of a group on disk, for each customer that it may hold: reading takes some 100 bytes for each.
-_READINGS = 8800
-_FEW_READINGS = 2**23
-_LARGE_TEXT_BYTES = 2**26
+Fleet: TypeAlias = Meters | DiskFleet
+FleetSource: TypeAlias = MeterSource | DiskFleet
+Progress: TypeAlias = Callable[[int, int], None]
+"""Is called with the number of groups that are done, and the number of all groups."""
+
+# The most customers in a group, by default. A fleet that fits in one group is read whole.
+GROUP = 256
+# Reading takes far more memory than its result, so `read_meters` reads larger fleets in groups.
+_MAX_READINGS_READ_WHOLE = 2**23
 
 
 class Group(NamedTuple):
-    """It can be pickled, and carries only what is its own."""
+    """Consecutive customers of a fleet. A pickled group carries no other customer's readings."""
 
     positions: slice  # of its customers in the fleet
     read: Callable[[], Meters]
 
 
-@dataclass(frozen=True, repr=False)
-class DiskFleet:
-    shelves: list[Shelf]
-    customers: list[Hashable]
-    options: ReadOptions
-    spool: Spool  # which lasts as long as the fleet
+def read_meters(source: FleetSource, **options: object) -> Meters:
+    """Read customers' meter readings into memory, as net kWh on one time axis.
 
-    def __repr__(self) -> str:
-        return f"DiskFleet({len(self.customers):,} customers in {len(self.shelves):,} files)"
+    Parameters
+    ----------
+    source : path, DataFrame, Series, pandapowerNet, or a list of these
+        A meter file, a folder or a zip archive; a net whose loads have profiles; or the result of
+        `read_meters` or `scan_meters`. A DataFrame holds net kWh by time and customer, with NaN
+        for gaps, or has the columns ``customer``, ``timestamp``, ``kwh`` and perhaps ``pv_kwh``.
+    **options
+        The keywords below, which are the fields of `ReadOptions`. Each overrides a guess. By
+        default, every one is worked out from the file.
+    timezone : str, optional
+        The zone of stamps that carry none, such as ``"Europe/Berlin"``. Other stamps are shown
+        in this zone.
+    unit : {"Wh", "kWh", "MWh", "W", "kW", "MW"}, optional
+        The unit of the values: energy per step, or mean power over the step.
+    stamps : {"start", "end"}, optional
+        Whether a stamp marks the start or the end of its step.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in a date.
+    interval_minutes : int, optional
+        The length of every reading, in minutes.
+    cumulative : bool, optional
+        Whether the values are a meter's rising register, whose differences are the readings.
+    columns : mapping of str to str, optional
+        The role of a column or series, by its name: ``"customer"``, ``"time"``, ``"import"``,
+        ``"export"``, ``"load"``, ``"pv"``, ``"net"`` or ``"ignore"``.
+    customer : str, optional
+        The customer's name in files that give none. ``"{file}"`` stands for the file's name, and
+        ``"{column}"`` makes each column a customer.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    separator : str, optional
+        The character between the cells of a text file, or ``"tab"``.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1252"``.
+    sheet : str, optional
+        The name of the sheet to read in a workbook.
+    first_time : str, optional
+        For a net whose profiles have no times: when row 0 starts. It needs `interval_minutes`.
+    generators : mapping, optional
+        For a net: by the index of an sgen, the index of the load whose meter it is behind.
+    by : {"bus"}, optional
+        For a net: ``"bus"`` makes the loads and generators of each bus one customer.
 
-    @property
-    def readings(self) -> int:
-        return sum(piece.rows for shelf in self.shelves for piece in shelf.pieces)
+    Returns
+    -------
+    Meters
+        ``kwh`` is the net import by the start of each step and by customer. Export is negative,
+        and a gap is NaN. ``interval_minutes`` is the length of a step, and ``coarsest_minutes``
+        that of each customer's longest reading. ``solar_kwh`` is the solar that was metered
+        apart. ``faults`` and ``cautions`` say whose readings are unusable or doubtful, ``facts``
+        what was understood of the files, and ``assumptions`` what was guessed. ``notes`` has the
+        assumptions and the flaws as sentences, each of which is also issued as a `DataWarning`.
 
+    Raises
+    ------
+    InputError
+        If a file is unreadable or ambiguous, or if half of the customers have a fault.
 
-Fleet: TypeAlias = Meters | DiskFleet
-FleetSource: TypeAlias = MeterSource | DiskFleet
+    Examples
+    --------
+    A mean power of 2 kW is 1 kWh in each half hour.
 
-
-def read_meters(source: FleetSource, **options: Any) -> Meters:
-    """The readings in a file, a folder, several of them, a DataFrame, or a net's own profiles.
-
-    A DataFrame is time by customer in net kWh with NaN for missing, or a long table with the
-    columns customer, timestamp, kwh and perhaps pv_kwh. `options` are the fields of `ReadOptions`.
-    Assumptions and flaws come as `DataWarning`s, and stay in the result's `notes`.
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> times = pd.date_range("2025-01-06", periods=48, freq="30min", name="timestamp")
+    >>> pd.DataFrame({"home": 2.0, "shop": 6.0}, times).to_csv("meters.csv")
+    >>> meters = ts.read_meters("meters.csv", unit="kW")
+    >>> meters.kwh.iloc[0].to_dict()
+    {'home': 1.0, 'shop': 3.0}
     """
-    fleet = scanned(source, read_options(options), _FEW_READINGS)
+    fleet = scanned(source, meter_files.read_options(options), _MAX_READINGS_READ_WHOLE)
     if isinstance(fleet, DiskFleet):
         fleet = gathered(fleet)
         refuse_widespread(fleet.faults, fleet.kwh.shape[1])
     return fleet
 
 
-def scan_meters(source: FleetSource, **options: Any) -> Fleet:
-    """Like `read_meters`, but a large fleet stays on disk, to be read in groups."""
-    return scanned(source, read_options(options))
+def scan_meters(source: FleetSource, **options: object) -> Fleet:
+    """Open a fleet's meter readings, and leave them on disk if the fleet is large.
+
+    Parameters
+    ----------
+    source : path, DataFrame, Series, pandapowerNet, or a list of these
+        Meter files, folders or zip archives; a table of net kWh by time and customer; a net whose
+        loads have profiles; or the result of `read_meters` or `scan_meters`.
+    **options
+        The keywords below, which are the fields of `ReadOptions`. Each overrides a guess. By
+        default, every one is worked out from the file.
+    timezone : str, optional
+        The zone of stamps that carry none, such as ``"Europe/Berlin"``. Other stamps are shown
+        in this zone.
+    unit : {"Wh", "kWh", "MWh", "W", "kW", "MW"}, optional
+        The unit of the values: energy per step, or mean power over the step.
+    stamps : {"start", "end"}, optional
+        Whether a stamp marks the start or the end of its step.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in a date.
+    interval_minutes : int, optional
+        The length of every reading, in minutes.
+    cumulative : bool, optional
+        Whether the values are a meter's rising register, whose differences are the readings.
+    columns : mapping of str to str, optional
+        The role of a column or series, by its name: ``"customer"``, ``"time"``, ``"import"``,
+        ``"export"``, ``"load"``, ``"pv"``, ``"net"`` or ``"ignore"``.
+    customer : str, optional
+        The customer's name in files that give none. ``"{file}"`` stands for the file's name, and
+        ``"{column}"`` makes each column a customer.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    separator : str, optional
+        The character between the cells of a text file, or ``"tab"``.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1252"``.
+    sheet : str, optional
+        The name of the sheet to read in a workbook.
+    first_time : str, optional
+        For a net whose profiles have no times: when row 0 starts. It needs `interval_minutes`.
+    generators : mapping, optional
+        For a net: by the index of an sgen, the index of the load whose meter it is behind.
+    by : {"bus"}, optional
+        For a net: ``"bus"`` makes the loads and generators of each bus one customer.
+
+    Returns
+    -------
+    Meters or DiskFleet
+        Either can be passed as the readings to `size`, `replay` and the studies. More than 256
+        customers in Parquet, or in 64 MB or more of text with a column of customers, give a
+        ``DiskFleet``, whose ``customers`` lists their names. All else is read into a `Meters`.
+
+    Notes
+    -----
+    A fleet on disk is read a group of customers at a time, so flaws in its readings come to light
+    only when it is used. Text, and Parquet that is not sorted by customer, are first copied to a
+    temporary file in ``TMPDIR``, which takes up to 11 bytes a reading.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> ts.synthetic_fleet(300, days=1).to_parquet("fleet.parquet")
+    >>> ts.scan_meters("fleet.parquet")
+    DiskFleet(300 customers in 1 files)
+    """
+    return scanned(source, meter_files.read_options(options))
 
 
-def scanned(source: FleetSource, options: ReadOptions, fewest_readings: int = 0) -> Fleet:
-    if isinstance(source, Meters | DiskFleet) and (
-        options == ReadOptions() or isinstance(options, SolarOptions)
-    ):
+def scanned(source: FleetSource, options: ReadOptions, max_readings_whole: int = 0) -> Fleet:
+    """The fleet, left on disk if it has more than one group and `max_readings_whole` readings."""
+    needs_no_rereading = options == ReadOptions() or isinstance(options, SolarOptions)
+    if isinstance(source, Meters | DiskFleet) and needs_no_rereading:
         return source
-    found, skipped = sources(
-        [one.path for one in source.shelves] if isinstance(source, DiskFleet) else source
-    )
-    fleet = _on_disk(found, options)
-    if fleet is None or len(fleet.customers) <= GROUP or fleet.readings <= fewest_readings:
-        return read_whole(found, skipped, options)
-    warn(skipped_notes(skipped))
-    # Where a row group has many more customers than a group, each would read most of the file.
-    width = GROUP * _READINGS * len(fleet.customers) / fleet.readings
-    scattered = [
-        shelf
-        for shelf in fleet.shelves
-        if shelf.key
-        and not shelf.text
-        and sum(one.rows * (one.last - one.first - min(width, GROUP)) for one in shelf.pieces) > 0
-    ]
-    partitions.sort(scattered, fleet.customers, fleet.spool)
-    pa.default_memory_pool().release_unused()
+    if isinstance(source, DiskFleet):
+        source = [file.path for file in source.files]
+    sources, skipped = meter_files.sources(source)
+    fleet = disk_fleets.scan(sources, options)
+    if fleet is None or len(fleet.customers) <= GROUP or fleet.readings <= max_readings_whole:
+        return meter_files.read_whole(sources, skipped, options)
+    warn(meter_files.skipped_notes(skipped))
+    disk_fleets.sort_scattered_files(fleet, GROUP)
     return fleet
 
 
-def _on_disk(found: list[Path | pd.DataFrame], options: ReadOptions) -> DiskFleet | None:
-    if options.by or not all(isinstance(path, Path) and path.is_file() for path in found):
-        return None
-    texts = set()
-    for path in found:
-        with naming(path):
-            texts |= set() if is_parquet(path) else {path}
-    if 0 < sum(path.stat().st_size + 1 for path in texts) < _LARGE_TEXT_BYTES:
-        return None
-    numbers: partitions.Numbers = {}
-    spool, files = Spool(), []
-    for path in found:
-        with naming(path):
-            make = (
-                partial(partitions.text_shelf, into=spool)
-                if path in texts
-                else partitions.parquet_shelf
-            )
-            if (shelf := make(path.resolve(), options, numbers)) is None:
-                return None
-        files.append(shelf)
-    return DiskFleet(files, [name for _, name in numbers.values()], options, spool)
-
-
 def names(fleet: Fleet) -> pd.Index:
+    """The fleet's customers, in order."""
     return fleet.kwh.columns if isinstance(fleet, Meters) else pd.Index(fleet.customers)
 
 
 def groups(fleet: Fleet, most: int = GROUP) -> list[Group]:
-    """Groups of up to `most` customers."""
-    total = len(names(fleet))
-    if isinstance(fleet, DiskFleet):
-        most = max(min(most, int(most * _READINGS * total / fleet.readings)), 1)
-    edges = np.linspace(0, total, -(-total // most) + 1).round().astype(int).tolist()
-    if isinstance(fleet, DiskFleet) and most >= BUNCH:  # whole bunches of the spool
-        edges = [*range(0, total, most // BUNCH * BUNCH), total]
-    return [_group(fleet, *edge) for edge in pairwise(edges)]
+    """The fleet in groups of up to `most` customers. Nothing is read from disk yet."""
+    customer_count = len(names(fleet))
+    size = max(int(fleet.group_size(most)), 1) if isinstance(fleet, DiskFleet) else most
+    if isinstance(fleet, DiskFleet) and size >= BATCH_CUSTOMERS:
+        # Groups are made of whole batches of the temporary file, so that each is read only once.
+        edges = [*range(0, customer_count, size - size % BATCH_CUSTOMERS), customer_count]
+    else:
+        group_count = math.ceil(customer_count / size)
+        edges = np.linspace(0, customer_count, group_count + 1).round().astype(int).tolist()
+    return [_group(fleet, first, stop) for first, stop in pairwise(edges)]
 
 
 def _group(fleet: Fleet, first: int, stop: int) -> Group:
+    members = slice(first, stop)
     if isinstance(fleet, Meters):
-        return Group(slice(first, stop), partial(_given, select(fleet, slice(first, stop))))
-    own = [shelf.among(first, stop) for shelf in fleet.shelves]
-    own = [shelf for shelf in own if shelf.pieces]
-    return Group(
-        slice(first, stop), _DiskGroup(own, first, fleet.customers[first:stop], fleet.options)
-    )
+        return Group(members, partial(_already_read, select(fleet, members)))
+    return Group(members, fleet.reader(first, stop))
 
 
-def _given(meters: Meters) -> Meters:
+def _already_read(meters: Meters) -> Meters:
+    """Unlike a lambda, a `partial` of this function can be pickled."""
     return meters
-
-
-@dataclass
-class _DiskGroup:
-    shelves: list[Shelf]
-    first: int
-    customers: list[Hashable]
-    options: ReadOptions
-
-    def __call__(self) -> Meters:
-        return _assembled(self._tables(), self.customers, self.options)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Another machine cannot see this one's spool, so those rows travel with the group."""
-        if any(isinstance(one.where, Part) for shelf in self.shelves for one in shelf.pieces):
-            tables = [
-                (replace(one, metadata=None, pieces=[]), rows) for one, rows in self._tables()
-            ]
-            return partial, (_assembled, tables, self.customers, self.options)
-        bare = [replace(shelf, metadata=None) for shelf in self.shelves]
-        return _DiskGroup, (bare, self.first, self.customers, self.options)
-
-    def _tables(self) -> list[tuple[Shelf, pa.Table]]:
-        return [(one, partitions.fetch(one, self.first, self.customers)) for one in self.shelves]
-
-
-def _assembled(
-    tables: list[tuple[Shelf, pa.Table]], customers: list[Hashable], options: ReadOptions
-) -> Meters:
-    try:
-        return assemble(partitions.read(tables, options), options)
-    except NoReadingsError as error:  # of these customers, such as new meters at the file's end
-        names = pd.Index(customers, name="customer")
-        nothing = pd.DataFrame(np.nan, _own_time(tables, options), names)
-        faults = dict.fromkeys(customers, str(error))
-        facts = {"faulty_customers": len(faults)}
-        return Meters(nothing, 60, pd.Series(60, names), faults, facts=facts)
-
-
-def _own_time(tables: list[tuple[Shelf, pa.Table]], options: ReadOptions) -> pd.DatetimeIndex:
-    """The first of some rows that hold no reading: a group needs one step to have a status."""
-    shelf, rows = next(pair for pair in tables if len(pair[1]))
-    table = partitions.as_table(shelf, rows, options)
-    times = read_times(table, identify(table, dict(options.columns)), options)
-    first = to_times(times.time[:1]).rename("timestamp")
-    return first.tz_localize("UTC").tz_convert(times.zone) if times.zone else first
 
 
 def gathered(
     fleet: Fleet, customers: Sequence[Hashable] | None = None, progress: Progress | None = None
 ) -> Meters:
-    """In memory, on one time axis: everyone, or at least those of `customers` who are there."""
+    """The fleet in memory, on one time axis.
+
+    If `customers` is given, the others may be left out. Unknown names among them are ignored.
+    """
     if isinstance(fleet, Meters):
         return fleet
-    everyone = names(fleet)
-    wanted = np.ones(len(everyone), bool)
+    all_customers = names(fleet)
+    is_wanted = np.ones(len(all_customers), bool)
     if customers is not None:
-        wanted = positions(pd.Index(customers).astype(str).unique(), everyone) >= 0
-        wanted[0] |= not wanted.any()  # which gives the times, at least
-    needed = [group for group in groups(fleet) if wanted[group.positions].any()]
-    table, read = SideBySide(everyone[wanted]), list[Meters]()
+        is_wanted = positions(pd.Index(customers).astype(str).unique(), all_customers) >= 0
+        if not is_wanted.any():
+            is_wanted[0] = True  # so that the result has times, at least
+    needed_groups = [group for group in groups(fleet) if is_wanted[group.positions].any()]
+    table = SideBySide(all_customers[is_wanted])
 
-    def one(group: Group) -> Meters:
-        meters = own = group.read()
-        if not (kept := wanted[group.positions]).all():
-            own = select(meters, positions(meters.kwh.columns, everyone[group.positions][kept]))
-        table.add(own.kwh, own.interval_minutes)
-        return replace(own, kwh=pd.DataFrame(), assumptions=meters.assumptions, facts=meters.facts)
+    def read_into_table(group: Group) -> Meters:
+        """Move the group's readings to `table`, and return all else that the group holds."""
+        whole_group = selected = group.read()
+        is_selected = is_wanted[group.positions]
+        if not is_selected.all():
+            selected_names = all_customers[group.positions][is_selected]
+            selected = select(whole_group, positions(whole_group.kwh.columns, selected_names))
+        table.add(selected.kwh, selected.interval_minutes)
+        return replace(
+            selected,
+            kwh=pd.DataFrame(),
+            assumptions=whole_group.assumptions,
+            facts=whole_group.facts,
+        )
 
+    finished_groups = []
     with ThreadPoolExecutor(partitions.THREADS) as pool:
-        for meters in pool.map(one, needed):
-            read.append(meters)
+        for finished in pool.map(read_into_table, needed_groups):
+            finished_groups.append(finished)
             if progress:
-                progress(len(read), len(needed))
-    meters = _joined(table.frame(), read)
+                progress(len(finished_groups), len(needed_groups))
+    meters = disk_fleets.join_groups(table.frame(), finished_groups)
     warn(meters.notes)
     return meters
 
 
-def _joined(kwh: pd.DataFrame, parts: list[Meters]) -> Meters:
-    summed = "import_kwh", "export_kwh", *FLAWS
-    minutes, local = (
-        int(np.gcd.reduce([one.interval_minutes for one in parts])),
-        kwh.index.tz_localize(None),
-    )
-    facts = dict(max(parts, key=lambda one: len(one.facts)).facts) | {
-        key: sum(one.facts.get(key, 0) for one in parts) for key in summed
-    }
-    facts |= {"customers": kwh.shape[1], "interval_minutes": minutes}
-    facts |= {"first_start": local[0].isoformat(), "last_start": local[-1].isoformat()}
-    facts["clock_changes"] = sorted(
-        {day for one in parts for day in one.facts.get("clock_changes", ())}
-    )
-    facts["files"] = list(
-        {file["file"]: file for one in parts for file in one.facts.get("files", ())}.values()
-    )
-    solar = [
-        pd.DataFrame(
-            on_steps(own, one.interval_minutes, kwh.index, minutes), kwh.index, own.columns
-        )
-        for one in parts
-        if not (own := one.solar_kwh).empty
-    ]
-    return Meters(
-        kwh,
-        minutes,
-        pd.concat([one.coarsest_minutes for one in parts]).loc[kwh.columns],
-        {name: text for one in parts for name, text in one.faults.items()},
-        tuple(dict.fromkeys(note for one in parts for note in one.assumptions)),
-        facts,
-        {name: text for one in parts for name, text in one.cautions.items()},
-        pd.concat(solar, axis=1) if solar else pd.DataFrame(),
-    )
-
-
 def one_customer(fleet: Fleet, customer: Hashable) -> Meters:
+    """The readings of one customer. An unknown name is refused."""
     check_choice("customer in the readings", str(customer), names(fleet).astype(str), listed=False)
     (position,) = positions(names(fleet), [customer])
     return _group(fleet, position, position + 1).read()
 
 
 def fingerprint(fleet: Fleet) -> str:
-    """Differs for other readings. Files count by their size and time of change."""
+    """A text that changes whenever the readings do, so that a checkpoint is not reused wrongly.
+
+    Files on disk are not read for this. Their size and their time of change stand for them.
+    """
     if isinstance(fleet, Meters):
         kwh = fleet.kwh
         digest = hashlib.sha256(kwh.index.asi8.tobytes() + repr(list(kwh.columns)).encode())
-        for _, column in kwh.items():
-            digest.update(column.to_numpy().tobytes())
+        for _, customer_kwh in kwh.items():
+            digest.update(customer_kwh.to_numpy().tobytes())
         return f"{digest.hexdigest()} {kwh.index.tz} {fleet.coarsest_minutes.tolist()}"
-    stats = [(shelf.path, shelf.path.stat()) for shelf in fleet.shelves]
-    return (
-        f"{[(str(path), stat.st_size, stat.st_mtime_ns) for path, stat in stats]} {fleet.options}"
-    )
+    stats = [(file.path, file.path.stat()) for file in fleet.files]
+    versions = [(str(path), stat.st_size, stat.st_mtime_ns) for path, stat in stats]
+    return f"{versions} {fleet.options}"

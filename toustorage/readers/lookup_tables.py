@@ -1,7 +1,12 @@
-"""Small tables whose columns are found by name, such as which load has which customer."""
+"""Reading small tables whose columns have fixed names, such as which load has which customer.
+
+The table may be text, Parquet or the first sheet of a workbook. Its cells are returned as text, and
+the caller (`capacities.py`, `schedules.py` or `grid/networks.py`) gives them their meaning.
+"""
 
 import re
 from pathlib import Path
+from typing import TypeAlias
 
 import pyarrow.parquet as pq
 
@@ -11,42 +16,66 @@ from toustorage.readers.encodings import decode
 from toustorage.readers.readings import ReadOptions, naming, offering
 from toustorage.readers.tables import cells
 
+_TextRow: TypeAlias = tuple[str, ...]
 
-def read_columns(path: Path, *names: str, blank: str = "") -> list[tuple[str, ...]]:
-    """The rows of these columns, as text. Only the column named `blank` may lack a cell."""
+
+def read_columns(path: Path, *names: str, blank: str = "") -> list[_TextRow]:
+    """The cells of the named columns, row by row, without empty rows.
+
+    The header is the first row that has all the names. Only the column named by `blank` may have
+    empty cells.
+    """
     with naming(path), offering():
-        rows = _rows(existing(path))
-        for top, row in enumerate(rows):
-            header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in row]
+        rows = _all_rows(existing(path))
+        for position, row in enumerate(rows):
+            header = [_as_column_name(cell) for cell in row]
             if set(names) <= set(header):
-                for one in rows[top + 1 :]:
-                    if any(one[max(i for i, name in enumerate(row) if name) + 1 :]):
-                        raise InputError(
-                            f"the row {', '.join(filter(None, one))} has more cells than the "
-                            "header. Write decimals with a point, or name the column."
-                        )
-                found = [
-                    tuple(one[header.index(name)] for name in names) for one in rows[top + 1 :]
-                ]
-                for own in filter(any, found):
-                    if any(
-                        not cell and name != blank for name, cell in zip(names, own, strict=True)
-                    ):
-                        raise InputError(f"the row with {''.join(own)!r} lacks a cell. Fill it in.")
-                return list(filter(any, found))
+                body = rows[position + 1 :]
+                _refuse_surplus_cells(row, body)
+                return _selected_cells(body, header, names, blank)
         raise InputError(
             f"it needs a header with the columns {' and '.join(names)}, and filled rows."
         )
 
 
-def _rows(path: Path) -> list[tuple[str, ...]]:
+def _as_column_name(cell: str) -> str:
+    """A heading such as "Capacity (kWh)" as "capacity_kwh"."""
+    return re.sub(r"\W+", "_", cell.lower()).strip("_")
+
+
+def _refuse_surplus_cells(header: _TextRow, body: list[_TextRow]) -> None:
+    """A decimal comma in a comma-separated file would otherwise cut a number short unnoticed."""
+    width = max(column for column, cell in enumerate(header) if cell) + 1
+    for row in body:
+        if any(row[width:]):
+            raise InputError(
+                f"the row {', '.join(filter(None, row))} has more cells than the "
+                "header. Write decimals with a point, or name the column."
+            )
+
+
+def _selected_cells(
+    body: list[_TextRow], header: list[str], names: tuple[str, ...], blank: str
+) -> list[_TextRow]:
+    columns = [header.index(name) for name in names]
+    selected_rows = (tuple(row[column] for column in columns) for row in body)
+    filled_rows = list(filter(any, selected_rows))
+    for row in filled_rows:
+        if any(not cell and name != blank for name, cell in zip(names, row, strict=True)):
+            raise InputError(f"the row with {''.join(row)!r} lacks a cell. Fill it in.")
+    return filled_rows
+
+
+def _all_rows(path: Path) -> list[_TextRow]:
     if formats.is_parquet(path):
-        columns = pq.read_table(path).to_pydict().items()
-        texts = [[name, *("" if one is None else str(one) for one in own)] for name, own in columns]
+        columns = [
+            [name, *("" if value is None else str(value) for value in values)]
+            for name, values in pq.read_table(path).to_pydict().items()
+        ]
     else:
         if formats.is_workbook(path):
             table = next(iter(cells.from_workbook(path).values()))
         else:
-            table = cells.from_text(decode(path.read_bytes())[0], ReadOptions())
-        texts = [one.to_pylist() for one in table.columns]
-    return list(zip(*texts, strict=True))
+            table = cells.from_text(decode(path.read_bytes()).text, ReadOptions())
+        columns = [column.to_pylist() for column in table.columns]
+    return list(zip(*columns, strict=True))

@@ -1,10 +1,15 @@
-"""Readings from files, folders and DataFrames, through the reading hook."""
+"""Reading meter files, folders, archives, DataFrames and nets into memory.
+
+`fleets.py` calls `sources` to list what the user gave, and then `read_whole`. That offers each file
+to the plugins through the hook `toustorage_read_meters`, and passes their `Readings` on to
+`assembly/`. `prices.py` reuses the same walk over files with a reader of its own.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,7 +17,7 @@ import pandas as pd
 
 from toustorage.errors import InputError, check_choice, existing, first_few, option, warn
 from toustorage.inputs.meters import Meters, refuse_widespread
-from toustorage.readers import folders, nets
+from toustorage.readers import folders, net_meters, nets
 from toustorage.readers.assembly.assemble import assemble
 from toustorage.readers.readings import (
     DateOrderError,
@@ -25,31 +30,51 @@ from toustorage.readers.tables import vocabulary
 from toustorage.readers.tables.frames import read_frame
 from toustorage.registry import plugin_manager
 
-_OneSource: TypeAlias = (
+_SingleSource: TypeAlias = (
     Meters | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame] | str | PathLike[str]
 )
+MeterSource: TypeAlias = _SingleSource | Iterable[_SingleSource]
+"""What a user may give as readings. The mapping is a pandapower net."""
 Source: TypeAlias = Path | pd.DataFrame
-MeterSource: TypeAlias = _OneSource | Iterable[_OneSource]
+"""One file, or one object in memory: a DataFrame, a Series or a net."""
+SourceReader: TypeAlias = Callable[[Source, str, ReadOptions], Readings | None]
+"""Takes a source, its name and the options. Returns None for a file that it does not know."""
 
 
-def read_whole(found: list[Path | pd.DataFrame], skipped: list[str], chosen: ReadOptions) -> Meters:
-    """The readings of what `sources` gave."""
-    files = in_one_date_order(lambda own: each_file(found, _read, own, skipped), chosen)
+class _DateOrderTrial(NamedTuple):
+    """The files as they read with the day first, or with the month first."""
+
+    span_minutes: int  # from the earliest stamp to the latest
+    files: list[Readings]
+
+
+def read_whole(meter_sources: list[Source], skipped: list[str], options: ReadOptions) -> Meters:
+    """All the readings of what `sources` listed, on one time axis. Notes are issued as warnings."""
+
+    def read_all(trial_options: ReadOptions) -> list[Readings]:
+        return each_file(meter_sources, _read_source, trial_options, skipped)
+
+    files = in_one_date_order(read_all, options)
     files[0].assumptions[:0] = skipped_notes(skipped)
-    meters = assemble(files, chosen)
+    meters = assemble(files, options)
     refuse_widespread(meters.faults, meters.kwh.shape[1])
     warn(meters.notes)
     return meters
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    """Keyword arguments as `ReadOptions`. A misspelt name is refused with a suggestion."""
+    valid_names = [field.name for field in fields(ReadOptions)]
     for name in options:
-        check_choice("option", name, [field.name for field in fields(ReadOptions)])
+        check_choice("option", name, valid_names)
     return ReadOptions(**options)
 
 
-def sources(source: MeterSource) -> tuple[list[Path | pd.DataFrame], list[str]]:
-    """The DataFrames and files that `source` stands for, and its folders' other files."""
+def sources(source: MeterSource) -> tuple[list[Source], list[str]]:
+    """The files and DataFrames that `source` stands for, and the names of the skipped files.
+
+    A file is skipped if it lies in a folder and does not look like a meter file.
+    """
     if isinstance(source, Meters):
         return [source.kwh], []
     if isinstance(source, pd.DataFrame | pd.Series) or nets.is_net(source):
@@ -57,49 +82,60 @@ def sources(source: MeterSource) -> tuple[list[Path | pd.DataFrame], list[str]]:
     if isinstance(source, str | PathLike):
         if not Path(source).is_dir():
             return [Path(source)], []
-        found, others = folders.listed(Path(source))
-        skipped = list(map(str, others))
+        meter_sources, other_files = folders.listed(Path(source))
+        skipped = list(map(str, other_files))
     elif hasattr(source, "__iter__") and not hasattr(source, "shape"):
-        each = [sources(one) for one in source]
-        found = [one for own, _ in each for one in own]
-        skipped = [one for _, own in each for one in own]
+        meter_sources, skipped = [], []
+        for member_sources, member_skipped in map(sources, source):
+            meter_sources += member_sources
+            skipped += member_skipped
     else:
         raise InputError(
             f"Readings come as paths or as a DataFrame with times, not as {type(source).__name__}."
         )
-    if not found:
+    if not meter_sources:
         only = f", only {first_few(skipped)}" if skipped else ""
         raise InputError(
             f"{source}: no meter files{only}. Check the path, or name the file itself."
         )
-    return found, skipped
+    return meter_sources, skipped
 
 
 def skipped_notes(skipped: list[str]) -> list[str]:
-    note = f"Passed over, as not meter files: {first_few(skipped, 10)}. To read one, give its own path."
-    return [note] if skipped else []
+    """A note that names the skipped files, if there are any."""
+    if not skipped:
+        return []
+    return [
+        f"Passed over, as not meter files: {first_few(skipped, 10)}. To read one, give its own "
+        "path."
+    ]
 
 
 def each_file(
-    found: Sequence[Source],
-    read: Callable[[Source, str, ReadOptions], Readings | None],
+    file_sources: Sequence[Source],
+    read: SourceReader,
     options: ReadOptions,
     skipped: list[str],
-    shown: Callable[[Path], str] = str,
+    display_name: Callable[[Path], str] = str,
 ) -> list[Readings]:
-    """`read` is given each with its name. A file of something else is passed over with a note."""
+    """The readings of each source, and of each file in the archives among them.
+
+    A file that holds something other than electricity readings is passed over with a note, unless
+    all files do. The files that are skipped inside archives are added to `skipped`.
+    """
     files: list[Readings] = []
     refusals = []
-    for one in found:
-        name = (
-            shown(one) if isinstance(one, Path) else "The net" if nets.is_net(one) else "DataFrame"
-        )
+    for source in file_sources:
+        if isinstance(source, Path):
+            name = display_name(source)
+        else:
+            name = "The net" if nets.is_net(source) else "DataFrame"
         try:
             with naming(name):
-                if readings := read(one, name, options):
+                if readings := read(source, name, options):
                     files.append(replace(readings, source=name))
                 else:
-                    files += _unpacked(existing(one), name, read, options, skipped)
+                    files += _read_archive(existing(source), name, read, options, skipped)
         except NoReadingsError as error:
             refusals.append(error)
     if not files:
@@ -111,62 +147,98 @@ def each_file(
 def in_one_date_order(
     read: Callable[[ReadOptions], list[Readings]], options: ReadOptions, in_a_row: bool = False
 ) -> list[Readings]:
-    """A day past the 12th in any file settles all. Or else the days may be known to be in a row."""
+    """The files that `read` returns, even if some leave open whether the day or month is first.
+
+    Both orders are then tried on all the files, since a day past the 12th in any file rules one
+    order out. If both fit, `in_a_row` says that the days are known to follow one another, and the
+    order that gives the shorter span is taken.
+    """
     try:
         return read(options)
-    except DateOrderError as doubt:
-        found: list[tuple[Any, Any]] = []
-        for order in () if options.date_order else ("dmy", "mdy"):
-            try:
-                files = read(replace(options, date_order=order))
-                times = np.concatenate([one.time for file in files for one in file.channels])
-                found.append((np.ptp(times[times >= 0]), files))
-            except InputError as error:
-                found += [] if isinstance(error, DateOrderError) else [(str(error), error)]
-        errors = [one for _, one in found if isinstance(one, InputError)]
-        if len(errors) == len(found) and len(dict(found)) == 1:
+    except DateOrderError as ambiguity:
+        if options.date_order:
+            raise ambiguity from None
+        trials, errors = _try_both_date_orders(read, options)
+        # An error that does not depend on the order says more than the ambiguity does.
+        if not trials and len(set(map(str, errors))) == 1:
             raise errors[0] from None
-        if errors or not found or (found[1:] and not (in_a_row and len(dict(found)) > 1)):
-            raise doubt from None
-        return list(dict(found)[min(dict(found))])
+        spans_differ = len({trial.span_minutes for trial in trials}) > 1
+        is_settled = len(trials) == 1 or (in_a_row and spans_differ)
+        if errors or not is_settled:
+            raise ambiguity from None
+        return min(trials, key=lambda trial: trial.span_minutes).files
 
 
-def _unpacked(
-    path: Path, name: str, read: Any, options: ReadOptions, skipped: list[str]
+def _try_both_date_orders(
+    read: Callable[[ReadOptions], list[Readings]], options: ReadOptions
+) -> tuple[list[_DateOrderTrial], list[InputError]]:
+    """A trial for each order that fits, and the errors that were not about the order."""
+    trials, errors = [], []
+    for date_order in "dmy", "mdy":
+        try:
+            files = read(replace(options, date_order=date_order))
+        except DateOrderError:
+            continue
+        except InputError as error:
+            errors.append(error)
+            continue
+        times = np.concatenate([channel.time for file in files for channel in file.channels])
+        trials.append(_DateOrderTrial(int(np.ptp(times[times >= 0])), files))
+    return trials, errors
+
+
+def _read_archive(
+    path: Path, name: str, read: SourceReader, options: ReadOptions, skipped: list[str]
 ) -> list[Readings]:
+    """The readings of a file that no reader knows, which is an error unless it is an archive."""
     if not folders.is_archive(path):
         raise InputError("no installed reader knows it. See `toustorage plugins`.")
     with folders.unpacked(path) as folder:
 
-        def shown(path: Path) -> str:
-            return str(name / path.relative_to(folder))
+        def name_in_archive(member: Path) -> str:
+            return str(Path(name) / member.relative_to(folder))
 
-        found, others = folders.listed(folder)
-        skipped += (one for one in map(shown, others) if one not in skipped)
-        if any(map(folders.is_archive, found)):
+        meter_files, other_files = folders.listed(folder)
+        for other_name in map(name_in_archive, other_files):
+            if other_name not in skipped:  # the archive is read again for each date order
+                skipped.append(other_name)
+        if any(map(folders.is_archive, meter_files)):
             raise InputError("its archives nest over two deep. Unpack it yourself.")
-        if not found:
+        if not meter_files:
             raise NoReadingsError("it holds no meter files. Download the readings.")
-        return each_file(found, read, options, skipped, shown)
+        return each_file(meter_files, read, options, skipped, name_in_archive)
 
 
-def _read(source: Source, name: str, options: ReadOptions) -> Readings | None:
-    found = source
+def _read_source(source: Source, name: str, options: ReadOptions) -> Readings | None:
+    """The `SourceReader` for meters. A plugin may return readings, a DataFrame or a net."""
+    content = source
     if isinstance(source, Path):
-        found = plugin_manager().hook.toustorage_read_meters(path=source, options=options)
-        if found is None:
+        content = plugin_manager().hook.toustorage_read_meters(path=source, options=options)
+        if content is None:
             return None
-    if nets.is_net(found):
+
+    # A plugin that returns a DataFrame has seen the option `by`, and may have applied it.
+    is_frame_from_plugin = isinstance(content, pd.DataFrame) and content is not source
+    if nets.is_net(content):
         in_mw = replace(options, unit="MW", cumulative=False)
-        found = read_frame(nets.load_profiles_mw(found, options), in_mw)
-        found.facts["format"] = nets.FORMAT
-    # A plugin that gives a table has seen the option.
-    elif options.by and not (isinstance(found, pd.DataFrame) and found is not source):
+        readings = read_frame(net_meters.load_profiles_mw(content, options), in_mw)
+        readings.facts["format"] = nets.FORMAT
+    elif options.by and not is_frame_from_plugin:
         raise InputError(f"it is no net, and has no buses. Leave out {option('by')}.")
-    readings = found if isinstance(found, Readings) else read_frame(found, options)
-    # A data set that is partitioned by customer names each in a folder, as in "customer=7".
-    for key, equals, value in (part.partition("=") for part in Path(name).parent.parts):
-        if equals and not options.customer and vocabulary.customer_rank(key) is not None:
-            for channel in readings.channels:
-                channel.customers = channel.customers or [unquote(value)]
+    elif isinstance(content, Readings):
+        readings = content
+    else:
+        readings = read_frame(content, options)
+
+    if not options.customer:
+        _name_customer_after_folder(readings, Path(name))
     return readings
+
+
+def _name_customer_after_folder(readings: Readings, path: Path) -> None:
+    """A data set that is partitioned by customer names each in a folder, as in "customer=7"."""
+    for folder_name in path.parent.parts:
+        key, equals_sign, customer = folder_name.partition("=")
+        if equals_sign and vocabulary.customer_rank(key) is not None:
+            for channel in readings.channels:
+                channel.customers = channel.customers or [unquote(customer)]

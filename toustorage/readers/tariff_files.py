@@ -1,4 +1,9 @@
-"""Tariffs from TOML files, URDB JSON files and the built-in names."""
+"""Reading a tariff from a TOML file, a URDB record or the name of a built-in tariff.
+
+`read_tariff` offers a path or a name to the plugins through the hook `toustorage_read_tariff`, and
+the shipped plugin answers with `read`. This module parses the file and loads the other files that
+it names. `Tariff.from_dict` or `urdb/` then makes the tariff from the keys.
+"""
 
 import json
 import re
@@ -16,16 +21,21 @@ import pyarrow as pa
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, check_choice, existing, number, warn
-from toustorage.readers import prices, urdb
+from toustorage.readers import prices
 from toustorage.readers.encodings import decode
 from toustorage.readers.readings import ReadOptions, naming, offering
 from toustorage.readers.tables import cells, quantities
+from toustorage.readers.urdb import conversion, records
 from toustorage.registry import plugin_manager
 from toustorage.tariffs.calendars import MONTHS, members
 from toustorage.tariffs.series import PriceSeries
 from toustorage.tariffs.tariff import Tariff
 
-TariffSource: TypeAlias = Tariff | str | PathLike[str] | Mapping[str, Any]
+_TariffKeys: TypeAlias = Mapping[str, Any]
+"""Parsed TOML or JSON, whose values have not been checked yet."""
+TariffSource: TypeAlias = Tariff | str | PathLike[str] | _TariffKeys
+
+# The keys of a [series] table that names a price file. The rest are options of `read_prices`.
 _SERIES_KEYS = (
     "file",
     "column",
@@ -34,16 +44,50 @@ _SERIES_KEYS = (
     "export_factor",
     "published",
     "any_year",
+    "unit",
+    *prices.OPTIONS,
 )
-_READING_KEYS = "unit", *prices.OPTIONS
-_FOLDER = files("toustorage") / "tariffs"
+_BUILT_IN_FOLDER = files("toustorage") / "tariffs"
 
 
 def read_tariff(source: TariffSource, *, energy_only: bool = False) -> Tariff:
-    """A built-in tariff by name, a TOML file, a URDB JSON file, or a mapping of either's keys.
+    """Read a tariff from a file or a mapping, or look up a built-in tariff.
 
-    energy_only: leave out a URDB record's tiers, demand charges and minimum bills. The tariff's
-        `left_out` then names them.
+    Parameters
+    ----------
+    source : str, path, mapping or Tariff
+        The name of a built-in tariff, such as ``"ontario-ulo-2025"``; the path of a TOML tariff
+        file; the path of a JSON record from the OpenEI Utility Rate Database (URDB); or a mapping
+        with the keys of either kind of file. A `Tariff` is returned as it is.
+    energy_only : bool, default False
+        Whether to leave out a URDB record's tiers, demand charges and minimum bills. The tariff's
+        ``left_out`` then names them. Other sources are not affected.
+
+    Returns
+    -------
+    Tariff
+        The tariff, with its base ``price`` per kWh, its ``windows`` and any further charges. If
+        a file gives no ``name``, the tariff is named after the file.
+
+    Raises
+    ------
+    InputError
+        If the source is unknown or invalid, or is a URDB record with parts that a `Tariff` cannot
+        represent.
+
+    Notes
+    -----
+    A tariff file may name other files, with a price series or a table of export prices. They are
+    looked for beside the tariff file, or for a mapping in the working folder.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> tariff = ts.read_tariff({"price": 0.1, "window": [{"hours": "16-21", "price": 0.5}]})
+    >>> tariff.price, tariff.windows[0].price
+    (0.1, 0.5)
+    >>> ts.read_tariff("ontario-ulo-2025").currency
+    'CAD'
     """
     if isinstance(source, Tariff):
         return source
@@ -61,103 +105,124 @@ def read_tariff(source: TariffSource, *, energy_only: bool = False) -> Tariff:
 
 
 def built_in() -> list[str]:
-    return sorted(
-        file.name.removesuffix(".toml") for file in _FOLDER.iterdir() if file.name.endswith(".toml")
-    )
+    """The names of the tariffs that come with the package."""
+    file_names = [file.name for file in _BUILT_IN_FOLDER.iterdir()]
+    return sorted(name.removesuffix(".toml") for name in file_names if name.endswith(".toml"))
 
 
 def read(source: str, energy_only: bool) -> Tariff | None:
+    """The built-in tariff of this name or the tariff in this file. None if there is neither."""
+    path = Path(source)
     if source in built_in():
-        data = (_FOLDER / f"{source}.toml").read_bytes()
-    elif Path(source).is_file():
-        data = Path(source).read_bytes()
+        data = (_BUILT_IN_FOLDER / f"{source}.toml").read_bytes()
+    elif path.is_file():
+        data = path.read_bytes()
     else:
         return None
     with offering():
-        text = decode(data)[0].replace("\r\n", "\n").replace("\r", "\n")
+        text = decode(data).text.replace("\r\n", "\n").replace("\r", "\n")
     is_json = bool(re.match(r"\s*(\[\s*)?\{", text))
     try:
         keys = json.loads(text) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        language = "JSON" if is_json else "TOML"
         hint = "" if is_json else " Put text in straight quotes, and write numbers like 0.25."
-        raise InputError(
-            f"it is not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}"
-        ) from None
-    tariff = from_keys(keys, energy_only, Path(source).parent)
-    return replace(tariff, name=Path(source).stem) if tariff.name == Tariff.name else tariff
+        raise InputError(f"it is not valid {language}: {error}.{hint}") from None
+    tariff = from_keys(keys, energy_only, path.parent)
+    has_default_name = tariff.name == Tariff.name
+    return replace(tariff, name=path.stem) if has_default_name else tariff
 
 
-def from_keys(keys: Mapping[str, Any], energy_only: bool, folder: Path = Path()) -> Tariff:
-    """Other files that the keys name are looked for in `folder`."""
-    if urdb.is_record(keys):
-        return urdb.read(keys, energy_only)
+def from_keys(keys: _TariffKeys, energy_only: bool, folder: Path = Path()) -> Tariff:
+    """The tariff that a parsed file describes. Files that it names are looked for in `folder`."""
+    if records.is_record(keys):
+        return conversion.to_tariff(keys, energy_only)
     keys = dict(keys)
-    if isinstance(series := keys.get("series"), Mapping) and "file" in series:
-        keys["series"] = _series(dict(series), folder)
-    if isinstance(name := keys.get("export_table"), str):
-        with naming(folder / name), offering():
-            keys["export_table"] = _export_table(existing(folder / name))
+    series_keys = keys.get("series")
+    if isinstance(series_keys, Mapping) and "file" in series_keys:
+        keys["series"] = _read_series(series_keys, folder)
+    export_file = keys.get("export_table")
+    if isinstance(export_file, str):
+        with naming(folder / export_file), offering():
+            keys["export_table"] = _read_export_table(existing(folder / export_file))
     return Tariff.from_dict(keys)
 
 
-def _series(keys: dict[str, Any], folder: Path) -> PriceSeries:
+def _read_series(keys: _TariffKeys, folder: Path) -> PriceSeries:
+    """The price series that a tariff file's [series] table describes."""
     for key in keys:
-        check_choice("key of [series]", key, (*_SERIES_KEYS, *_READING_KEYS))
+        check_choice("key of [series]", key, _SERIES_KEYS)
     paths = [folder / str(name) for name in np.atleast_1d(keys["file"])]
-    options = {key: keys[key] for key in _READING_KEYS if key in keys}
-    imported = exported = _prices(paths, keys.get("column"), options, "column")
-    if "export_column" in keys:
-        exported = _prices(paths, keys["export_column"], options, "export_column")
+    has_export_column = "export_column" in keys
+    import_prices = _read_price_column(paths, keys, "column")
+    export_prices = import_prices
+    if has_export_column:
+        export_prices = _read_price_column(paths, keys, "export_column")
+
     factor = number("factor", keys.get("factor", 1))
-    export_factor = number("export_factor", keys.get("export_factor", int("export_column" in keys)))
+    # Exports earn nothing from the series unless they have a column or a factor of their own.
+    default_export_factor = 1 if has_export_column else 0
+    export_factor = number("export_factor", keys.get("export_factor", default_export_factor))
     return PriceSeries(
-        factor * imported if factor else None,
-        export_factor * exported if export_factor else None,
+        factor * import_prices if factor else None,
+        export_factor * export_prices if export_factor else None,
         str(keys.get("published", PriceSeries.published)),
         any_year=keys.get("any_year", False),
     )
 
 
-def _prices(paths: list[Path], column: Any, options: dict[str, Any], key: str) -> pd.Series:
-    """Advice is given as the tariff file would spell it."""
+def _read_price_column(paths: list[Path], keys: _TariffKeys, column_key: str) -> pd.Series:
+    """The prices in the column that the [series] table names under `column_key`."""
 
-    def as_keys(text: str) -> str:
-        text = re.sub(r"(\w+)=(\S*) \(--[^)]*\)", r"\1 = \2 under [series]", text)
-        return text.replace(" =  ", " ").replace("Set column ", f"Set {key} ")
+    def in_toml_terms(message: str) -> str:
+        """Advice such as "unit='kWh' (--unit kWh)" becomes "unit = 'kWh' under [series]"."""
+        message = re.sub(r"(\w+)=(\S*) \(--[^)]*\)", r"\1 = \2 under [series]", message)
+        return message.replace(" =  ", " ").replace("Set column ", f"Set {column_key} ")
 
-    own = {name: one for name, one in options.items() if name != "unit"}
+    column, unit = keys.get(column_key), keys.get("unit")
+    options = {key: keys[key] for key in prices.OPTIONS if key in keys}
     try:
-        found, _, notes = prices.inspected(paths, column, options.get("unit"), own)
+        price_per_kwh, _, notes = prices.inspected(paths, column, unit, options)
     except InputError as error:
-        raise InputError(as_keys(str(error))) from None
-    warn(map(as_keys, notes))
-    return found
+        raise InputError(in_toml_terms(str(error))) from None
+    warn(map(in_toml_terms, notes))
+    return price_per_kwh
 
 
-def _export_table(path: Path) -> dict[str, Floats]:
-    """Rows of months, days and 24 prices."""
-    table = cells.from_text(decode(path.read_bytes())[0], ReadOptions())
-    rows = [
-        [cell for cell in row if cell]
-        for row in zip(*(column.to_pylist() for column in table.columns), strict=True)
-    ]
-    heads = [
-        i for i, row in enumerate(rows) if [cell.lower()[:3] for cell in row[:2]] == ["mon", "day"]
-    ]
-    rows = [row for row in rows[heads[0] + 1 :] if row] if heads else []
-    if not rows or any(len(row) != 26 for row in rows):
+def _read_export_table(path: Path) -> dict[str, Floats]:
+    """Export prices as 12 months of 24 hours, for each kind of day, such as "mon-fri".
+
+    Each row of the file has its months, its days and then 24 prices.
+    """
+    table = cells.from_text(decode(path.read_bytes()).text, ReadOptions())
+    rows = _rows_below_export_header(table)
+    if not rows or any(len(row) != 2 + 24 for row in rows):
         raise InputError(
             "it needs the columns month and days, and then a price for each of 24 hours."
         )
-    texts = pa.array([cell for row in rows for cell in row[2:]])
-    prices, garbled = quantities.read_numbers(texts, None, table.facts["separator"] == ",", False)
+    texts = pa.array([cell for _months, _days, *price_cells in rows for cell in price_cells])
+    commas_separate = table.facts["separator"] == ","
+    export_prices, garbled = quantities.read_numbers(texts, None, commas_separate, False)
     if len(garbled):
         raise InputError(f"{texts[garbled[0]].as_py()!r} is not a price. Correct it.")
-    found: dict[str, Floats] = {}
-    for (months, days, *_), hours in zip(rows, prices.reshape(-1, 24), strict=True):
-        named = MONTHS[int(months) - 1] if months in map(str, range(1, 13)) else months
-        own, at = found.setdefault(days, np.full((12, 24), np.nan)), members("month", named, MONTHS)
-        if not np.isnan(own[at]).all():
+
+    prices_by_days: dict[str, Floats] = {}
+    for (months, days, *_), hourly_prices in zip(rows, export_prices.reshape(-1, 24), strict=True):
+        is_month_number = months in map(str, range(1, 13))
+        month_names = MONTHS[int(months) - 1] if is_month_number else months
+        month_rows = members("month", month_names, MONTHS)
+        by_month = prices_by_days.setdefault(days, np.full((12, 24), np.nan))
+        if not np.isnan(by_month[month_rows]).all():
             raise InputError(f"{months} stands twice for {days}. Remove one row.")
-        own[at] = hours
-    return found
+        by_month[month_rows] = hourly_prices
+    return prices_by_days
+
+
+def _rows_below_export_header(table: cells.Cells) -> list[list[str]]:
+    """The filled cells of each row below the one that begins with "month" and "days"."""
+    columns = [column.to_pylist() for column in table.columns]
+    rows = [[cell for cell in row if cell] for row in zip(*columns, strict=True)]
+    for position, row in enumerate(rows):
+        if [cell.lower()[:3] for cell in row[:2]] == ["mon", "day"]:
+            return list(filter(None, rows[position + 1 :]))
+    return []

@@ -1,1 +1,9 @@
-"""What a kW of solar yields: from weather files, downloads and measured series."""
+"""The yield of solar: the kWh that each installed kW gives in each step of the readings.
+
+Start with `yields.py`, which has `solar_yield`. It gets a plant's power from `sources.py`, and lays
+that power on the readings' steps. `sources.py` has a helper for each kind of source:
+
+- `weather.py` models a plant from a weather file;
+- `downloads.py` reads the output that PVWatts or PVGIS has already modelled;
+- `series.py` reads a table of measured or forecast solar.
+"""

@@ -1,28 +1,53 @@
-"""A plant's output, laid on the steps of the readings."""
+"""Laying a plant's output on the steps of the readings, which gives the solar yield.
+
+`sources.py` provides the plant's power on its own steps, dates and clock. This module moves the
+readings' steps onto that clock, and integrates the power over each of them. A source from another
+year is matched by the calendar. `sizing/new_solar.py` then scales the yield by the solar's size.
+"""
 
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, existing, first_few, number, option, warn
-from toustorage.inputs.solar import refuse_unlike_solar
-from toustorage.readers import formats
-from toustorage.readers.encodings import decode
-from toustorage.readers.fleets import Fleet, gathered, groups
-from toustorage.readers.readings import naming, offering, with_options
-from toustorage.readers.solar import downloads, series, weather
+from toustorage.errors import InputError, option, warn
+from toustorage.readers.fleets import Fleet, groups
+from toustorage.readers.readings import naming
+from toustorage.readers.solar.sources import (
+    ArrayOptions,
+    PlantOutput,
+    SolarSource,
+    minutes_since_1970,
+    read_output,
+)
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, steps_of
 
-_YEAR_MINUTES = 365 * DAY_MINUTES
-_LONGEST_GAP_DAYS = 14
 OTHER_YEAR = (
     "The solar yield is of a typical year, or of another one than the readings. Its weather is not "
     "theirs, so sun and demand do not meet as they did."
 )
+_YEAR_MINUTES = 365 * DAY_MINUTES
+_FEBRUARY_28 = 31 + 28  # as a day of the year
+# Weather from a zone that differs from the readings' by more than this gets a note.
+_MAX_ZONE_DIFFERENCE_MINUTES = 120
+
+
+class _StepwisePower(NamedTuple):
+    """A power that is constant within each step."""
+
+    edges: Floats  # (steps + 1,): the minutes at which the steps start and end
+    kw: Floats  # (steps,)
+
+    def kwh(self, starts: Floats, minutes: int) -> Floats:
+        """The energy in other steps, which begin at `starts` and last `minutes`."""
+        cumulative_kwh = np.append(0, np.cumsum(self.kw * np.diff(self.edges) / 60))
+        kwh_at_ends = np.interp(starts + minutes, self.edges, cumulative_kwh)
+        kwh_at_starts = np.interp(starts, self.edges, cumulative_kwh)
+        return np.asarray(kwh_at_ends - kwh_at_starts)
 
 
 def solar_yield(
@@ -34,198 +59,190 @@ def solar_yield(
     losses: float | None = None,
     timezone: str | None = None,
 ) -> pd.Series:
-    """The kWh of each kW of solar, in the steps that start at `times`.
+    """Work out the kWh that each installed kW of solar yields in each step.
 
-    source: an EPW, TMY3 or PVGIS weather file, which takes pvlib; an hourly download from PVWatts
-        or PVGIS; or measured kWh per kW by the start of its own steps, as a Series or a table.
-    tilt, azimuth, losses: of the array, for a weather file: 30 degrees, towards the equator and
-        0.14 unless given. The azimuth runs clockwise from north.
-    timezone: of `times`, if they have none. Without it they are on the place's standard time.
+    Parameters
+    ----------
+    source : str, path or Series
+        An EPW, TMY3 or PVGIS weather file, which needs pvlib; an hourly download from PVWatts or
+        PVGIS; or measured kWh per kW, as a Series or a table file with one column of values.
+        Measured values are indexed by the start of their own steps, of at most three hours.
+    times : DatetimeIndex
+        The start of each step, usually the index of the readings.
+    tilt : float, optional
+        The array's angle from the horizontal, from 0 to 90 degrees. The default is 30. Only for a
+        weather file.
+    azimuth : float, optional
+        The direction that the array faces, from 0 to 360 degrees clockwise from north. By default
+        the array faces the equator. Only for a weather file.
+    losses : float, optional
+        The share of the modules' output that is lost before the inverter, from 0 to 0.99. The
+        default is 0.14. Only for a weather file.
+    timezone : str, optional
+        The zone of `times`, such as ``"Europe/Berlin"``, if they carry none. By default such times
+        are taken to be on the standard time of the source's place.
 
-    `attrs["notes"]` says what was assumed.
+    Returns
+    -------
+    Series
+        The kWh per kW, indexed by `times` and named ``kwh_per_kw``. Its ``attrs["notes"]`` says
+        what was assumed. Each note is also issued as a `DataWarning`.
+
+    Notes
+    -----
+    A weather file is run through the PVWatts model for a standard module on a roof, with 1.15 kW
+    of modules for each kW of inverter.
+
+    A source that covers the dates of `times` is used on those dates. Any other source must hold a
+    whole year, which is matched by the calendar; 29 February then repeats the day before. The
+    energy of a step is spread evenly over shorter steps. A gap of up to 14 days repeats the day
+    before it. Measured values without a zone are taken to be on the clock of `times`.
+
+    Examples
+    --------
+    A plant gives 0.5 kWh per kW in each hour from 10:00 to 14:00, and so 0.25 in each half hour.
+
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> hours = pd.date_range("2025-06-01", periods=24, freq="h")
+    >>> measured = pd.Series(0.5 * hours.hour.isin([10, 11, 12, 13]), hours)
+    >>> half_hours = pd.date_range("2025-06-01", periods=48, freq="30min")
+    >>> per_kw = ts.solar_yield(measured, half_hours)
+    >>> float(per_kw["2025-06-01 12:00"]), float(per_kw.sum())
+    (0.25, 2.0)
     """
     name = "The series" if isinstance(source, pd.Series) else source
     array = {"tilt": tilt, "azimuth": azimuth, "losses": losses}
-    found, notes = laid(source, times, array, timezone, name)
+    kwh_per_kw, notes = laid(source, times, array, timezone, name)
     warn(notes)
-    found.attrs = {"notes": tuple(notes)}
-    return found
+    kwh_per_kw.attrs = {"notes": tuple(notes)}
+    return kwh_per_kw
 
 
-def for_fleet(
-    path: Path, fleet: Fleet, array: dict[str, float | None], timezone: str | None
-) -> pd.Series:
-    """On the steps of its first customers. A typical year is kept whole, to serve other dates."""
-    read = groups(fleet)[0].read()
-    found, notes = laid(path, times := read.kwh.index, array, timezone, path)
-    step = pd.Timedelta(minutes=read.interval_minutes)
-    if OTHER_YEAR in notes and len(times) * step < (year := pd.Timedelta(days=366)):
+def for_fleet(path: Path, fleet: Fleet, array: ArrayOptions, timezone: str | None) -> pd.Series:
+    """The yield on the steps of the fleet's first group, for the command line.
+
+    A source from another year is kept for a whole year, so that it can serve other dates too.
+    """
+    meters = groups(fleet)[0].read()
+    times = meters.kwh.index
+    kwh_per_kw, notes = laid(path, times, array, timezone, name=path)
+    step = pd.Timedelta(minutes=meters.interval_minutes)
+    year = pd.Timedelta(days=366)
+    if OTHER_YEAR in notes and len(times) * step < year:
         times = pd.date_range(times[0], times[0] + year, freq=step)
-        found, notes = laid(path, times, array, timezone, path)
-    found.attrs = {"notes": tuple(notes)}
-    return found
+        kwh_per_kw, notes = laid(path, times, array, timezone, name=path)
+    kwh_per_kw.attrs = {"notes": tuple(notes)}
+    return kwh_per_kw
 
 
 def laid(
-    source: str | PathLike[str] | pd.Series,
+    source: SolarSource,
     times: pd.DatetimeIndex,
-    array: dict[str, float | None],
+    array: ArrayOptions,
     timezone: str | None,
     name: object,
 ) -> tuple[pd.Series, list[str]]:
+    """The kWh per kW in the steps that start at `times`, and notes, which are not issued here.
+
+    `name` stands for the source in error messages.
+    """
     times, minutes = steps_of(times)
     with naming(name):
-        if not isinstance(source, pd.Series):
-            source = _opened(existing(Path(source)))
-        kw, step, clock_hours, is_typical, notes = _output(source, array)
-        measured = isinstance(source, pd.Series)
-        notes += source.attrs.get("read", ()) if isinstance(source, pd.Series) else ()
-        starts = _on_clock_of(kw, times, timezone, clock_hours, measured, notes)
-        edges = np.append(first := _minutes(kw.index) - step / 2, first[-1] + step)
-        if not is_typical and edges[0] - step < starts.min() and starts.max() < edges[-1]:
-            kwh = _between(edges, kw.to_numpy(), starts, minutes)
+        output = read_output(source, array)
+        starts, clock_notes = _starts_on_clock_of(output, times, timezone)
+        notes = output.notes + clock_notes
+
+        power = _on_real_dates(output)
+        first_edge, last_edge = power.edges[0], power.edges[-1]
+        covers_times = first_edge - output.step_minutes < starts.min() and starts.max() < last_edge
+        if covers_times and not output.is_typical_year:
+            kwh = power.kwh(starts, minutes)
         else:
-            kwh = _between(*_as_year(kw, step), _into_year(starts), minutes)
+            kwh = _as_repeating_year(output).kwh(_minutes_into_year(starts), minutes)
             notes.append(OTHER_YEAR)
     return pd.Series(kwh, times, name="kwh_per_kw"), notes
 
 
-def _opened(path: Path) -> str | pd.Series:
-    """The text of a file that is made for solar studies, or else a table's one column."""
-    with offering():
-        is_text = not (formats.is_parquet(path) or formats.is_workbook(path))
-        text = decode(path.read_bytes())[0].replace("\r\n", "\n") if is_text else ""
-    if weather.kind_of(text) or downloads.is_download(text):
-        return text
-    try:
-        table = gathered(series.scan_solar(path))
-    except InputError as error:
-        raise InputError(
-            "it is no EPW, TMY3 or PVGIS weather file, no hourly download from PVWatts or PVGIS, "
-            f"and no table of kWh per kW: {str(error).removeprefix(f'{path}: ')}"
-        ) from None
-    if table.kwh.shape[1] > 1:
-        raise InputError(
-            f"it has the columns {first_few(table.kwh)}. Keep the one with kWh per kW."
-        )
-    kwh = table.kwh.iloc[:, 0]
-    kwh.attrs = {"read": [with_options(one) for one in table.assumptions]}
-    return kwh
-
-
-def _output(
-    source: str | pd.Series, array: dict[str, float | None]
-) -> tuple[pd.Series, int, float | None, bool, list[str]]:
-    """kW per kW by the middle of its steps, their minutes, the hours from UTC to the place's clock
-    if known, whether it is a typical year, and notes.
-    """
-    given = {name: one for name, one in array.items() if one is not None}
-    clock_hours, notes, step = None, list[str](), 60
-    if isinstance(source, pd.Series):
-        index, step = steps_of(source.index)
-        kw = pd.to_numeric(source, errors="coerce").set_axis(index + pd.Timedelta(minutes=step / 2))
-        kw, is_typical = kw * 60 / step, False
-    else:
-        try:
-            if kind := weather.kind_of(source):
-                tilt = number("tilt", given.pop("tilt", 30), 0, 90)
-                losses, azimuth = given.pop("losses", 0.14), given.pop("azimuth", None)
-                azimuth = azimuth and number("azimuth", azimuth, 0, 360)
-                own = tilt, azimuth, number("losses", losses, 0, 0.99)
-                kw, clock_hours, notes = weather.modelled_kw(source, kind, *own)
-            else:
-                kw = downloads.output_kw(source)
-        except (ValueError, KeyError, IndexError, AttributeError, TypeError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"it cannot be read ({error}). Download it again.") from None
-        is_typical = bool(kind) or not kw.index.tz
-    if given:
-        raise InputError(f"it is the output of an array already. Leave out {' and '.join(given)}.")
-    refuse_unlike_solar("it", kw * step / 60)
-    kw = kw[~kw.index.duplicated()] if not kw.index.tz else kw
-    if not is_typical:
-        kw = kw.sort_index().asfreq(pd.Timedelta(minutes=step))
-    by_day = kw.groupby(_minutes(kw.index) % DAY_MINUTES)
-    if (lacking := kw.isna() & (by_day.transform("mean") > 0.02 * kw.max())).any():
-        notes.append(
-            "Solar values of the daytime that are missing were taken from the days before: "
-            f"{lacking.sum():,}."
-        )
-        dark = kw.isna().groupby(kw.index.date).all()
-        if (days := dark.groupby((~dark).cumsum()).cumsum()).max() > _LONGEST_GAP_DAYS:
-            raise InputError(
-                f"it has no value for {days.max()} days up to {days.idxmax()}. Fill them in, or "
-                "give a weather file."
-            )
-        kw = kw.mask(lacking, by_day.transform(lambda own: own.ffill().bfill()))
-    return kw.fillna(0).clip(lower=0), step, clock_hours, is_typical, notes
-
-
-def _on_clock_of(
-    kw: pd.Series,
-    times: pd.DatetimeIndex,
-    timezone: str | None,
-    clock_hours: float | None,
-    measured: bool,
-    notes: list[str],
-) -> Floats:
-    """`times` in minutes: by UTC if `kw` has a zone, and else by its own clock."""
-    if measured and not kw.index.tz:  # on the readings' clock
-        return _minutes(times.tz_localize(None))
+def _starts_on_clock_of(
+    output: PlantOutput, times: pd.DatetimeIndex, timezone: str | None
+) -> tuple[Floats, list[str]]:
+    """`times` as minutes on the output's clock, which is UTC if it has a zone, and notes."""
+    output_has_zone = bool(output.kw.index.tz)
+    if output.is_measured and not output_has_zone:  # so it is on the readings' clock
+        return minutes_since_1970(times.tz_localize(None)), []
     if timezone and not times.tz:
-        calendars.zone(timezone)
+        calendars.zone(timezone)  # refuses an unknown name
+        # Of two equal times, the first is still on daylight saving.
         times = times.tz_localize(
             timezone, ambiguous=~times.duplicated(), nonexistent="shift_forward"
         )
+
     if times.tz:
-        year = pd.date_range(str(times[0].year), periods=12, freq="MS", tz=times.tz)
-        standard = (_minutes(year.tz_localize(None)) - _minutes(year)).min()
-        if (
-            clock_hours is not None
-            and 120 < abs(standard - 60 * clock_hours) < 22 * 60
-            and standard
-        ):
-            notes.append(f"The weather is of UTC{clock_hours:+g}, far from the readings' zone.")
-        return np.asarray(_minutes(times) + (0 if kw.index.tz else standard))
-    if kw.index.tz and clock_hours is None:
+        standard_minutes = _standard_offset_minutes(times)
+        # An output without a zone is on standard time.
+        starts = minutes_since_1970(times) + (0 if output_has_zone else standard_minutes)
+        return starts, _distant_zone_notes(output.utc_offset_hours, standard_minutes)
+
+    if output_has_zone and output.utc_offset_hours is None:
         raise InputError(
             "it has a zone, and the times have none. Give the tariff a timezone, or set "
             f"{option('timezone')} in read_meters or solar_yield."
         )
-    notes.append(
+    note = (
         "The times have no zone, so they were taken as standard time. If their clock has daylight "
         f"saving, the summer's sun comes an hour early: set {option('timezone')}."
     )
-    return np.asarray(_minutes(times) - 60 * (clock_hours or 0))
+    return minutes_since_1970(times) - 60 * (output.utc_offset_hours or 0), [note]
 
 
-def _as_year(kw: pd.Series, step: int) -> tuple[Floats, Floats]:
-    """The edges and values of its last year, in minutes from New Year, going on at both ends."""
-    kw = kw[(kw.index.month != 2) | (kw.index.day != 29)].iloc[-_YEAR_MINUTES // step :]
-    if len(kw) * step < _YEAR_MINUTES:
+def _standard_offset_minutes(times: pd.DatetimeIndex) -> float:
+    """The offset from UTC of the times' zone, without daylight saving."""
+    months = pd.date_range(str(times[0].year), periods=12, freq="MS", tz=times.tz)
+    offsets = minutes_since_1970(months.tz_localize(None)) - minutes_since_1970(months)
+    return float(offsets.min())
+
+
+def _distant_zone_notes(weather_offset_hours: float | None, standard_minutes: float) -> list[str]:
+    # Readings in UTC may be from anywhere.
+    if weather_offset_hours is None or not standard_minutes:
+        return []
+    difference = abs(standard_minutes - 60 * weather_offset_hours)
+    # Zones that differ by nearly a day are neighbours across the date line.
+    if _MAX_ZONE_DIFFERENCE_MINUTES < difference < DAY_MINUTES - _MAX_ZONE_DIFFERENCE_MINUTES:
+        return [f"The weather is of UTC{weather_offset_hours:+g}, far from the readings' zone."]
+    return []
+
+
+def _on_real_dates(output: PlantOutput) -> _StepwisePower:
+    """The output with its edges in minutes since 1970."""
+    starts = minutes_since_1970(output.kw.index) - output.step_minutes / 2
+    edges = np.append(starts, starts[-1] + output.step_minutes)
+    return _StepwisePower(edges, output.kw.to_numpy())
+
+
+def _as_repeating_year(output: PlantOutput) -> _StepwisePower:
+    """The output's last 365 days, with their edges in minutes from New Year."""
+    step_minutes = output.step_minutes
+    is_leap_day = (output.kw.index.month == 2) & (output.kw.index.day == 29)
+    year_kw = output.kw[~is_leap_day].iloc[-_YEAR_MINUTES // step_minutes :]
+    if len(year_kw) * step_minutes < _YEAR_MINUTES:
         raise InputError(
-            f"it runs from {kw.index[0]:%Y-%m-%d} to {kw.index[-1]:%Y-%m-%d}. Give one that covers "
-            "the times, or a whole year."
+            f"it runs from {year_kw.index[0]:%Y-%m-%d} to {year_kw.index[-1]:%Y-%m-%d}. Give one "
+            "that covers the times, or a whole year."
         )
-    first = _into_year(_minutes(kw.index[:1]))[0] - step / 2
-    values = np.tile(kw.to_numpy(), 4)
-    return first - 2 * _YEAR_MINUTES + step * np.arange(len(values) + 1), values
+    first_middle = _minutes_into_year(minutes_since_1970(year_kw.index[:1]))[0]
+    first_edge = first_middle - step_minutes / 2
+    # The days may begin on any date. Four copies, from two years before, reach well past both ends
+    # of the calendar year.
+    kw = np.tile(year_kw.to_numpy(), 4)
+    edges = first_edge - 2 * _YEAR_MINUTES + step_minutes * np.arange(len(kw) + 1)
+    return _StepwisePower(edges, kw)
 
 
-def _into_year(minutes: Floats) -> Floats:
-    """From New Year, in a year in which 29 February repeats the day before."""
+def _minutes_into_year(minutes: Floats) -> Floats:
+    """Minutes since 1970 as minutes from New Year. 29 February repeats the day before."""
     times = pd.to_datetime(minutes, unit="m")
-    day = times.dayofyear - 1 - (times.is_leap_year & (times.dayofyear > 59))
-    return np.asarray(day * DAY_MINUTES + minutes % DAY_MINUTES)
-
-
-def _between(edges: Floats, kw: Floats, starts: Floats, minutes: int) -> Floats:
-    total_kwh = np.append(0, np.cumsum(kw * np.diff(edges) / 60))
-    return np.asarray(
-        np.interp(starts + minutes, edges, total_kwh) - np.interp(starts, edges, total_kwh)
-    )
-
-
-def _minutes(times: pd.DatetimeIndex) -> Floats:
-    return np.asarray(times.as_unit("s").asi8 / 60)
+    is_from_leap_day_on = times.is_leap_year & (times.dayofyear > _FEBRUARY_28)
+    days_before = times.dayofyear - 1 - is_from_leap_day_on
+    return np.asarray(days_before * DAY_MINUTES + minutes % DAY_MINUTES)
