@@ -1,29 +1,63 @@
-"""Price downloads, through the same stages as a table of readings."""
+"""Reading a price series from downloaded files.
+
+Price files come in the same forms as tables of meter readings, so they pass through the same
+stages. `tables/price_columns.py` turns each table into a channel of one customer named "price", and
+`assembly` puts the channels on one time axis. `read_prices` is the public function. The command
+line and the reader of tariff files call `inspected`, which also returns facts and notes.
+"""
 
 import re
 from collections.abc import Iterable
 from functools import partial
 from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from toustorage.arrays import Bools
 from toustorage.errors import InputError, option, warn
 from toustorage.readers import clock_changes, folders, formats, meter_files
 from toustorage.readers.assembly import intervals
 from toustorage.readers.assembly.assemble import assemble
 from toustorage.readers.encodings import decode
-from toustorage.readers.readings import Channel, Readings, ReadOptions, offering, with_options
+from toustorage.readers.readings import (
+    Channel,
+    Facts,
+    Readings,
+    ReadOptions,
+    offering,
+    with_options,
+)
 from toustorage.readers.standards import entsoe
-from toustorage.readers.tables import price_columns
+from toustorage.readers.tables.price_columns import add_prices
+from toustorage.readers.tables.price_units import HIGHEST_USUAL_PRICE_PER_KWH
 
 OPTIONS = (
-    *("timezone", "stamps", "date_order", "decimal"),
-    *("sheet", "separator", "encoding", "interval_minutes"),
+    "timezone",
+    "stamps",
+    "date_order",
+    "decimal",
+    "sheet",
+    "separator",
+    "encoding",
+    "interval_minutes",
 )
-_OFFERED = "column", "unit", *OPTIONS
-_FEW = 0.02  # of the times
+"""The fields of `ReadOptions` that mean the same for price files as for meter files."""
+
+_OFFERED_OPTIONS = "column", "unit", *OPTIONS
+_SHOWN_FACTS = "first_start", "last_start", "interval_minutes", "timezone", "clock_changes", "files"
+# If a larger share of the times has two prices, the files probably mix areas or auctions.
+_MOST_CONFLICTING_SHARE = 0.02
+
+
+class InspectedPrices(NamedTuple):
+    """A price series, what was understood of its files, and the notes on them."""
+
+    prices: pd.Series
+    facts: Facts
+    notes: list[str]
 
 
 def read_prices(
@@ -40,88 +74,211 @@ def read_prices(
     encoding: str | None = None,
     interval_minutes: int | None = None,
 ) -> pd.Series:
-    """Prices per kWh by the start of each interval, NaN where missing, from files or folders.
+    """Read prices that change from day to day, such as day-ahead prices, from downloaded files.
 
-    column: which prices, if there are several: a column's name, an area in the rows, or both. A
-        part of a name is enough.
-    unit: such as "EUR/MWh", "ct/kWh" or "kWh", if the file does not say.
-    The other options are those of `read_meters`.
+    The files may be text tables, workbooks, Parquet files or ENTSO-E's XML. Every option that is
+    left out is inferred from the files.
+
+    Parameters
+    ----------
+    source : path or iterable of paths
+        The files, zip files or folders to read. They are joined into one series.
+    column : str, optional
+        Which prices to read, if a file has several: the name of a column, a price area that is
+        named in the rows, or both, as in "DK1 SpotPriceEUR". A part of a name is enough.
+    unit : str, optional
+        The unit of the prices in the file, such as "EUR/MWh", "ct/kWh" or "kWh".
+    timezone : str, optional
+        A time zone, such as "Europe/Berlin". Stamps without a zone are read in this zone, and
+        stamps with a zone are converted to it.
+    stamps : {"start", "end"}, optional
+        Whether a stamp marks the start or the end of the step in which its price holds.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in the dates.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    sheet : str, optional
+        The name of the sheet to read in a workbook.
+    separator : str, optional
+        The one character between the cells of a text file, or "tab".
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252".
+    interval_minutes : int, optional
+        How long each price holds, in minutes.
+
+    Returns
+    -------
+    pandas.Series
+        The prices in whole units of the file's currency per kWh, indexed by the start of each
+        step. A step without a price is NaN.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read or is ambiguous. The message names the repair.
+
+    Warns
+    -----
+    DataWarning
+        For each assumption, and for steps without a price.
+
+    See Also
+    --------
+    PriceSeries : Adds such prices to a tariff.
+
+    Notes
+    -----
+    A time with two different prices takes their mean. If over 2% of the times have two prices,
+    the files are refused. The hour that repeats when the clocks go back is no such conflict.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> times = pd.date_range("2025-01-06", periods=24, freq="h", name="start")
+    >>> pd.DataFrame({"spot (EUR/MWh)": 250.0}, times).to_csv("prices.csv")
+    >>> prices = ts.read_prices("prices.csv")
+    >>> len(prices), float(prices.iloc[0])
+    (24, 0.25)
     """
-    given = timezone, stamps, date_order, decimal, sheet, separator, encoding, interval_minutes
-    prices, _, notes = inspected(source, column, unit, dict(zip(OPTIONS, given, strict=True)))
+    option_values = {
+        "timezone": timezone,
+        "stamps": stamps,
+        "date_order": date_order,
+        "decimal": decimal,
+        "sheet": sheet,
+        "separator": separator,
+        "encoding": encoding,
+        "interval_minutes": interval_minutes,
+    }
+    prices, _, notes = inspected(source, column, unit, option_values)
     warn(notes)
     return prices
 
 
 def inspected(
-    source: Any, column: str | None, unit: str | None, given: dict[str, Any]
-) -> tuple[pd.Series, dict[str, Any], list[str]]:
-    """The prices, what was understood of their files, and notes."""
-    if not (source := source if isinstance(source, str | PathLike) else list(source)):
+    source: str | PathLike[str] | Iterable[str | PathLike[str]],
+    column: str | None,
+    unit: str | None,
+    given: dict[str, Any],
+) -> InspectedPrices:
+    """Read as `read_prices` does, but return the notes. `given` has values for any of `OPTIONS`."""
+    if not isinstance(source, str | PathLike):
+        source = list(source)
+    if not source:
         raise InputError("No price file was given.")
-    options, read = ReadOptions(**given, cumulative=False), partial(_read, column, unit)
-    with offering(*_OFFERED):
+    options = ReadOptions(**given, cumulative=False)
+    with offering(*_OFFERED_OPTIONS):
         paths, skipped = meter_files.sources(source)
-        files = meter_files.in_one_date_order(
-            lambda own: meter_files.each_file(paths, read, own, skipped), options, in_a_row=True
-        )
-        notes = _settle_conflicts([one for file in files for one in file.channels])
-        found = assemble(files, options)
-    for fault in found.faults.values():
-        time = re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d", fault)
-        repair = option("timezone", "Etc/GMT-1") if "skips" in fault else option("column")
-        raise InputError(
-            f"{fault.partition(': customer')[0]}: the prices near {time and time[0]} contradict or "
-            f"overlap each other, or do not fit the clock. Keep one area and one auction. "
-            f"Or set {repair}."
-        )
-    prices = found.kwh.iloc[:, 0].rename("price") * (60 / found.interval_minutes)
-    notes += [*found.assumptions, *meter_files.skipped_notes(skipped)]
-    notes += [f"Intervals without a price: {prices.isna().sum():,}."] * prices.hasnans
-    if unit is None and (median := prices.abs().median()) > price_columns.MOST_PER_KWH:
-        notes.append(
-            f"The usual price is {median:.3g} per kWh. If that is in cents, set "
-            f"{option('unit', 'ct/kWh')}."
-        )
-    shown = "first_start", "last_start", "interval_minutes", "timezone", "clock_changes", "files"
-    facts = {key: found.facts[key] for key in shown} | {"intervals": len(prices)}
-    facts |= {f"{name}_per_kwh": float(prices.agg(name)) for name in ("min", "mean", "max")}
-    return prices, facts, [with_options(one, _OFFERED) for one in notes]
+
+        def read_files(trial_options: ReadOptions) -> list[Readings]:
+            read_file = partial(_read_file, column, unit)
+            return meter_files.each_file(paths, read_file, trial_options, skipped)
+
+        files = meter_files.in_one_date_order(read_files, options, in_a_row=True)
+        notes = _average_conflicts([channel for file in files for channel in file.channels])
+        assembled = assemble(files, options)
+    if assembled.faults:
+        raise _price_error(next(iter(assembled.faults.values())))
+
+    # The prices went in as powers, so the assembly has multiplied each by the hours of its step.
+    prices = assembled.kwh.iloc[:, 0].rename("price") * (60 / assembled.interval_minutes)
+    notes += assembled.assumptions
+    notes += meter_files.skipped_notes(skipped)
+    notes += _notes_on_values(prices, unit)
+
+    facts = {name: assembled.facts[name] for name in _SHOWN_FACTS}
+    facts["intervals"] = len(prices)
+    for statistic in "min", "mean", "max":
+        facts[f"{statistic}_per_kwh"] = float(prices.agg(statistic))
+    return InspectedPrices(prices, facts, [with_options(note, _OFFERED_OPTIONS) for note in notes])
 
 
-def _read(column: str | None, unit: str | None, path: Any, _: str, options: ReadOptions) -> Any:
+def _read_file(
+    column: str | None, unit: str | None, path: Path, _name: str, options: ReadOptions
+) -> Readings | None:
+    """One file's prices, or None for an archive or a missing file, which the caller handles."""
     if not path.is_file() or folders.is_archive(path):
         return None
     if formats.is_xml(path):
-        text = decode(path.read_bytes(), options.encoding)[0]
-        tables, facts = [entsoe.table(text)], {"format": "ENTSO-E"}
+        text, _encoding = decode(path.read_bytes(), options.encoding)
+        tables = [entsoe.table(text)]
+        facts: Facts = {"format": "ENTSO-E"}
     else:
         tables, facts = formats.tables(path, options)
     readings = Readings([], facts)
     for table in tables:
-        price_columns.add(readings, table, column, unit, options)
+        add_prices(readings, table, column, unit, options)
     return readings
 
 
-def _settle_conflicts(channels: list[Channel]) -> list[str]:
-    """A few times with two prices take their mean. An hour that repeats has two by right."""
-    rows = pd.concat(
-        pd.DataFrame({"time": one.time, "price": one.values[:, 0], "zoned": bool(one.zone)}).assign(
-            minutes=(intervals.usual_step(one) or 0) if one.minutes is None else one.minutes
-        )
-        for one in channels
+def _price_error(fault: str) -> InputError:
+    """Reword a fault of the assembly, which speaks of a customer's readings, for prices."""
+    file_name, _, _ = fault.partition(": customer")
+    time_match = re.search(r"\d{4}-\d\d-\d\d \d\d:\d\d", fault)
+    time = time_match[0] if time_match else None
+    is_in_skipped_hour = "skips" in fault
+    repair = option("timezone", "Etc/GMT-1") if is_in_skipped_hour else option("column")
+    return InputError(
+        f"{file_name}: the prices near {time} contradict or overlap each other, or do not fit the "
+        f"clock. Keep one area and one auction. Or set {repair}."
     )
-    same, time = rows.groupby(["time", "minutes"]).price, rows.time.to_numpy()
-    clash = (same.transform("max") > same.transform("min")).to_numpy()
+
+
+def _notes_on_values(prices: pd.Series, unit: str | None) -> list[str]:
+    notes = []
+    if prices.hasnans:
+        notes.append(f"Intervals without a price: {prices.isna().sum():,}.")
+    if unit is None:
+        usual_price = prices.abs().median()
+        if usual_price > HIGHEST_USUAL_PRICE_PER_KWH:
+            notes.append(
+                f"The usual price is {usual_price:.3g} per kWh. If that is in cents, set "
+                f"{option('unit', 'ct/kWh')}."
+            )
+    return notes
+
+
+def _average_conflicts(channels: list[Channel]) -> list[str]:
+    """If only a few times have two prices, write their mean into the channels. Returns the notes.
+
+    More conflicts are left as they are, and the assembly then reports a fault.
+    """
+    rows = pd.concat(_price_rows(channel) for channel in channels)
+    time = rows.time.to_numpy()
+    prices_by_step = rows.groupby(["time", "minutes"]).price
+    differs = prices_by_step.transform("max") > prices_by_step.transform("min")
+    is_conflict = differs.to_numpy() & ~_may_be_in_repeated_hour(rows)
+    conflict_times = np.unique(time[is_conflict])
+    if not 0 < len(conflict_times) <= _MOST_CONFLICTING_SHARE * prices_by_step.ngroups:
+        return []
+
+    settled_prices = np.where(is_conflict, prices_by_step.transform("mean"), rows.price)
+    boundaries = np.cumsum([len(channel.time) for channel in channels])[:-1]
+    for channel, prices in zip(channels, np.split(settled_prices, boundaries), strict=True):
+        channel.values = prices[:, None]
+    first = clock_changes.show(conflict_times[0], channels[0].zone)
+    return [f"Times with two prices, which took their mean: {len(conflict_times):,}, from {first}."]
+
+
+def _price_rows(channel: Channel) -> pd.DataFrame:
+    minutes = (intervals.usual_step(channel) or 0) if channel.minutes is None else channel.minutes
+    return pd.DataFrame(
+        {
+            "time": channel.time,
+            "price": channel.values[:, 0],
+            "has_zone": bool(channel.zone),
+            "minutes": minutes,
+        }
+    )
+
+
+def _may_be_in_repeated_hour(rows: pd.DataFrame) -> Bools:
+    """By row: whether its stamp rightly comes twice, because clocks go back and it has no zone."""
+    time = rows.time.to_numpy()
+    is_repeated = np.zeros(len(time), bool)
     for change in clock_changes.changes(None, time[time >= 0].min(), time.max()):
         if change.repeats:
-            clash &= rows.zoned.to_numpy() | ~(change.covers(time) | change.covers(time, 1))
-    if not 0 < len(times := np.unique(time[clash])) <= _FEW * same.ngroups:
-        return []
-    means = np.where(clash, same.transform("mean"), rows.price)
-    for one, own in zip(
-        channels, np.split(means, np.cumsum([len(one.time) for one in channels])), strict=False
-    ):
-        one.values = own[:, None]
-    first = clock_changes.show(times[0], channels[0].zone)
-    return [f"Times with two prices, which took their mean: {len(times):,}, from {first}."]
+            # The second test is for end stamps, which lie later in the hour than start stamps.
+            is_repeated |= change.covers(time) | change.covers(time, 1)
+    return np.asarray(is_repeated & ~rows.has_zone.to_numpy())

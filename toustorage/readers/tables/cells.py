@@ -1,4 +1,8 @@
-"""The first stage for tables: a text file or a workbook becomes columns of text."""
+"""The first stage for tables: a text file or a workbook becomes columns of text.
+
+Nothing is known yet about headers or types, so titles and totals are cells like any others.
+`formats.py` calls this module, and passes the `Cells` on to `layout`.
+"""
 
 import csv
 import io
@@ -8,7 +12,7 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,119 +22,171 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from toustorage.arrays import Ints
 from toustorage.errors import InputError
-from toustorage.readers.readings import NoReadingsError, ReadOptions
+from toustorage.readers.readings import Facts, NoReadingsError, ReadOptions
 
+# These limits keep a small but malformed or highly compressed file from using up the memory.
 MAX_UNPACKED_BYTES = 500 * 2**20
-_EVERY_LINE = {"ignore_empty_lines": False, "newlines_in_values": True}
 MAX_CELLS = 200_000_000
+_MAX_SHEET_CELLS = MAX_CELLS // 10
+
+# These are zip files as workbooks are, but they are sound files of something else.
+_DOCUMENT_SUFFIXES = ".docx", ".pptx", ".odt"
+_SPREADSHEET_DAY_ZERO = datetime(1899, 12, 31)
 
 
 class Cells(NamedTuple):
-    columns: list[pa.Array]  # Arrow arrays of trimmed text; row 0 is line 1
+    """All cells of a text file or of one sheet."""
+
+    columns: list[pa.Array]  # trimmed text, padded to one length; row 0 is line 1 of the file
     widths: Ints  # the number of cells in each row, before padding
-    facts: dict[str, Any]
+    facts: Facts
 
 
 def from_text(text: str, options: ReadOptions) -> Cells:
+    """The cells of a text table, such as a CSV file."""
     if "\0" in text:
         raise InputError("it holds binary data. Export it again as CSV, xlsx or Parquet.")
-    separator = options.separator or _separator(text)
+    separator = options.separator or _infer_separator(text)
     facts = {"format": "text table", "separator": separator}
-    width = len(next(csv.reader(io.StringIO(text[: 2**17], None), delimiter=separator), []))
-    # Arrow's threads can abort Python at its exit if they still hold memory of Python's.
-    own = pa.BufferOutputStream()
-    own.write(text.encode())
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(own.getvalue()),
-            pyarrow.csv.ReadOptions(autogenerate_column_names=True, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=separator, **_EVERY_LINE),
-            pyarrow.csv.ConvertOptions(column_types={f"f{i}": pa.string() for i in range(width)}),
-        )
-        columns = [pc.utf8_trim_whitespace(one.cast("string").combine_chunks()) for one in table]
-        cells = Cells(columns, np.full(len(table), len(columns)), facts)
+        cells = _from_even_text(text, separator, facts)
     except pa.ArrowInvalid:  # rows of different lengths, which only the slower parser takes
         cells = _from_rows(rows(text, separator), facts)
-    if '="' in text[:20_000]:  # which keeps a spreadsheet from converting a cell
-        plain = [pc.replace_substring_regex(one, '^="(.*)"$', r"\1") for one in cells.columns]
-        cells = cells._replace(columns=plain)
+    # Some files write ="0123" to keep a spreadsheet from converting the cell.
+    if '="' in text[:20_000]:
+        unwrapped = [
+            pc.replace_substring_regex(column, '^="(.*)"$', r"\1") for column in cells.columns
+        ]
+        cells = cells._replace(columns=unwrapped)
     if '"' in text:
-        # A stray quotation mark makes one cell of all the rows up to the next.
-        swallowed = rf"{re.escape(separator)}.*[\r\n]+.*\d[-/.:]\d|\d[\r\n]+.*\d[-/.:]\d"
-        for column in cells.columns:
-            if (row := pc.index(pc.match_substring_regex(column, swallowed), True).as_py()) >= 0:
-                raise InputError(f"line {row + 1} has a stray quotation mark. Remove it.")
+        _refuse_stray_quotation_mark(cells, separator)
     return cells
 
 
 def rows(text: str, separator: str) -> list[list[str]]:
+    """The cells of each line of a text table, whose lines may differ in length."""
     try:
         return list(csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"it is not a table ({error}). Export it again.") from None
 
 
-def _separator(text: str) -> str:
-    """The first of tab, semicolon, bar and comma that most lines with a digit have."""
-    lines = text[:200_000].splitlines()[:500]
-    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line)]
-    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
-    return next(mark for mark, count in counts.items() if 2 * count >= max(counts.values()))
+def _infer_separator(text: str) -> str:
+    """The first of tab, semicolon, bar and comma that is in half as many lines as the commonest.
+
+    Only lines with a digit count. The comma comes last because it may be the decimal mark.
+    """
+    first_lines = text[:200_000].splitlines()[:500]
+    unquoted = [re.sub(r'"[^"]*"', "0", line) for line in first_lines if re.search(r"\d", line)]
+    line_counts = {mark: sum(mark in line for line in unquoted) for mark in "\t;|,"}
+    most_lines = max(line_counts.values())
+    return next(mark for mark, count in line_counts.items() if 2 * count >= most_lines)
 
 
-def _from_rows(table: Sequence[Sequence[str]], facts: dict[str, Any]) -> Cells:
-    widths = np.array([len(row) for row in table], int)
-    if len(table) * widths.max(initial=0) > MAX_CELLS:
+def _from_even_text(text: str, separator: str, facts: Facts) -> Cells:
+    """Parse with Arrow, which is fast but needs the same number of cells in every line."""
+    first_row = next(csv.reader(io.StringIO(text[: 2**17], None), delimiter=separator), [])
+    all_as_text = {f"f{position}": pa.string() for position in range(len(first_row))}
+    # Arrow's threads can abort Python at its exit if they still hold memory of Python's.
+    arrow_copy = pa.BufferOutputStream()
+    arrow_copy.write(text.encode())
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(arrow_copy.getvalue()),
+        pyarrow.csv.ReadOptions(autogenerate_column_names=True, block_size=2**24),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+        ),
+        pyarrow.csv.ConvertOptions(column_types=all_as_text),
+    )
+    columns = [pc.utf8_trim_whitespace(column.cast("string").combine_chunks()) for column in table]
+    return Cells(columns, np.full(len(table), len(columns)), facts)
+
+
+def _from_rows(text_rows: Sequence[Sequence[str]], facts: Facts) -> Cells:
+    widths = np.array([len(row) for row in text_rows], int)
+    if len(text_rows) * widths.max(initial=0) > MAX_CELLS:
         raise InputError(f"it has over {MAX_CELLS:,} cells. Split it, or save it as Parquet.")
-    columns = (pa.array(column, pa.string()) for column in zip_longest(*table, fillvalue=""))
-    return Cells(list(map(pc.utf8_trim_whitespace, columns)), widths, facts)
+    columns = [
+        pc.utf8_trim_whitespace(pa.array(texts, pa.string()))
+        for texts in zip_longest(*text_rows, fillvalue="")
+    ]
+    return Cells(columns, widths, facts)
+
+
+def _refuse_stray_quotation_mark(cells: Cells, separator: str) -> None:
+    """A stray mark makes one cell of all lines up to the next mark, and their readings are lost."""
+    line_with_stamp = r"[\r\n]+.*\d[-/.:]\d"
+    swallowed_lines = rf"{re.escape(separator)}.*{line_with_stamp}|\d{line_with_stamp}"
+    for column in cells.columns:
+        row = pc.index(pc.match_substring_regex(column, swallowed_lines), True).as_py()
+        if row >= 0:
+            raise InputError(f"line {row + 1} has a stray quotation mark. Remove it.")
 
 
 def from_workbook(path: Path) -> dict[str, Cells]:
-    """Every sheet, by name."""
+    """The cells of every worksheet, by the sheet's name."""
     try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                    raise InputError(
-                        f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet."
-                    )
+        _refuse_large_archive(path)
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        names = [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
-        return {name: _from_sheet(book.get_sheet_by_name(name)) for name in names}
+        return {
+            sheet.name: _from_sheet(book.get_sheet_by_name(sheet.name))
+            for sheet in book.sheets_metadata
+            if sheet.typ == SheetTypeEnum.WorkSheet
+        }
     except (CalamineError, zipfile.BadZipFile) as error:
-        kind = NoReadingsError if path.suffix.lower() in (".docx", ".pptx", ".odt") else InputError
-        raise kind(
+        error_type = NoReadingsError if path.suffix.lower() in _DOCUMENT_SUFFIXES else InputError
+        raise error_type(
             f"it is no workbook, or a damaged or protected one ({error}). Save it as xlsx or CSV."
         ) from None
 
 
+def _refuse_large_archive(path: Path) -> None:
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        unpacked_bytes = sum(member.file_size for member in archive.infolist())
+    if unpacked_bytes > MAX_UNPACKED_BYTES:
+        raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet.")
+
+
 def _from_sheet(sheet: CalamineSheet) -> Cells:
-    if sheet.total_height * sheet.total_width > MAX_CELLS // 10:
-        raise InputError(f"a sheet has over {MAX_CELLS // 10:,} cells. Save it as CSV.")
-    table = [list(map(_text, row)) for row in sheet.to_python(skip_empty_area=False)]
-    return _from_rows(table, {"format": "workbook", "sheet": sheet.name})
+    if sheet.total_height * sheet.total_width > _MAX_SHEET_CELLS:
+        raise InputError(f"a sheet has over {_MAX_SHEET_CELLS:,} cells. Save it as CSV.")
+    text_rows = [list(map(_as_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    return _from_rows(text_rows, {"format": "workbook", "sheet": sheet.name})
 
 
-def _text(value: object) -> str:
-    """A cell as a text file would have it. Spreadsheets keep times inexactly."""
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    if isinstance(value, time):
-        value = datetime.combine(date.min, value) - datetime.min
-    elif isinstance(value, date):
-        value = value if isinstance(value, datetime) else datetime.combine(value, time.min)
-        if value.year > 1900:
-            return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-        value = value - datetime(1899, 12, 31)
-    if isinstance(value, timedelta):
-        return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
-    return str(value)
+def _as_text(cell: object) -> str:
+    """A typed cell as a text file would have it. Times are rounded, as sheets store floats."""
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    if isinstance(cell, time):
+        return _hours_and_minutes(datetime.combine(date.min, cell) - datetime.min)
+    if isinstance(cell, date):
+        moment = cell if isinstance(cell, datetime) else datetime.combine(cell, time.min)
+        if moment.year > 1900:
+            return (moment + timedelta(seconds=0.5)).isoformat(" ", "seconds")
+        # A time of 24:00 or later comes back as one of the spreadsheet's first days.
+        return _hours_and_minutes(moment - _SPREADSHEET_DAY_ZERO)
+    if isinstance(cell, timedelta):
+        return _hours_and_minutes(cell)
+    return str(cell)
 
 
-def turned(cells: Cells, labels: int) -> Cells:
-    """Rows for columns. The first `labels` cells of each row make its name."""
-    table = [column.to_pylist() for column in cells.columns]
-    names = [" ".join(filter(None, row)) for row in zip(*table[:labels], strict=True)]
-    return _from_rows([["time", *names[1:]]] * bool(names) + table[labels:], cells.facts)
+def _hours_and_minutes(since_midnight: timedelta) -> str:
+    hours, minutes = divmod(round(since_midnight.total_seconds() / 60), 60)
+    return f"{hours:02}:{minutes:02}"
+
+
+def transposed(cells: Cells, label_count: int) -> Cells:
+    """Swap rows and columns, for a table whose stamps run across its header.
+
+    The first `label_count` cells of each row are joined into the name of its new column.
+    """
+    new_rows = [column.to_pylist() for column in cells.columns]
+    label_rows, body = new_rows[:label_count], new_rows[label_count:]
+    names = [" ".join(filter(None, labels)) for labels in zip(*label_rows, strict=True)]
+    if not names:
+        return _from_rows(body, cells.facts)
+    return _from_rows([["time", *names[1:]], *body], cells.facts)

@@ -1,212 +1,239 @@
-"""The third stage for tables: what each column is, by its content and its name."""
+"""The third stage for tables: the role of each column, from its content and its name.
+
+`identify` finds the customers, the times, the numbers, and the texts that describe each row. It
+reads only a sample of most columns. `times` and `candidates` then work from the `Roles`.
+"""
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, TypeAlias
 
-import numpy as np
 import pyarrow as pa
 
 from toustorage.errors import first_few
 from toustorage.readers.readings import NoReadingsError, column_option
-from toustorage.readers.tables import quantities, stamps, vocabulary
-from toustorage.readers.tables.layout import Table, spread
+from toustorage.readers.tables import quantities, stamps, time_columns, vocabulary
+from toustorage.readers.tables.layout import Table
+from toustorage.readers.tables.sampling import sample
 
-_PLAIN = re.compile(r"-?\d{1,7}(?:[.,]\d+)?")
-_FLAGS = "invalid", "estimated"
-_SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
-_COUNTS, _PARTS = (23, 46, 92, 276, 300, *_SLOTS_A_DAY), (2, 4, 6, 12)  # of a day, and an hour
+_Content: TypeAlias = Literal["date", "time", "integer", "number", "text"]
+
+# With at most seven digits, a number can be neither a compact date nor an identifier.
+_PLAIN_NUMBER = re.compile(r"-?\d{1,7}(?:[.,]\d+)?")
+# Whole numbers of nine digits or more are taken for the numbers of meters or accounts.
+_SMALLEST_IDENTIFIER = 10**8
+_IDENTIFIER = r"'?\d{9,}"
+# A column with more different texts is free text, and holds no labels.
+_MOST_LABELS = 30
 
 
 @dataclass
 class Roles:
-    """Positions of columns."""
+    """The positions of a table's columns, by what they hold.
 
-    dates: list[int] = field(default_factory=list)  # perhaps with times
+    Attributes
+    ----------
+    dates
+        Dates, perhaps with their times of day.
+    times
+        Times of day that go with a column of plain dates.
+    ordinals
+        A column that numbers the steps of each day, and perhaps one that divides each hour.
+    zone
+        The name of each stamp's offset from UTC, such as CET or CEST.
+    slots
+        In a table with one row a day: the readings, with a column for each time of day.
+    customer
+        The name of each row's customer.
+    unit
+        The unit of each row's readings.
+    labels
+        Texts that say what each row measures, such as "Import" or "Off-peak".
+    attributes
+        Texts that sound like labels but describe the customers, such as their kind of heating.
+    status
+        Texts that say whether a reading is valid or estimated.
+    numbers
+        The other columns of numbers, except those to which the user has given a role.
+    integers
+        Those of `numbers` that hold only whole numbers.
+    """
+
+    dates: list[int] = field(default_factory=list)
     times: list[int] = field(default_factory=list)
-    ordinals: list[int] = field(default_factory=list)  # count through the day, and the hour
-    zone: int | None = None  # names each stamp's offset
-    slots: list[int] = field(default_factory=list)  # one for each time of day
+    ordinals: list[int] = field(default_factory=list)
+    zone: int | None = None
+    slots: list[int] = field(default_factory=list)
     customer: int | None = None
     unit: int | None = None
-    labels: list[int] = field(default_factory=list)  # say for each row what it measures
-    attributes: list[int] = field(default_factory=list)  # sound like labels, but are of customers
-    status: list[int] = field(default_factory=list)  # say whether a reading is sound
-    numbers: list[int] = field(default_factory=list)  # the rest, unless the user gave them a role
-    integers: list[int] = field(default_factory=list)  # some of `numbers`
-
-
-def sample(column: pa.Array) -> list[Any]:
-    """Some of a column's values that are not missing, from all over it."""
-    values = column.take(spread(len(column), 50, 150)).to_pylist()
-    return [one for one in values if not quantities.is_missing(one)]
-
-
-def _content(column: pa.Array) -> str:
-    kind = column.type
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return "date"
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        return "number"
-    if pa.types.is_integer(kind):
-        return "text" if min(sample(column), default=0) >= 10**8 else "integer"
-    texts = [str(value) for value in sample(column)]
-    if all(map(_PLAIN.fullmatch, texts)):  # most are, and the other tests take long
-        return "integer" if texts and all(map(str.isdigit, texts)) else "number"
-    for content, pattern in ("date", stamps.DATE), ("time", stamps.TIME):
-        if 2 * stamps.matches(pa.array(texts), pattern).sum() > len(texts):
-            return content
-    if 2 * sum(map(quantities.is_number, texts)) < len(texts):
-        return "text"
-    if all(re.fullmatch(r"'?\d{9,}", text) for text in texts):
-        return "text"  # a meter's or an account's number
-    return "integer" if all(text.lstrip("'").isdigit() for text in texts) else "number"
+    labels: list[int] = field(default_factory=list)
+    attributes: list[int] = field(default_factory=list)
+    status: list[int] = field(default_factory=list)
+    numbers: list[int] = field(default_factory=list)
+    integers: list[int] = field(default_factory=list)
 
 
 def identify(table: Table, given: dict[str, str]) -> Roles:
+    """The roles of a table's columns. `given` has the roles that the user has set, by name."""
     if table.wide:
         return Roles(dates=[0], numbers=list(range(1, len(table.names))))
     names = [str(name) for name in table.names]
-    told = {i: given[name] for i, name in enumerate(names) if name in given}
-    content = {i: _content(one) for i, one in enumerate(table.columns) if told.get(i) != "ignore"}
-    roles = Roles()
-    free = {i: kind for i, kind in content.items() if i not in told}
-    roles.customer = next((i for i in told if told[i] == "customer"), _customer(table, names, free))
-    free = {i: kind for i, kind in free.items() if i != roles.customer}
+    user_roles = {position: given[name] for position, name in enumerate(names) if name in given}
+    contents = {
+        position: _content(column)
+        for position, column in enumerate(table.columns)
+        if user_roles.get(position) != "ignore"
+    }
+    unassigned = [position for position in contents if position not in user_roles]
 
-    timed = [i for i in told if told[i] == "time"] or [
-        i for i in free if not vocabulary.has("ignored", names[i]) or i == 0
+    def set_by_user(role: str) -> list[int]:
+        return [position for position in user_roles if user_roles[position] == role]
+
+    def holding(positions: list[int], *wanted: _Content) -> list[int]:
+        return [position for position in positions if contents[position] in wanted]
+
+    roles = Roles()
+    if set_by_user("customer"):
+        roles.customer = set_by_user("customer")[0]
+    else:
+        roles.customer = _find_customer(table, unassigned, contents)
+    unassigned = [position for position in unassigned if position != roles.customer]
+
+    may_tell_time = set_by_user("time") or [
+        position
+        for position in unassigned
+        if position == 0 or not vocabulary.has("ignored", names[position])
     ]
-    roles.dates = [i for i in timed if content[i] == "date"]
-    roles.times = [i for i in timed if content[i] == "time"]
-    # A time of day goes with a plain date on its own clock, and never with a whole stamp.
-    if roles.times and (days := [i for i in roles.dates if not _times_of_day(table.columns[i])]):
-        own = [i for i in roles.times if _says_utc(names[i]) == _says_utc(names[days[0]])]
-        roles.dates, roles.times = days, own or roles.times
-    elif roles.times and any(len(_times_of_day(table.columns[i])) > 2 for i in roles.dates):
-        roles.times = []
-    # A column with one date throughout, beside one that varies, describes the file.
-    varying = [i for i in roles.dates if len(set(sample(table.columns[i]))) > 1]
-    roles.dates = varying if varying and not roles.times else roles.dates
+    roles.dates, roles.times = time_columns.matching_dates_and_times(
+        table, holding(may_tell_time, "date"), holding(may_tell_time, "time")
+    )
     if not roles.dates:
         raise NoReadingsError(
-            f"none of the columns ({first_few(names, 8)}) holds the readings' dates. A DataFrame needs "
-            f"a DatetimeIndex or a column of times; {column_option('NAME', 'time')} names one."
+            f"none of the columns ({first_few(names, 8)}) holds the readings' dates. A DataFrame "
+            f"needs a DatetimeIndex or a column of times; {column_option('NAME', 'time')} names "
+            "one."
         )
-    numeric = [i for i in free if free[i] in ("number", "integer") and names[i]]
-    roles.slots = _slots(table, names, numeric, roles)
-    if not (roles.times or roles.slots) and not _times_of_day(table.columns[roles.dates[0]]):
-        roles.ordinals = _ordinals(
-            table, [i for i in timed if content[i] == "integer"], roles, told
-        )
-    for i in (i for i in free if free[i] == "text"):
-        _text_role(table, i, roles, given)
-    roles.numbers = [] if roles.slots else [i for i in numeric if i not in roles.ordinals]
-    roles.integers = [i for i in roles.numbers if free[i] == "integer"]
+    numeric = [position for position in holding(unassigned, "number", "integer") if names[position]]
+    has_times_of_day = roles.times or time_columns.times_of_day_in(table.columns[roles.dates[0]])
+    if not has_times_of_day:
+        roles.slots = time_columns.find_slots(names, numeric)
+        if not roles.slots:
+            integers = holding(may_tell_time, "integer")
+            roles.ordinals = time_columns.find_ordinals(table, roles.dates[0], integers, user_roles)
+
+    for position in holding(unassigned, "text"):
+        _assign_text_column(table, position, roles, given)
+    if not roles.slots:
+        roles.numbers = [position for position in numeric if position not in roles.ordinals]
+        roles.integers = holding(roles.numbers, "integer")
     return roles
 
 
-def _ordinals(table: Table, integers: list[int], roles: Roles, told: dict[int, str]) -> list[int]:
-    """The column that starts anew each day, whatever its name; then any that does each hour."""
-    taken = {
-        i: sorted({int(one) for one in table.columns[i].unique().to_pylist() if str(one).isdigit()})
-        for i in integers
-    }
-
-    def cells(*columns: int) -> int:
-        own = pa.table({str(i): table.columns[i] for i in (roles.dates[0], *columns)})
-        return len(own.group_by(own.column_names, use_threads=False).aggregate([]))
-
-    def counts(i: int, within: list[int], lengths: Any, step: int = 1) -> bool:
-        own = taken[i]
-        in_turn = len(own) in lengths and own[0] <= 1 and set(np.diff(own)) == {step}
-        return in_turn and cells(*within, i) > 0.9 * cells(*within) * len(own)
-
-    named = [i for i in integers if i in told or vocabulary.has("ordinal", str(table.names[i]))]
-    daily = [i for i in integers if counts(i, [], _COUNTS)]
-    daily.sort(key=lambda i: (i not in named, -len(taken[i])))
-    found = ([i for i in named if i in told] or daily or named)[:1]
-    # Rows that count from 1 to 4 within each hour may be four meters, so those need a name.
-    hourly = [
-        i
-        for i in (integers if found and len(taken[found[0]]) <= 25 else ())
-        if counts(i, found, _PARTS, 60 // max(len(taken[i]), 1))
-        or (i in named and counts(i, found, _PARTS))
-    ]
-    return found + hourly[:1]
+def is_attribute(table: Table, position: int, customer_position: int | None) -> bool:
+    """Whether a column stays the same for each customer, or throughout if there is only one."""
+    columns = {str(position): table.columns[position]}
+    if customer_position is not None:
+        columns[str(customer_position)] = table.columns[customer_position]
+    combinations = pa.table(columns).group_by(list(columns), use_threads=False).aggregate([])
+    if customer_position is None:
+        return len(combinations) == 1
+    return len(combinations) == len(combinations[str(customer_position)].unique())
 
 
-def _customer(table: Table, names: list[str], free: dict[int, str]) -> int | None:
-    ranked = []
-    for i, content in free.items():
-        rank, column = vocabulary.customer_rank(names[i]), table.columns[i]
-        if rank is None or (content == "number" and names[i].lower() != "customer"):
+def _content(column: pa.Array) -> _Content:
+    """What most of a column's cells hold. Identifiers count as text."""
+    dtype = column.type
+    if pa.types.is_timestamp(dtype) or pa.types.is_date(dtype):
+        return "date"
+    if pa.types.is_floating(dtype) or pa.types.is_decimal(dtype) or pa.types.is_null(dtype):
+        return "number"
+    texts = [str(cell) for cell in sample(column)]
+    if pa.types.is_integer(dtype):
+        return "text" if min(map(int, texts), default=0) >= _SMALLEST_IDENTIFIER else "integer"
+    if all(map(_PLAIN_NUMBER.fullmatch, texts)):  # most columns are, and the other tests take long
+        return "integer" if texts and all(map(str.isdigit, texts)) else "number"
+    if _most_match(texts, stamps.DATE):
+        return "date"
+    if _most_match(texts, stamps.TIME):
+        return "time"
+    if 2 * sum(map(quantities.is_number, texts)) < len(texts):
+        return "text"
+    if all(re.fullmatch(_IDENTIFIER, text) for text in texts):
+        return "text"
+    return "integer" if all(text.lstrip("'").isdigit() for text in texts) else "number"
+
+
+def _most_match(texts: list[str], pattern: str) -> bool:
+    return bool(2 * stamps.matches(pa.array(texts), pattern).sum() > len(texts))
+
+
+def _find_customer(table: Table, positions: list[int], contents: dict[int, _Content]) -> int | None:
+    """The column with the best name for customers, among those whose cells can be customers."""
+    ranks = {}
+    for position in positions:
+        name, column = table.name(position), table.columns[position]
+        rank = vocabulary.customer_rank(name)
+        if rank is None or (contents[position] == "number" and name.lower() != "customer"):
             continue
-        values = set(map(str, sample(column)))
-        # A vaguer name may head the series of one site, or only count the rows.
-        series = (vocabulary.flow(one) == "pv" and not vocabulary.own_words(one) for one in values)
-        if values and not (rank and (any(series) or len(column) == len(column.unique()) > 2)):
-            ranked.append((rank, i))
-    return min(ranked)[1] if ranked else None
+        texts = set(map(str, sample(column)))
+        if not texts:
+            continue
+        # A vaguer name than "customer" may head the series of one site, or only count the rows.
+        if rank > 0 and (any(map(_names_solar, texts)) or len(column) == len(column.unique()) > 2):
+            continue
+        ranks[position] = rank
+    return min(ranks, key=lambda position: ranks[position], default=None)
 
 
-def is_attribute(table: Table, i: int, customer: int | None) -> bool:
-    """Whether a column stays the same for each customer."""
-    columns = {str(k): table.columns[k] for k in (i, customer) if k is not None}
-    pairs = pa.table(columns).group_by(list(columns), use_threads=False).aggregate([])
-    return len(pairs) == (1 if customer is None else len(pairs[str(customer)].unique()))
+def _names_solar(text: str) -> bool:
+    return vocabulary.flow(text) == "pv" and not vocabulary.distinctive_words(text)
 
 
-def _times_of_day(column: pa.Array) -> set[str]:
-    """Some that its stamps have, but for midnight."""
-    times = (re.search(r"\d\d?:\d\d|(?<=\d{8})T?\d{4}", str(value)) for value in sample(column))
-    return {time[0] for time in times if time and time[0].strip("T0:")}
-
-
-def _says_utc(name: str) -> bool:
-    return bool(re.search("(?i)utc|gmt", name))
-
-
-def slot_number(name: str) -> int | None:
-    match = re.fullmatch(r"(?i)(?:[a-z]{0,10})[ _]?(\d{1,3})", name)
-    return int(match[1]) if match else None
-
-
-def _slots(table: Table, names: list[str], numeric: list[int], roles: Roles) -> list[int]:
-    """The columns of a table with one row a day."""
-    if roles.times or _times_of_day(table.columns[roles.dates[0]]):
-        return []
-    timed = [i for i in numeric if re.match(stamps.TIME, names[i])]
-    if len(timed) >= 2:
-        return [i for i in range(timed[0], timed[-1] + 1) if names[i]]
-    counted = {i: number for i in numeric if (number := slot_number(names[i])) is not None}
-    numbers = list(counted.values())
-    if len(numbers) in _SLOTS_A_DAY and numbers[0] <= 1 and (np.diff(numbers) == 1).all():
-        return list(counted)
-    return []
-
-
-def _text_role(table: Table, i: int, roles: Roles, given: dict[str, str]) -> None:
-    name, values = str(table.names[i]), table.columns[i].unique()
-    if len(values) > 30 or not pa.types.is_string(values.type):
+def _assign_text_column(
+    table: Table, position: int, roles: Roles, roles_by_name: dict[str, str]
+) -> None:
+    """Enter a column of text in `roles` as a zone, a status, a unit, a label or an attribute."""
+    name, values = table.name(position), table.columns[position].unique()
+    if len(values) > _MOST_LABELS or not pa.types.is_string(values.type):
         return
-    texts = [one for one in values.to_pylist() if one and one.strip("-")]
-    if texts and all(one.lower() in vocabulary.DATA["zones"] and one[1:] for one in texts):
-        roles.zone = i
+    texts = [text for text in values.to_pylist() if text and text.strip("-")]
+    if texts and all(len(text) > 1 and text.lower() in vocabulary.OFFSET_HOURS for text in texts):
+        roles.zone = position
         return
-    ours = [text for text in texts if not vocabulary.has("other_commodity", text)]
-    flows = [given.get(text) or vocabulary.flow(text) for text in ours]
-    flags = (vocabulary.has(kind, one) for kind in _FLAGS for one in ours if len(one) > 3)
-    if vocabulary.has("status", name) or any(flags):
-        roles.status.append(i)
+
+    electric_texts = [text for text in texts if not vocabulary.has("other_commodity", text)]
+    if vocabulary.has("status", name) or any(map(_is_quality_word, electric_texts)):
+        roles.status.append(position)
     if vocabulary.has("ignored", name) or not texts:
         return
-    if ours and all(vocabulary.plain(one) and not vocabulary.beyond(one, "units") for one in ours):
-        roles.unit = i
-    elif len(texts) == 1 and flows == ["pv"] and vocabulary.own_words(texts[0]):
-        return  # the name of a plan or a street
-    elif any(flows) or ours != texts or all(vocabulary.has("register", text) for text in ours):
-        several = roles.customer is not None and len(table.columns[roles.customer].unique()) > 1
-        vague = several and not vocabulary.has("label", name)
-        describes = vague and is_attribute(table, i, roles.customer)
-        (roles.attributes if describes else roles.labels).append(i)
+    if electric_texts and all(map(_is_only_a_unit, electric_texts)):
+        roles.unit = position
+        return
+
+    flows = [roles_by_name.get(text) or vocabulary.flow(text) for text in electric_texts]
+    if len(texts) == 1 and flows == ["pv"] and vocabulary.distinctive_words(texts[0]):
+        return  # the name of a plan or a street, such as "Solar Saver"
+    has_other_commodity = electric_texts != texts
+    are_registers = all(vocabulary.has("register", text) for text in electric_texts)
+    if any(flows) or has_other_commodity or are_registers:
+        if _describes_customers(table, position, roles.customer):
+            roles.attributes.append(position)
+        else:
+            roles.labels.append(position)
+
+
+def _is_quality_word(text: str) -> bool:
+    """Short codes such as "E" count only in a column that is named for the status."""
+    return len(text) > 3 and (vocabulary.has("invalid", text) or vocabulary.has("estimated", text))
+
+
+def _is_only_a_unit(text: str) -> bool:
+    return bool(vocabulary.normalized(text)) and not vocabulary.words_besides(text, "units")
+
+
+def _describes_customers(table: Table, position: int, customer_position: int | None) -> bool:
+    """Whether a column is not named as a label, and is constant for each of several customers."""
+    if customer_position is None or len(table.columns[customer_position].unique()) <= 1:
+        return False
+    is_named_as_label = vocabulary.has("label", table.name(position))
+    return not is_named_as_label and is_attribute(table, position, customer_position)

@@ -1,296 +1,246 @@
-"""The fourth stage for tables: when each reading was taken."""
+"""The fourth stage for tables: when each reading was taken.
+
+`columns` has found the columns that tell the time, in one of three forms. Each row has a stamp,
+perhaps split into a date and a time of day. Or each row has a date and the number of its step. Or
+each row is a whole day, with a column for each step. `read_times` turns any of these into minutes
+since 1970, for `channels` and `price_columns`.
+
+A stamp's *side* is the side of its step that the stamp marks: "start" or "end".
+"""
 
 import re
 from dataclasses import replace
-from datetime import UTC, timedelta, timezone, tzinfo
-from typing import Any, NamedTuple
-from zoneinfo import available_timezones
+from datetime import tzinfo
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from toustorage.arrays import Ints
-from toustorage.errors import InputError, option
+from toustorage.errors import InputError
 from toustorage.readers import clock_changes
 from toustorage.readers.readings import ReadOptions, refuse_far_years
-from toustorage.readers.tables import stamps, vocabulary
-from toustorage.readers.tables.columns import Roles, slot_number
+from toustorage.readers.tables import numbered_steps, stamps, step_bounds, vocabulary, zones
+from toustorage.readers.tables.columns import Roles
 from toustorage.readers.tables.layout import Table
-from toustorage.readers.tables.stamps import Clock
-from toustorage.tariffs import calendars
+from toustorage.readers.tables.numbered_steps import NumberedSteps
+from toustorage.readers.tables.stamps import TimesOfDay
+from toustorage.readers.tables.time_columns import slot_number
 from toustorage.tariffs.calendars import DAY_MINUTES
 
-_TICKS_A_MINUTE = {"s": 60, "ms": 60 * 10**3, "us": 60 * 10**6, "ns": 60 * 10**9}
-_EITHER = f"{option('stamps', 'start')} or {option('stamps', 'end')}"
+_TICKS_PER_MINUTE = {"s": 60, "ms": 60 * 10**3, "us": 60 * 10**6, "ns": 60 * 10**9}
+_SIDES_BY_PREFERENCE = "start", None, "end"
 
 
 class Times(NamedTuple):
-    """As in `Channel`. For one row a day, they run through the first row, then the second."""
+    """The times of a table's readings.
 
-    time: Ints
+    In a table with one row a day, the arrays run through the steps of the first row, then through
+    those of the second, and so on.
+    """
+
+    time: Ints  # minutes since 1970: in UTC if there is a `zone`, and else on the file's clock
     zone: tzinfo | None = None
-    minutes: Any = None
-    ends: bool = False
+    minutes: Ints | None = None  # the length of each reading, if the table gives it
+    ends: bool = False  # whether `time` marks the end of each reading
     assumptions: tuple[str, ...] = ()
-    timezone: str | None = None  # that the header names, for stamps on its clock
+    timezone: str | None = None  # the local zone that the header names, if there is no `zone`
+    has_guessed_ends: bool = False  # whether `ends` rests only on where the stamps start and stop
+
+
+class _ChosenColumn(NamedTuple):
+    """The column to go by, among several of dates or of times."""
+
+    position: int
+    side: str | None  # according to its name
+    end_position: int | None  # another column that holds the end of each step
+
+
+class _ParsedStamps(NamedTuple):
+    """The contents of a column of dates or stamps."""
+
+    midnight: Ints  # the start of each row's date, in minutes since 1970
+    time_of_day: TimesOfDay
+    zone: tzinfo | None  # of a typed column, whose times are then in UTC
 
 
 def read_times(table: Table, roles: Roles, options: ReadOptions) -> Times:
-    """With any zone that the header names for its clock."""
-    own = [_pick(table, one)[0] for one in (roles.dates, roles.times) if one] + roles.ordinals
-    header = " ".join(str(table.names[i]) for i in own)
-    found = _on_its_clock(table, roles, options, zone := _clock_in(header) or _standard_time(table))
-    if found.zone or not zone:
-        return found
-    note = f"Stamps were read in {options.timezone}, although the header says {zone}."
-    notes = found.assumptions + (note,) * (options.timezone not in (None, zone))
-    return found._replace(timezone=zone, assumptions=notes)
+    """The time of each reading in a table, and any local zone that its header or title names."""
+    positions = [_choose(table, group).position for group in (roles.dates, roles.times) if group]
+    header = " ".join(table.name(position) for position in positions + roles.ordinals)
+    local_zone = zones.local_zone_in(header) or zones.standard_time_in(table.title_text())
+    zoned_options = replace(options, timezone=options.timezone or local_zone)
+    times = _read_any_form(table, roles, zoned_options, has_local_zone=bool(local_zone))
+    if times.zone or not local_zone:
+        return times
+    notes = times.assumptions
+    if options.timezone not in (None, local_zone):
+        notes += (
+            f"Stamps were read in {options.timezone}, although the header says {local_zone}.",
+        )
+    return times._replace(timezone=local_zone, assumptions=notes)
 
 
-def _clock_in(header: str) -> str | None:
-    names = (
-        one for one in re.findall(r"[A-Z]\w+/[\w/+-]+", header) if one in available_timezones()
-    )
-    words = re.findall(r"(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|(?<=[_(])[a-z]{3,4}\b", header)
-    clocks = (vocabulary.DATA["clocks"].get(one.lower()) for one in words)
-    return next(filter(None, (*names, *clocks)), None)
-
-
-def _standard_time(table: Table) -> str | None:
-    """The zone of a title such as "All hours are Eastern Standard Time (EST)"."""
-    found = re.search(r"(?i)standard time \((\w+)\)", " ".join(map(" ".join, table.title)))
-    hours = found and vocabulary.DATA["zones"].get(found[1].lower())
-    return f"Etc/GMT{-hours:+}" if isinstance(hours, int) else None
-
-
-def _on_its_clock(table: Table, roles: Roles, options: ReadOptions, clock: str | None) -> Times:
-    options = replace(options, timezone=options.timezone or clock)
-    dated, date_side, end_date = _pick(table, roles.dates)
-    day, time, zone = _stamps(table, dated, options)
-    name, side, until = str(table.names[dated]), date_side, time.until
+def _read_any_form(table: Table, roles: Roles, options: ReadOptions, has_local_zone: bool) -> Times:
+    date_column = _choose(table, roles.dates)
+    dates = _parse_stamps(table, date_column.position, options)
     if roles.ordinals:
-        return _counted(table, roles.ordinals, day, options)
+        numbers = numbered_steps.read_step_numbers(table, roles.ordinals, options)
+        side = vocabulary.which("end", table.name(roles.ordinals[0]))
+        return _as_times(numbered_steps.to_clock(dates.midnight, numbers, options, side))
     if roles.slots:
-        return _by_slot(table, roles, day, options)
-    if roles.times:
-        timed, side, end_time = _pick(table, roles.times)
-        time = stamps.read_times(table.columns[timed], table.where)
-        name, until = f"{name} {table.names[timed]}", time.until
-        if end_time is not None:
-            until = stamps.read_times(table.columns[end_time], table.where).minute
-        # Under the date of its start, an interval that ends at 00:00 ends the day.
-        is_end = (options.stamps or side or date_side) != "start" and date_side != "end"
-        if is_end and _closes_days(day, time.minute):
-            time = time._replace(minute=np.where(time.minute == 0, DAY_MINUTES, time.minute))
-        side = side or date_side
-    elif end_date is not None and zone is None:
-        until = _stamps(table, end_date, options)[1].minute
-
-    minute, minutes = time.minute, None
-    if _has_25_hours(table, day, minute):
-        step = int(np.gcd.reduce(minute))
-        return _numbered(day, minute // step, replace(options, interval_minutes=step), side)
-    if not np.isnan(until).any() and (until % DAY_MINUTES != minute).any():
-        minute, minutes = _lengths(minute, until.astype(np.int64), np.isnan(time.offset).all())
-        side = "start"
-        if end_date is not None:  # sums over days stand among some files' readings
-            span = _stamps(table, end_date, options)[0] + until.astype(int) - day - minute
-            minutes = np.where((span > 0) & (span % DAY_MINUTES == 0), span, minutes)
-    start = day + minute
-    zone = zone or (None if clock else _named_zone(name))
-    if roles.zone is not None and zone is None and np.isnan(time.offset).all():
-        names, rows = stamps.distinct(table.columns[roles.zone])
-        hours = [vocabulary.DATA["zones"].get(str(one).lower(), np.nan) for one in names]
-        time = time._replace(offset=60.0 * np.array(hours)[rows])
-    if not np.isnan(time.offset).all():
-        start, zone = _in_utc(table, start, time.offset, options)
-    elif zone is not None and not pa.types.is_timestamp(table.columns[dated].type):
-        start = start - clock_changes.offset_at(0, zone)
-    side, notes = options.stamps or side, tuple[str, ...]()
-    if side is None and not table.conventional:
-        side, notes = _side(day + minute, minute, name)
-    ends = side == "end"
-    if ends and (minute % 5 == 4).all():  # "00:59" closes the hour
-        start = start + 1
-    return Times(start, zone, minutes, ends, notes)
+        return _from_slots(table, roles.slots, dates.midnight, options)
+    return _from_stamps(table, roles, options, date_column, dates, has_local_zone)
 
 
-def _counted(table: Table, columns: list[int], day: Ints, options: ReadOptions) -> Times:
-    numbers = []
-    for i in columns:
-        texts = table.columns[i].cast(pa.string()).fill_null("")
-        if not (valid := stamps.matches(texts, r"^\d{1,3}$")).all():
-            raise InputError(f"{table.where(int(valid.argmin()))} has no hour number. Correct it.")
-        numbers.append(texts.cast(pa.int64()).to_numpy())
-    number, side = numbers[0], vocabulary.which("end", str(table.names[columns[0]]))
-    if numbers[1:]:  # minutes, or parts of the hour
-        parts, part = np.unique(numbers[1], return_inverse=True)
-        number = (number - number.min()) * len(parts) + part + (options.stamps == "end")
-    return _numbered(day, number, options, side)
+def _as_times(steps: NumberedSteps) -> Times:
+    return Times(steps.start, minutes=steps.minutes, assumptions=steps.notes)
 
 
-def _has_25_hours(table: Table, day: Ints, minute: Ints) -> bool:
-    """Whether times run on past midnight on a day on which clocks go back."""
-    if minute.max() < DAY_MINUTES:
-        return False
-    turns = clock_changes.changes(None, day.min(), day.max() + DAY_MINUTES)
-    long = np.isin(day, [one.start - one.start % DAY_MINUTES for one in turns if one.repeats])
-    if (wrong := (minute > DAY_MINUTES) & ~long).any():
-        row = int(wrong.argmax())
-        time = "{:02}:{:02}".format(*divmod(minute[row], 60))
-        raise InputError(f"{table.where(row)}: {time!r} is not a time of that day. Correct it.")
-    from_zero = (minute == 0).any() and long[minute == DAY_MINUTES].all()
-    return bool(from_zero or (minute > DAY_MINUTES).any())
+def _choose(table: Table, positions: list[int]) -> _ChosenColumn:
+    """Prefer a column of starts to one of ends, and then a column in UTC to a local one."""
+    sides = {position: _side_named(table.name(position)) for position in positions}
+    utc_first = sorted(
+        positions, key=lambda position: zones.fixed_offset_in(table.name(position)) is None
+    )
+    best = min(utc_first, key=lambda position: _SIDES_BY_PREFERENCE.index(sides[position]))
+    ends = (position for position in utc_first if sides[position] == "end" and position != best)
+    return _ChosenColumn(best, sides[best], next(ends, None))
 
 
-def _pick(table: Table, columns: list[int]) -> tuple[int, str | None, int | None]:
-    """The column to go by, which end its name says it marks, and the column of the other end."""
-    sides = {i: vocabulary.which("end", str(table.names[i])) for i in columns}
-    sides |= {i: "start" for i in columns if "from to" in vocabulary.plain(str(table.names[i]))}
-    columns = sorted(columns, key=lambda i: _named_zone(str(table.names[i])) is None)
-    best = min(columns, key=lambda i: ("start", None, "end").index(sides[i]))
-    return best, sides[best], next((i for i in columns if sides[i] == "end" and i != best), None)
+def _side_named(column_name: str) -> str | None:
+    is_range = "from to" in vocabulary.normalized(column_name)
+    return "start" if is_range else vocabulary.which("end", column_name)
 
 
-def _stamps(table: Table, position: int, options: ReadOptions) -> tuple[Any, Clock, tzinfo | None]:
-    column, zone = table.columns[position], None
+def _parse_stamps(table: Table, position: int, options: ReadOptions) -> _ParsedStamps:
+    column = table.columns[position]
     if column.null_count:
         row = pc.index(column.is_null(), True).as_py()
         raise InputError(f"{table.where(row)} has no time. Give it one or remove it.")
     if pa.types.is_string(column.type):
-        day, time = stamps.read_stamps(column, options.date_order, table.where)
+        midnight, time_of_day = stamps.read_stamps(column, options.date_order, table.where)
+        parsed = _ParsedStamps(midnight, time_of_day, zone=None)
     else:
-        if getattr(column.type, "tz", None):
-            zone = column[:1].to_pandas().dt.tz
-        moments = column.to_numpy(zero_copy_only=False) + np.timedelta64(30, "s")
-        minute = moments.view(np.int64)
-        minute //= _TICKS_A_MINUTE[np.datetime_data(moments.dtype)[0]]
-        day, nothing = minute // DAY_MINUTES, np.array([np.nan])
-        day *= DAY_MINUTES  # in place, as a fleet's are large
-        time = Clock(np.subtract(minute, day, out=minute), nothing, nothing)
-    refuse_far_years(day, table.where)
-    return day, time, zone
+        parsed = _split_typed_stamps(column)
+    refuse_far_years(parsed.midnight, table.where)
+    return parsed
 
 
-def _named_zone(name: str) -> tzinfo | None:
-    """The zone in a header such as "Time (UTC)" or "Start (GMT+1)"."""
-    word = r"(?:(?i:(?<![a-z])(?:utc|gmt))|(?<=[a-z])UTC)(?![A-Za-z])"
-    if found := re.search(rf"{word}\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?", name):
-        offset = timedelta(hours=int(found[2] or 0) % 24, minutes=int(found[3] or 0) % 60)
-        return timezone(-offset if found[1] == "-" else offset)
-    return None
+def _split_typed_stamps(column: pa.Array) -> _ParsedStamps:
+    """Round to the minute. The arithmetic is in place, because a fleet's arrays are large."""
+    zone = column[:1].to_pandas().dt.tz if getattr(column.type, "tz", None) else None
+    moments = column.to_numpy(zero_copy_only=False) + np.timedelta64(30, "s")
+    tick_unit, _ = np.datetime_data(moments.dtype)
+    minute = moments.view(np.int64)
+    minute //= _TICKS_PER_MINUTE[tick_unit]
+    midnight = minute // DAY_MINUTES
+    midnight *= DAY_MINUTES
+    minute -= midnight
+    not_stated = np.array([np.nan])  # one value that stands for all rows
+    return _ParsedStamps(midnight, TimesOfDay(minute, not_stated, not_stated), zone)
 
 
-def _in_utc(table: Table, start: Ints, offset: Any, options: ReadOptions) -> tuple[Any, tzinfo]:
-    if np.isnan(offset).any():
-        row = table.where(np.isnan(offset).argmax())
-        raise InputError(f"{row} has no UTC offset, but other stamps have. Correct it.")
-    start = start - offset.astype(np.int64)
-    zone = UTC if options.timezone else clock_changes.zone_with(start, offset)
-    if zone is None:
-        raise InputError(f"its UTC offsets fit no one zone. Set {option('timezone')}.")
-    return start, zone
-
-
-def _closes_days(day: Ints, minute: Ints) -> bool:
-    """Whether 00:00 stands next to its date's last interval, rather than to its first."""
-    same_day = day[1:] == day[:-1]
-    earlier, later = minute[:-1][same_day], minute[1:][same_day]
-    beside = np.concatenate([earlier[later == 0], later[earlier == 0]])
-    return bool((beside > 720).sum() > ((beside > 0) & (beside <= 720)).sum())
-
-
-def _lengths(minute: Ints, until: Any, on_clock: bool) -> tuple[Any, Any]:
-    """Each reading's start and length, from both of its ends."""
-    length = (until - minute - 1) % DAY_MINUTES + 1
-    length += (length % 5 == 4) & (until % 5 == 4)  # "00:00 to 00:59"
-    counts = np.bincount(length, minlength=DAY_MINUTES + 1)
-    for odd in np.flatnonzero(counts):
-        for jump in 60, -60:
-            usual = (odd - jump - 1) % DAY_MINUTES + 1
-            if counts[usual] > counts[odd] and usual <= 60:
-                # The clocks changed between the stamps. One on the hour is on the old clock.
-                rows = length == odd
-                minute = minute + jump * (rows & (minute % 60 == 0) & (usual < 60) & on_clock)
-                length = np.where(rows, usual, length)
-    return minute, length
-
-
-def _side(time: Ints, minute: Ints, name: str) -> tuple[str, tuple[str, ...]]:
-    """Start or end stamps, where nothing names them. Downloads cover whole days."""
-    first, *later = np.unique(time[time <= time.min() + DAY_MINUTES])
-    step, last = np.diff([first, *later]).min(initial=DAY_MINUTES), time.max() % DAY_MINUTES
-    if (minute == DAY_MINUTES).any() and not (minute == 0).any():
-        return "end", ()
-    if step > 60 or first % DAY_MINUTES != step:
-        return "start", ()
-    # A download that stops short of midnight has lost its last reading, unless a program wrote it.
-    if last == 0 or (last == DAY_MINUTES - step and name != "timestamp"):
-        return "end", (
-            "The stamps start one interval past midnight, so they were taken as the ends of their "
-            f"intervals. If not, set {option('stamps', 'start')}.",
-        )
-    if np.ptp(time) > DAY_MINUTES and name != "timestamp":
-        raise InputError(
-            f"its first stamp is {clock_changes.show(first)}, so stamps may mark the ends of their "
-            f"intervals. Set {_EITHER}."
-        )
-    return "start", ()
-
-
-def _by_slot(table: Table, roles: Roles, day: Ints, options: ReadOptions) -> Times:
-    names = [str(table.names[i]) for i in roles.slots]
-    days = np.repeat(day, len(names))
-    if not re.match(stamps.TIME, names[0]):
-        numbers = np.tile([slot_number(name) or 0 for name in names], len(day))
-        filled = [stamps.matches(table.columns[i].cast(pa.string()), r"\d") for i in roles.slots]
-        return _numbered(days, numbers, options, None, np.ravel(filled, "F"))
-    slots = stamps.read_times(pa.array(names), lambda _: "the header")
-    minute, minutes, side = slots.minute, None, options.stamps
-    if not np.isnan(slots.until).any():
-        minute, minutes = _lengths(minute, slots.until.astype(np.int64), True)
-        minutes, side = np.tile(minutes, len(day)), side or "start"
-    elif minute[-1] % DAY_MINUTES == 0:
-        minute[-1], side = DAY_MINUTES, side or "end"
-    return Times(days + np.tile(minute, len(day)), None, minutes, side == "end")
-
-
-def _numbered(
-    day: Ints, number: Ints, options: ReadOptions, side: str | None, filled: Any = True
+def _from_stamps(
+    table: Table,
+    roles: Roles,
+    options: ReadOptions,
+    date_column: _ChosenColumn,
+    dates: _ParsedStamps,
+    has_local_zone: bool,
 ) -> Times:
-    """Intervals counted through the day from 0 or 1, and on through clock changes."""
-    most = number.max()
-    per_day = next((count for count in (24, 48, 96, 144, 288) if most <= count * 25 // 24), most)
-    minutes = options.interval_minutes or DAY_MINUTES // per_day
-    side = options.stamps or ("start" if number.min() == 0 else "end" if most >= per_day else side)
-    if side is None:
-        raise InputError(f"its intervals could be numbered from 0 or from 1. Set {_EITHER}.")
-    minute = (number - (side == "end")) * minutes
-    read = pd.DataFrame({"day": day, "minute": minute})[filled & np.ones(len(day), bool)]
-    by_day = read.groupby("day").minute.agg(["max", "nunique"])
-    zone = calendars.zone(options.timezone) if options.timezone else None
-    shift, seen = np.zeros_like(minute), set()
-    for change in clock_changes.changes(zone, day.min(), day.max()):
-        midnight, at = change.start - change.start % DAY_MINUTES, change.start % DAY_MINUTES
-        length = DAY_MINUTES + (change.length if change.repeats else -change.length)
-        if midnight in by_day.index and midnight not in seen:
-            seen.add(midnight)
-            last, count = by_day.loc[midnight]
-            if last + minutes == length and (change.repeats or count * minutes == length):
-                moved = (day == midnight) & (minute >= at + change.length * change.repeats)
-                shift[moved] = DAY_MINUTES - length
-    minute = minute + shift
-    if ((minute >= DAY_MINUTES) & filled).any():
-        date = clock_changes.show(day[((minute >= DAY_MINUTES) & filled).argmax()])[:10]
-        raise InputError(
-            f"{date} has more intervals than a day, and no usual clock change. "
-            f"Correct it, or set {option('timezone')}."
+    """The times of a table in which each row has a date and a time of day."""
+    midnight, time_of_day, zone = dates
+    header, side = table.name(date_column.position), date_column.side
+    end_date_position = date_column.end_position
+    if roles.times:
+        time_column = _choose(table, roles.times)
+        header = f"{header} {table.names[time_column.position]}"
+        side = time_column.side or date_column.side
+        time_of_day = _parse_time_columns(table, time_column)
+        # Under the date of its start, a step that ends at 00:00 ends the day.
+        may_be_ends = (options.stamps or side) != "start" and date_column.side != "end"
+        if may_be_ends and step_bounds.midnight_closes_days(midnight, time_of_day.minute):
+            closing = np.where(time_of_day.minute == 0, DAY_MINUTES, time_of_day.minute)
+            time_of_day = time_of_day._replace(minute=closing)
+    elif end_date_position is not None and zone is None:
+        ends = _parse_stamps(table, end_date_position, options).time_of_day.minute
+        time_of_day = time_of_day._replace(end_minute=ends)
+    minute, utc_offset, end_minute = time_of_day
+
+    if numbered_steps.counts_25_hours(table, midnight, minute):
+        step_minutes = int(np.gcd.reduce(minute))
+        options = replace(options, interval_minutes=step_minutes)
+        return _as_times(numbered_steps.to_clock(midnight, minute // step_minutes, options, side))
+
+    lengths = None
+    has_offsets = not np.isnan(utc_offset).all()
+    if not np.isnan(end_minute).any() and (end_minute % DAY_MINUTES != minute).any():
+        side = "start"
+        end_minute = end_minute.astype(np.int64)
+        minute, lengths = step_bounds.starts_and_lengths(
+            minute, end_minute, on_local_clock=not has_offsets
         )
-    # A 25th column is empty on other days: -1 marks what is no time at all.
-    time = np.where(minute < DAY_MINUTES, day + minute, -1)
-    guess = f"The hour at which clocks change was guessed. To be sure, set {option('timezone')}."
-    return Times(
-        time, None, np.full(len(day), minutes), False, (guess,) * bool(shift.any() and not zone)
-    )
+        if end_date_position is not None:  # sums over whole days stand among some files' readings
+            end_midnight = _parse_stamps(table, end_date_position, options).midnight
+            span = end_midnight + end_minute - midnight - minute
+            lengths = np.where((span > 0) & (span % DAY_MINUTES == 0), span, lengths)
+
+    time = midnight + minute
+    if not zone and not has_local_zone:
+        zone = zones.fixed_offset_in(header)
+    if roles.zone is not None and zone is None and not has_offsets:
+        utc_offset = zones.offsets_in(table.columns[roles.zone])
+        has_offsets = not np.isnan(utc_offset).all()
+    if has_offsets:
+        time, zone = zones.to_utc(table, time, utc_offset, options)
+    elif zone is not None and not pa.types.is_timestamp(table.columns[date_column.position].type):
+        time = time - clock_changes.offset_at(0, zone)  # the zone is fixed, so any moment serves
+
+    side = options.stamps or side
+    is_guess = False
+    if side is None and not table.conventional:
+        side, is_guess = step_bounds.infer_side(midnight, minute, header)
+    if side == "end" and step_bounds.is_last_minute(minute).all():
+        time = time + 1
+    notes = (step_bounds.GUESSED_ENDS_NOTE,) if is_guess else ()
+    return Times(time, zone, lengths, side == "end", notes, has_guessed_ends=is_guess)
+
+
+def _parse_time_columns(table: Table, time_column: _ChosenColumn) -> TimesOfDay:
+    """The times of day in their own column, with the ends from a second column if there is one."""
+    time_of_day = stamps.read_times_of_day(table.columns[time_column.position], table.where)
+    if time_column.end_position is None:
+        return time_of_day
+    ends = stamps.read_times_of_day(table.columns[time_column.end_position], table.where)
+    return time_of_day._replace(end_minute=ends.minute)
+
+
+def _from_slots(table: Table, slots: list[int], midnight: Ints, options: ReadOptions) -> Times:
+    """The times of a table with one row a day, whose header names or numbers the steps."""
+    names = [table.name(position) for position in slots]
+    day_count = len(midnight)
+    midnight_of_cell = np.repeat(midnight, len(slots))
+    if not re.match(stamps.TIME, names[0]):
+        numbers = np.tile([slot_number(name) or 0 for name in names], day_count)
+        is_filled_by_slot = [
+            stamps.matches(table.columns[position].cast(pa.string()), r"\d") for position in slots
+        ]
+        is_filled = np.ravel(is_filled_by_slot, order="F")
+        steps = numbered_steps.to_clock(midnight_of_cell, numbers, options, None, is_filled)
+        return _as_times(steps)
+
+    minute, _, end_minute = stamps.read_times_of_day(pa.array(names), lambda _: "the header")
+    lengths = None
+    side = options.stamps
+    if not np.isnan(end_minute).any():
+        minute, slot_lengths = step_bounds.starts_and_lengths(
+            minute, end_minute.astype(np.int64), on_local_clock=True
+        )
+        lengths = np.tile(slot_lengths, day_count)
+    elif minute[-1] % DAY_MINUTES == 0:  # a last column of 00:00 or 24:00 ends the day
+        minute[-1] = DAY_MINUTES
+        side = side or "end"
+    time = midnight_of_cell + np.tile(minute, day_count)
+    return Times(time, minutes=lengths, ends=side == "end")
