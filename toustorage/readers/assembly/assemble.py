@@ -1,289 +1,167 @@
-"""The channels of any number of files, joined on one time axis."""
+"""The entry point of the package, which joins the channels of any number of files into `Meters`.
 
-import collections
+The readers of meters and of prices call `assemble` once they have read each file. `assemble` only
+sets the order of the steps, and gathers their results. The other modules do the work.
+"""
+
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats, Ints
-from toustorage.errors import InputError, check_choice, first_few, option
-from toustorage.inputs.meters import NO_IMPORT, Meters
+from toustorage.arrays import Ints
+from toustorage.errors import InputError, check_choice, first_few
+from toustorage.inputs.meters import Meters
 from toustorage.readers import clock_changes
-from toustorage.readers.assembly import aggregates, intervals, plausibility
-from toustorage.readers.assembly.clocks import Clock
-from toustorage.readers.assembly.names import name_everyone
-from toustorage.readers.assembly.net_energy import Counter, Series, UnclearError
-from toustorage.readers.assembly.stream import Stream
+from toustorage.readers.assembly import intervals, plausibility, preparation
+from toustorage.readers.assembly.clocks import SharedClock
+from toustorage.readers.assembly.findings import AssemblyFindings
+from toustorage.readers.assembly.names import name_customers
+from toustorage.readers.assembly.net_table import NetDemandTable, net_demand
+from toustorage.readers.assembly.series_table import series_tables
+from toustorage.readers.assembly.time_axis import common_axis
 from toustorage.readers.assembly.wide_table import folded
 from toustorage.readers.readings import Channel, Readings, ReadOptions, naming
 
-# A fleet's table may have this many cells, or else 20 for each reading.
-_CELLS = 100_000_000
-_MANY_ESTIMATES = 0.05  # of a customer's readings
+# A customer gets a caution if more than this share of their readings are estimates.
+_MANY_ESTIMATES = 0.05
 
 
 def assemble(files: list[Readings], options: ReadOptions) -> Meters:
-    return _Fleet(files, options).meters()
+    """Every customer's net demand on one time axis, with the notes and faults of all files.
 
+    The customers in `files` are renamed in place. A customer with a fault gets a column of NaN.
+    """
+    findings = AssemblyFindings([note for file in files for note in file.assumptions])
+    findings.assumptions += name_customers(files, options.customer)
+    for file in files:
+        for customer, text in file.faults.items():
+            findings.faults[customer] = f"{file.source}: {text}"
 
-class _Fleet:
-    def __init__(self, files: list[Readings], options: ReadOptions) -> None:
-        self.files, self.options = files, options
-        self.assumptions = [note for file in files for note in file.assumptions]
-        self.assumptions += name_everyone(files, options.customer)
-        self.faults: dict[Hashable, str] = {}
-        for file in files:
-            self.faults |= {name: f"{file.source}: {text}" for name, text in file.faults.items()}
-        channels = _in_their_roles(files, options)
-        named = (name for one in channels for name in one.customers or ())
-        self.names = list(dict.fromkeys([*named, *self.faults]))
-        for file in files:
-            for name in (name for name in file.idle if name not in self.names):
-                self.faults[name] = f"{file.source}: {file.idle[name]}"
-                self.names.append(name)
-        self.position = {name: i for i, name in enumerate(self.names)}
-        kinds = [(one.source, one.flow, one.is_power) for one in channels]
-        rivals = {kind for kind, count in collections.Counter(kinds).items() if count > 1}
-        self.channels = [
-            part
-            for one, kind in zip(channels, kinds, strict=True)
-            if len(one.time)
-            for part in ([one] if kind in rivals and not one.wide else intervals.by_resolution(one))
-        ]
-        if not self.channels:
-            raise InputError(f"{files[0].source}: every series is ignored. Keep one of them.")
-        series = {(one.flow, one.register) for one in self.channels}
-        if len(series) == len(dict(series)) == len(self.channels) and not options.cumulative:
-            self.channels = [folded(one) for one in self.channels]
-        stated = {file.timezone for file in files} - {None}
-        timezone = options.timezone or (stated.pop() if len(stated) == 1 else None)
-        self.clock = Clock(self.channels, timezone)
-        self.duplicates, self.cautions = 0, dict[int, str]()
-        self.solar_kwh: dict[Hashable, Floats] = {}
+    raw_channels = _channels_with_roles(files, options)
+    customers = _list_customers(files, raw_channels, findings)
+    raw_channels = _split_by_interval(raw_channels)
+    if not raw_channels:
+        raise InputError(f"{files[0].source}: every series is ignored. Keep one of them.")
+    has_one_channel_per_flow = len({channel.flow for channel in raw_channels}) == len(raw_channels)
+    if has_one_channel_per_flow and not options.cumulative:
+        raw_channels = [folded(channel) for channel in raw_channels]
 
-    def meters(self) -> Meters:
-        channels = self._sound(self._as_energy())
-        first, step, steps = self._axis(channels)
-        index = self.clock.index(first + step * np.arange(steps))
-        local = index.tz_localize(None)
-        minute = np.asarray(local.hour * 60 + local.minute)
-        kwh, coarsest, estimated, facts = self._net(
-            self._streams(channels, first, step, steps), minute
-        )
-        cautions = {
-            int(i): f"{estimated[i] / read:.0%} of its readings are estimates"
-            for i in np.flatnonzero(estimated)
-            if estimated[i]
-            > _MANY_ESTIMATES * (read := max((kwh[:, i] == kwh[:, i]).sum(), estimated[i]))
-        }
-        cautions |= self.cautions | plausibility.doubts(kwh, minute, step)
-        if twins := [self.names[i] for i in plausibility.twins(kwh)]:
-            self.assumptions.append(
-                f"Some customers have identical readings: {first_few(twins)}. If they are one meter, "
-                "keep only one of them."
-            )
-        facts = {
-            "customers": len(self.names),
-            **facts,
-            "estimated_intervals": int(estimated.sum()),
-            "first_start": local[0].isoformat(),
-            "last_start": local[-1].isoformat(),
-            "interval_minutes": step,
-            "timezone": str(self.clock.zone) if self.clock.zone else None,
-            "clock_changes": [clock_changes.show(change.start) for change in self.clock.changes],
-            "duplicates": self.duplicates,
-            "faulty_customers": len(self.faults),
-            "files": [{"file": file.source, **file.facts} for file in self.files],
-        }
-        frame = pd.DataFrame(kwh, index, pd.Index(self.names, name="customer"), copy=False)
-        return Meters(
-            frame,
-            step,
-            pd.Series(np.maximum(coarsest, step), frame.columns),
-            self.faults,
-            tuple(dict.fromkeys(self.assumptions)),
-            facts,
-            {self.names[i]: text for i, text in cautions.items()},
-            pd.DataFrame(self.solar_kwh, index if self.solar_kwh else None, copy=False),
+    clock = SharedClock(raw_channels, options.timezone or _stated_timezone(files))
+    channels = preparation.prepared(raw_channels, clock, options, findings)
+    axis = common_axis(channels, len(customers), clock, fallback=raw_channels[0])
+    times = clock.index(axis.starts())
+    local_times = times.tz_localize(None)
+    minute_of_day = np.asarray(local_times.hour * 60 + local_times.minute)
+
+    net = net_demand(
+        series_tables(channels, customers, axis, clock, findings),
+        customers,
+        minute_of_day,
+        options,
+        findings,
+        default_source=files[0].source,
+    )
+    cautions = _cautions(net, minute_of_day, axis.step_minutes)
+    if twins := [customers[position] for position in plausibility.twins(net.kwh)]:
+        findings.assumptions.append(
+            f"Some customers have identical readings: {first_few(twins)}. If they are one meter, "
+            "keep only one of them."
         )
 
-    def _fault(self, channel: Channel, position: int, text: str) -> None:
-        name = (channel.customers or [])[position]
-        self.faults.setdefault(name, f"{channel.source}: customer {name} {text}")
-
-    def _on_the_clock(self, channel: Channel) -> Channel:
-        for row in self.clock.skipped(channel):
-            time, who = channel.time[row], channel.who[row]
-            text = (
-                f"has a reading at {clock_changes.show(time)}, which the clock change in "
-                f"{self.clock.zone} skips"
-            )
-            if ((channel.time == time + 60) & (channel.who == who)).any():
-                repair = f"If its clock never changes, set {option('timezone')} to a fixed zone"
-                for column in np.flatnonzero(np.nan_to_num(channel.values[row])):
-                    self._fault(channel, who + column, f"{text}. {repair} such as Etc/GMT-1.")
-            else:
-                self.assumptions.append(f"{channel.source} {text}. It counts an hour later.")
-        return self.clock.steady(channel)
-
-    def _as_energy(self) -> list[Channel]:
-        ordered = []
-        for channel in aggregates.without_sums(self.channels, self.assumptions):
-            if not len((channel := self._on_the_clock(channel)).time):
-                continue
-            if np.isinf(channel.values).any():
-                channel = replace(
-                    channel, values=np.where(np.isinf(channel.values), np.nan, channel.values)
-                )
-                self.assumptions.append("Infinite values were taken as missing.")
-            channel, repeats = intervals.in_order(
-                channel, partial(self._fault, channel), self.clock.show
-            )
-            self.duplicates += repeats
-            ordered.append(channel)
-        ordered = aggregates.without_dials(ordered, self.options.cumulative, self.assumptions)
-        steps = [intervals.usual_step(channel) for channel in ordered]
-        usual, found = min(filter(None, steps), default=None), []
-        for channel, step in zip(ordered, steps, strict=True):
-            with naming(channel.source):
-                fault, given = partial(self._fault, channel), channel
-                if (channel := intervals.on_grid(channel, step)) is not given:
-                    self.assumptions.append(
-                        f"Samples of power at uneven times were averaged over {step} minutes."
-                    )
-                found.append(intervals.as_energy(channel, self.options, fault, step or usual))
-        return aggregates.without_sums(found, self.assumptions)
-
-    def _sound(self, channels: list[Channel]) -> list[Channel]:
-        """The channels without their faulty customers, whose stamps must not shape the axis."""
-        sound = []
-        for channel in channels:
-            for row in intervals.misfits(channel):
-                text = (
-                    f"has a reading near {self.clock.show(channel.time[row])} that does not fit "
-                    "the intervals around it. Correct its time, or set "
-                    f"{option('interval_minutes')}."
-                )
-                for column in range(channel.values.shape[1]):
-                    self._fault(channel, channel.who[row] + column, text)
-            faulty = [i for i, name in enumerate(channel.customers or []) if name in self.faults]
-            if faulty and channel.values.shape[1] in (1, len(faulty)):
-                channel = channel.take(~np.isin(channel.who, faulty))
-            if len(channel.time):
-                sound.append(channel)
-        return sound
-
-    def _axis(self, sound: list[Channel]) -> tuple[int, int, int]:
-        """The first minute, the step and the number of steps."""
-        if not sound:
-            return int(self.clock.steady(self.channels[0]).time[:1].sum()), 60, 1
-        first = min(int(one.time.min()) for one in sound)
-        end, step = first, 0
-        for one in sound:
-            lengths = one.lengths
-            end = max(end, int((one.time + lengths).max()))
-            breaks = (np.diff(one.time) != lengths[:-1]) | (lengths[1:] != lengths[:-1])
-            rows = np.append(np.flatnonzero(breaks) + 1, 0)
-            step = int(
-                np.gcd.reduce(np.concatenate([[step], one.time[rows] - first, lengths[rows]]))
-            )
-        steps, readings = (end - first) // step, sum(one.values.size for one in sound)
-        if steps * len(self.names) > max(_CELLS, 20 * readings):
-            raise InputError(
-                f"The readings run from {self.clock.span}, but fill under a twentieth of that "
-                f"time at {step} minutes a step. Correct the stray date, or read the customers in "
-                "groups."
-            )
-        return first, step, steps
-
-    def _streams(self, channels: list[Channel], first: int, step: int, steps: int) -> list[Stream]:
-        kinds: dict[tuple[str, str, bool], list[Channel]] = {}
-        for one in channels:
-            kinds.setdefault((one.flow, one.register, one.is_power), []).append(one)
-        streams = []
-        for own in kinds.values():
-            whose = [np.array([self.position[name] for name in one.customers or ()]) for one in own]
-            stream = Stream(own, np.unique(np.concatenate(whose)), steps)
-            for channel, customers in zip(own, whose, strict=True):
-                for row, customer in stream.add(channel, customers, first, step):
-                    conflict = intervals.conflict(self.clock.show(first + row * step))
-                    self._fault(channel, int((customers == customer).argmax()), conflict)
-            self.duplicates += stream.repeats
-            if stream.replaced:
-                self.assumptions.append(
-                    "Some times have more than one reading. That of the main meter counts, then "
-                    "the shorter, and then the latest version."
-                )
-            streams.append(stream)
-        return streams
-
-    def _net(
-        self, streams: list[Stream], minute: Ints
-    ) -> tuple[Floats, Ints, Ints, dict[str, Any]]:
-        """Net import, each customer's longest reading and number of estimates, and the totals."""
-        series: list[list[Series]] = [[] for _ in self.names]
-        sources = [self.files[0].source] * len(self.names)
-        for stream in streams:
-            for column in np.flatnonzero(stream.stop).tolist():
-                series[stream.customers[column]].append(stream.series(column))
-                sources[stream.customers[column]] = stream.kind.source
-        shape = len(minute), len(self.names)
-        alone = len(streams) == 1 and streams[0].kwh.shape == shape
-        net = streams[0].kwh if alone else np.empty(shape, order="F")
-        coarsest, estimated = np.zeros((2, len(self.names)), int)
-        counter = Counter(minute, self.options.columns, bool(self.options.cumulative))
-        noted: dict[str, list[Hashable]] = {}
-        totals = np.zeros(4)
-        for i, name in enumerate(self.names):
-            try:
-                if name in self.faults or not series[i]:
-                    raise UnclearError(f"{NO_IMPORT}. Add the file with them.")
-                drawn, sent = counter.at_the_meter(series[i])
-            except UnclearError as error:
-                self.faults.setdefault(name, f"{sources[i]}: customer {name} {error}")
-                net[:, i] = np.nan
-                continue
-            for note in counter.notes:
-                noted.setdefault(note, []).append(name)
-            if counter.has_battery:
-                self.cautions[i] = "its readings already hold a battery, so a size is for one more"
-            net[:, i] = drawn.kwh if sent is None else drawn.kwh - sent
-            if counter.solar_kwh is not None and counter.solar_kwh.any():
-                self.solar_kwh[name] = counter.solar_kwh.astype(np.float32)
-            coarsest[i], estimated[i] = drawn.coarsest_minutes, drawn.estimated
-            totals += _totals(net[drawn.span, i], drawn.kwh, sent)
-        self.assumptions += [note.replace("{}", first_few(names)) for note, names in noted.items()]
-        facts = dict(zip(("import_kwh", "export_kwh"), map(float, totals), strict=False))
-        facts |= {"missing_intervals": int(totals[2]), "suspect_values": int(totals[3])}
-        return net, coarsest, estimated, facts
+    facts = {
+        "customers": len(customers),
+        "import_kwh": net.import_kwh,
+        "export_kwh": net.export_kwh,
+        "missing_intervals": net.missing_steps,
+        "suspect_values": net.suspect_steps,
+        "estimated_intervals": int(net.estimated_steps.sum()),
+        "first_start": local_times[0].isoformat(),
+        "last_start": local_times[-1].isoformat(),
+        "interval_minutes": axis.step_minutes,
+        "timezone": str(clock.zone) if clock.zone else None,
+        "clock_changes": [clock_changes.show(change.start) for change in clock.changes],
+        "duplicates": findings.duplicates,
+        "faulty_customers": len(findings.faults),
+        "files": [{"file": file.source, **file.facts} for file in files],
+    }
+    kwh = pd.DataFrame(net.kwh, times, pd.Index(customers, name="customer"), copy=False)
+    coarsest_minutes = np.maximum(net.coarsest_minutes, axis.step_minutes)
+    return Meters(
+        kwh=kwh,
+        interval_minutes=axis.step_minutes,
+        coarsest_minutes=pd.Series(coarsest_minutes, kwh.columns),
+        faults=findings.faults,
+        assumptions=tuple(dict.fromkeys(findings.assumptions)),
+        facts=facts,
+        cautions={customers[position]: text for position, text in cautions.items()},
+        solar_kwh=pd.DataFrame(net.solar_kwh, times if net.solar_kwh else None, copy=False),
+    )
 
 
-def _in_their_roles(files: list[Readings], options: ReadOptions) -> list[Channel]:
-    """The files' channels, with what `columns` says of any series."""
-    channels = [replace(one, source=file.source) for file in files for one in file.channels]
-    known = [name for file in files for name in file.columns] + [one.register for one in channels]
+def _channels_with_roles(files: list[Readings], options: ReadOptions) -> list[Channel]:
+    """The channels of all files, with the roles that the option `columns` gives them."""
+    channels = [replace(channel, source=file.source) for file in files for channel in file.channels]
+    known_names = [name for file in files for name in file.columns]
+    known_names += [channel.register for channel in channels]
     with naming(files[0].source):
         for name in options.columns:
-            check_choice("column", name, dict.fromkeys(filter(None, known)))
-    return [
-        replace(one, flow=role)
-        for one in channels
-        if (role := options.columns.get(one.register, one.flow)) != "ignore"
-    ]
+            check_choice("column", name, dict.fromkeys(filter(None, known_names)))
+
+    with_roles = []
+    for channel in channels:
+        role = options.columns.get(channel.register, channel.flow)
+        if role != "ignore":
+            with_roles.append(replace(channel, flow=role))
+    return with_roles
 
 
-def _totals(net: Floats, drawn: Floats, sent: Floats | None) -> tuple[float, float, int, int]:
-    """One customer's import and export, and their missing and suspect readings."""
-    read = net[~missing] if (missing := np.isnan(net)).any() else net
-    size = np.abs(read)
-    suspect = np.count_nonzero(size > 100 * size.sum() / max(np.count_nonzero(size != 0), 1))
-    if sent is None:
-        imported, exported = (size.sum() + read.sum()) / 2, (size.sum() - read.sum()) / 2
-    else:
-        imported = np.fmax(drawn, 0).sum() - np.fmin(sent, 0).sum()
-        exported = np.fmax(sent, 0).sum() - np.fmin(drawn, 0).sum()
-    return imported, exported, len(net) - len(read), int(suspect)
+def _list_customers(
+    files: list[Readings], channels: list[Channel], findings: AssemblyFindings
+) -> list[Hashable]:
+    """All customers in order of appearance. A customer without any channel gets a fault."""
+    in_channels = (customer for channel in channels for customer in channel.customers or ())
+    customers = list(dict.fromkeys([*in_channels, *findings.faults]))
+    for file in files:
+        for customer, text in file.idle.items():
+            if customer not in customers:
+                findings.faults[customer] = f"{file.source}: {text}"
+                customers.append(customer)
+    return customers
+
+
+def _split_by_interval(channels: list[Channel]) -> list[Channel]:
+    """The channels that have rows, each split where its columns differ in their interval."""
+    kinds = [(channel.source, channel.flow, channel.is_power) for channel in channels]
+    count_by_kind = Counter(kinds)
+    split = []
+    for channel, kind in zip(channels, kinds, strict=True):
+        if not len(channel.time):
+            continue
+        # Channels of one kind in one file may take turns, so their blanks show no longer interval.
+        if count_by_kind[kind] > 1 and not channel.wide:
+            split.append(channel)
+        else:
+            split += intervals.split_by_interval(channel)
+    return split
+
+
+def _stated_timezone(files: list[Readings]) -> str | None:
+    """The zone that the files name, unless they name several."""
+    timezones = {file.timezone for file in files} - {None}
+    return timezones.pop() if len(timezones) == 1 else None
+
+
+def _cautions(net: NetDemandTable, minute_of_day: Ints, step_minutes: int) -> dict[int, str]:
+    """At most one caution for each customer, by position. A later one replaces an earlier one."""
+    cautions = {}
+    for position in np.flatnonzero(net.estimated_steps).tolist():
+        estimates = net.estimated_steps[position]
+        readings = max(np.count_nonzero(~np.isnan(net.kwh[:, position])), estimates)
+        if estimates > _MANY_ESTIMATES * readings:
+            cautions[position] = f"{estimates / readings:.0%} of its readings are estimates"
+    for position in net.battery_owners:
+        cautions[position] = "its readings already hold a battery, so a size is for one more"
+    return cautions | plausibility.cautions(net.kwh, minute_of_day, step_minutes)

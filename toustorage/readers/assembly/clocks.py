@@ -1,4 +1,9 @@
-"""The stamps of any number of files, on one clock."""
+"""Putting the stamps of any number of files on one clock.
+
+Local stamps skip an hour in spring and repeat one in autumn. `preparation` therefore moves all
+stamps to a clock that never changes, on which intervals can be measured. At the end, `assemble`
+turns the steps back into local times.
+"""
 
 from dataclasses import replace
 from datetime import UTC, tzinfo
@@ -12,81 +17,107 @@ from toustorage.inputs.meters import ClockIndex
 from toustorage.readers import clock_changes
 from toustorage.readers.readings import Channel
 from toustorage.tariffs import calendars
+from toustorage.tariffs.calendars import DAY_MINUTES
 
+# Readings that span more than this are taken to hold a wrong date.
 MAX_YEARS = 30
 
 
-class Clock:
-    """Times are minutes on a clock that never changes: UTC, or the files' first clock."""
+class SharedClock:
+    """A clock that never changes, in minutes since 1970.
+
+    It is UTC if a zone is known. Otherwise it is the clock that the files show at their start.
+
+    Attributes
+    ----------
+    zone : tzinfo or None
+        The zone in which times are shown, if the user or the files give one.
+    changes : list
+        The clock changes that apply to stamps without a zone.
+    span_text : str
+        The first and the last stamp with their files, for messages.
+    """
 
     def __init__(self, channels: list[Channel], timezone: str | None) -> None:
-        (first, early), (last, late) = (
-            pick((int(pick(one.time.min(), one.time.max())), one.source) for one in channels)
-            for pick in (min, max)
+        first, first_file = min((int(channel.time.min()), channel.source) for channel in channels)
+        last, last_file = max((int(channel.time.max()), channel.source) for channel in channels)
+        self.span_text = (
+            f"{clock_changes.show(first)} ({first_file}) to "
+            f"{clock_changes.show(last)} ({last_file})"
         )
-        self.span = f"{clock_changes.show(first)} ({early}) to {clock_changes.show(last)} ({late})"
-        if last - first > MAX_YEARS * 366 * 1440:
+        if last - first > MAX_YEARS * 366 * DAY_MINUTES:
             raise InputError(
-                f"The readings run from {self.span}, over {MAX_YEARS} years. Correct the "
+                f"The readings run from {self.span_text}, over {MAX_YEARS} years. Correct the "
                 "stray date."
             )
-        zones = list(dict.fromkeys(one.zone for one in channels))
+
         self.zone: tzinfo | None = None
         self.changes: list[clock_changes.Change] = []
-        self._behind = 0
+        self._first_offset_minutes = 0  # of local time from UTC, before any of the changes
+        stated_zones = list(dict.fromkeys(channel.zone for channel in channels))
         if timezone:
             self.zone = calendars.zone(timezone)
-            self.changes = clock_changes.changes(self.zone, first - 1440, last)
-            self._behind = clock_changes.offset_at(
-                min([first, *(one.start for one in self.changes)]) - 1440, self.zone
-            )
-        elif zones == [None]:
+            self.changes = clock_changes.changes(self.zone, first - DAY_MINUTES, last)
+            earliest = min([first, *(change.start for change in self.changes)])
+            self._first_offset_minutes = clock_changes.offset_at(earliest - DAY_MINUTES, self.zone)
+        elif stated_zones == [None]:
             self.changes = clock_changes.detect(channels, first, last)
+        elif len(stated_zones) == 1:
+            self.zone = stated_zones[0]
         else:
-            self.zone = _common_zone(channels) if len(zones) > 1 else zones[0]
+            self.zone = _common_zone(channels)
 
-    def steady(self, channel: Channel) -> Channel:
-        if channel.zone is not None or not (self.changes or self._behind):
+    def without_clock_changes(self, channel: Channel) -> Channel:
+        """The channel with its stamps on this clock. Blank rows in a skipped hour are dropped."""
+        is_utc_already = channel.zone is not None
+        if is_utc_already or not (self.changes or self._first_offset_minutes):
             return channel
-        time, keep = clock_changes.elapsed(channel, self.changes)
-        channel = replace(channel, time=time - self._behind)
-        return channel if keep.all() else channel.take(keep)
+        time, is_kept = clock_changes.elapsed(channel, self.changes)
+        channel = replace(channel, time=time - self._first_offset_minutes)
+        return channel if is_kept.all() else channel.take(is_kept)
 
-    def skipped(self, channel: Channel) -> Ints:
-        """The rows with energy at a time that the clocks passed over."""
-        rows = [np.zeros(0, np.intp)]
+    def skipped_rows(self, channel: Channel) -> Ints:
+        """The rows that have energy at a local time that the clocks skipped."""
+        skipped = [np.zeros(0, np.intp)]
         for change in self.changes if channel.zone is None else ():
-            if not change.repeats:
-                inside = np.flatnonzero(change.covers(channel.time - channel.ends))
-                inside = inside[change.covers(channel.time[inside])]
-                rows.append(inside[np.nan_to_num(channel.values[inside]).any(axis=1)])
-        return np.concatenate(rows)
+            if change.repeats:
+                continue
+            rows = np.flatnonzero(change.covers(channel.time))
+            if channel.ends:  # a stamp on the stroke of the change closes a real interval
+                rows = rows[change.covers(channel.time[rows] - 1)]
+            has_energy = np.nan_to_num(channel.values[rows]).any(axis=1)
+            skipped.append(rows[has_energy])
+        return np.concatenate(skipped)
 
     def show(self, minute: int) -> str:
-        return str(self.index(np.array([minute]))[0])[:16]
+        """A time of this clock as local time, for a message."""
+        local_time = self.index(np.array([minute]))[0]
+        return str(local_time)[: len("2025-01-31 17:00")]
 
     def index(self, time: Ints) -> pd.DatetimeIndex:
+        """Times of this clock as local times. Without a zone, an hour repeats in autumn."""
         if self.zone is None:
-            clock = clock_changes.to_times(clock_changes.on_clock(time, self.changes))
-            kind = pd.DatetimeIndex if clock.is_monotonic_increasing else ClockIndex
-            return kind(clock, name="timestamp")
-        return (
-            clock_changes.to_times(time).tz_localize(UTC).tz_convert(self.zone).rename("timestamp")
-        )
+            local_times = clock_changes.to_times(clock_changes.on_clock(time, self.changes))
+            index_type = pd.DatetimeIndex if local_times.is_monotonic_increasing else ClockIndex
+            return index_type(local_times, name="timestamp")
+        utc_times = clock_changes.to_times(time).tz_localize(UTC)
+        return utc_times.tz_convert(self.zone).rename("timestamp")
 
 
 def _common_zone(channels: list[Channel]) -> tzinfo:
     """One zone for files that have several, such as the fixed offsets of a summer and a winter."""
     zone = None
-    if all(one.zone for one in channels):
-        ends = [
-            (time, one.zone or UTC) for one in channels for time in (one.time.min(), one.time.max())
-        ]
-        offsets = np.array([clock_changes.offset_at(*end) for end in ends])
-        zone = clock_changes.zone_with(np.array([time for time, _ in ends]), offsets)
+    if all(channel.zone for channel in channels):
+        times, offsets = [], []
+        for channel in channels:
+            for time in channel.time.min(), channel.time.max():
+                times.append(time)
+                offsets.append(clock_changes.offset_at(time, channel.zone or UTC))
+        zone = clock_changes.zone_with(np.array(times), np.array(offsets))
     if zone is None:
-        zones = first_few(
-            dict.fromkeys(f"{one.source}: {one.zone or 'no zone'}" for one in channels)
+        clocks = (f"{channel.source}: {channel.zone or 'no zone'}" for channel in channels)
+        raise InputError(
+            f"The files are on different clocks ({first_few(dict.fromkeys(clocks))}). "
+            f"Set {option('timezone')}."
         )
-        raise InputError(f"The files are on different clocks ({zones}). Set {option('timezone')}.")
     return zone

@@ -1,6 +1,11 @@
-"""The prices of ENTSO-E's Transparency Platform, as its Publication_MarketDocument has them."""
+"""Reading the prices of ENTSO-E's Transparency Platform from its Publication_MarketDocument.
+
+The XML holds time series, each with periods of numbered points. `readers.prices` calls `table`, and
+then reads the result like any other table of prices.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 import pandas as pd
@@ -11,47 +16,76 @@ from toustorage.errors import InputError
 from toustorage.readers.readings import NoReadingsError
 from toustorage.readers.tables.layout import Table
 
-_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+_AUCTION_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+_INTRADAY_MARKET = "A07"
+# In a curve of this type, a price holds until the next point that is listed.
+_VARIABLE_BLOCKS = "A03"
+# A year of five-minute prices. A longer period is taken as damage, before it fills the memory.
 _MOST_POINTS = 366 * 288
 
 
+class _EntsoeRow(NamedTuple):
+    """The texts of one interval. The fields are the names of the table's columns."""
+
+    start: str
+    end: str
+    price: str
+    area: str
+    auction: str
+    market: str
+    resolution: str
+    unit: str
+
+
 def table(text: str) -> Table:
-    """A row for each interval, area and auction."""
+    """The document's prices, with a row for each interval, area and auction."""
     try:
-        rows = [
-            row for one in fromstring(text.lstrip()).iterfind("{*}TimeSeries") for row in _rows(one)
-        ]
+        document = fromstring(text.lstrip())
+        rows = [row for series in document.iterfind("{*}TimeSeries") for row in _rows(series)]
     except (ParseError, ValueError, TypeError, ZeroDivisionError) as error:
         raise InputError(f"the XML is damaged or cut short ({error}). Download it again.") from None
     if not rows:
         raise NoReadingsError("it has no prices. Ask ENTSO-E for a document of the type A44.")
-    names = ["start", "end", "price", "area", "auction", "market", "resolution", "unit"]
-    return Table([*names], [pa.array(one) for one in zip(*rows, strict=True)], conventional=True)
+    columns = [pa.array(column) for column in zip(*rows, strict=True)]
+    return Table([*_EntsoeRow._fields], columns, conventional=True)
 
 
-def _rows(series: Element) -> Iterator[tuple[str, ...]]:
-    def field(element: Element, path: str, otherwise: str = "") -> str:
-        return (element.findtext("{*}" + path.replace("/", "/{*}")) or otherwise).strip()
+def _rows(series: Element) -> Iterator[_EntsoeRow]:
+    currency = _text(series, "currency_Unit.name")
+    unit = f"{currency}/{_text(series, 'price_Measure_Unit.name', 'MWH')}"
+    area = _text(series, "in_Domain.mRID")
+    auction = f"Sequence {_text(series, _AUCTION_SEQUENCE, '1')}"
+    is_intraday = _text(series, "contract_MarketAgreement.type") == _INTRADAY_MARKET
+    market = "intraday" if is_intraday else "day-ahead"
+    prices_hold = _text(series, "curveType") == _VARIABLE_BLOCKS
 
-    unit = (
-        f"{field(series, 'currency_Unit.name')}/{field(series, 'price_Measure_Unit.name', 'MWH')}"
-    )
-    market = "intraday" if field(series, "contract_MarketAgreement.type") == "A07" else "day-ahead"
-    labels = field(series, "in_Domain.mRID"), f"Sequence {field(series, _SEQUENCE, '1')}", market
     for period in series.iterfind("{*}Period"):
-        points = period.iterfind("{*}Point[{*}price.amount]")
-        if not (
-            prices := {int(field(one, "position")): field(one, "price.amount") for one in points}
-        ):
+        price_by_position = {
+            int(_text(point, "position")): _text(point, "price.amount")
+            for point in period.iterfind("{*}Point[{*}price.amount]")
+        }
+        if not price_by_position:
             continue
-        start, end = (
-            pd.Timestamp(field(period, f"timeInterval/{one}")) for one in ("start", "end")
-        )
-        step, price = pd.Timedelta(resolution := field(period, "resolution")), ""
-        if not max(prices) <= (count := (end - start) // step) <= _MOST_POINTS:
-            raise ValueError(f"the points from {start} do not fit their period")
-        edges = pd.date_range(start, periods=count + 1, freq=step).strftime("%Y-%m-%dT%H:%MZ")
-        holds = field(series, "curveType") == "A03"  # until the next point
-        for i in range(count):
-            price = prices.get(i + 1, price * holds)
-            yield edges[i], edges[i + 1], price, *labels, resolution, unit
+        resolution = _text(period, "resolution")
+        edges = _interval_edges(period, resolution, last_position=max(price_by_position))
+        price = ""
+        for position in range(1, len(edges)):
+            price = price_by_position.get(position, price if prices_hold else "")
+            start, end = edges[position - 1], edges[position]
+            yield _EntsoeRow(start, end, price, area, auction, market, resolution, unit)
+
+
+def _interval_edges(period: Element, resolution: str, last_position: int) -> list[str]:
+    """The start of each of the period's intervals, and the end of the last."""
+    start = pd.Timestamp(_text(period, "timeInterval/start"))
+    end = pd.Timestamp(_text(period, "timeInterval/end"))
+    step = pd.Timedelta(resolution)
+    intervals = (end - start) // step
+    if not last_position <= intervals <= _MOST_POINTS:
+        raise ValueError(f"the points from {start} do not fit their period")
+    return list(pd.date_range(start, periods=intervals + 1, freq=step).strftime("%Y-%m-%dT%H:%MZ"))
+
+
+def _text(element: Element, path: str, default: str = "") -> str:
+    """The text at a path of tags, in any namespace."""
+    return (element.findtext("{*}" + path.replace("/", "/{*}")) or default).strip()

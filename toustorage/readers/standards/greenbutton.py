@@ -1,17 +1,19 @@
-"""Green Button: the NAESB Energy Services Provider Interface, by version 4.0 of its schema."""
+"""Reading Green Button, the XML in which North American utilities give out meter readings.
 
-import calendar
-from collections.abc import Iterator
-from datetime import UTC, date, timedelta, timezone, tzinfo
+The codes follow version 4.0 of the schema of the NAESB Energy Services Provider Interface. Each
+UsagePoint is a customer, and each IntervalBlock of electricity becomes a channel, whose unit and
+direction its ReadingType gives. `readers.formats` calls `read` for every XML file.
+"""
+
+from datetime import UTC
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException
 
-from toustorage.arrays import Ints
+from toustorage.arrays import Bools, Ints
 from toustorage.errors import InputError, option
-from toustorage.readers import clock_changes
 from toustorage.readers.encodings import decode
 from toustorage.readers.readings import (
     UNITS,
@@ -21,33 +23,58 @@ from toustorage.readers.readings import (
     ReadOptions,
     refuse_far_years,
 )
-from toustorage.readers.standards.feeds import PARTS, Feed, Resource
+from toustorage.readers.standards.greenbutton_feed import PRICE_PERIOD_TAGS, Feed, Resource
+from toustorage.readers.standards.greenbutton_zones import local_zone
 
+# The whole text is held in memory while it is parsed.
 MAX_BYTES = 500 * 2**20
-_UNITS = {"72": "Wh", "38": "W"}
-# By flowDirection: none, forward and quadrants 1+4; reverse and quadrants 2+3; net; and totals.
-_FLOWS = dict.fromkeys(["0", "1", "8"], "import") | dict.fromkeys(["19", "10"], "export")
-_FLOWS |= {"4": "net", "20": "total", "21": "total"}
-_ELECTRICITY = {"0", "1", "2", "26"}  # commodity: none given; secondary, primary or transmission
-_DIALS = {"1", "2", "3", "9", "13", "14"}  # accumulationBehaviour
-_ONE_PHASE = {"128", "64", "32", "129", "65", "33", "512", "256", "528", "272"}
-_NOT_MEANS = {"4", "5", "7", "8", "9", "16", "17", "23", "24", "25"}  # dataQualifier: extremes
-_NOT_LOAD = {"31", "32", "48"}  # kind: losses
-_FORECASTS, _ESTIMATES = {"12"}, {"7", "8", "9", "10", "ESTIMATED"}  # quality
+# About two years. A longer reading is taken as damage.
+_LONGEST_READING_MINUTES = 10**6
+
+# The codes of the schema. Each comment begins with the field that holds the code.
+# ServiceCategory/kind
+_ELECTRICITY_SERVICE = "0"
+# uom
+_UNIT_BY_CODE = {"72": "Wh", "38": "W"}
+# flowDirection
+_FLOW_BY_DIRECTION = {
+    "0": "import",  # none given
+    "1": "import",  # forward
+    "8": "import",  # quadrants 1 and 4
+    "19": "export",  # reverse
+    "10": "export",  # quadrants 2 and 3
+    "4": "net",
+    "20": "total",  # the sum of both directions
+    "21": "total",
+}
+# commodity: none given; or electricity that is metered at secondary, primary or transmission level
+_ELECTRICITY_COMMODITIES = {"0", "1", "2", "26"}
+# accumulationBehaviour: running totals
+_DIAL_BEHAVIOURS = {"1", "2", "3", "9", "13", "14"}
+# phase: a single phase or leg, which adds up with the others
+_SINGLE_PHASES = {"128", "64", "32", "129", "65", "33", "512", "256", "528", "272"}
+# dataQualifier: extremes, where a mean power is needed
+_EXTREME_QUALIFIERS = {"4", "5", "7", "8", "9", "16", "17", "23", "24", "25"}
+# kind: losses
+_LOSS_KINDS = {"31", "32", "48"}
+# quality
+_FORECAST_QUALITIES = {"12"}
+_ESTIMATE_QUALITIES = {"7", "8", "9", "10", "ESTIMATED"}
 
 
 def read(path: Path, options: ReadOptions) -> Readings:
+    """The channels of electricity in a Green Button file."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"it is over {MAX_BYTES >> 20} MB of XML. Download a shorter period.")
     try:
-        return _readings(Feed(decode(path.read_bytes(), options.encoding)[0]), options)
+        return _read_feed(_parsed(path, options.encoding), options)
     except DefusedXmlException:
         raise InputError(
             "it declares XML entities, which Green Button never does. Download it again."
         ) from None
     except ParseError as error:
         raise InputError(f"the XML is damaged or cut short ({error}). Download it again.") from None
-    except InputError:
+    except InputError:  # which is a ValueError, but has its message already
         raise
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
@@ -55,121 +82,196 @@ def read(path: Path, options: ReadOptions) -> Readings:
         ) from None
 
 
-def _readings(feed: Feed, options: ReadOptions) -> Readings:
+def _parsed(path: Path, encoding: str | None) -> Feed:
+    text, _ = decode(path.read_bytes(), encoding)
+    return Feed(text)
+
+
+def _read_feed(feed: Feed, options: ReadOptions) -> Readings:
     readings = Readings([], {"format": "Green Button", "stamps": "start"})
-    blocks = [block for block in feed.resources.get("IntervalBlock", []) if block.rows]
-    points = feed.resources.get("UsagePoint", [])
-    for block in blocks:
-        meter = feed.owner("MeterReading", block) or block
-        point = feed.owner("UsagePoint", meter)
-        kind = feed.related("ReadingType", meter if meter.links.get("related") else block)
-        name = point and (point.link("self") or (points[1:] and str(points.index(point) + 1)))
-        if (point and point.text("ServiceCategory/kind", "0") != "0") or not _is_load(kind):
-            readings.assumptions.append(
-                f"Readings of usage point {str(name or 1).rpartition('/')[2]} that are not "
-                "electricity imported or exported, such as gas or peak demand, were skipped."
-            )
-            continue
-        for channel in _channels(block, kind, options, readings):
-            channel.customers = [str(name)] if name else None
-            readings.channels.append(channel)
-        readings.addresses |= {str(name)} if name else set()
-    _drop_totals(readings)
+    for block in feed.resources("IntervalBlock"):
+        if block.readings:
+            _add_block(feed, block, options, readings)
+    _settle_totals(readings)
     if not readings.channels:
         raise NoReadingsError(
             "it has no interval readings of electricity. Download the usage, not the bills."
         )
-    _refuse_lone_export(readings, options.customer)
-    zone = _zone(feed, blocks, options, readings)
+    if not options.customer:
+        _refuse_separate_export_point(readings.channels)
+    # The stamps are in UTC, so a zone that the user gives needs nothing from the feed.
+    zone = UTC if options.timezone else local_zone(feed, readings.channels, readings.assumptions)
     for channel in readings.channels:
         channel.zone = zone
     return readings
 
 
-def _is_load(kind: Resource | None) -> bool:
-    return kind is None or (
-        kind.text("uom") in _UNITS
-        and kind.text("flowDirection", "0") in _FLOWS
-        and kind.text("commodity", "0") in _ELECTRICITY
-        and kind.text("kind") not in _NOT_LOAD
-        and not (kind.text("uom") == "38" and kind.text("dataQualifier") in _NOT_MEANS)
+def _add_block(feed: Feed, block: Resource, options: ReadOptions, readings: Readings) -> None:
+    """Add the block's channels to `readings`, or a note if it holds something else."""
+    meter_reading = feed.owner("MeterReading", block) or block
+    usage_point = feed.owner("UsagePoint", meter_reading)
+    links_to_type = meter_reading if meter_reading.links.get("related") else block
+    reading_type = feed.related("ReadingType", links_to_type)
+    customer = _customer_name(feed, usage_point)
+    if not (_is_electricity_point(usage_point) and _is_electric_energy(reading_type)):
+        short_name = (customer or "1").rpartition("/")[2]
+        readings.assumptions.append(
+            f"Readings of usage point {short_name} that are not electricity imported or exported, "
+            "such as gas or peak demand, were skipped."
+        )
+        return
+    for channel in _channels(block, reading_type, options, readings):
+        channel.customers = [customer] if customer else None
+        readings.channels.append(channel)
+    if customer:
+        readings.addresses.add(customer)
+
+
+def _customer_name(feed: Feed, usage_point: Resource | None) -> str | None:
+    """The usage point's address, or else its number if the feed has several."""
+    if usage_point is None:
+        return None
+    if address := usage_point.link("self"):
+        return address
+    usage_points = feed.resources("UsagePoint")
+    return str(usage_points.index(usage_point) + 1) if len(usage_points) > 1 else None
+
+
+def _is_electricity_point(usage_point: Resource | None) -> bool:
+    if usage_point is None:
+        return True
+    return usage_point.text("ServiceCategory/kind", _ELECTRICITY_SERVICE) == _ELECTRICITY_SERVICE
+
+
+def _is_electric_energy(reading_type: Resource | None) -> bool:
+    """Whether the readings are the active energy, or the mean power, that passed the meter."""
+    if reading_type is None:
+        return True
+    unit = _UNIT_BY_CODE.get(reading_type.text("uom"))
+    is_extreme_power = unit == "W" and reading_type.text("dataQualifier") in _EXTREME_QUALIFIERS
+    return (
+        unit is not None
+        and reading_type.text("flowDirection", "0") in _FLOW_BY_DIRECTION
+        and reading_type.text("commodity", "0") in _ELECTRICITY_COMMODITIES
+        and reading_type.text("kind") not in _LOSS_KINDS
+        and not is_extreme_power
     )
 
 
 def _channels(
-    block: Resource, kind: Resource | None, options: ReadOptions, readings: Readings
-) -> Iterator[Channel]:
-    """One, unless its readings are of several price periods."""
-    if kind is None:  # some feeds put the unit in the block
-        kind = Resource(Element("ReadingType"), {}, {})
-        stated = {"wh": "Wh", "kwh": "kWh"}.get(block.text("interval/unitOfMeasure").lower())
-    else:
-        stated = _UNITS[kind.text("uom")]
-    if not (unit := options.unit or stated):
+    block: Resource, reading_type: Resource | None, options: ReadOptions, readings: Readings
+) -> list[Channel]:
+    """The block as one channel, or as one for each price period if those share their times."""
+    unit = options.unit or _stated_unit(block, reading_type)
+    if not unit:
         raise InputError(f"no ReadingType gives its unit. Set {option('unit', 'kWh')}, or Wh.")
     readings.facts["unit"] = unit
-    time, minutes = _times(
-        block, kind.text("intervalLength") or block.text("interval/secondsPerInterval")
-    )
-    values = np.array([row.value or "nan" for row in block.rows], float)
-    values *= UNITS[unit] * 10.0 ** int(kind.text("powerOfTenMultiplier", "0"))
-    quality = [
-        set(filter(None, row.quality)) or {kind.text("defaultQuality")} for row in block.rows
+    if reading_type is None:  # every field then has its default
+        reading_type = Resource(Element("ReadingType"), links={}, preceding={})
+
+    usual_seconds = reading_type.text("intervalLength") or block.text("interval/secondsPerInterval")
+    starts, minutes = _starts_and_lengths(block, usual_seconds)
+    values = np.array([reading.value or "nan" for reading in block.readings], float)
+    values *= UNITS[unit] * 10.0 ** int(reading_type.text("powerOfTenMultiplier", "0"))
+    default_quality = reading_type.text("defaultQuality")
+    qualities = [
+        set(filter(None, reading.qualities)) or {default_quality} for reading in block.readings
     ]
-    if (forecast := np.array([bool(one & _FORECASTS) for one in quality])).any():
+    is_forecast = _has_any_of(qualities, _FORECAST_QUALITIES)
+    if is_forecast.any():
         readings.assumptions.append("Forecast values were left out.")
-    is_dial, phase = kind.text("accumulationBehaviour") in _DIALS, kind.text("phase")
-    whole = Channel(
-        flow=_FLOWS[kind.text("flowDirection", "0")],
+
+    whole_block = Channel(
+        flow=_FLOW_BY_DIRECTION[reading_type.text("flowDirection", "0")],
         customers=None,
-        who=np.zeros(len(time), np.intp),
-        time=time,
+        who=np.zeros(len(starts), np.intp),
+        time=starts,
         values=values[:, None],
         is_power=not unit.endswith("h"),
         minutes=minutes,
-        named_register=is_dial,
-        estimated=np.array([bool(one & _ESTIMATES) for one in quality]),
+        named_register=reading_type.text("accumulationBehaviour") in _DIAL_BEHAVIOURS,
+        estimated=_has_any_of(qualities, _ESTIMATE_QUALITIES),
     )
-    # Readings of several periods that take turns are one series.
-    repeats = len(np.unique(time)) < len(time)
-    parts = [row.part if repeats else ("",) * len(PARTS) for row in block.rows]
-    for part in dict.fromkeys(parts):
-        named = zip(PARTS, part, strict=True)
-        words = [
-            f"{tag} {own or kind.text(tag)}"
-            for tag, own in named
-            if int(own or kind.text(tag, "0"))
-        ]
-        words += [f"phase {phase}"] * (phase in _ONE_PHASE)
-        channel = whole.take(np.array([one == part for one in parts]) & ~forecast)
-        channel.part, channel.register = bool(words), " ".join(words + ["dial"] * is_dial)
-        if len(channel.time):
-            yield channel
+    return _split_by_price_period(whole_block, block, reading_type, is_wanted=~is_forecast)
 
 
-def _times(block: Resource, usual_seconds: str) -> tuple[Ints, Ints | None]:
-    """Starts and lengths in minutes. A reading without its own follows the one before."""
-    starts, lengths, start = [], [], block.text("interval/start")
-    for row in block.rows:
-        starts.append(int(float(row.start or start)))
-        lengths.append(int(row.seconds or 0) or int(usual_seconds or 0))
-        start = str(starts[-1] + lengths[-1]) if lengths[-1] else ""
-    time, minutes = ((np.array(seconds, np.int64) + 30) // 60 for seconds in (starts, lengths))
-    refuse_far_years(time, lambda _: "an IntervalReading")
-    if not any(lengths):
-        return time, None
-    if minutes.min() < 1 or minutes.max() > 10**6:
+def _stated_unit(block: Resource, reading_type: Resource | None) -> str | None:
+    if reading_type is not None:
+        return _UNIT_BY_CODE[reading_type.text("uom")]
+    # Some feeds put the unit in the block.
+    return {"wh": "Wh", "kwh": "kWh"}.get(block.text("interval/unitOfMeasure").lower())
+
+
+def _has_any_of(qualities: list[set[str]], codes: set[str]) -> Bools:
+    return np.array([bool(reading_qualities & codes) for reading_qualities in qualities])
+
+
+def _starts_and_lengths(block: Resource, usual_seconds: str) -> tuple[Ints, Ints | None]:
+    """Both in minutes. A reading without a start of its own follows the reading before."""
+    start_seconds, length_seconds = [], []
+    next_start = block.text("interval/start")
+    for reading in block.readings:
+        start = int(float(reading.start or next_start))
+        length = int(reading.seconds or 0) or int(usual_seconds or 0)
+        start_seconds.append(start)
+        length_seconds.append(length)
+        next_start = str(start + length) if length else ""
+
+    starts, minutes = _nearest_minutes(start_seconds), _nearest_minutes(length_seconds)
+    refuse_far_years(starts, lambda _: "an IntervalReading")
+    if not any(length_seconds):
+        return starts, None
+    if minutes.min() < 1 or minutes.max() > _LONGEST_READING_MINUTES:
         raise InputError("a reading lasts under a minute or over a year. Download it again.")
-    return time, minutes
+    return starts, minutes
 
 
-def _drop_totals(readings: Readings) -> None:
-    """A total adds both directions, so it is the load only where nothing else is known."""
-    known = [one.customers for one in readings.channels if one.flow != "total"]
-    totals = [one for one in readings.channels if one.flow == "total"]
-    readings.channels = [one for one in readings.channels if one.flow != "total"]
+def _nearest_minutes(seconds: list[int]) -> Ints:
+    return (np.array(seconds, np.int64) + 30) // 60
+
+
+def _split_by_price_period(
+    whole_block: Channel, block: Resource, reading_type: Resource, is_wanted: Bools
+) -> list[Channel]:
+    """The wanted rows, in channels that are named after their price period and phase."""
+    # Price periods that take turns are one series. They are parts only if times repeat.
+    has_repeated_times = len(np.unique(whole_block.time)) < len(whole_block.time)
+    no_period = ("",) * len(PRICE_PERIOD_TAGS)
+    row_periods = [
+        reading.price_period if has_repeated_times else no_period for reading in block.readings
+    ]
+    channels = []
+    for period in dict.fromkeys(row_periods):
+        labels = _part_labels(period, reading_type)
+        is_in_period = np.array([row_period == period for row_period in row_periods])
+        channel = whole_block.take(is_in_period & is_wanted)
+        channel.part = bool(labels)
+        channel.register = " ".join([*labels, "dial"] if channel.named_register else labels)
+        if len(channel.time):
+            channels.append(channel)
+    return channels
+
+
+def _part_labels(price_period: tuple[str, ...], reading_type: Resource) -> list[str]:
+    """Words such as "tou 2" and "phase 128", which say what part of the meter a series is."""
+    labels = []
+    for tag, stated_number in zip(PRICE_PERIOD_TAGS, price_period, strict=True):
+        number = stated_number or reading_type.text(tag, "0")
+        if int(number):
+            labels.append(f"{tag} {number}")
+    phase = reading_type.text("phase")
+    if phase in _SINGLE_PHASES:
+        labels.append(f"phase {phase}")
+    return labels
+
+
+def _settle_totals(readings: Readings) -> None:
+    """A total adds both directions, so it counts as the load only where nothing else is known."""
+    totals = [channel for channel in readings.channels if channel.flow == "total"]
+    readings.channels = [channel for channel in readings.channels if channel.flow != "total"]
+    with_other_readings = [channel.customers for channel in readings.channels]
     for total in totals:
-        if total.customers not in known:
+        if total.customers not in with_other_readings:
             total.flow = "load"
             readings.channels.append(total)
         readings.assumptions.append(
@@ -178,68 +280,12 @@ def _drop_totals(readings: Readings) -> None:
         )
 
 
-def _refuse_lone_export(readings: Readings, customer: str | None) -> None:
-    """Some utilities give the export a usage point of its own."""
-    drawing = {tuple(one.customers or ()) for one in readings.channels if one.flow != "export"}
-    everyone = {tuple(one.customers or ()) for one in readings.channels}
-    if len(drawing) == 1 < len(everyone) and not customer:
+def _refuse_separate_export_point(channels: list[Channel]) -> None:
+    """Some utilities give the export a usage point of its own, which the user must then join."""
+    all_points = {tuple(channel.customers or ()) for channel in channels}
+    importing = {tuple(channel.customers or ()) for channel in channels if channel.flow != "export"}
+    if len(importing) == 1 and len(all_points) > 1:
         raise InputError(
             "one usage point has the import and another only export. To take them as one "
             f"customer, set {option('customer', 'home')}."
         )
-
-
-def _zone(feed: Feed, blocks: list[Resource], options: ReadOptions, readings: Readings) -> tzinfo:
-    if options.timezone:
-        return UTC
-    ends = [pick(one.time) for one in readings.channels for pick in (np.min, np.max)]
-    noons = np.arange(min(ends) // 1440 - 1, max(ends) // 1440 + 2) * 1440 + 720
-    zones = {_local_zone(one, noons) for one in feed.resources.get("LocalTimeParameters", [])}
-    stated = [row for block in blocks for row in block.rows if row.start and row.offset]
-    if stated and not zones:  # some feeds give each reading an offset such as -0500
-        offsets = [
-            int(row.offset[:3]) * 60 + int(row.offset[0] + row.offset[-2:]) for row in stated
-        ]
-        starts = [int(row.start) // 60 for row in stated]
-        zones.add(clock_changes.zone_with(np.array(starts), np.array(offsets)))
-    if None in zones or len(zones) > 1:
-        raise InputError(f"its local time is that of no one usual zone. Set {option('timezone')}.")
-    if not zones:
-        readings.assumptions.append(
-            f"The file gives no local time, so times are in UTC. Set {option('timezone')}."
-        )
-    return next(filter(None, zones), UTC)
-
-
-def _local_zone(local: Resource, noons: Ints) -> tzinfo | None:
-    """A zone whose clock keeps the feed's rules on these days. `noons` are in standard time."""
-    standard, saving = (int(local.text(tag, "0")) // 60 for tag in ("tzOffset", "dstOffset"))
-    rules = [int(local.text(tag, "0"), 16) for tag in ("dstStartRule", "dstEndRule")]
-    if not saving or 0xFFFFFFFF in rules:
-        return timezone(timedelta(minutes=standard))
-    usual = clock_changes.daylight_zone(standard)
-    try:
-        days = clock_changes.to_times(noons).date
-        turns = {year: [_rule_day(one, year) for one in rules] for year in {d.year for d in days}}
-    except (ValueError, IndexError):
-        return usual
-    summer = [
-        (day >= turns[day.year][0]) ^ (day >= turns[day.year][1]) ^ (rules[0] > rules[1])
-        for day in days
-    ]
-    utc, offsets = noons - standard, standard + saving * np.array(summer)
-    if usual and [clock_changes.offset_at(one, usual) for one in utc] == offsets.tolist():
-        return usual
-    return clock_changes.zone_with(utc, offsets) or usual
-
-
-def _rule_day(rule: int, year: int) -> date:
-    """From the high bits down: month (4), operator (3), day (5), weekday (3) and time (17)."""
-    month, operator, day, weekday = rule >> 28, rule >> 25 & 7, rule >> 20 & 31, rule >> 17 & 7
-    if operator == 0:
-        return date(year, month, day)
-    days = [date(year, month, one + 1) for one in range(calendar.monthrange(year, month)[1])]
-    days = [one for one in days if one.isoweekday() == weekday]
-    if operator == 1:  # on or after that day
-        return [one for one in days if one.day >= day][0]  # noqa: RUF015
-    return days[-1 if operator == 7 else operator - 2]
