@@ -136,7 +136,7 @@ def test_the_headline_of_one_week_says_what_binds(tmp_path):
 
 @pytest.mark.parametrize("much", [0, 2**26])
 def test_hosting_capacity_counts_the_voltage_that_exporting_batteries_raise(much, monkeypatch):
-    monkeypatch.setattr("toustorage.grid.powerflow.hosting._MUCH", much)
+    monkeypatch.setattr("toustorage.grid.powerflow.hosting_search._LARGE_REPLAY", much)
     kwh = pd.DataFrame(dict.fromkeys(range(30), 0.0), hourly([0] * 24 * 12).index)
     selling = ts.Policy(lambda _: None, lambda state, now: (0.2 - 9 * (now.hour == 17), state))
     battery = ts.Battery.ideal(0, exports=True)

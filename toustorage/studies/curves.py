@@ -1,7 +1,12 @@
-"""The same customers with batteries of several capacities."""
+"""The saving curve: each customer's annual net saving with batteries of several capacities.
+
+`saving_curve` runs the search of `size` with the capacity held fixed, so the controller is tuned
+anew for each capacity. `replayed_curve` is a quicker form for the report on one customer.
+"""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +37,17 @@ from toustorage.sizing.size import for_fleet, job_for, run_job
 from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.timeline import ByTimes
 
+# An odd number, so that the largest best capacity is the middle point of the curve.
+_CURVE_POINTS = 13
+# The curve ends here if no customer gains from a battery.
+_FALLBACK_LARGEST_KWH = 10
+
+
+class _GroupCurves(NamedTuple):
+    net_saving: pd.DataFrame  # by capacity and customer
+    status: pd.Series  # by customer
+    notes: tuple[str, ...]
+
 
 def saving_curve(
     meters: FleetSource,
@@ -43,94 +59,149 @@ def saving_curve(
     connection: Connection | None = None,
     forecast: ForecastSource = None,
 ) -> pd.DataFrame:
-    """The annual net saving by capacity (rows) and customer (columns), each from a replay.
+    """Replay batteries of several capacities, and give each customer's annual net saving.
 
-    Without `capacities_kwh`, 13 capacities from zero to twice the largest best one, or to 10 kWh.
-    With products, the capacities are theirs, and each row is the best product of that capacity.
+    Parameters
+    ----------
+    meters : Meters, pandas.DataFrame or path
+        The customers' readings in kWh, from `read_meters` or `scan_meters`, or in any form that
+        those functions take.
+    tariff : Tariff, str, path or mapping
+        The tariff, or anything that `read_tariff` takes.
+    battery : Battery
+        The kind of battery, with its cost.
+    capacities_kwh : sequence of float, optional
+        The capacities to replay, in kWh. By default, there are 13 from zero to twice the largest
+        best capacity, or to 10 kWh if no battery pays. For a battery with products, only zero and
+        the products' capacities are allowed, and these are the default.
+    controller : str, Policy or callable, optional
+        The controller, or its name, such as "adaptive", "planner" or "self-consumption". By
+        default, it is the shipped controller that suits the tariff and the battery.
+    connection : Connection, optional
+        Limits on each customer's import and export. By default there are none.
+    forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
+        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The net saving in the first year, in the tariff's currency, with a row for each capacity and
+        a column for each customer. With products, a row shows the best product of its capacity.
+
+    Examples
+    --------
+    Each of the first 5 kWh saves 0.4 a day, and every kWh costs 0.1 a day.
+
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24 * 28, freq="h"))
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> curve = ts.saving_curve(kwh, tariff, ts.Battery.ideal(0.1), [0, 5, 10])
+    >>> curve["home"].round(1).to_dict()
+    {0.0: 0.0, 5.0: 547.5, 10.0: 365.0}
     """
-    fleet, job = scan_meters(meters), job_for(tariff, [battery], controller)
+    fleet = scan_meters(meters)
+    job = job_for(tariff, [battery], controller)
     job = for_fleet(job, fleet, None, connection, forecast)
     if capacities_kwh is None and battery.products:
         capacities_kwh = _product_capacities(battery)
     elif capacities_kwh is None:
-        capacities_kwh = usual_capacities(run_job(job, fleet, Execution())[0])
-    capacities = np.array(
-        list(dict.fromkeys(number("capacities_kwh", one, 0) for one in capacities_kwh))
-    )
-    for capacity_kwh in capacities if battery.products else ():
-        if not np.isclose([0, *(product.kwh for product in battery.products)], capacity_kwh).any():
-            raise InputError(f"capacities_kwh: {no_such_product(battery, capacity_kwh)}.")
-    parts = Execution().over(
-        fleet,
-        partial(_curve, job, capacities, ByTimes(partial(Pricing, job.tariff, of_group=True))),
-    )
-    accounts.refuse_if_none(pd.concat([statuses for _, statuses, _ in parts]).to_frame("status"))
-    warn(dict.fromkeys(note for *_, notes in parts for note in notes))
-    return pd.concat([curve for curve, *_ in parts], axis=1)
+        [sizing] = run_job(job, fleet, Execution())
+        capacities_kwh = usual_capacities(sizing)
+    checked_kwh = _checked_capacities(capacities_kwh, battery)
+
+    pricings = ByTimes(partial(Pricing, job.tariff, of_group=True))
+    groups = Execution().over(fleet, partial(_group_curves, job, checked_kwh, pricings))
+    accounts.refuse_if_none(pd.concat([group.status for group in groups]).to_frame("status"))
+    warn(dict.fromkeys(note for group in groups for note in group.notes))
+    return pd.concat([group.net_saving for group in groups], axis=1)
 
 
 def usual_capacities(sizing: Sizing) -> list[float]:
+    """The capacities in kWh that a curve shows by default."""
     if sizing.battery.products:
         return _product_capacities(sizing.battery)
-    return [*np.linspace(0, 2 * sizing.table.capacity_kwh.max() or 10, 13)]
+    largest_kwh = 2 * sizing.table.capacity_kwh.max() or _FALLBACK_LARGEST_KWH
+    return list(np.linspace(0, largest_kwh, _CURVE_POINTS))
 
 
 def replayed_curve(sizing: Sizing, meters: Meters) -> pd.DataFrame:
-    """Like `saving_curve` for a sizing of one customer, under the settings that it chose.
+    """The saving curve of a sizing of one customer, under the settings that the sizing chose.
 
     That takes one replay and no search. `meters` are that customer's, without any new solar.
     """
-    battery, capacity_kwh = sizing.battery, np.array(usual_capacities(sizing))
+    battery = sizing.battery
+    capacities_kwh = np.array(usual_capacities(sizing))
     pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
-    _, fleet, policy, _ = EquippedCustomers(sizing, meters, pricing, Forecast()).on_device(
-        slice(None)
-    )
-    copies = np.zeros(len(capacity_kwh), int)
-    policy = for_customers(policy, copies)
-    earned = runs.total(
-        runs.BatteryRun(fleet, policy, battery, runs.Batteries(copies, capacity_kwh))
-    )
+    customer = EquippedCustomers(sizing, meters, pricing, Forecast())
+    _, fleet, policy, _ = customer.on_device(slice(None))
+
+    # Each capacity is a battery of its own, and all of them belong to customer 0.
+    owners = np.zeros(len(capacities_kwh), int)
+    policy = for_customers(policy, owners)
+    batteries = runs.Batteries(owners, capacities_kwh)
+    earned = runs.total(runs.BatteryRun(fleet, policy, battery, batteries))
     annual_gain = earned.gain(battery) * accounts.per_year(fleet.history.hours)
-    net = annual_gain - Purchase.of(battery, capacity_kwh, policy.params).annual_cost
-    return pd.DataFrame(net, pd.Index(capacity_kwh, name="capacity_kwh"), sizing.table.index)
+    net_saving = annual_gain - Purchase.of(battery, capacities_kwh, policy.params).annual_cost
+    index = pd.Index(capacities_kwh, name="capacity_kwh")
+    return pd.DataFrame(net_saving, index, columns=sizing.table.index)
 
 
 def _product_capacities(battery: Battery) -> list[float]:
-    sizes_kwh = {0.0, *(product.kwh for product in battery.products)}
-    return sorted(kwh for kwh in sizes_kwh if kwh <= (battery.max_kwh or np.inf))
+    capacities_kwh = {0.0, *(product.kwh for product in battery.products)}
+    return sorted(kwh for kwh in capacities_kwh if kwh <= (battery.max_kwh or np.inf))
+
+
+def _checked_capacities(capacities_kwh: Sequence[float], battery: Battery) -> Floats:
+    """The capacities in their order, without repeats."""
+    valid_kwh = [number("capacities_kwh", kwh, 0) for kwh in capacities_kwh]
+    distinct_kwh = np.array(list(dict.fromkeys(valid_kwh)))
+    if battery.products:
+        offered_kwh = [0, *(product.kwh for product in battery.products)]
+        for capacity_kwh in distinct_kwh:
+            if not np.isclose(offered_kwh, capacity_kwh).any():
+                raise InputError(f"capacities_kwh: {no_such_product(battery, capacity_kwh)}.")
+    return distinct_kwh
+
+
+def _group_curves(
+    job: Job, capacities_kwh: Floats, pricings: ByTimes[Pricing], meters: Meters
+) -> _GroupCurves:
+    pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
+    [(battery, policy)] = job.offers
+    status = accounts.statuses(meters, job.tariff)
+    connection_params = connections.as_params(job.connection, meters.kwh.columns)
+    step_forecast = job.forecast.on_readings(meters, pricing)
+    net_kwh = accounts.usable_kwh(meters, status, pricing.line)
+    fleet = DeviceFleet(pricing, net_kwh, connection_params, step_forecast.kwh(meters))
+    status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
+
+    net_saving = _net_savings(fleet, policy, battery, capacities_kwh)
+    customers = meters.kwh.columns.rename("customer")
+    capacities = pd.Index(capacities_kwh, name="capacity_kwh")
+    return _GroupCurves(
+        net_saving=pd.DataFrame(net_saving, capacities, customers),
+        status=pd.Series(status, customers),
+        notes=job.notes + pricing.notes + step_forecast.notes,
+    )
 
 
 def _net_savings(
     fleet: DeviceFleet, policy: Policy, battery: Battery, capacities_kwh: Floats
 ) -> Floats:
-    """(capacities, customers) in the first year: the best of the search's rows of each capacity."""
-    given_kwh = np.outer(capacities_kwh, np.ones(fleet.customers))
-    search = Search(policy, Market.of(battery, fleet.customers, given_kwh))
+    """(capacities, customers): the first year's net saving of the best candidate of each size."""
+    by_customer_kwh = np.outer(capacities_kwh, np.ones(fleet.customers))
+    search = Search(policy, Market.of(battery, fleet.customers, by_customer_kwh))
     search.explore([Scenario(fleet, np.ones(fleet.customers, bool))])
-    table, annual = search.table, accounts.per_year(fleet.history.hours)
-    net = np.zeros_like(given_kwh) * annual
-    for row, capacity_kwh in zip(net, capacities_kwh, strict=True):
-        best = table.take(np.isclose(table.capacity_kwh, capacity_kwh, atol=0))
-        best = best.take(best_rows(best, best.customer, best.annual_net))
-        row[best.customer] = best.earned.gain(battery) * annual[best.customer] - best.annual_cost
-    return net
-
-
-def _curve(
-    job: Job, capacities_kwh: Floats, pricings: ByTimes[Pricing], meters: Meters
-) -> tuple[pd.DataFrame, pd.Series, tuple[str, ...]]:
-    """A group's curve, its statuses and its notes."""
-    pricing, [(battery, policy)] = (
-        pricings.on(meters.kwh.index, meters.interval_minutes),
-        job.offers,
-    )
-    status = accounts.statuses(meters, job.tariff)
-    limits = connections.as_params(job.connection, meters.kwh.columns)
-    laid = job.forecast.on_readings(meters, pricing)
-    net_kwh = accounts.usable_kwh(meters, status, pricing.line)
-    fleet = DeviceFleet(pricing, net_kwh, limits, laid.kwh(meters))
-    status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
-    net = _net_savings(fleet, policy, battery, capacities_kwh)
-    customers = meters.kwh.columns.rename("customer")
-    curve = pd.DataFrame(net, pd.Index(capacities_kwh, name="capacity_kwh"), customers)
-    return curve, pd.Series(status, customers), job.notes + pricing.notes + laid.notes
+    candidates = search.table
+    to_annual = accounts.per_year(fleet.history.hours)
+    # The product is NaN for a customer without readings, and 0 for all others.
+    net_saving = np.zeros_like(by_customer_kwh) * to_annual
+    for row, capacity_kwh in enumerate(capacities_kwh):
+        of_capacity = candidates.take(np.isclose(candidates.capacity_kwh, capacity_kwh, atol=0))
+        best = of_capacity.take(
+            best_rows(of_capacity, of_capacity.customer, of_capacity.annual_net)
+        )
+        annual_gain = best.earned.gain(battery) * to_annual[best.customer]
+        net_saving[row, best.customer] = annual_gain - best.annual_cost
+    return net_saving

@@ -1,15 +1,21 @@
-"""The share of outages that each customer's battery carries them through, by their length."""
+"""The share of outages that each customer's battery bridges, by the length of the outage.
+
+A replay gives the stored energy at every step. An outage is then started at each step, and the
+kernel in `simulation/islanding.py` counts how many outages the battery survives for each length.
+"""
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.policy import Site
+from toustorage.control.policy import Policy, Site
 from toustorage.errors import InputError, first_few, number, option, warn
+from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, hides_solar, positions
 from toustorage.kernels import batch
 from toustorage.readers.fleets import FleetSource, Group, Progress, names, scan_meters
@@ -25,6 +31,14 @@ from toustorage.sizing.forecasts import Forecast, ForecastSource
 from toustorage.sizing.sizing import Sizing, for_rows
 from toustorage.tariffs.timeline import ByTimes
 
+_LONGEST_OUTAGE_HOURS = 24 * 31
+
+
+class _GroupOutages(NamedTuple):
+    shares: pd.DataFrame  # by customer and length of outage
+    customer_table: pd.DataFrame  # by customer: the status, the money and `hides_solar`
+    notes: list[str]
+
 
 def outages(
     sizing: Sizing,
@@ -37,150 +51,230 @@ def outages(
     device: str | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
-    """By customer, and by length of 1 to `hours` hours: the share of outages that is survived.
+    """Give the share of outages of each length that each customer's battery bridges.
 
-    One starts at every step, from the stored energy of the replay, with its reserve. Solar still
-    charges. It ends at the first step whose critical load cannot be met in full.
+    An outage starts at every step of the readings, with the energy that the battery holds then in
+    a replay. The reserve may be used, and solar still charges the battery. The battery fails at the
+    first step in which it cannot serve the whole critical load.
 
-    critical: the share of the load that must be served.
-    reserve: the share of the capacity that is kept for backup, if not the battery's own.
-    forecast: as in `size`.
+    Parameters
+    ----------
+    sizing : Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`.
+    meters : Meters, pandas.DataFrame or path
+        The customers' readings in kWh, from `read_meters` or `scan_meters`, or in any form that
+        those functions take. The length of a step must divide an hour.
+    critical : float, default 0.5
+        The share of the load that must be served, from 0 to 1.
+    hours : int, default 72
+        The length of the longest outage in hours, up to 744.
+    reserve : float, optional
+        The share of the capacity that is kept for backup. By default, it is the battery's own.
+    forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
+        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
+    device : {"cpu", "gpu", "tpu"}, optional
+        The kind of device to compute on. By default, JAX chooses.
+    progress : callable, optional
+        Called as ``progress(done, total)`` with the number of finished groups of customers.
 
-    `attrs` has the `reserve`, the fleet's `annual_net_saving` with it, and `notes`.
+    Returns
+    -------
+    pandas.DataFrame
+        The share of outages that is survived, with a row for each customer, and a column for each
+        length from 1 to `hours` hours. ``attrs`` holds ``critical``, ``reserve``, the fleet's
+        ``annual_net_saving`` with that reserve, ``currency`` and ``notes``.
+
+    Notes
+    -----
+    An outage counts only if there are readings for its whole length. The share is NaN if there is
+    no such outage.
+
+    Examples
+    --------
+    A reserve of 2.5 kWh always serves half of a steady 1 kW for four hours. Even a full battery of
+    5 kWh never lasts for twelve.
+
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24 * 28, freq="h"))
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1))
+    >>> shares = ts.outages(sizing, kwh, critical=0.5, hours=12, reserve=0.5)
+    >>> shares.loc["home", [4, 12]].tolist()
+    [1.0, 0.0]
     """
     if not isinstance(sizing, Sizing):
         raise InputError("Give a sizing first, from toustorage.size or load_sizing.")
-    if number("hours", hours, 1, 24 * 31) % 1:
+    if number("hours", hours, 1, _LONGEST_OUTAGE_HOURS) % 1:
         raise InputError(f"hours must be a whole number, not {hours}.")
     critical = number("critical, a share of the load,", critical, 0, 1)
     if reserve is not None:
         sizing = replace(sizing, battery=replace(sizing.battery, reserve=reserve))
-    fleet, running = scan_meters(meters), Execution(device=device, progress=progress)
-    rows, pricings = (
-        positions(sizing.table.index, names(fleet)),
-        ByTimes(partial(Pricing, sizing.tariff, of_group=True)),
-    )
-    expected, customers = forecasts.read(forecast, fleet, bool(sizing.solar)), names(fleet)
-    work = partial(_of_group, pricings, critical, int(hours), device)
+
+    fleet = scan_meters(meters)
+    execution = Execution(device=device, progress=progress)
+    customers = names(fleet)
+    sizing_rows = positions(sizing.table.index, customers)
+    pricings = ByTimes(partial(Pricing, sizing.tariff, of_group=True))
+    fleet_forecast = forecasts.read(forecast, fleet, bool(sizing.solar))
     tasks = [
         partial(
-            work,
-            one,
-            for_rows(sizing, rows[one.positions]),
-            expected.among(customers[one.positions]),
+            _group_outages,
+            group,
+            for_rows(sizing, sizing_rows[group.positions]),
+            fleet_forecast.among(customers[group.positions]),
+            pricings=pricings,
+            critical=critical,
+            hours=int(hours),
+            device=device,
         )
-        for one in running.groups(fleet)
+        for group in execution.groups(fleet)
     ]
-    shares, tables, own_notes = zip(*running.in_order(tasks), strict=True)
-    found, table = pd.concat(shares), pd.concat(tables)
-    accounts.refuse_if_none(table)
-    notes = forecasts.missed_notes(sizing.forecast, expected)
-    notes += dict.fromkeys(note for own in own_notes for note in own)
-    if len(failed := table.status[table.status != accounts.OK]):
-        notes.append(
-            f"No answer for {first_few(failed.index)}. {failed.index[0]}: {failed.iloc[0]}."
-        )
-    if critical < 1 and len(netted := table.index[table.only_net]):
-        notes.append(
-            f"The readings of {first_few(netted)} export, but hold no solar apart. So only what they "
-            "import is cut to its critical share, and they would last longer. Give the load and "
-            "the solar as two columns."
-        )
+    groups = execution.in_order(tasks)
+
+    shares = pd.concat([group.shares for group in groups])
+    customer_table = pd.concat([group.customer_table for group in groups])
+    accounts.refuse_if_none(customer_table)
+    notes = forecasts.missed_notes(sizing.forecast, fleet_forecast)
+    notes += dict.fromkeys(note for group in groups for note in group.notes)
+    notes += _customer_notes(customer_table, critical)
     warn(notes)
-    found.attrs = {
+    shares.attrs = {
         "critical": critical,
         "reserve": sizing.battery.reserve,
-        "annual_net_saving": table.annual_net_saving.sum(),
+        "annual_net_saving": customer_table.annual_net_saving.sum(),
         "currency": sizing.tariff.currency,
         "notes": tuple(notes),
     }
-    return found
+    return shares
 
 
-def _of_group(
+def _customer_notes(customer_table: pd.DataFrame, critical: float) -> list[str]:
+    notes = []
+    failures = customer_table.status[customer_table.status != accounts.OK]
+    if len(failures):
+        notes.append(
+            f"No answer for {first_few(failures.index)}. {failures.index[0]}: {failures.iloc[0]}."
+        )
+    with_hidden_solar = customer_table.index[customer_table.hides_solar]
+    if critical < 1 and len(with_hidden_solar):
+        notes.append(
+            f"The readings of {first_few(with_hidden_solar)} export, but hold no solar apart. So "
+            "only what they import is cut to its critical share, and they would last longer. Give "
+            "the load and the solar as two columns."
+        )
+    return notes
+
+
+def _group_outages(
+    group: Group,
+    sizing: Sizing,
+    forecast: Forecast,
+    *,
     pricings: ByTimes[Pricing],
     critical: float,
     hours: int,
     device: str | None,
-    group: Group,
-    sizing: Sizing,
-    forecast: Forecast,
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The shares; each customer's status and money; and notes."""
+) -> _GroupOutages:
     meters = group.read()
-    (steps, count), minutes = meters.kwh.shape, meters.interval_minutes
+    step_count, customer_count = meters.kwh.shape
+    minutes = meters.interval_minutes
     if 60 % minutes:
         raise InputError(
             f"Outages are counted by the hour, which readings of {minutes} minutes do not fit. "
             f"Give finer readings, or check {option('interval_minutes')}."
         )
-    pricing, battery = pricings.on(meters.kwh.index, minutes), sizing.battery
-    homes = EquippedCustomers(sizing, meters, pricing, forecast)
-    notes = [*meters.assumptions, *pricing.notes, *homes.notes]
+    pricing = pricings.on(meters.kwh.index, minutes)
+    battery = sizing.battery
+    equipped = EquippedCustomers(sizing, meters, pricing, forecast)
+    notes = [*meters.assumptions, *pricing.notes, *equipped.notes]
 
-    def work(chunk: slice) -> tuple[Floats, pd.DataFrame]:
-        own, fleet, policy, batteries = homes.on_device(chunk)
-        status, kwh = homes.status[chunk], batteries.capacity_kwh
+    def chunk_outages(chunk: slice) -> tuple[Floats, pd.DataFrame]:
+        chunk_meters, fleet, policy, batteries = equipped.on_device(chunk)
+        capacity_kwh = batteries.capacity_kwh
         run = runs.BatteryRun(fleet, policy, battery, batteries)
         earned, stored_kwh = runs.series(run, runs.StepSeries.STORED)
         notes.extend(undecided_note(policy, earned.undecided_steps))
         table = accounts.Accounts(fleet).table(
-            policy, battery, kwh, earned, plant=homes.plant(chunk)
+            policy, battery, capacity_kwh, earned, plant=equipped.plant(chunk)
         )
-        status = np.where(
-            (status == accounts.OK) & (table.days_observed == 0), pricing.unpriced, status
-        )
-        need_kwh, only_net = _need_kwh(own, fleet.net_kwh, critical), hides_solar(own)
-        # An outage starts from the end of the step before. The reserve was filled long ago.
-        stored_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), battery.reserve * kwh[:, None])
-        to_lanes = partial(batch.repeat_last, batch.lanes(len(kwh)))
-        params = jax.tree.map(to_lanes, dict(policy.params))
-        sites = Hardware.of(battery).sites(to_lanes(kwh), params, pricing.calendar.clock, None)
-        shares = _shares(need_kwh, stored_kwh, sites._replace(params={}), 60 // minutes, hours)
-        return shares, accounts.with_status(table, status).assign(only_net=only_net)
+        status = equipped.status[chunk]
+        is_unpriced = (status == accounts.OK) & (table.days_observed == 0)
+        table = accounts.with_status(table, np.where(is_unpriced, pricing.unpriced, status))
 
-    shares, tables = zip(*batch.in_chunks(work, count, steps * BYTES_PER_STEP, device), strict=True)
+        # An outage starts from the end of the step before. The reserve was filled long ago.
+        stored_kwh = np.roll(stored_kwh.T, 1, axis=1)
+        stored_kwh = np.maximum(stored_kwh, battery.reserve * capacity_kwh[:, None])
+        need_kwh = _critical_need_kwh(chunk_meters, fleet.net_kwh, critical)
+        sites = _padded_sites(battery, capacity_kwh, policy, pricing)
+        shares = _survived_shares(need_kwh, stored_kwh, sites, 60 // minutes, hours)
+        return shares, table.assign(hides_solar=hides_solar(chunk_meters))
+
+    chunks = batch.in_chunks(chunk_outages, customer_count, step_count * BYTES_PER_STEP, device)
+    shares, tables = zip(*chunks, strict=True)
     customers = meters.kwh.columns.rename("customer")
     lengths = pd.RangeIndex(1, hours + 1, name="hours")
-    return (
-        pd.DataFrame(np.vstack(shares), customers, lengths),
-        pd.concat(tables).set_axis(customers),
-        [one for one in notes if one not in sizing.notes],
+    return _GroupOutages(
+        shares=pd.DataFrame(np.vstack(shares), customers, lengths),
+        customer_table=pd.concat(tables).set_axis(customers),
+        notes=[note for note in notes if note not in sizing.notes],
     )
 
 
-def _need_kwh(meters: Meters, net_kwh: Floats, critical: float) -> Floats:
-    """(customers, steps) of critical load less solar."""
+def _padded_sites(battery: Battery, capacity_kwh: Floats, policy: Policy, pricing: Pricing) -> Site:
+    """The batteries' hardware, padded to the kernel's lanes. The kernel needs no params."""
+    pad_to_lanes = partial(batch.repeat_last, batch.lanes(len(capacity_kwh)))
+    params = jax.tree.map(pad_to_lanes, dict(policy.params))
+    hardware = Hardware.of(battery)
+    sites = hardware.sites(pad_to_lanes(capacity_kwh), params, pricing.calendar.clock, None)
+    return sites._replace(params={})
+
+
+def _critical_need_kwh(meters: Meters, net_kwh: Floats, critical: float) -> Floats:
+    """(customers, steps): the critical load less solar.
+
+    Where the readings have no solar of their own, the import has to stand for the load.
+    """
     net_kwh = np.ascontiguousarray(net_kwh.T, np.float32)
-    load_kwh, apart = np.maximum(net_kwh, 0), meters.kwh.columns.isin(meters.solar_kwh.columns)
-    if apart.any():
-        solar_kwh = meters.solar_kwh[meters.kwh.columns[apart]].to_numpy().T
-        load_kwh[apart] = np.maximum(net_kwh[apart] + np.fmax(solar_kwh, 0), load_kwh[apart])
+    load_kwh = np.maximum(net_kwh, 0)
+    has_solar = meters.kwh.columns.isin(meters.solar_kwh.columns)
+    if has_solar.any():
+        solar_kwh = meters.solar_kwh[meters.kwh.columns[has_solar]].to_numpy().T
+        gross_kwh = net_kwh[has_solar] + np.fmax(solar_kwh, 0)
+        load_kwh[has_solar] = np.maximum(gross_kwh, load_kwh[has_solar])
     return np.asarray(net_kwh - np.float32(1 - critical) * load_kwh)
 
 
-def _shares(need_kwh: Floats, stored_kwh: Floats, sites: Site, per_hour: int, hours: int) -> Floats:
-    """Of the outages whose whole length was read. NaN where there is none."""
-    (count, steps), longest = need_kwh.shape, per_hour * hours
-    known, shape = (
-        _known_steps(np.isnan(need_kwh), longest),
-        (batch.lanes(count), batch.bucket(steps, batch.STEPS)),
-    )
-    lasted = batch.compiled(islanding.survived)(
-        batch.pad(np.nan_to_num(need_kwh, copy=False), (shape[0], shape[1] + longest)),
-        batch.pad(stored_kwh, shape),
-        batch.pad(known, shape, 0, np.int32),
+def _survived_shares(
+    need_kwh: Floats, stored_kwh: Floats, sites: Site, steps_per_hour: int, hours: int
+) -> Floats:
+    """(customers, hours): the share survived, of the outages whose whole length has readings."""
+    customer_count, step_count = need_kwh.shape
+    longest_steps = steps_per_hour * hours
+    known_steps = _steps_until_gap(np.isnan(need_kwh), longest_steps)
+
+    # Arrays are padded to a few standard shapes, so that the kernel is seldom compiled anew.
+    lane_count, start_count = batch.lanes(customer_count), batch.bucket(step_count, batch.STEPS)
+    survived_counts = batch.compiled(islanding.survived)(
+        batch.pad(np.nan_to_num(need_kwh, copy=False), (lane_count, start_count + longest_steps)),
+        batch.pad(stored_kwh, (lane_count, start_count)),
+        batch.pad(known_steps, (lane_count, start_count), 0, np.int32),
         batch.in_kernel_types(sites),
-        steps=per_hour,
+        steps=steps_per_hour,
         checks=hours,
     )
-    by_length = np.array([np.bincount(own // per_hour, minlength=hours + 1) for own in known])
-    begun = by_length[:, :0:-1].cumsum(axis=1)[:, ::-1]
-    return np.asarray(np.asarray(lasted)[:count] / np.where(begun > 0, begun, np.nan))
+    # How many outages have readings for exactly 0, 1, ... hours, and then for at least 1, 2, ...
+    exact_counts = np.array(
+        [np.bincount(steps // steps_per_hour, minlength=hours + 1) for steps in known_steps]
+    )
+    outage_counts = np.flip(np.flip(exact_counts[:, 1:], axis=1).cumsum(axis=1), axis=1)
+    survived_counts = np.asarray(survived_counts)[:customer_count]
+    return np.asarray(survived_counts / np.where(outage_counts > 0, outage_counts, np.nan))
 
 
-def _known_steps(missing: Bools, most: int) -> Ints:
-    """From each step to the next without a reading, or to the end."""
-    step = np.arange(missing.shape[1], dtype=np.int32)
-    ends = np.minimum.accumulate(np.where(missing, step, len(step))[:, ::-1], axis=1)[:, ::-1]
-    return np.asarray(np.minimum(ends - step, most))
+def _steps_until_gap(is_gap: Bools, most_steps: int) -> Ints:
+    """(customers, steps): the steps from each step to the next gap, or to the readings' end."""
+    step = np.arange(is_gap.shape[1], dtype=np.int32)
+    gap_step = np.where(is_gap, step, len(step))
+    next_gap_step = np.minimum.accumulate(gap_step[:, ::-1], axis=1)[:, ::-1]
+    return np.asarray(np.minimum(next_gap_step - step, most_steps))

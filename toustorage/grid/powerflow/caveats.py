@@ -1,7 +1,10 @@
-"""Notes on what in a net bears on a study, and might not be what its user expects."""
+"""Notes on the things in a net that bear on a study, and that its user might not expect.
+
+`Feeder` collects these notes while it prepares the net. They end up in `Study.notes` and in the
+report. No function here changes a result.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,45 +14,65 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import first_few, option
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.batteries import KEY
+from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import Connection
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
+from toustorage.simulation.limits import ByTime
 from toustorage.sizing.sizing import Sizing
 
+_GRID_OPTIONS = ("feeder_limit_kw", "reverse_limit_kw", "dim_kw", "volt_var")
 
-def on_loads(loads: pd.DataFrame, live: Bools, without_supply: int, scaled: bool) -> list[str]:
-    """`scaled` says that the readings already hold the loads' scaling."""
-    notes = [] if scaled else placement.scaling_notes(loads)
-    if without_supply:
+
+def depends_on_voltage(load_table: pd.DataFrame) -> pd.Series:
+    """By row of `net.load`: whether the load has a constant-impedance or constant-current share."""
+    return load_table.filter(like="const_").fillna(0).any(axis=1)
+
+
+def on_loads(
+    loads: pd.DataFrame, is_live: Bools, unsupplied_count: int, readings_are_scaled: bool
+) -> list[str]:
+    """Notes on the customers' loads that are scaled, out of service or without supply."""
+    notes = [] if readings_are_scaled else placement.scaling_notes(loads)
+    if unsupplied_count:
         notes.append(
-            f"Customers who have no supply: {without_supply:,}, at loads "
-            f"{first_few(loads.index[loads.in_service & ~live])}. They draw nothing, and their "
+            f"Customers who have no supply: {unsupplied_count:,}, at loads "
+            f"{first_few(loads.index[loads.in_service & ~is_live])}. They draw nothing, and their "
             "batteries do not charge. Check the lines and switches that are open."
         )
-    if len(off := loads.index[~loads.in_service | (loads.scaling == 0)]):
-        notes.append(f"Loads {first_few(off)} are out of service or scaled to 0, and draw nothing.")
-    if not scaled and len(aside := loads.index[loads.listed & ~loads.scaling.isin([0, 1])]):
+    switched_off = loads.index[~loads.in_service | (loads.scaling == 0)]
+    if len(switched_off):
         notes.append(
-            f"Loads {first_few(aside)} draw the sum of their customers, without their scaling."
+            f"Loads {first_few(switched_off)} are out of service or scaled to 0, and draw nothing."
+        )
+    scaling_ignored = loads.index[loads.listed & ~loads.scaling.isin([0, 1])]
+    if not readings_are_scaled and len(scaling_ignored):
+        notes.append(
+            f"Loads {first_few(scaling_ignored)} draw the sum of their customers, without their "
+            "scaling."
         )
     return notes
 
 
 def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -> list[str]:
+    """Notes on how the readings, `p_mw` by step and load, replace what the net says."""
     notes, loads = [], placed.loads
-    has_generator = loads.index.isin(placed.generators.load) & (not placed.by_bus)
-    if len(gross := loads.index[(p_mw >= 0).all(axis=0) & has_generator]):
+    has_generator = loads.index.isin(placed.generators.load)
+    never_exporting = loads.index[(p_mw >= 0).all(axis=0) & has_generator]
+    if not placed.by_bus and len(never_exporting):
         notes.append(
-            f"The readings of loads {first_few(gross)} never export, but are taken to hold their "
-            "generators' output. If they are gross demand, subtract that output or leave "
-            f"{option('generators')} out."
+            f"The readings of loads {first_few(never_exporting)} never export, but are taken to "
+            "hold their generators' output. If they are gross demand, subtract that output or "
+            f"leave {option('generators')} out."
         )
-    balanced = net.load.loc[loads.row[loads.table == "load"]]
-    if len(soft := balanced.index[balanced.filter(like="const_").fillna(0).any(axis=1)]):
+    balanced_loads = net.load.loc[loads.row[loads.table == "load"]]
+    voltage_dependent = balanced_loads.index[depends_on_voltage(balanced_loads)]
+    if len(voltage_dependent):
         notes.append(
-            f"Loads {first_few(soft)} depend on the voltage. Their readings and batteries hold at 1 pu."
+            f"Loads {first_few(voltage_dependent)} depend on the voltage. Their readings and "
+            "batteries hold at 1 pu."
         )
-    if supply.is_three_phase(net) and net.load.filter(like="const_").fillna(0).any(axis=None):
+    if supply.is_three_phase(net) and depends_on_voltage(net.load).any():
         notes.append("A three-phase power flow takes all loads as constant powers.")
     if KEY in net.storage:
         notes.append(
@@ -59,77 +82,105 @@ def on_readings(net: pandapowerNet, placed: placement.Placement, p_mw: Floats) -
     return notes
 
 
-def on_meters(placed: placement.Placement, apart: pd.DataFrame, capped: bool) -> list[str]:
-    """`apart` are the generators that do not lie on the bus or the phases of their meter."""
-    notes = ["Each customer stands for all the loads and generators of their bus."] * placed.by_bus
-    if capped and len(apart):
+def on_meters(
+    placed: placement.Placement, remote_generators: pd.DataFrame, has_export_cap: bool
+) -> list[str]:
+    """Notes on what a meter covers. Remote generators are not on its bus or on its phases."""
+    notes = []
+    if placed.by_bus:
+        notes.append("Each customer stands for all the loads and generators of their bus.")
+    if has_export_cap and len(remote_generators):
         notes.append(
-            f"What is curtailed of generators {first_few(apart.index)} is drawn at the bus and on the "
-            "phases of their load."
+            f"What is curtailed of generators {first_few(remote_generators.index)} is drawn at the "
+            "bus and on the phases of their load."
         )
     return notes
 
 
 def on_solar(buyers: pd.DataFrame) -> list[str]:
-    note = (
+    """A note if the buyers add solar as well as batteries."""
+    if not buyers.solar_kw.any():
+        return []
+    return [
         f"Buyers add solar too, up to {buyers.solar_kw.sum():,.1f} kW in all. Figures with "
         "batteries include it, and those without do not. It has no reactive power."
-    )
-    return [note] * bool(buyers.solar_kw.any())
+    ]
 
 
-def on_others(
-    net: pandapowerNet, others: Mapping[str, Ints], given: Sequence[Profile], behind: pd.DataFrame
+def on_other_elements(
+    net: pandapowerNet,
+    other_rows: Mapping[str, Ints],
+    profiles: Sequence[Profile],
+    behind_meters: pd.DataFrame,
 ) -> list[str]:
-    """On the controllers, and on the rows of each table that follow no readings."""
+    """Notes on the net's controllers, and on `other_rows`: by table, the rows without readings."""
     notes = []
-    for table, rows in others.items():
-        rows = np.setdiff1d(rows, behind.row[behind.table == table])
-        kw = 1e3 * nets.drawn(net, table, rows, [])[0].sum(axis=-1)
-        counts = net[table].in_service[rows].to_numpy(bool) if "load" in table else kw != 0
-        fixed = counts & ~nets.driven(given, pd.DataFrame({"table": table, "row": rows})).to_numpy()
-        labels = rows if table == "load" else np.array([f"{table} {row}" for row in rows])
-        power = f"stand at their fixed power, {abs(kw[fixed].sum()):,.1f} kW in all"
-        if fixed.any() and "load" in table:
-            notes.append(
-                f"{fixed.sum():,} loads without a customer {power}: {first_few(labels[fixed])}. To "
-                "cover them with a sample of customers, use populate (--populate)."
-            )
-        elif fixed.any():
-            notes.append(
-                f"{fixed.sum():,} rows of net.{table} {power}, day and night. To let them vary, "
-                "give them a ConstControl."
-            )
-    storage = pd.DataFrame({"table": "storage", "row": others["storage"]})
-    if len(own := storage.row[nets.driven(given, storage)]):
+    for table, rows in other_rows.items():
+        unmetered_rows = np.setdiff1d(rows, behind_meters.row[behind_meters.table == table])
+        notes += _on_fixed_powers(net, table, unmetered_rows, profiles)
+    storage = pd.DataFrame({"table": "storage", "row": other_rows["storage"]})
+    storage_with_profile = storage.row[nets.driven(profiles, storage)]
+    if len(storage_with_profile):
         notes.append(
-            f"The net has storage of its own, rows {first_few(own)}, which follows its profile "
-            "before and after. The new batteries do not see it, so both may store the same solar. "
-            "To replace it, drop those rows."
+            f"The net has storage of its own, rows {first_few(storage_with_profile)}, which "
+            "follows its profile before and after. The new batteries do not see it, so both may "
+            "store the same solar. To replace it, drop those rows."
         )
     if "profiles" in net and "profile" in net.gen and net.gen.profile.notna().any():
         notes.append("The rows of net.gen stand at their fixed power, without their profiles.")
-    if len(active := net.controller.index[net.controller.in_service.astype(bool)]):
+    active_controllers = net.controller.index[net.controller.in_service.astype(bool)]
+    if len(active_controllers):
         notes.append(
-            f"Rows {first_few(active)} of net.controller run at every step. The batteries, their "
-            "saving, the feeder's limit and the count of customers without supply go by the net's "
-            "tables, and miss what those controllers switch or set."
+            f"Rows {first_few(active_controllers)} of net.controller run at every step. The "
+            "batteries, their saving, the feeder's limit and the count of customers without supply "
+            "go by the net's tables, and miss what those controllers switch or set."
         )
     return notes
 
 
-def terms(sizing: Sizing, charging: str, options: Mapping[str, Any]) -> str:
-    """What sets a study apart from others of its feeder."""
-    limits = vars(sizing.connection or Connection()) | {
-        name: options[name]
-        for name in ("feeder_limit_kw", "reverse_limit_kw", "dim_kw", "volt_var")
+def _on_fixed_powers(
+    net: pandapowerNet, table: str, rows: Ints, profiles: Sequence[Profile]
+) -> list[str]:
+    """A note on the `rows` of one table that have no profile, and so never vary."""
+    is_load_table = "load" in table
+    [mw_by_phase] = nets.drawn(net, table, rows, [])
+    power_kw = 1e3 * mw_by_phase.sum(axis=-1)
+    is_notable = net[table].in_service[rows].to_numpy(bool) if is_load_table else power_kw != 0
+    has_profile = nets.driven(profiles, pd.DataFrame({"table": table, "row": rows})).to_numpy()
+    is_fixed = is_notable & ~has_profile
+    if not is_fixed.any():
+        return []
+    stand_fixed = f"stand at their fixed power, {abs(power_kw[is_fixed].sum()):,.1f} kW in all"
+    if not is_load_table:
+        return [
+            f"{is_fixed.sum():,} rows of net.{table} {stand_fixed}, day and night. To let them "
+            "vary, give them a ConstControl."
+        ]
+    labels = rows if table == "load" else np.array([f"{table} {row}" for row in rows])
+    return [
+        f"{is_fixed.sum():,} loads without a customer {stand_fixed}: "
+        f"{first_few(labels[is_fixed])}. To cover them with a sample of customers, use populate "
+        "(--populate)."
+    ]
+
+
+def describe_terms(sizing: Sizing, charging: str, options: Mapping[str, ByTime | VoltVar]) -> str:
+    """The tariff, controller and limits that set a study apart from other studies of its feeder."""
+    settings = vars(sizing.connection or Connection()) | {
+        name: options[name] for name in _GRID_OPTIONS
     }
-
-    def shown(one: Any) -> str:
-        if isinstance(one, pd.Series) and one.index.equals(sizing.table.index):
-            return f"for {one.count():,} of {len(one):,} customers"
-        return "as given" if np.ndim(one) else f"= {one}"
-
-    given = "".join(f", {name} {shown(one)}" for name, one in limits.items() if one is not None)
-    run = f"the {sizing.controller} controller, {charging} charging"
-    return f"the tariff {sizing.tariff.name!r}, {run}{given}."
+    terms = [
+        f"the tariff {sizing.tariff.name!r}",
+        f"the {sizing.controller} controller",
+        f"{charging} charging",
+    ]
+    for name, value in settings.items():
+        if value is None:
+            continue
+        if isinstance(value, pd.Series) and value.index.equals(sizing.table.index):
+            terms.append(f"{name} for {value.count():,} of {len(value):,} customers")
+        elif np.ndim(value):
+            terms.append(f"{name} as given")
+        else:
+            terms.append(f"{name} = {value}")
+    return ", ".join(terms) + "."

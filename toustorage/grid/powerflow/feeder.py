@@ -1,41 +1,51 @@
-"""A net made ready for a study: what every load draws at every step, with any of the batteries."""
+"""Prepares a net for a study, and solves it with any number of batteries.
+
+Making a `Feeder` does all that is the same for every case: it places the customers, reads their
+meters, and works out what each load draws at each step without batteries. `study.py` and
+`hosting.py` then call `replay` for some number of buyers, and `solve` for the power flows.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.policy import for_customers
-from toustorage.errors import CAUTION, InputError, check_choice, first_few, warn
+from toustorage.errors import CAUTION, check_choice, first_few, warn
 from toustorage.grid import placement, supply, volt_var
 from toustorage.grid.attached.attachment import detach
-from toustorage.grid.flows import Flows
-from toustorage.grid.placement import Loads
-from toustorage.grid.powerflow import caveats, demand, net_profiles, reactive
-from toustorage.grid.powerflow.batteries import Batteries, Runner
-from toustorage.grid.powerflow.solvers import Solvers
+from toustorage.grid.placement import Loads, Placement
+from toustorage.grid.powerflow import caveats, net_profiles, preparation, reactive, time_window
+from toustorage.grid.powerflow.batteries import AdoptedBatteries, BatteryRunner
+from toustorage.grid.powerflow.demand import place_readings
+from toustorage.grid.powerflow.solvers import SolvedFlows, Solvers
+from toustorage.grid.powerflow.time_window import StudySteps
 from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import export_kwh
-from toustorage.inputs.meters import Meters, caution_notes, filled_note, positions, select
+from toustorage.inputs.meters import Meters, caution_notes, select
 from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, gathered, read_meters, scan_meters
 from toustorage.readers.nets import Label, Profile
 from toustorage.simulation.limits import ByTime, FeederLimits
-from toustorage.sizing import accounts, forecasts
+from toustorage.sizing import forecasts
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.calendars import moment
+
+# Fewer days of readings than this miss much of a year, so annual figures get a caution.
+_DAYS_FOR_A_YEAR = 300
+# Under a limit, many steps tie for the largest flow. This share of the flow without batteries
+# breaks the tie in favour of the step at which the batteries have most to do.
+_TIE_BREAK_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class Options:
-    """As in `impact`."""
+    """The keywords that all kinds of feeder study share. `impact` documents each of them."""
 
     loads: Loads | None = None
     generators: Mapping[Label, Label] | None = None
@@ -54,273 +64,252 @@ class Options:
     forecast: ForecastSource = None
 
     @classmethod
-    def named(cls, **given: Any) -> "Options":
-        for name in given:
-            check_choice("keyword", name, [one.name for one in fields(cls)])
-        return cls(**given)
+    def from_keywords(cls, **keywords: Any) -> Self:
+        """Like the constructor, but an unknown keyword raises an `InputError` with a hint."""
+        for name in keywords:
+            check_choice("keyword", name, [field.name for field in fields(cls)])
+        return cls(**keywords)
 
 
 class Feeder:
-    """Steps are numbered as the readings are. `steps` are those to be solved."""
+    """A copy of a net with customers at its loads, ready for power flows.
+
+    Attributes
+    ----------
+    net : pandapowerNet
+        The copy, without any batteries that were attached to the original.
+    loads, members : pandas.DataFrame
+        The loads that have customers, and the customers at them, as in `Placement`. A member also
+        has its `column` of the readings, and the `scale` that multiplies them.
+    buyers : numpy.ndarray
+        The positions in `members` of all who would buy, in the order of buying.
+    times : pandas.DatetimeIndex
+        The times of all the readings. Steps are positions in `times`.
+    window : slice
+        The steps from `start` to `end`.
+    steps : numpy.ndarray
+        The steps that are solved.
+    drawn_kw : numpy.ndarray
+        What all elements draw together at each of the `times`, without batteries and losses.
+    limits : StepLimits
+        The limits on the feeder's flow, and dimming.
+    planned_cases : int
+        How many calls of `solve` are expected in all. Callers raise it for the progress report.
+    notes : list of str
+        The notes so far.
+    """
 
     def __init__(
         self, net: pandapowerNet, sizing: Sizing, meters: FleetSource, options: Options
     ) -> None:
-        self.sizing, self.options, self.notes = sizing, options, list[str]()
-        self._solved = self.cases = 0  # runs of power flows, and as many as are known to come
-        self.curve = volt_var.curve(options.volt_var)
+        self.sizing = sizing
+        self.options = options
+        self.notes: list[str] = []
+        self.planned_cases = 0
+        self._solved_cases = 0
+        self._is_in_worst_week = False
+        self.volt_var_curve = volt_var.curve(options.volt_var)
+
         placed = placement.place(net, sizing, options.loads, options.generators)
-        if nets.is_net(meters):
-            read = read_meters(
-                meters, generators=options.generators, by="bus" if placed.by_bus else None
-            )
-        else:  # of a large fleet, only those on this feeder
-            read = gathered(scan_meters(meters), placed.members.customer, options.progress)
-        self.times, self.minutes = read.kwh.index, read.interval_minutes
-        self.hours, self.window = self.minutes / 60, _window(self.times, options)
+        meters = _read_meters(meters, placed, options)
+        self.times = meters.kwh.index
+        self.minutes = meters.interval_minutes
+        self.step_hours = self.minutes / 60
+        self.window = time_window.between(self.times, options.start, options.end)
+        study_steps = StudySteps(self.times, self.minutes, self.window, sizing.tariff.timezone)
         self.net = copy.deepcopy(net)
         detach(self.net)
 
-        placed = self._with_readings(placed, read)
+        # The readings take the place of what is behind the customers' meters.
+        placed, notes = preparation.with_usable_readings(placed, meters, sizing)
+        self.add_notes(notes)
         self.loads, self.members = placed.loads, placed.members
-        steps = net_profiles.Steps(self.times, self.minutes, self.window, sizing.tariff.timezone)
-        absorbed, apart = self._generators(placed.generators)
-        given, notes = net_profiles.take_over(self.net, self.loads, absorbed, steps)
-        self.note(notes)
-        self._buses = supply.supplied(self.net)
-        from_net = any(file.get("format") == nets.FORMAT for file in read.facts.get("files", ()))
-        self._overrule(net, absorbed, from_net)
-        self.note(placement.generator_notes(net, placed, "are counted on top of the readings"))
-        columns, self.members["column"] = np.unique(self.members.column, return_inverse=True)
-        self._meters = select(read, columns)
-        self.note(caution_notes(self._meters.cautions))
-        if (days := len(self.times) * self.hours / 24) < 300:
-            self.note(
-                [f"{CAUTION}the feeder's annual money rests on only {days:.3g} days of readings."]
-            )
-        cap_kwh = export_kwh(for_customers(sizing.policy, self.members.row).params, self.hours)
-        behind = demand.gather(
-            self._meters.kwh, self.minutes, self.members, len(self.loads), cap_kwh
+        generators, notes = preparation.split_generators(self.net, placed)
+        self.add_notes(notes)
+        profiles, notes = net_profiles.take_over(
+            self.net, self.loads, generators.absorbed, study_steps
         )
-        self.steps, self._in_worst_week = self._observed_steps(), False
-        self.buyers = placement.buyers(
-            self.members[self.members.scale > 0], options.order, options.seed
-        )
+        self.add_notes(notes)
+        bus_has_supply = supply.supplied(self.net)
+        readings_are_scaled = _is_read_from_net(meters)
+        self._scale_members(net, bus_has_supply, readings_are_scaled)
+        preparation.clear_metered_rows(self.net, self.loads, generators.absorbed)
+        self.add_notes(placement.generator_notes(net, placed, "are counted on top of the readings"))
 
-        expected = forecasts.read(options.forecast, self._meters, bool(sizing.solar))
-        self.runner = Runner(
-            sizing, self.members, self.buyers, self._meters, behind, expected, self.note
+        # The customers' active power, and their batteries.
+        meters = self._meters_of_members(meters)
+        params = for_customers(sizing.policy, self.members.row).params
+        export_cap_kwh = export_kwh(params, self.step_hours)
+        readings = place_readings(
+            meters.kwh, self.minutes, self.members, len(self.loads), export_cap_kwh
         )
-        self.note(caveats.on_solar(self.members.loc[self.buyers]))
+        p_mw = readings.by_load_kwh / self.step_hours / 1e3
+        self.steps, notes = time_window.observed_steps(meters, self.window)
+        self.add_notes(notes)
+        supplied_members = self.members[self.members.scale > 0]
+        self.buyers = placement.buyers(supplied_members, options.order, options.seed)
+        forecast = forecasts.read(options.forecast, meters, bool(sizing.solar))
+        self.runner = BatteryRunner(
+            sizing, self.members, self.buyers, meters, readings, forecast, self.add_notes
+        )
+        self.add_notes(caveats.on_solar(self.members.loc[self.buyers]))
 
-        p_mw = behind.by_load_kwh / self.hours / 1e3
-        scaling = (
-            net_profiles.activity(net, self.loads, steps)
-            if from_net
-            else self.loads.scaling.to_numpy(float)[None]
+        # The customers' reactive power, and the rest of the net.
+        q_mvar = self._reactive_mvar(net, p_mw, profiles, study_steps, readings_are_scaled)
+        other_rows = preparation.other_rows(self.net, self.loads, bus_has_supply)
+        self.add_notes(caveats.on_other_elements(self.net, other_rows, profiles, placed.generators))
+        self.add_notes(caveats.on_meters(placed, generators.remote, export_cap_kwh is not None))
+        self.add_notes(caveats.on_readings(net, placed, p_mw))
+        preparation.add_back_remote_output(
+            p_mw, self.net, self.loads, generators.remote, profiles, bus_has_supply
         )
-        q_mvar, notes = reactive.reactive_mvar(
-            net, self.loads, p_mw, given, options.power_factor, scaling
+        other_mw = preparation.other_elements_mw(
+            self.net, other_rows, profiles, bus_has_supply, len(self.times)
         )
-        self._others = {}  # by table: the rows that have supply and follow no readings
-        for table in nets.SIGNS:
-            rows = self.net[table].index[
-                self._buses[net.bus.index.get_indexer(self.net[table].bus)]
-            ]
-            self._others[table] = np.setdiff1d(rows, self.loads.row[self.loads.table == table])
-        self.note(notes + caveats.on_others(self.net, self._others, given, placed.generators))
-        self.note(caveats.on_meters(placed, apart, cap_kwh is not None))
-        self.note(caveats.on_readings(net, placed, p_mw))
-        for one in apart.itertuples():  # these stay in the net, so their load draws that much more
-            if self._buses[net.bus.index.get_loc(one.bus)]:
-                p_mw[:, self.loads.index.get_loc(one.load)] -= nets.drawn(
-                    self.net, one.table, np.array([one.row]), given
-                ).sum(axis=(1, 2))
-        self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + self._others_mw(given))
-        asked = FeederLimits(options.feeder_limit_kw, options.reverse_limit_kw, options.dim_kw)
-        self.limits, notes = asked.on(self.times, self.minutes, sizing.tariff.timezone)
-        self.note(notes)
+        self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + other_mw)
+
+        limits = FeederLimits(options.feeder_limit_kw, options.reverse_limit_kw, options.dim_kw)
+        self.limits, notes = limits.on(self.times, self.minutes, sizing.tariff.timezone)
+        self.add_notes(notes)
+        phase_shares, phase_notes = placement.phase_shares(net, self.loads)
         self.solvers = Solvers(
-            self.net,
-            self.loads,
-            p_mw,
-            q_mvar,
-            given,
-            placement.phase_shares(net, self.loads),
-            options.solver,
+            self.net, self.loads, p_mw, q_mvar, profiles, phase_shares, options.solver
         )
-        self.note([*self.solvers.notes, *net.get(nets.NOTES, ())])
+        if self.solvers.is_three_phase:
+            self.add_notes(phase_notes)
+        self.add_notes(net.get(nets.NOTES, ()))
 
-    def note(self, notes: Sequence[str]) -> None:
-        new = [text for text in notes if text not in self.notes]
-        self.notes += new
-        warn(new)
+    def add_notes(self, notes: Sequence[str]) -> None:
+        """Keep the notes that are new, and issue them as warnings."""
+        new_notes = [note for note in notes if note not in self.notes]
+        self.notes += new_notes
+        warn(new_notes)
 
-    def batteries(self, count: int, charging: str, only: Bools | None = None) -> Batteries:
-        """As `Runner.run`, under the limits."""
-        limits = self.limits.beside(self.drawn_kw * self.hours)
-        return self.runner.run(count, charging, limits, only)
+    def replay(
+        self, buyer_count: int, charging: str, only_steps: Bools | None = None
+    ) -> AdoptedBatteries:
+        """Replay the batteries of the first `buyer_count` buyers, under the feeder's limits.
 
-    def with_batteries_kw(self, batteries: Batteries) -> Floats:
-        """What all on the feeder draw at each step. Losses come on top."""
+        With the mask `only_steps`, only those steps are run, and no money is worked out.
+        """
+        limits_for_batteries = self.limits.beside(self.drawn_kw * self.step_hours)
+        return self.runner.run(buyer_count, charging, limits_for_batteries, only_steps)
+
+    def drawn_with_kw(self, batteries: AdoptedBatteries) -> Floats:
+        """What all elements and these batteries draw at each of the `times`, without losses."""
         return np.asarray(self.drawn_kw + 1e3 * batteries.load_mw.sum(axis=1))
 
-    def keep_to_worst_week(self, runs: Sequence[Batteries], both_ways: bool = False) -> None:
-        """If asked to: solve only the seven days around the largest flow, or that of each way."""
-        if self.options.worst_week and not self._in_worst_week:
-            self._in_worst_week = True
-            # Under a limit many steps tie. The worst is where the batteries have most to do.
-            kw = np.array([self.with_batteries_kw(one) + 1e-3 * self.drawn_kw for one in runs])
-            ways = [kw, -kw] if both_ways and kw[:, self.steps].min() < 0 else [np.abs(kw)]
-            days, day = self.times[self.steps].tz_localize(None).normalize(), pd.Timedelta(days=1)
-            worst = (days[one.max(axis=0)[self.steps].argmax()] for one in ways)
-            firsts = [max(min(one - 3 * day, days[-1] - 6 * day), days[0]) for one in worst]
-            self.steps = self.steps[
-                np.any([(days >= one) & (days < one + 7 * day) for one in firsts], 0)
-            ]
-            weeks = (
-                "weeks of the largest flow each way were"
-                if firsts[1:]
-                else "week of the largest flow was"
-            )
-            self.note([f"Only the {weeks} solved, from {first_few(one.date() for one in firsts)}."])
-
-    def solve(self, batteries: Batteries) -> tuple[Flows, Bools]:
-        """At all the steps, with progress and notes. Also those whose vars did not settle."""
-        report = self.options.progress or (lambda *_: None)
-        self.cases = max(self.cases, self._solved + 1)
-        report(self._solved, self.cases)
-        flows, unsettled = self.solve_at(batteries, self.steps)
-        self._solved += 1
-        report(self._solved, self.cases)
-        times, count = self.times[self.steps], len(batteries.bought)
-        if len(failed := times[np.isnan(flows.import_kw)]):
-            self.note([
-                f"With {count:,} batteries the power flow did not converge at {first_few(failed)}. "
-                "Those steps are NaN, and count as in violation."
-            ])  # fmt: skip
-        if unsettled.any():
-            self.note([
-                f"With {count:,} batteries volt-var did not settle at {first_few(times[unsettled])}. "
-                "Those steps show its last try. Give a curve that is less steep."
-            ])  # fmt: skip
-        return flows, unsettled
-
-    def solve_at(self, batteries: Batteries, steps: Ints) -> tuple[Flows, Bools]:
-        members = batteries.bought
-        if self.curve is None or members.empty:
-            return self.solvers.solve(batteries.load_mw, steps), np.zeros(len(steps), bool)
-        own_mva = self.curve.ratings_mva(members.power_kw.to_numpy())
-        rating_mva = np.bincount(members.site, own_mva, len(self.loads)).astype(float)
-        return self.solvers.settle(batteries.load_mw, steps, self.curve, rating_mva)
-
-    def _with_readings(self, placed: placement.Placement, read: Meters) -> placement.Placement:
-        """Without the customers who have no reading, and the loads that this leaves with none."""
-        members = placed.members.assign(column=positions(read.kwh.columns, placed.members.customer))
-        if len(absent := members.customer[members.column < 0].unique()):
-            raise InputError(
-                f"There are no readings for {first_few(absent)}. Add them, or leave those loads out."
-            )
-        usable = (accounts.statuses(read, self.sizing.tariff) == accounts.OK)[members.column]
-        if not usable.any():
-            reason = accounts.statuses(read, self.sizing.tariff)[members.column[0]]
-            raise InputError(f"No customer has an answer. {members.customer[0]}: {reason}.")
-        if not usable.all():
-            self.note(
-                [
-                    f"No usable readings, so left out: {first_few(members.customer[~usable].unique())}."
-                ]
-            )
-        members = members[usable].reset_index(drop=True)
-        sites, members["site"] = np.unique(members.site, return_inverse=True)
-        loads = placed.loads.iloc[sites].copy()
-        if left_out := self.sizing.table.index.delete(placed.members.row.unique()).tolist():
-            self.note([f"Customers without a load, left out: {first_few(left_out)}."])
-        if members["repeat"].any():
-            self.note([
-                "Customers who stand more than once were moved in time, by whole weeks as far as "
-                "those last, so that their peaks do not coincide."
-            ])  # fmt: skip
-        generators = placed.generators[placed.generators.load.isin(loads.index)]
-        return placed._replace(loads=loads, members=members, generators=generators)
-
-    def _generators(self, generators: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Those that the readings stand for, and those on another bus or phase than their load."""
-        steered = nets.steered(self.net, generators)
-        for table, own in generators[steered].groupby("table"):
-            self.net[table].loc[own.row, "in_service"] = False
-            self.note([
-                f"Generators {first_few(own.index)} were left out with their controllers' effect, "
-                "because the readings hold their output."
-            ])  # fmt: skip
-        elsewhere = generators.bus.to_numpy() != self.loads.bus[generators.load].to_numpy()
-        apart = (elsewhere | supply.is_three_phase(self.net)) & ~steered
-        return generators[~apart], generators[apart]
-
-    def _overrule(
-        self, original: pandapowerNet, generators: pd.DataFrame, scaled_already: bool
+    def narrow_to_worst_week(
+        self, replays: Sequence[AdoptedBatteries], each_direction: bool = False
     ) -> None:
-        """Find what multiplies each customer's readings, and clear the net of what they hold."""
-        loads, net, given = self.loads, self.net, nets.profiles(original)
-        # What a profile drives holds the last step of an earlier run, and says nothing.
-        loads["scaling"] = loads.scaling.mask(nets.driven(given, loads, "scaling"), 1.0)
-        loads["in_service"] = loads.in_service.astype(bool) | nets.driven(
-            given, loads, "in_service"
+        """If the options ask for it, keep only the `steps` in the week of the largest flow.
+
+        Only the first call counts, so that all results from one feeder cover the same steps.
+        """
+        if not self.options.worst_week or self._is_in_worst_week:
+            return
+        self._is_in_worst_week = True
+        tie_break_kw = _TIE_BREAK_SHARE * self.drawn_kw
+        flow_kw = np.array([self.drawn_with_kw(batteries) + tie_break_kw for batteries in replays])
+        is_in_week, notes = time_window.worst_week(
+            self.times[self.steps], flow_kw[:, self.steps], each_direction
         )
-        if len(unknown := loads.index[~(loads.scaling >= 0)]):
-            raise InputError(
-                f"Loads {first_few(unknown)} have no scaling of 0 or more. Set it to 1."
+        self.steps = self.steps[is_in_week]
+        self.add_notes(notes)
+
+    def solve(self, batteries: AdoptedBatteries) -> SolvedFlows:
+        """Solve all the `steps` with these batteries, report progress, and note any failures."""
+        self.planned_cases = max(self.planned_cases, self._solved_cases + 1)
+        self._report_progress()
+        solved = self.solve_at(batteries, self.steps)
+        self._solved_cases += 1
+        self._report_progress()
+
+        times = self.times[self.steps]
+        battery_count = len(batteries.battery_owners)
+        notes = []
+        not_converged = times[np.isnan(solved.flows.import_kw)]
+        if len(not_converged):
+            notes.append(
+                f"With {battery_count:,} batteries the power flow did not converge at "
+                f"{first_few(not_converged)}. Those steps are NaN, and count as in violation."
             )
-        live = supply.is_live(net, loads, self._buses)
-        scaling = np.where(loads.listed | scaled_already, loads.scaling > 0, loads.scaling)
-        self.members["scale"] = (scaling * live)[self.members.site]
-        self.without_supply = int((loads.in_service & ~live).to_numpy()[self.members.site].sum())
-        self.note(caveats.on_loads(loads, live, self.without_supply, scaled_already))
-        for table, own in loads.groupby("table"):
-            net[table].loc[own.row, "scaling"] = 1.0
-            net[table].loc[own.row, "in_service"] = own.in_service.to_numpy()
-        for table, own in generators.groupby("table"):
-            net[table].loc[own.row, nets.power_columns(table)] = 0.0
-
-    def _observed_steps(self) -> Ints:
-        """The window's steps at which any customer has a reading."""
-        read = self._meters.kwh.notna().to_numpy()[self.window]
-        seen = read.any(axis=1)
-        if not seen.any():
-            raise InputError(
-                "These customers have no readings from start to end. Choose other days."
+        if solved.is_unsettled.any():
+            notes.append(
+                f"With {battery_count:,} batteries volt-var did not settle at "
+                f"{first_few(times[solved.is_unsettled])}. Those steps show its last try. Give a "
+                "curve that is less steep."
             )
-        if gaps := int((~read[seen]).sum()):
-            self.note([filled_note(gaps)])
-        if not seen.all():
-            self.note([f"Steps left out because no customer has a reading: {(~seen).sum():,}."])
-        return np.flatnonzero(seen) + int(self.window.start)
+        self.add_notes(notes)
+        return solved
 
-    def _others_mw(self, given: Sequence[Profile]) -> Floats:
-        mw = np.full(len(self.times), supply.rarer_mw(self.net, self._buses))
-        for table, rows in self._others.items():
-            by_row = nets.drawn(self.net, table, rows, given).sum(axis=-1)
-            unknown = np.isnan(by_row + nets.drawn(self.net, table, rows, given, "q").sum(axis=-1))
-            if len(lacking := rows[unknown.any(axis=0)]):
-                raise InputError(
-                    f"Rows {first_few(lacking)} of net.{table} lack a power or a scaling. Fill it in."
-                )
-            mw += by_row.sum(axis=1)
-        return mw
+    def solve_at(self, batteries: AdoptedBatteries, steps: Ints) -> SolvedFlows:
+        """Solve some steps with these batteries, without notes or a progress report."""
+        owners, curve = batteries.battery_owners, self.volt_var_curve
+        if curve is None or owners.empty:
+            flows = self.solvers.solve(batteries.load_mw, steps)
+            return SolvedFlows(flows, is_unsettled=np.zeros(len(steps), bool))
+        inverter_mva = curve.ratings_mva(owners.power_kw.to_numpy())
+        by_load_mva = np.bincount(owners.site, inverter_mva, len(self.loads)).astype(float)
+        return self.solvers.solve_with_volt_var(batteries.load_mw, steps, curve, by_load_mva)
 
+    def _report_progress(self) -> None:
+        if self.options.progress:
+            self.options.progress(self._solved_cases, self.planned_cases)
 
-def _window(times: pd.DatetimeIndex, options: Options) -> slice:
-    """The steps from `start` to `end`, both included. Without a zone, on the readings' clock."""
-    inside: Bools = np.ones(len(times), bool)
-    for side, (name, given) in enumerate([("start", options.start), ("end", options.end)]):
-        if given is not None:
-            bound = moment(name, given)[side]
-            own = times if bound.tz and times.tz else times.tz_localize(None)
-            bound = bound if own.tz else bound.tz_localize(None)
-            inside &= own <= bound if side else own >= bound
-    if not inside.any():
-        raise InputError(
-            f"There are no readings from start = {options.start} to end = {options.end}. "
-            f"They run from {times[0]} to {times[-1]}."
+    def _scale_members(
+        self, original_net: pandapowerNet, bus_has_supply: Bools, readings_are_scaled: bool
+    ) -> None:
+        """Give each member the `scale` that multiplies its readings, which is 0 without supply."""
+        loads, sites = self.loads, self.members.site
+        preparation.reset_profiled_columns(loads, nets.profiles(original_net))
+        is_live = supply.is_live(self.net, loads, bus_has_supply)
+        # A list names all the customers at a load, so there the scaling can only switch them off.
+        ignores_scaling = loads.listed | readings_are_scaled
+        scaling = np.where(ignores_scaling, loads.scaling > 0, loads.scaling)
+        self.members["scale"] = (scaling * is_live)[sites]
+        self.unsupplied_count = int((loads.in_service & ~is_live).to_numpy()[sites].sum())
+        self.add_notes(caveats.on_loads(loads, is_live, self.unsupplied_count, readings_are_scaled))
+
+    def _meters_of_members(self, meters: Meters) -> Meters:
+        """Keep only the members' readings, renumber each member's `column`, and add cautions."""
+        used_columns, self.members["column"] = np.unique(self.members.column, return_inverse=True)
+        meters = select(meters, used_columns)
+        self.add_notes(caution_notes(meters.cautions))
+        days = len(self.times) * self.step_hours / 24
+        if days < _DAYS_FOR_A_YEAR:
+            self.add_notes(
+                [f"{CAUTION}the feeder's annual money rests on only {days:.3g} days of readings."]
+            )
+        return meters
+
+    def _reactive_mvar(
+        self,
+        original_net: pandapowerNet,
+        p_mw: Floats,
+        profiles: Sequence[Profile],
+        study_steps: StudySteps,
+        readings_are_scaled: bool,
+    ) -> Floats:
+        if readings_are_scaled:  # the net's reactive power must be scaled as its readings were
+            scaling = net_profiles.scaling_by_step(original_net, self.loads, study_steps)
+        else:
+            scaling = self.loads.scaling.to_numpy(float)[None]
+        q_mvar, notes = reactive.reactive_mvar(
+            original_net, self.loads, p_mw, profiles, self.options.power_factor, scaling
         )
-    return slice(int(inside.argmax()), len(inside) - int(inside[::-1].argmax()))
+        self.add_notes(notes)
+        return q_mvar
+
+
+def _read_meters(source: FleetSource, placed: Placement, options: Options) -> Meters:
+    if nets.is_net(source):
+        by = "bus" if placed.by_bus else None
+        return read_meters(source, generators=options.generators, by=by)
+    # Of a large fleet, only the customers on this feeder are loaded.
+    return gathered(scan_meters(source), placed.members.customer, options.progress)
+
+
+def _is_read_from_net(meters: Meters) -> bool:
+    """Whether the readings are a net's own profiles, which already hold the loads' scaling."""
+    return any(file.get("format") == nets.FORMAT for file in meters.facts.get("files", ()))

@@ -1,25 +1,22 @@
-"""How many batteries a net takes before a limit is passed."""
+"""The hosting capacity: how many batteries a feeder takes before a limit is passed.
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+`hosting_capacity` prepares a `Feeder` for `hosting`, which the command line calls too.
+The search is in `hosting_search.py`. This module turns its results into a table with notes.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, check_choice, option
-from toustorage.grid.flows import Flows
 from toustorage.grid.powerflow.feeder import Feeder, Options
+from toustorage.grid.powerflow.hosting_search import HostedBuyers, HostingSearch
 from toustorage.grid.powerflow.limits import Bounds
 from toustorage.readers.fleets import FleetSource
 from toustorage.simulation.charging import MODES
 from toustorage.sizing.sizing import Sizing
-
-_WATCHED_DAYS, _LEAD_DAYS = 4, 3
-_MUCH = 2**26  # batteries x steps, above which a search runs only the days before those it watches
-_PRECISION = 0.005
 
 
 def hosting_capacity(
@@ -30,142 +27,174 @@ def hosting_capacity(
     *,
     vm_limits_pu: tuple[float, float] | None = None,
     max_loading_percent: float | None = None,
-    **options: Any,
+    **options: object,
 ) -> pd.DataFrame:
-    """For each way of charging, the most `batteries` within the limits, and what binds.
+    """Find the most batteries that a feeder takes within its limits, and the limit that binds.
 
-    Customers buy in the `order` given. `adoption` is their share of all whom a battery pays.
-    `element`, `figure`, `value`, `limit` and `time` describe the limit that one more battery
-    passes, and `flow` says whether the feeder then has "import" or "reverse" flow. If all batteries
-    fit, `binds` is False and they describe the nearest limit.
+    Customers buy one after another, in the given `order`.
 
-    With a sizing of solar too, `buyers` counts those who add either, and `solar_kw` their solar.
-    Above 200 batteries the count is found to within 0.5%, from below. The keywords are those of
-    `impact`, but for `adoption`.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The feeder. Its tables are left unchanged.
+    sizing : Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`.
+    meters : Meters, pandas.DataFrame, path or pandapowerNet
+        The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
+        use its own profiles.
+    charging : str or sequence of str, default ("immediate", "spread", "valley")
+        The charging modes to search for. Within a cheap period, a battery takes its charge at once,
+        evenly, or in the low hours of the feeder's mean day.
+    vm_limits_pu : pair of float, optional
+        The lowest and highest voltage allowed, in pu. A bus's own limit holds where it is tighter.
+        By default, a bus has its own limits, or else 0.9 and 1.1.
+    max_loading_percent : float, optional
+        The highest loading allowed for lines and transformers. An element's own limit holds where
+        it is tighter. By default, an element has its own limit, or else 100.
+    **options
+        Any of the keywords under Other Parameters.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each charging mode, with the notes in ``attrs["notes"]``. The columns are:
+
+        - ``batteries``, ``capacity_kwh``: the most batteries that fit, and their total capacity.
+        - ``adoption``: the share that buys, of all the customers who would gain.
+        - ``buyers``, ``solar_kw``: only if the sizing has new solar. These are the number of
+          customers who add a battery or solar, and their solar.
+        - ``peak_kw``, ``peak_reverse_kw``, ``max_vm_pu``: the highest import, reverse flow and
+          voltage with the batteries that fit.
+        - ``binds``: whether a limit is what ends the count. It is False if all batteries fit.
+        - ``element``, ``figure``, ``value``, ``limit``, ``time``: the limit that one more battery
+          passes. If all batteries fit, these describe the nearest limit.
+        - ``flow``: "import" or "reverse", the direction of the feeder's flow at that time.
+
+    Other Parameters
+    ----------------
+    loads : mapping, optional
+        By index of load, one customer or a list of customers, such as `populate` returns. By
+        default, loads are matched to customers by name.
+    generators : mapping, optional
+        By index of sgen, the load whose meter it is behind. The readings hold its output.
+    start, end : str or datetime.date, optional
+        The first and last day or time to solve. The batteries still run from the first reading.
+    worst_week : bool, default False
+        Of those days, solve only the seven around the largest import, and the seven around the
+        largest reverse flow if there is any.
+    feeder_limit_kw, reverse_limit_kw : float, array or pandas.Series by time, optional
+        The highest import and reverse flow of the feeder in kW, without its losses. The batteries
+        hold these limits as far as they can. NaN means no limit.
+    dim_kw : float, array or pandas.Series by time, optional
+        The most that each battery may draw, in kW. NaN means no limit.
+    volt_var : str or list of pairs, optional
+        The inverters' volt-var curve: "ieee-1547", "vde-4105", "as-4777", or pairs of a voltage in
+        pu and the share of the rating that is injected, such as ``[(0.95, 0.44), (1.05, -0.44)]``.
+    forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
+        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
+    power_factor : float, optional
+        The lagging power factor of the customers' loads that have no profile of reactive power. By
+        default, each load keeps the power factor of its row.
+    order : {"payback", "random"}, default "payback"
+        Who buys first: the customers with the shortest payback, or customers drawn at random.
+    seed : int, default 0
+        The seed of the random order.
+    solver : str, optional
+        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+    progress : callable, optional
+        Called as ``progress(done, total)``, for the groups read and then for the cases solved.
+
+    Notes
+    -----
+    Above 200 batteries, the count may be up to 0.5% too low. The search assumes that more batteries
+    never mend a violation. So a net that passes a limit without batteries hosts none, unless all
+    the batteries together mend the violation.
+
+    The search solves only the worst days, and replays a large fleet from three days before each of
+    them. The count that it returns is checked on all steps.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24 * 28, freq="h"))
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1))
+    >>> net = ts.read_network("create_kerber_landnetz_freileitung_1")
+    >>> loads = {0: ["home", "home"]}
+    >>> table = ts.hosting_capacity(net, sizing, kwh, "spread", loads=loads, end="2025-01-06")
+    >>> table.batteries.to_dict()  # both fit
+    {'spread': 2}
     """
-    ways = [charging] if isinstance(charging, str) else list(charging)
-    if not ways:
+    modes = [charging] if isinstance(charging, str) else list(charging)
+    if not modes:
         raise InputError("charging is empty. Give at least one way.")
-    for way in ways:
-        check_choice("charging", way, MODES)
-    feeder = Feeder(net, sizing, meters, Options.named(**options))
-    return hosting(feeder, Bounds(net, vm_limits_pu, max_loading_percent), ways)
+    for mode in modes:
+        check_choice("charging", mode, MODES)
+    feeder = Feeder(net, sizing, meters, Options.from_keywords(**options))
+    return hosting(feeder, Bounds(net, vm_limits_pu, max_loading_percent), modes)
 
 
-def hosting(feeder: Feeder, bounds: Bounds, ways: Sequence[str]) -> pd.DataFrame:
-    feeder.note(bounds.notes)
-    everyone = len(feeder.buyers)
-    all_steps = np.ones(len(feeder.times), bool)
+def hosting(feeder: Feeder, bounds: Bounds, modes: Sequence[str]) -> pd.DataFrame:
+    """The table of `hosting_capacity`, for a feeder that is already prepared."""
+    feeder.add_notes(bounds.notes)
     if feeder.options.worst_week:
-        feeder.keep_to_worst_week(
-            [feeder.batteries(everyone, way, all_steps) for way in ways], True
+        all_steps = np.ones(len(feeder.times), bool)  # with a mask, no money is worked out
+        feeder.narrow_to_worst_week(
+            [feeder.replay(len(feeder.buyers), mode, all_steps) for mode in modes],
+            each_direction=True,
         )
-    without = feeder.solve(feeder.batteries(0, ways[0]))[0]
-    passed, rows = bounds.excess(without).max() > 0, {}
-    # Batteries start empty on the first day. Then come the days of the largest flows.
-    flows_kw = [
-        pd.Series(kw).groupby(_days(feeder)[feeder.steps]).max()
-        for kw in (without.import_kw, -without.import_kw)
-    ]
-    suspects = {flows_kw[0].index[0]}.union(
-        *(kw[kw > 0].nlargest(_WATCHED_DAYS).index for kw in flows_kw)
-    )
-    for way in ways:
-        count, flows, beyond = _search(feeder, bounds, way, without, suspects)
-        shown, steps = beyond or (flows, feeder.steps)
-        own = feeder.members.loc[feeder.buyers[:count]]
-        rows[way] = {
-            "batteries": int((own.capacity_kwh > 0).sum()),
-            "adoption": count / max(everyone, 1),
-            "capacity_kwh": own.capacity_kwh.sum(),
-            **({"buyers": count, "solar_kw": own.solar_kw.sum()} if feeder.sizing.solar else {}),
-            "peak_kw": np.fmax.reduce(flows.import_kw),
-            "peak_reverse_kw": np.fmax.reduce(-flows.import_kw, initial=0),
-            "max_vm_pu": np.fmax.reduce(np.abs(flows.vm_pu), axis=None),
-            "binds": bool(beyond or (passed and not count)),
-            **bounds.worst(shown, feeder.times[steps]),
-        }
-    if passed and not all(row["adoption"] for row in rows.values()):
-        feeder.note([
-            "The net passes a limit without any battery, so it hosts none. If that is in reverse "
-            "flow, size with a Connection to curtail solar."
-        ])  # fmt: skip
-    if passed and any(row["adoption"] for row in rows.values()):
-        feeder.note(["All the batteries together mend a violation, which fewer of them may not."])
+    without_batteries = feeder.solve(feeder.replay(0, modes[0])).flows
+    search = HostingSearch(feeder, bounds, without_batteries)
+    rows = {
+        mode: _table_row(feeder, bounds, search.most_buyers(mode), search.fails_without_batteries)
+        for mode in modes
+    }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("charging")
-    if (table.binds & (table.time < feeder.times[0] + pd.Timedelta(days=1))).any() and not passed:
-        feeder.note([
-            "A limit binds on the first day, when all batteries start empty at once. To leave that "
-            f"day out, set {option('start')}."
-        ])  # fmt: skip
+    feeder.add_notes(_hosting_notes(table, feeder.times[0], search.fails_without_batteries))
     table.attrs = {"notes": tuple(feeder.notes)}
     return table
 
 
-def _search(
-    feeder: Feeder, bounds: Bounds, way: str, without: Flows, suspects: set[int]
-) -> tuple[int, Flows, tuple[Flows, Ints] | None]:
-    """The most batteries that fit, their flows, and one more's at the steps where that fails.
-
-    A count that fails does so on a few days. The search solves only those, and then checks what
-    it has found on all steps. Days on which that fails join the `suspects`.
-    """
-    count, beyond, before = len(feeder.buyers), None, bounds.excess(without)
-    sizes = (feeder.members.capacity_kwh + feeder.members.solar_kw)[feeder.buyers]
-    day, added_kwh = _days(feeder), np.cumsum([0, *sizes])
-    # A controller may have a memory, so then no step can be left out.
-    every, steered = np.arange(len(feeder.steps)), feeder.net.controller.in_service.any()
-
-    def of_suspects() -> Ints:
-        return every if steered else every[np.isin(day[feeder.steps], [*suspects])]
-
-    def solved(count: int, watched: Ints) -> Flows:
-        steps, run = feeder.steps[watched], np.arange(len(day)) <= feeder.steps[watched[-1]]
-        if count * len(day) > _MUCH and len(watched) < len(every):
-            run &= np.isin(day, np.unique(day[steps])[:, None] - np.arange(_LEAD_DAYS + 1))
-        return feeder.solve_at(feeder.batteries(count, way, run), steps)[0]
-
-    watched = of_suspects()
-    while count:
-        excess = bounds.excess(flows := solved(count, watched))
-        if excess.max() <= 0 and len(watched) == len(every):
-            return count, flows, beyond
-        if excess.max() > 0 and before.max() > 0:
-            return 0, without, None
-        if excess.max() > 0:
-            if len(watched) == len(every):
-                worst = pd.Series(excess).groupby(day[feeder.steps]).max()
-                suspects.update(worst.nlargest(_WATCHED_DAYS).index)
-                watched = of_suspects()
-                flows = Flows._make(values[watched] for values in flows)
-            own = partial(solved, watched=watched)
-            within = Flows._make(values[watched] for values in without)
-            count, flows = _last_to_fit(own, bounds, within, flows, added_kwh[: count + 1])
-            beyond = flows, feeder.steps[watched]
-        watched = every
-    return 0, without, beyond
+def _table_row(
+    feeder: Feeder, bounds: Bounds, hosted: HostedBuyers, fails_without_batteries: bool
+) -> dict[str, object]:
+    buyers = feeder.members.loc[feeder.buyers[: hosted.buyer_count]]
+    row: dict[str, object] = {
+        "batteries": int((buyers.capacity_kwh > 0).sum()),
+        "adoption": hosted.buyer_count / max(len(feeder.buyers), 1),
+        "capacity_kwh": buyers.capacity_kwh.sum(),
+    }
+    if feeder.sizing.solar:
+        row |= {"buyers": hosted.buyer_count, "solar_kw": buyers.solar_kw.sum()}
+    row |= {
+        "peak_kw": np.fmax.reduce(hosted.flows.import_kw),
+        "peak_reverse_kw": np.fmax.reduce(-hosted.flows.import_kw, initial=0),
+        "max_vm_pu": np.fmax.reduce(np.abs(hosted.flows.vm_pu), axis=None),
+        "binds": hosted.failure is not None or (fails_without_batteries and not hosted.buyer_count),
+    }
+    if hosted.failure is None:
+        return row | bounds.binding(hosted.flows, feeder.times[feeder.steps])
+    return row | bounds.binding(hosted.failure.flows, feeder.times[hosted.failure.steps])
 
 
-def _days(feeder: Feeder) -> Ints:
-    return np.asarray(feeder.times.tz_localize(None).to_numpy().astype("M8[D]").astype(int))
-
-
-def _last_to_fit(
-    solved: Callable[[int], Flows], bounds: Bounds, within: Flows, beyond: Flows, added_kwh: Floats
-) -> tuple[int, Flows]:
-    """Between no battery and all that `added_kwh` sums up. Also the flows of the least to fail."""
-    fits, fails, slow = 0, len(added_kwh) - 1, 0
-    while (gap := fails - fits) > max(1, _PRECISION * fits):
-        # Flows grow almost in a straight line with the capacity. Where that gains little, halve.
-        share = 0.5 if slow > 1 else bounds.crossing(within, beyond)
-        count = (
-            int(np.searchsorted(added_kwh, np.interp(share, [0, 1], added_kwh[[fits, fails]]))) - 1
+def _hosting_notes(
+    table: pd.DataFrame, first_time: pd.Timestamp, fails_without_batteries: bool
+) -> list[str]:
+    notes = []
+    if fails_without_batteries:
+        if (table.adoption == 0).any():
+            notes.append(
+                "The net passes a limit without any battery, so it hosts none. If that is in "
+                "reverse flow, size with a Connection to curtail solar."
+            )
+        if (table.adoption > 0).any():
+            notes.append(
+                "All the batteries together mend a violation, which fewer of them may not."
+            )
+    elif (table.binds & (table.time < first_time + pd.Timedelta(days=1))).any():
+        notes.append(
+            "A limit binds on the first day, when all batteries start empty at once. To leave that "
+            f"day out, set {option('start')}."
         )
-        least = min(max(int(_PRECISION * fits), int(_PRECISION * count * 0.9), 1), gap // 2)
-        count = int(np.clip(count, fits + least, fails - least))
-        if bounds.excess(flows := solved(count)).max() > 0:
-            fails, beyond = count, flows
-        else:
-            fits, within = count, flows
-        slow = (slow + 1) % 3 if fails - fits > gap / 2 else 0
-    return fits, beyond
+    return notes

@@ -1,4 +1,9 @@
-"""The voltages and loadings that a net must keep to, and how far its flows go beyond them."""
+"""The voltages and loadings that a net must keep to, and how far its flows go beyond them.
+
+Four *figures* have a limit: the lowest voltage, the highest voltage, the loading of lines and the
+loading of transformers. The *excess* puts all four on one scale, and is above 0 where a limit is
+passed. Studies count violations by it, and the search for the hosting capacity steers by it.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +20,22 @@ if TYPE_CHECKING:  # a report on a sizing alone should not wait for pandapower
     from pandapower import pandapowerNet
 
 # A hundredth of a pu weighs as much as ten points of loading.
-_PER_PU, _PER_PERCENT = 10, 0.01
-_ROUNDING = 1e-6  # a slack bus often has its own voltage as both of its limits
+_EXCESS_PER_UNIT = {
+    "min_vm_pu": -10,
+    "max_vm_pu": 10,
+    "max_line_loading_percent": 0.01,
+    "max_trafo_loading_percent": 0.01,
+}
+# A slack bus often has its own voltage as both of its limits, and rounding must not pass them.
+_ROUNDING = 1e-6
+# A slack bus keeps its voltage, so this much is taken off its excess lest it rank as the nearest.
+_SLACK_MARGIN = 1e3
+# pandapower gives an element without a limit 0 in that column, or this as its highest voltage.
+_UNSET_VM_PU = 2
 
 
 class Limits(NamedTuple):
-    """For the elements that have none of their own."""
+    """The limits of the elements that have none of their own."""
 
     min_vm_pu: float = 0.9
     max_vm_pu: float = 1.1
@@ -37,7 +52,20 @@ class Breach(NamedTuple):
 
 
 class Bounds:
-    """An element's own limits replace the defaults. Against given ones, the tighter holds."""
+    """The limit of each element of a net.
+
+    An element's own limits replace the defaults. Where the user gives a limit too, the tighter of
+    the two holds.
+
+    Attributes
+    ----------
+    limits : Limits
+        The user's limits, or else the defaults.
+    elements : dict
+        By figure, the names of the elements in the columns of `limited_figures`.
+    notes : list of str
+        Notes on the limits that the net sets.
+    """
 
     def __init__(
         self,
@@ -45,115 +73,141 @@ class Bounds:
         vm_limits_pu: tuple[float, float] | None,
         max_loading_percent: float | None,
     ) -> None:
-        self.limits, self.elements, self.notes = Limits(), names(net), list[str]()
+        self.elements = _element_names(net)
+        self.notes: list[str] = []
         self._slacks = net.bus.index.get_indexer(net.ext_grid.bus[net.ext_grid.in_service].unique())
-        if count := net.switch.reindex(columns=["in_ka"]).in_ka.count():
-            self.notes.append(f"The rated current of {count:,} switches is not checked.")
-        if vm_limits_pu is not None:
-            if np.shape(vm_limits_pu) != (2,):
-                raise InputError("vm_limits_pu must be a pair, such as (0.95, 1.05).")
-            low = number("The lower voltage limit", vm_limits_pu[0], 0)
-            high = number("The upper voltage limit", vm_limits_pu[1], low)
-            self.limits = Limits(low, high)
-        if max_loading_percent is not None:
-            loading = number("max_loading_percent", max_loading_percent, 0)
-            self.limits = self.limits._replace(max_loading_percent=loading)
-
-        def bound(tables: list[str], column: str, given: object) -> Floats:
-            own = np.concatenate(
-                [
-                    net[one].reindex(columns=[column])[column].to_numpy(float, na_value=np.nan)
-                    for one in tables
-                ]
+        rated_switch_count = net.switch.reindex(columns=["in_ka"]).in_ka.count()
+        if rated_switch_count:
+            self.notes.append(
+                f"The rated current of {rated_switch_count:,} switches is not checked."
             )
-            # pandapower fills these in for an element that has no limit.
-            own[(own == 0) | (own == 2) & column.endswith("pu")] = np.nan
-            general = getattr(self.limits, column)
-            if given is not None:
-                own = np.fmax(own, general) if column.startswith("min") else np.fmin(own, general)
-            own = np.where(np.isnan(own), general, own)
-            if count := (own != general).sum():
-                self.notes.append(
-                    f"net.{tables[0]} sets its own {column} in {count:,} of its {len(own):,} rows."
-                )
-            return own
-
-        self._bounds = {
-            "min_vm_pu": bound(["bus"], "min_vm_pu", vm_limits_pu),
-            "max_vm_pu": bound(["bus"], "max_vm_pu", vm_limits_pu),
-            "max_line_loading_percent": bound(["line"], "max_loading_percent", max_loading_percent),
-            "max_trafo_loading_percent": bound(
-                ["trafo", "trafo3w"], "max_loading_percent", max_loading_percent
+        self.limits = _general_limits(vm_limits_pu, max_loading_percent)
+        is_voltage_given = vm_limits_pu is not None
+        is_loading_given = max_loading_percent is not None
+        self._limit_by_figure = {
+            "min_vm_pu": self._element_limits(net, ["bus"], "min_vm_pu", is_voltage_given),
+            "max_vm_pu": self._element_limits(net, ["bus"], "max_vm_pu", is_voltage_given),
+            "max_line_loading_percent": self._element_limits(
+                net, ["line"], "max_loading_percent", is_loading_given
+            ),
+            "max_trafo_loading_percent": self._element_limits(
+                net, ["trafo", "trafo3w"], "max_loading_percent", is_loading_given
             ),
         }
 
     def excess(self, flows: Flows) -> Floats:
-        """By step: above 0 if any limit is passed, and infinite without convergence."""
-        worst = [
-            np.fmax.reduce(self._beyond(figure, values), axis=1, initial=-np.inf)
-            for figure, values in figures(flows).items()
+        """By step: the largest excess of any element. It is infinite without convergence."""
+        by_figure = [
+            np.fmax.reduce(self._element_excess(figure, values), axis=1, initial=-np.inf)
+            for figure, values in limited_figures(flows).items()
         ]
-        return np.where(np.isnan(flows.import_kw), np.inf, np.max(worst, axis=0))
+        return np.where(np.isnan(flows.import_kw), np.inf, np.max(by_figure, axis=0))
 
-    def crossing(self, within: Flows, beyond: Flows) -> float:
-        """The share of the straight way between two flows at which a limit is reached."""
-        ends = (
-            np.hstack([self._beyond(*one) for one in figures(flows).items()])
-            for flows in (within, beyond)
-        )
-        low, high = ends
-        passes = high > 0
-        return float((low[passes] / (low - high)[passes]).min()) if passes.any() else 0.5
+    def crossing_share(self, within: Flows, beyond: Flows) -> float:
+        """How far along the straight line from `within` to `beyond` the first limit is reached."""
+        start, end = self._all_excesses(within), self._all_excesses(beyond)
+        is_passed = end > 0
+        if not is_passed.any():  # `beyond` failed only by not converging
+            return 0.5
+        return float((start[is_passed] / (start - end)[is_passed]).min())
 
-    def worst(self, flows: Flows, times: pd.DatetimeIndex) -> dict[str, object]:
-        """The `Breach` at the worst step, with its `time` and the feeder's `flow` then."""
+    def binding(self, flows: Flows, times: pd.DatetimeIndex) -> dict[str, object]:
+        """The `Breach` at the worst step, with its `time` and the feeder's `flow` at that time."""
         step = int(self.excess(flows).argmax())
-        flow = "reverse" if flows.import_kw[step] < 0 else "import"
-        return {**self._breach(flows, step)._asdict(), "time": times[step], "flow": flow}
+        direction = "reverse" if flows.import_kw[step] < 0 else "import"
+        return {**self._breach(flows, step)._asdict(), "time": times[step], "flow": direction}
+
+    def _element_limits(
+        self, net: pandapowerNet, tables: list[str], column: str, is_given: bool
+    ) -> Floats:
+        """The limit of each row of the tables. Adds a note if some rows have their own."""
+        columns = [net[table].reindex(columns=[column])[column] for table in tables]
+        limits = np.concatenate([values.to_numpy(float, na_value=np.nan) for values in columns])
+        limits[limits == 0] = np.nan
+        if column.endswith("pu"):
+            limits[limits == _UNSET_VM_PU] = np.nan
+        general_limit = getattr(self.limits, column)
+        if is_given:
+            tighter = np.fmax if column.startswith("min") else np.fmin
+            limits = tighter(limits, general_limit)
+        limits = np.where(np.isnan(limits), general_limit, limits)
+        special_count = (limits != general_limit).sum()
+        if special_count:
+            self.notes.append(
+                f"net.{tables[0]} sets its own {column} in {special_count:,} of its "
+                f"{len(limits):,} rows."
+            )
+        return limits
 
     def _breach(self, flows: Flows, step: int) -> Breach:
-        found = [(-np.inf, Breach("", "no convergence", np.nan, np.nan))]
-        for figure, values in figures(Flows._make(one[[step]] for one in flows)).items():
-            beyond = pd.Series(self._beyond(figure, values)[0]).dropna()
-            if len(beyond):
-                at = beyond.idxmax()
+        candidates = [(-np.inf, Breach("", "no convergence", np.nan, np.nan))]
+        step_flows = Flows._make(values[[step]] for values in flows)
+        for figure, values in limited_figures(step_flows).items():
+            excess = pd.Series(self._element_excess(figure, values)[0]).dropna()
+            if len(excess):
+                position = excess.idxmax()
                 breach = Breach(
-                    self.elements[figure][at], figure, values[0, at], self._bounds[figure][at]
+                    element=self.elements[figure][position],
+                    figure=figure,
+                    value=values[0, position],
+                    limit=self._limit_by_figure[figure][position],
                 )
-                found.append((beyond[at], breach))
-        return max(found)[1]
+                candidates.append((excess[position], breach))
+        _, worst_breach = max(candidates)
+        return worst_breach
 
-    def _beyond(self, figure: str, values: Floats) -> Floats:
-        weight = {"min_vm_pu": -_PER_PU, "max_vm_pu": _PER_PU}.get(figure, _PER_PERCENT)
-        beyond = np.asarray(weight * (values - self._bounds[figure]) - _ROUNDING)
-        if figure.endswith("pu"):  # a slack keeps its voltage, so it never comes near a limit
-            beyond[:, self._slacks] -= 1e3 * (beyond[:, self._slacks] <= 0)
-        return beyond
+    def _all_excesses(self, flows: Flows) -> Floats:
+        """(steps, elements of all four figures)."""
+        figures = limited_figures(flows)
+        return np.hstack([self._element_excess(name, values) for name, values in figures.items()])
+
+    def _element_excess(self, figure: str, values: Floats) -> Floats:
+        """(steps, elements) for one figure."""
+        above_limit = values - self._limit_by_figure[figure]
+        excess = np.asarray(_EXCESS_PER_UNIT[figure] * above_limit - _ROUNDING)
+        if figure.endswith("pu"):
+            excess[:, self._slacks] -= np.where(excess[:, self._slacks] <= 0, _SLACK_MARGIN, 0)
+        return excess
 
 
-def figures(flows: Flows) -> dict[str, Floats]:
-    """What has a limit, by step and element. A bus counts with its worst phase."""
-    lowest = highest = flows.vm_pu
+def limited_figures(flows: Flows) -> dict[str, Floats]:
+    """The four figures that have a limit, by step and element. A bus counts by its worst phase."""
+    lowest_pu = highest_pu = flows.vm_pu
     if flows.vm_pu.ndim == 3:
-        a, b, c = np.moveaxis(np.abs(flows.vm_pu), -1, 0)
-        lowest, highest = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+        a_pu, b_pu, c_pu = np.moveaxis(np.abs(flows.vm_pu), -1, 0)
+        lowest_pu = np.minimum(np.minimum(a_pu, b_pu), c_pu)
+        highest_pu = np.maximum(np.maximum(a_pu, b_pu), c_pu)
     return {
-        "min_vm_pu": lowest,
-        "max_vm_pu": highest,
+        "min_vm_pu": lowest_pu,
+        "max_vm_pu": highest_pu,
         "max_line_loading_percent": flows.line_loading_percent,
         "max_trafo_loading_percent": flows.trafo_loading_percent,
     }
 
 
-def names(net: pandapowerNet) -> dict[str, list[str]]:
-    """The elements in the columns of `figures`."""
+def _general_limits(
+    vm_limits_pu: tuple[float, float] | None, max_loading_percent: float | None
+) -> Limits:
+    limits = Limits()
+    if vm_limits_pu is not None:
+        if np.shape(vm_limits_pu) != (2,):
+            raise InputError("vm_limits_pu must be a pair, such as (0.95, 1.05).")
+        min_vm_pu = number("The lower voltage limit", vm_limits_pu[0], 0)
+        max_vm_pu = number("The upper voltage limit", vm_limits_pu[1], min_vm_pu)
+        limits = Limits(min_vm_pu, max_vm_pu)
+    if max_loading_percent is not None:
+        loading_percent = number("max_loading_percent", max_loading_percent, 0)
+        limits = limits._replace(max_loading_percent=loading_percent)
+    return limits
 
-    def of(*tables: str) -> list[str]:
-        return [f"{table} {i}" for table in tables for i in net[table].index]
+
+def _element_names(net: pandapowerNet) -> dict[str, list[str]]:
+    def names_in(*tables: str) -> list[str]:
+        return [f"{table} {row}" for table in tables for row in net[table].index]
 
     return {
-        "min_vm_pu": of("bus"),
-        "max_vm_pu": of("bus"),
-        "max_line_loading_percent": of("line"),
-        "max_trafo_loading_percent": of("trafo", "trafo3w"),
+        "min_vm_pu": names_in("bus"),
+        "max_vm_pu": names_in("bus"),
+        "max_line_loading_percent": names_in("line"),
+        "max_trafo_loading_percent": names_in("trafo", "trafo3w"),
     }

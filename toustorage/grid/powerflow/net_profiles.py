@@ -1,6 +1,9 @@
-"""A net's own profiles and controllers, put on the steps of the readings."""
+"""Puts a net's own profiles and controllers on the steps of the readings.
 
-from typing import NamedTuple
+A *profile* is a time series for a column of one of the net's tables, from a ConstControl or from
+SimBench. `Feeder` takes the profiles of power out of the net's controllers, so that a solver can be
+given all powers as arrays. `Solvers` hands them back where the net needs them as controllers.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,90 +13,147 @@ from pandapower.timeseries import DFData
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, first_few, option
+from toustorage.grid.powerflow.time_window import StudySteps
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
 
-
-class Steps(NamedTuple):
-    times: pd.DatetimeIndex  # of all the readings
-    minutes: int
-    window: slice  # those that are solved
-    zone: str | None  # the tariff's, for times that have none
-
-
-def on_steps(what: str, values: pd.DataFrame, steps: Steps, mean: bool = True) -> pd.DataFrame:
-    """A row for each reading, numbered from 0. Those outside the window may be NaN."""
-    numbers = np.arange(len(steps.times))
-    if isinstance(values.index, pd.DatetimeIndex):
-        if values.index.tz and not steps.times.tz and steps.zone:
-            values = values.tz_convert(steps.zone)
-        found = nets.at_times(values, steps.times, steps.minutes, mean)
-    elif len(values) in (len(numbers), len(numbers[steps.window])):
-        own = numbers if len(values) == len(numbers) else numbers[steps.window]
-        found = values.set_axis(own).reindex(numbers)
-    else:
-        raise InputError(
-            f"The net's {what} has {len(values):,} rows and no times, but there are "
-            f"{len(numbers):,} readings of {steps.minutes} minutes. Give its data a DatetimeIndex, "
-            f"or give a reading for each row and choose the days with {option('start')} and "
-            f"{option('end')}."
-        )
-    if len(lacking := steps.times[steps.window][found[steps.window].isna().any(axis=1)]):
-        raise InputError(
-            f"The net's {what} has no value for {first_few(lacking, 2)}. Extend it, or choose days "
-            f"that it covers with {option('start')} and {option('end')}."
-        )
-    return found
+_MULTIPLIERS = ("scaling", "in_service")  # the columns that multiply an element's power
 
 
 def take_over(
-    net: pandapowerNet, loads: pd.DataFrame, generators: pd.DataFrame, steps: Steps
+    net: pandapowerNet, loads: pd.DataFrame, generators: pd.DataFrame, steps: StudySteps
 ) -> tuple[list[Profile], list[str]]:
-    """Remove the controllers that only feed profiles of power, and return those profiles.
+    """Remove the controllers that only feed profiles of power. Return those profiles, and notes.
 
-    The readings overrule all but the reactive power of `loads`, and the active power of
-    `generators`. The data of the other controllers is put on the same steps, in place.
+    The readings overrule all profiles of `loads` but their reactive power, and the active power of
+    `generators`. The data of the net's other controllers is put on the same steps, in place.
     """
-    kept, notes = [], []
+    power_profiles, notes = [], []
     for profile in nets.profiles(net):
-        table, column = profile[:2]
-        is_power = column.startswith(("p_", "q_")) or column in ("scaling", "in_service")
-        if table not in nets.SIGNS or not is_power:
+        sets_power = profile.column.startswith(("p_", "q_")) or profile.column in _MULTIPLIERS
+        if profile.table not in nets.SIGNS or not sets_power:
             continue
         if profile.controller is not None:
             net.controller = net.controller.drop(profile.controller)
-        overruled = [
-            *loads.row[(loads.table == table) & (not column.startswith("q_"))],
-            *generators.row[(generators.table == table) & column.startswith("p_")],
-        ]
-        values = profile.values.drop(columns=overruled, errors="ignore").astype(float)
-        if values.columns.difference(net[table].index).size:
+        overruled_rows = _overruled_rows(profile, loads, generators)
+        values = profile.values.drop(columns=overruled_rows, errors="ignore").astype(float)
+        if values.columns.difference(net[profile.table].index).size:
             raise InputError(f"The net's {profile} names rows that are gone. Mend its controller.")
+        if values.columns.empty:
+            continue
+        notes += _clock_notes(profile, steps)
         try:
-            if values.shape[1]:
-                notes += _clock_notes(profile, steps)
-                values = on_steps(str(profile), values, steps)
-                kept.append(profile._replace(values=values.fillna(values.mean())))
+            values = _on_steps(str(profile), values, steps)
         except InputError:
             if profile.controller is not None:
                 raise
             notes.append(f"SimBench's {profile} is for other dates, and was not used.")
-    for index, control in net.controller[net.controller.in_service.astype(bool)].object.items():
-        source = getattr(control, "data_source", None)
+        else:
+            # Values may be missing outside the window, where the batteries still run.
+            power_profiles.append(profile._replace(values=values.fillna(values.mean())))
+    return power_profiles, notes + _align_other_controllers(net, steps)
+
+
+def hand_back(net: pandapowerNet, profiles: list[Profile]) -> None:
+    """Add a ConstControl to the net for each of the profiles."""
+    for profile in profiles:
+        rows = profile.values.columns.tolist()
+        # `take_over` turned True and False into numbers, and may have averaged them.
+        values = profile.values > 0.5 if profile.column == "in_service" else profile.values
+        ConstControl(
+            net,
+            element=profile.table,
+            variable=profile.column,
+            element_index=rows,
+            profile_name=rows,
+            data_source=DFData(values),
+        )
+
+
+def scaling_by_step(net: pandapowerNet, loads: pd.DataFrame, steps: StudySteps) -> Floats:
+    """(steps or 1, loads): each load's `scaling` by its profiles, or 0 while out of service."""
+    profiles = [
+        profile._replace(values=_on_steps(str(profile), profile.values.astype(float), steps))
+        for profile in nets.profiles(net)
+        if profile.column in _MULTIPLIERS and nets.driven([profile], loads).any()
+    ]
+    scaling = np.ones((len(steps.times) if profiles else 1, len(loads)))
+    for table, table_loads in loads.groupby("table"):
+        sites = loads.index.get_indexer(table_loads.index)
+        for column in _MULTIPLIERS:
+            scaling[:, sites] *= nets.column_values(net, table, column, table_loads.row, profiles)
+    return scaling
+
+
+def _overruled_rows(profile: Profile, loads: pd.DataFrame, generators: pd.DataFrame) -> list[int]:
+    """The rows of the profile's table for which the readings already hold this column."""
+    rows: list[int] = []
+    if not profile.column.startswith("q_"):
+        rows.extend(loads.row[loads.table == profile.table])
+    if profile.column.startswith("p_"):
+        rows.extend(generators.row[generators.table == profile.table])
+    return rows
+
+
+def _align_other_controllers(net: pandapowerNet, steps: StudySteps) -> list[str]:
+    """Number the data of the remaining controllers by the readings' steps. Return notes."""
+    notes = []
+    active = net.controller[net.controller.in_service.astype(bool)]
+    for index, controller in active.object.items():
+        source = getattr(controller, "data_source", None)
         if hasattr(source, "df"):
-            data = nets.in_order(control.data_source.df)
-            names = [one for name, one in vars(control).items() if "profile" in name]
-            used = data.columns.isin([name for one in names for name in np.atleast_1d(one)])
-            data = on_steps(f"controller {index}", data.loc[:, used], steps, mean=False)
-            control.data_source = DFData(data[steps.window].infer_objects())
+            data = nets.in_order(controller.data_source.df)
+            # Controllers name their columns in attributes such as `profile_name` or `p_profile`.
+            used_columns = [
+                column
+                for attribute, columns in vars(controller).items()
+                if "profile" in attribute
+                for column in np.atleast_1d(columns)
+            ]
+            data = data.loc[:, data.columns.isin(used_columns)]
+            data = _on_steps(f"controller {index}", data, steps, averaged=False)
+            controller.data_source = DFData(data[steps.window].infer_objects())
         elif source is not None:
             notes.append(f"Controller {index} is asked for its data by the readings' row numbers.")
-        elif type(control) is ConstControl:  # without data it does nothing
+        elif type(controller) is ConstControl:  # without data it does nothing
             net.controller = net.controller.drop(index)
-    return kept, notes
+    return notes
 
 
-def _clock_notes(profile: Profile, steps: Steps) -> list[str]:
+def _on_steps(
+    label: str, values: pd.DataFrame, steps: StudySteps, averaged: bool = True
+) -> pd.DataFrame:
+    """The values with a row for each reading, numbered from 0. Outside the window they may be NaN.
+
+    Values that are finer than a step are `averaged`, or else taken at the step's start.
+    """
+    all_steps = np.arange(len(steps.times))
+    window_steps = all_steps[steps.window]
+    if isinstance(values.index, pd.DatetimeIndex):
+        if values.index.tz and not steps.times.tz and steps.zone:
+            values = values.tz_convert(steps.zone)
+        by_step = nets.at_times(values, steps.times, steps.minutes, averaged)
+    elif len(values) in (len(all_steps), len(window_steps)):
+        covered_steps = all_steps if len(values) == len(all_steps) else window_steps
+        by_step = values.set_axis(covered_steps).reindex(all_steps)
+    else:
+        raise InputError(
+            f"The net's {label} has {len(values):,} rows and no times, but there are "
+            f"{len(all_steps):,} readings of {steps.minutes} minutes. Give its data a "
+            "DatetimeIndex, or give a reading for each row and choose the days with "
+            f"{option('start')} and {option('end')}."
+        )
+    missing_times = steps.times[steps.window][by_step[steps.window].isna().any(axis=1)]
+    if len(missing_times):
+        raise InputError(
+            f"The net's {label} has no value for {first_few(missing_times, 2)}. Extend it, or "
+            f"choose days that it covers with {option('start')} and {option('end')}."
+        )
+    return by_step
+
+
+def _clock_notes(profile: Profile, steps: StudySteps) -> list[str]:
+    """A note if the time zone of the profile or of the readings had to be assumed."""
     index = profile.values.index
     if not isinstance(index, pd.DatetimeIndex) or bool(index.tz) == bool(steps.times.tz):
         return []
@@ -103,33 +163,3 @@ def _clock_notes(profile: Profile, steps: Steps) -> list[str]:
         f"Only one of the net's {profile} and the readings has a zone, so both were taken to be on "
         f"the clock of {index.tz or steps.times.tz}. If not, give each its zone."
     ]
-
-
-def activity(net: pandapowerNet, loads: pd.DataFrame, steps: Steps) -> Floats:
-    """(steps or 1, loads): each load's `scaling` while it is in service, by its own profiles."""
-    given = [
-        one._replace(values=on_steps(str(one), one.values.astype(float), steps))
-        for one in nets.profiles(net)
-        if one.column in ("scaling", "in_service") and nets.driven([one], loads).any()
-    ]
-    factors = np.ones((len(steps.times) if given else 1, len(loads)))
-    for table, own in loads.groupby("table"):
-        for column in "scaling", "in_service":
-            factors[:, loads.index.get_indexer(own.index)] *= nets.column_values(
-                net, table, column, own.row, given
-            )
-    return factors
-
-
-def hand_back(net: pandapowerNet, given: list[Profile]) -> None:
-    """Let controllers feed these profiles again."""
-    for table, column, values, _ in given:
-        rows = values.columns.tolist()
-        ConstControl(
-            net,
-            table,
-            column,
-            rows,
-            rows,
-            DFData(values > 0.5 if column == "in_service" else values),
-        )

@@ -1,4 +1,11 @@
-"""The new solar of a feeder's customers, and their forecasts."""
+"""The new solar that a feeder's buyers add, and the solar forecast that their controllers see.
+
+A customer can be placed at several loads, and each copy's readings are shifted in time. New solar
+is not shifted: every copy uses the same solar yield at the same time. `BatteryRunner` calls this
+module for the solar's effect on the loads, and for the readings that each battery then answers.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from toustorage.arrays import Floats, Ints
 from toustorage.control.policy import for_customers
-from toustorage.grid.powerflow.demand import Demand
+from toustorage.grid.powerflow.demand import PlacedReadings
 from toustorage.inputs.connection import above, export_kwh
 from toustorage.inputs.meters import Meters
 from toustorage.simulation.rates import Pricing
@@ -14,78 +21,114 @@ from toustorage.sizing import forecasts, new_solar
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.sizing import Sizing
 
-_AT_A_TIME = 256  # customers
+# Each buyer needs a copy of the readings, so this bounds the memory.
+_BUYERS_AT_ONCE = 256
 
 
-class Sunshine:
-    """A repeat's readings are moved in time, but new solar shines on all at once."""
+class SolarTotals(NamedTuple):
+    """What the new solar does without a battery, by buyer."""
+
+    annual_net_saving: Floats
+    curtailed_kwh: Floats  # added to the curtailment, over all the readings
+
+
+class BuyersSolar:
+    """New solar and forecasts for any of a feeder's buyers, who are given as positions."""
 
     def __init__(
         self,
         sizing: Sizing,
         members: pd.DataFrame,
         meters: Meters,
-        demand: Demand,
+        readings: PlacedReadings,
         pricing: Pricing,
         forecast: Forecast,
     ) -> None:
-        self._sizing, self._members, self._demand, self._pricing = sizing, members, demand, pricing
-        laid = forecast.on_readings(meters, pricing)
-        self._per_kw, notes = new_solar.per_kw(sizing.solar, pricing)
-        self.notes = [one for one in (*notes, *laid.notes) if one not in sizing.notes]
+        self._sizing = sizing
+        self._members = members
+        self._readings = readings
+        self._pricing = pricing
+        step_forecast = forecast.on_readings(meters, pricing)
+        self._yield_kwh_per_kw, yield_notes = new_solar.per_kw(sizing.solar, pricing)
+        notes = (*yield_notes, *step_forecast.notes)
+        self.notes = [note for note in notes if note not in sizing.notes]
         self.notes += forecasts.missed_notes(sizing.forecast, forecast)
-        self.matters, self._factor = bool(sizing.solar or laid.exists), laid.factor
-        self._expected_kwh = None if (kwh := laid.kwh(meters)) is None else kwh[demand.rows]
 
-    def readings(self, owners: Ints) -> tuple[Floats, Floats | None]:
-        """(steps, owners) with the new solar, and the forecast."""
-        new_kwh, expected_kwh = self._new_kwh(owners), self._expected_kwh
-        if expected_kwh is not None:
-            is_of_new = bool(self._sizing.solar) and self._factor is None
-            expected_kwh = self._moved(expected_kwh, owners, still=is_of_new)
-            if self._sizing.solar and self._factor is not None:
-                expected_kwh = np.nan_to_num(expected_kwh) + new_kwh * self._factor
-        return self._read_kwh(owners) - new_kwh, expected_kwh
+        # Without solar and forecasts, all copies of a customer share one column of readings.
+        self.needs_separate_readings = bool(sizing.solar or step_forecast.exists)
+        self._synthetic_factor = step_forecast.factor  # None unless the forecast is synthetic
+        forecast_kwh = step_forecast.kwh(meters)
+        self._forecast_kwh = None if forecast_kwh is None else forecast_kwh[readings.source_steps]
 
-    def shine(self, owners: Ints, load_kwh: Floats, with_money: bool) -> Floats:
-        """Take their new solar off the (loads, steps). Returns its annual net saving by owner, and
-        the kWh that it adds to what is curtailed.
+    def readings_and_forecast(self, buyers: Ints) -> tuple[Floats, Floats | None]:
+        """The buyers' net demand with their new solar, and their forecast: both (steps, buyers)."""
+        solar_kwh = self._new_solar_kwh(buyers)
+        net_kwh = self._priced_net_kwh(buyers) - solar_kwh
+        if self._forecast_kwh is None:
+            return net_kwh, None
+        if not self._sizing.solar:
+            # The forecast is of solar that is in the readings, so it is shifted with them.
+            return net_kwh, self._by_buyer(self._forecast_kwh, buyers)
+        if self._synthetic_factor is None:
+            # The user's forecast is of the new solar, which is not shifted.
+            return net_kwh, self._by_buyer(self._forecast_kwh, buyers, is_shifted=False)
+        of_existing_kwh = np.nan_to_num(self._by_buyer(self._forecast_kwh, buyers))
+        return net_kwh, of_existing_kwh + solar_kwh * self._synthetic_factor
+
+    def add_to_loads(self, buyers: Ints, load_kwh: Floats, with_money: bool) -> SolarTotals:
+        """Subtract the new solar that is not curtailed from `load_kwh`, (loads, steps), in place.
+
+        The totals are 0 unless `with_money` is set.
         """
-        found, pricing = np.zeros((2, len(owners))), self._pricing
-        if not (solar := self._sizing.solar):
-            return found
-        members = self._members.iloc[owners]
-        load_kwh -= np.outer(
-            np.bincount(members.site, members.solar_kw, len(load_kwh)), self._per_kw
-        )
-        for first in range(0, len(owners), _AT_A_TIME):
-            own, at = members[first : first + _AT_A_TIME], slice(first, first + _AT_A_TIME)
-            params, more_kwh = for_customers(self._sizing.policy, own.row).params, np.zeros(1)
-            if (cap_kwh := export_kwh(params, pricing.minutes / 60)) is not None:
-                sent_kwh = -self._moved(self._demand.filled_kwh, owners[at])
-                more_kwh = above(sent_kwh + self._new_kwh(owners[at]), cap_kwh)
-                more_kwh -= above(sent_kwh, cap_kwh)
-                for site, kwh in zip(own.site, more_kwh.T, strict=True):
-                    load_kwh[site] += kwh
+        totals = SolarTotals(np.zeros(len(buyers)), np.zeros(len(buyers)))
+        solar, pricing = self._sizing.solar, self._pricing
+        if not solar:
+            return totals
+        members = self._members.iloc[buyers]
+        solar_kw_by_load = np.bincount(members.site, members.solar_kw, len(load_kwh))
+        load_kwh -= np.outer(solar_kw_by_load, self._yield_kwh_per_kw)
+
+        for first in range(0, len(buyers), _BUYERS_AT_ONCE):
+            chunk = slice(first, first + _BUYERS_AT_ONCE)
+            chunk_members = members[chunk]
+            params = for_customers(self._sizing.policy, chunk_members.row).params
+            export_cap_kwh = export_kwh(params, pricing.minutes / 60)
+            curtailed_kwh: Floats = np.zeros(1)
+            if export_cap_kwh is not None:
+                curtailed_kwh = self._added_curtailment_kwh(buyers[chunk], export_cap_kwh)
+                for site, member_kwh in zip(chunk_members.site, curtailed_kwh.T, strict=True):
+                    load_kwh[site] += member_kwh
             if with_money:
-                kw, kwh = own.solar_kw.to_numpy(), self._read_kwh(owners[at])
+                solar_kw = chunk_members.solar_kw.to_numpy()
+                net_kwh = self._priced_net_kwh(buyers[chunk])
                 roofs = new_solar.Roofs(
-                    solar, self._sizing.battery, pricing, self._per_kw, kwh, params
+                    solar, self._sizing.battery, pricing, self._yield_kwh_per_kw, net_kwh, params
                 )
-                found[0, at] = roofs.saved(kw)[0] - roofs.annual_cost(kw)
-                found[1, at] = (more_kwh * ~np.isnan(kwh)).sum(axis=0)
-        return found
+                annual_saving, _ = roofs.saved(solar_kw)
+                totals.annual_net_saving[chunk] = annual_saving - roofs.annual_cost(solar_kw)
+                totals.curtailed_kwh[chunk] = (curtailed_kwh * ~np.isnan(net_kwh)).sum(axis=0)
+        return totals
 
-    def _new_kwh(self, owners: Ints) -> Floats:
-        return np.outer(self._members.solar_kw.iloc[owners], self._per_kw).T
+    def _added_curtailment_kwh(self, buyers: Ints, export_cap_kwh: Floats) -> Floats:
+        """(steps, buyers): how much more is curtailed with the new solar than without."""
+        surplus_kwh = -self._by_buyer(self._readings.filled_kwh, buyers)
+        curtailed_kwh: Floats = above(surplus_kwh + self._new_solar_kwh(buyers), export_cap_kwh)
+        curtailed_kwh -= above(surplus_kwh, export_cap_kwh)
+        return curtailed_kwh
 
-    def _read_kwh(self, owners: Ints) -> Floats:
-        kwh = self._moved(self._demand.net_kwh, owners)
-        return np.where(self._pricing.line.priced[:, None], kwh, np.nan)
+    def _new_solar_kwh(self, buyers: Ints) -> Floats:
+        return np.outer(self._members.solar_kw.iloc[buyers], self._yield_kwh_per_kw).T
 
-    def _moved(self, kwh: Floats, owners: Ints, still: bool = False) -> Floats:
-        """(steps, owners), of values that are laid out like the demand's readings."""
-        column, _, row, scale, _ = self._demand.batteries.take(owners)
-        steps = len(self._per_kw)
-        first = (len(kwh) - steps) // 2 if still else row
-        return np.asarray(sliding_window_view(kwh, steps, axis=0)[first, column].T * scale)
+    def _priced_net_kwh(self, buyers: Ints) -> Floats:
+        """(steps, buyers): the readings without new solar, and NaN where there is no price."""
+        net_kwh = self._by_buyer(self._readings.net_kwh, buyers)
+        return np.where(self._pricing.line.priced[:, None], net_kwh, np.nan)
+
+    def _by_buyer(self, kwh: Floats, buyers: Ints, is_shifted: bool = True) -> Floats:
+        """(steps, buyers), scaled, from the (rows, customers) that `PlacedReadings` uses."""
+        batteries = self._readings.batteries.take(buyers)
+        step_count = len(self._yield_kwh_per_kw)
+        margin_steps = (len(kwh) - step_count) // 2
+        first_row = batteries.row if is_shifted else margin_steps
+        by_first_row = sliding_window_view(kwh, step_count, axis=0)
+        return np.asarray(by_first_row[first_row, batteries.column].T * batteries.scale)

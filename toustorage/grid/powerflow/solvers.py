@@ -1,7 +1,13 @@
-"""Putting a study's powers to the first solver that suits the net."""
+"""Hands a study's powers to the first power-flow solver that suits the net.
+
+A solver is a `PowerFlow`: pandapower's own, or a plugin's. It can vary only loads, so every other
+element that follows a profile is replaced by a load that draws the same power. In a three-phase net
+these are asymmetric loads. `Feeder` makes one `Solvers`, and calls it for each case.
+"""
 
 import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -12,17 +18,40 @@ from toustorage import registry
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError, check_choice, first_few
 from toustorage.grid import supply
-from toustorage.grid.flows import PHASES, Flows, Unsuitable
+from toustorage.grid.flows import PHASES, Flows, PowerFlow, Unsuitable
 from toustorage.grid.powerflow import net_profiles
+from toustorage.grid.powerflow.caveats import depends_on_voltage
 from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 from toustorage.readers import nets
 from toustorage.readers.nets import Profile
 
 
-class Solvers:
-    """A solver drives loads alone, so all else that follows a profile is made a load as well.
+class SolvedFlows(NamedTuple):
+    """The power flows of some steps."""
 
-    In a three-phase net these are asymmetric loads. `net` is changed to that end.
+    flows: Flows
+    is_unsettled: Bools  # by step: whether volt-var failed to settle
+
+
+class _LoadPowers(NamedTuple):
+    """Both are (steps, loads, phases). A balanced net has one phase."""
+
+    p_mw: Floats
+    q_mvar: Floats
+
+
+class Solvers:
+    """The solvers that may still suit a net, with the powers of its loads without batteries.
+
+    The constructor changes `net`. `p_mw` and `q_mvar` are (steps, loads) for the customers'
+    `loads`, and `phase_shares` is (loads, 3). A `solver_name` rules out all other solvers.
+
+    Attributes
+    ----------
+    name : str
+        The solver that ran last.
+    reason : str
+        Why that solver was chosen.
     """
 
     def __init__(
@@ -31,148 +60,204 @@ class Solvers:
         loads: pd.DataFrame,
         p_mw: Floats,
         q_mvar: Floats,
-        given: list[Profile],
-        phases: tuple[Floats, list[str]],
-        name: str | None,
+        profiles: list[Profile],
+        phase_shares: Floats,
+        solver_name: str | None,
     ) -> None:
-        self.net, self.name, self._buses = net, "", net.bus.index.get_indexer(loads.bus)
+        self._net = net
+        self._load_buses = net.bus.index.get_indexer(loads.bus)
+        self.is_three_phase = supply.is_three_phase(net)
+        if self.is_three_phase:
+            _prepare_three_phase(net)
+        self._phase_shares = phase_shares if self.is_three_phase else np.ones((len(loads), 1))
+        self.name = ""
+        self._candidates, self.reason = _candidate_solvers(solver_name, self.is_three_phase)
         self._refusals: list[str] = []
-        self.three_phase = supply.is_three_phase(net)
-        if self.three_phase and (ignored := supply.ignored_in_three_phases(net, net.storage.index)):
-            raise InputError(
-                "The net has asymmetric elements, and a three-phase power flow ignores "
-                f"{first_few(ignored)}. Make those rows loads or static generators, or take them out of "
-                "service."
-            )
-        self._candidates = registry.offered(
-            "three_phase_flows" if self.three_phase else "power_flows"
-        )
-        if name is not None:
-            check_choice(f"{'three-phase ' * self.three_phase}power flow", name, self._candidates)
-            self._candidates, self.reason = {name: self._candidates[name]}, "it was asked for"
-        elif len(self._candidates) == 1:
-            self.reason = "no other solver is installed"
-        else:
-            self.reason = "it is installed and suits the net"
 
-        self._shares: Floats
-        self._shares, self.notes = phases if self.three_phase else (np.ones((len(loads), 1)), [])
-        if self.three_phase:
-            for table in nets.SIGNS.keys() - {"storage"}:  # runpp_3ph drops any other type
-                net[table]["type"] = np.where(
-                    net[table]["type"].astype(str) == "delta", "delta", "wye"
-                )
-        self._rows = [self._as_load(one.table, one.row) for one in loads.itertuples()]
-        powers = [(p_mw[..., None] * self._shares, q_mvar[..., None] * self._shares)]
-        by_phase = nets.driven(given, loads, "q_") & (loads.table == "asymmetric_load")
-        if self.three_phase and by_phase.any():  # these keep each phase's own reactive power
-            own = nets.drawn(net, "asymmetric_load", loads.row[by_phase], given, "q")
-            total = own.sum(axis=-1, keepdims=True)
-            factor = np.divide(
-                q_mvar[:, by_phase, None], total, out=np.ones_like(total), where=total != 0
-            )
-            powers[0][1][:, by_phase] = own * factor
-        # Other controllers may look at a generator, and pandapower blends the loads of a bus.
-        if net.controller.in_service.any() or net.load.filter(like="const_").fillna(0).any(
-            axis=None
-        ):
-            mine = loads.groupby("table").row.agg(list)
-            given = [
-                one._replace(
-                    values=one.values.drop(columns=mine.get(one.table, []), errors="ignore")
-                )
-                for one in given
-            ]
-            net_profiles.hand_back(net, [one for one in given if one.values.shape[1]])
-            given = []
+        # The rows of the net's load table that a solver varies. The customers' loads come first.
+        self._load_rows = [self._as_load(load.table, load.row) for load in loads.itertuples()]
+        powers = [self._customer_powers(loads, p_mw, q_mvar, profiles)]
+        # Other controllers may look at a generator, and pandapower blends the voltage dependence of
+        # all loads at a bus. In both cases the other elements must stay what they are.
+        if self._has_controllers() or depends_on_voltage(net.load).any():
+            net_profiles.hand_back(net, _without_customers(profiles, loads))
+            profiles = []
         for table in nets.SIGNS:
-            rows = self._varying(table, loads, given)
+            rows = self._varying_rows(table, loads, profiles)
             if len(rows):
-                shape = len(p_mw), len(rows), self._shares.shape[1]
-                p, q = (nets.drawn(net, table, rows, given, kind) for kind in "pq")
-                share = p.shape[-1] / shape[-1]
-                powers.append(
-                    (np.broadcast_to(p * share, shape), np.broadcast_to(q * share, shape))
-                )
-                self._rows += [self._as_load(table, row, live=True) for row in rows]
-        self._p_mw, self._q_mvar = (
-            np.concatenate(kind, axis=1) for kind in zip(*powers, strict=True)
-        )
-
-    def settle(
-        self, battery_mw: Floats, steps: Ints, curve: Curve, rating_mva: Floats
-    ) -> tuple[Flows, Bools]:
-        """As `solve`, with vars on a curve at each load. Also the steps that did not settle."""
-        own, rows = np.flatnonzero(rating_mva), np.arange(len(steps))
-        settling, mvar = (
-            Settling(np.zeros((len(steps), len(own)))),
-            np.zeros((len(steps), len(rating_mva))),
-        )
-        flows = found = self.solve(battery_mw, steps)
-        for turn in range(ROUNDS + 1):
-            vm_pu = np.abs(found.vm_pu[:, self._buses[own]])
-            vm_pu = (vm_pu * self._shares[own]).sum(axis=-1) if self.three_phase else vm_pu
-            # Where the power flow failed, fewer vars are tried, down to none.
-            moving = rows[settling.moves(rows, curve.at(vm_pu))]
-            if not len(moving) or turn == ROUNDS:
-                break
-            # A controller may have a memory, so then no step can be left out.
-            rows = rows if self.net.controller.in_service.any() else moving
-            mvar[:, own] = -settling.share * rating_mva[own]
-            found = self.solve(battery_mw, steps[rows], mvar[rows])
-            for values, again in zip(flows, found, strict=True):
-                values[rows] = again
-        return flows, np.isin(np.arange(len(steps)), moving)
+                powers.append(self._element_powers(table, rows, profiles, step_count=len(p_mw)))
+                self._load_rows += [self._as_load(table, row, always_on=True) for row in rows]
+        self._p_mw = np.concatenate([power.p_mw for power in powers], axis=1)
+        self._q_mvar = np.concatenate([power.q_mvar for power in powers], axis=1)
 
     def solve(self, battery_mw: Floats, steps: Ints, battery_mvar: Floats | None = None) -> Flows:
-        """The flows at these steps, with `battery_mw` (all steps, loads) added to the readings."""
+        """The flows at `steps`, with the batteries added to the customers' loads.
+
+        `battery_mw` is (all steps, loads), but `battery_mvar` has rows only for `steps`.
+        """
         p_mw, q_mvar = self._p_mw[steps], self._q_mvar[steps]
-        p_mw[:, : len(self._shares)] += battery_mw[steps, :, None] * self._shares
+        customer_loads = slice(len(self._phase_shares))
+        p_mw[:, customer_loads] += battery_mw[steps, :, None] * self._phase_shares
         if battery_mvar is not None:
-            q_mvar[:, : len(self._shares)] += battery_mvar[..., None] * self._shares
-        columns = (
-            pd.MultiIndex.from_product([self._rows, PHASES]) if self.three_phase else self._rows
+            q_mvar[:, customer_loads] += battery_mvar[..., None] * self._phase_shares
+        columns = self._load_rows
+        if self.is_three_phase:
+            columns = pd.MultiIndex.from_product([columns, PHASES])
+        return self._first_to_succeed(
+            pd.DataFrame(p_mw.reshape(len(steps), -1), steps, columns),
+            pd.DataFrame(q_mvar.reshape(len(steps), -1), steps, columns),
         )
-        frames = [
-            pd.DataFrame(one.reshape(len(steps), -1), steps, columns) for one in (p_mw, q_mvar)
-        ]
-        for name, solve in list(self._candidates.items()):
+
+    def solve_with_volt_var(
+        self, battery_mw: Floats, steps: Ints, curve: Curve, rating_mva: Floats
+    ) -> SolvedFlows:
+        """Like `solve`, with inverters of `rating_mva` at each load that follow a volt-var curve.
+
+        Voltages and reactive powers depend on each other. So the steps at which the inverters are
+        still off the curve are solved again, for up to `ROUNDS` rounds.
+        """
+        sites = np.flatnonzero(rating_mva)
+        settling = Settling(np.zeros((len(steps), len(sites))))
+        battery_mvar = np.zeros((len(steps), len(rating_mva)))
+        flows = self.solve(battery_mw, steps)
+        # The positions in `steps` that the last round solved, and their flows.
+        latest_rows, latest_flows = np.arange(len(steps)), flows
+        for round_number in range(ROUNDS + 1):
+            vm_pu = np.abs(latest_flows.vm_pu[:, self._load_buses[sites]])
+            if self.is_three_phase:
+                vm_pu = (vm_pu * self._phase_shares[sites]).sum(axis=-1)
+            # Where the power flow failed, the curve asks for no vars, so fewer are tried next.
+            unsettled_rows = latest_rows[settling.moves(latest_rows, curve.at(vm_pu))]
+            if not len(unsettled_rows) or round_number == ROUNDS:
+                break
+            if not self._has_controllers():  # a controller may have a memory, and needs all steps
+                latest_rows = unsettled_rows
+            battery_mvar[:, sites] = -settling.share * rating_mva[sites]  # a load's sign
+            latest_flows = self.solve(battery_mw, steps[latest_rows], battery_mvar[latest_rows])
+            for values, latest_values in zip(flows, latest_flows, strict=True):
+                values[latest_rows] = latest_values
+        return SolvedFlows(flows, is_unsettled=np.isin(np.arange(len(steps)), unsettled_rows))
+
+    def _first_to_succeed(self, p_mw: pd.DataFrame, q_mvar: pd.DataFrame) -> Flows:
+        """Try the solvers in turn. A solver that declines or fails is never asked again."""
+        for name, solver in list(self._candidates.items()):
             self.name = name
             try:
-                flows: Flows = solve(copy.deepcopy(self.net), *frames)
-                return flows
-            except Unsuitable as why:
-                self._refusals.append(f"{name} does not suit this net: {why}")
-            except Exception as error:  # of a solver's library, which may raise anything
+                return solver(copy.deepcopy(self._net), p_mw, q_mvar)
+            except Unsuitable as refusal:
+                self._refusals.append(f"{name} does not suit this net: {refusal}")
+            except Exception as error:  # a solver's library may raise anything
                 if isinstance(error, InputError) and len(self._candidates) == 1:
                     raise
-                text = str(error).partition("\n")[0]
-                self._refusals.append(f"{name} failed on this net ({type(error).__name__}: {text})")
+                first_line, _, _ = str(error).partition("\n")
+                self._refusals.append(
+                    f"{name} failed on this net ({type(error).__name__}: {first_line})"
+                )
             self.reason = "; ".join(self._refusals)
             del self._candidates[name]
         raise InputError(
             f"{self.reason}. Check the net with runpp, or leave the choice of solver open."
         )
 
-    def _varying(self, table: str, loads: pd.DataFrame, given: Sequence[Profile]) -> Ints:
-        """The rows, other than the customers', whose power a solver has to be given."""
-        rows = [row for one in given if one.table == table for row in one.values]
-        if table == "storage" and self.three_phase:  # runpp_3ph would ignore it
-            rows = self.net.storage.index.tolist()
-        if table.startswith("asymmetric") and not self.three_phase:
+    def _has_controllers(self) -> bool:
+        return bool(self._net.controller.in_service.any())
+
+    def _customer_powers(
+        self, loads: pd.DataFrame, p_mw: Floats, q_mvar: Floats, profiles: Sequence[Profile]
+    ) -> _LoadPowers:
+        """Split the customers' powers among the phases."""
+        powers = _LoadPowers(
+            p_mw=p_mw[..., None] * self._phase_shares, q_mvar=q_mvar[..., None] * self._phase_shares
+        )
+        # An asymmetric load with profiles of reactive power keeps their split among the phases.
+        keeps_split = nets.driven(profiles, loads, "q_") & (loads.table == "asymmetric_load")
+        if self.is_three_phase and keeps_split.any():
+            rows = loads.row[keeps_split]
+            by_phase_mvar = nets.drawn(self._net, "asymmetric_load", rows, profiles, "q")
+            total_mvar = by_phase_mvar.sum(axis=-1, keepdims=True)
+            scaling = np.divide(
+                q_mvar[:, keeps_split, None],
+                total_mvar,
+                out=np.ones_like(total_mvar),
+                where=total_mvar != 0,
+            )
+            powers.q_mvar[:, keeps_split] = by_phase_mvar * scaling
+        return powers
+
+    def _element_powers(
+        self, table: str, rows: Ints, profiles: Sequence[Profile], step_count: int
+    ) -> _LoadPowers:
+        """What elements other than the customers' loads draw."""
+        phase_count = self._phase_shares.shape[1]
+        p_mw = nets.drawn(self._net, table, rows, profiles, "p")
+        q_mvar = nets.drawn(self._net, table, rows, profiles, "q")
+        share = p_mw.shape[-1] / phase_count  # a third for a balanced element in three phases
+        shape = step_count, len(rows), phase_count
+        return _LoadPowers(
+            np.broadcast_to(p_mw * share, shape), np.broadcast_to(q_mvar * share, shape)
+        )
+
+    def _varying_rows(self, table: str, loads: pd.DataFrame, profiles: Sequence[Profile]) -> Ints:
+        """The table's rows, other than the customers', whose power a solver has to be given."""
+        if table == "storage" and self.is_three_phase:  # runpp_3ph would ignore storage
+            rows = self._net.storage.index.tolist()
+        elif table.startswith("asymmetric") and not self.is_three_phase:
             rows = []
+        else:
+            rows = [row for profile in profiles if profile.table == table for row in profile.values]
         return np.setdiff1d(np.array(rows, int), loads.row[loads.table == table].to_numpy(int))
 
-    def _as_load(self, table: str, row: int, live: bool = False) -> int:
-        """The index of the load that carries this element's power."""
-        net, target = self.net, "asymmetric_load" if self.three_phase else "load"
+    def _as_load(self, table: str, row: int, always_on: bool = False) -> int:
+        """Return the index of the load that carries this element's power, and make it if need be.
+
+        `always_on` is for elements whose powers are already 0 while they are out of service.
+        """
+        net = self._net
+        load_table = "asymmetric_load" if self.is_three_phase else "load"
         element = net[table].loc[row]
-        live |= element["in_service"]
-        if table == target:
-            net[table].at[row, "scaling"], net[table].at[row, "in_service"] = 1.0, live
+        in_service = always_on | element["in_service"]
+        if table == load_table:
+            net[table].at[row, "scaling"] = 1.0
+            net[table].at[row, "in_service"] = in_service
             return row
         net[table].at[row, "in_service"] = False
-        kind = "delta" if str(element["type"]) == "delta" else "wye"
-        if self.three_phase:
-            return int(pp.create_asymmetric_load(net, element["bus"], in_service=live, type=kind))
-        return int(pp.create_load(net, element["bus"], 0.0, in_service=live))
+        wiring = "delta" if str(element["type"]) == "delta" else "wye"
+        bus = element["bus"]
+        if self.is_three_phase:
+            return int(pp.create_asymmetric_load(net, bus, in_service=in_service, type=wiring))
+        return int(pp.create_load(net, bus, 0.0, in_service=in_service))
+
+
+def _prepare_three_phase(net: pandapowerNet) -> None:
+    """Make sure that `runpp_3ph` silently drops none of the net's elements."""
+    ignored = supply.ignored_in_three_phases(net, net.storage.index)
+    if ignored:
+        raise InputError(
+            "The net has asymmetric elements, and a three-phase power flow ignores "
+            f"{first_few(ignored)}. Make those rows loads or static generators, or take them out "
+            "of service."
+        )
+    for table in nets.SIGNS.keys() - {"storage"}:  # runpp_3ph drops rows of any other type
+        net[table]["type"] = np.where(net[table]["type"].astype(str) == "delta", "delta", "wye")
+
+
+def _candidate_solvers(name: str | None, is_three_phase: bool) -> tuple[dict[str, PowerFlow], str]:
+    """The solvers to try, in order, and the reason to give if the first succeeds."""
+    solvers = registry.offered("three_phase_flows" if is_three_phase else "power_flows")
+    if name is not None:
+        check_choice("three-phase power flow" if is_three_phase else "power flow", name, solvers)
+        return {name: solvers[name]}, "it was asked for"
+    if len(solvers) == 1:
+        return solvers, "no other solver is installed"
+    return solvers, "it is installed and suits the net"
+
+
+def _without_customers(profiles: Sequence[Profile], loads: pd.DataFrame) -> list[Profile]:
+    """The profiles without the columns of the customers' loads, as far as any column is left."""
+    customer_rows = loads.groupby("table").row.agg(list)
+    remaining = []
+    for profile in profiles:
+        values = profile.values.drop(columns=customer_rows.get(profile.table, []), errors="ignore")
+        if not values.columns.empty:
+            remaining.append(profile._replace(values=values))
+    return remaining

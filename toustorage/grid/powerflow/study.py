@@ -1,26 +1,25 @@
-"""What the batteries do to a feeder: power flows over all the readings, before and after."""
+"""What the batteries do to a feeder: power flows over all the readings, before and after.
+
+`impact` and `adoption_sweep` each prepare a `Feeder`, and pass it to `studies` or `sweep`. The
+command line calls those two directly, so that one prepared feeder serves several results.
+"""
 
 from collections.abc import Mapping, Sequence
 from datetime import date
-from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from toustorage.arrays import Bools
 from toustorage.errors import InputError
-from toustorage.grid.flows import Flows
 from toustorage.grid.placement import Loads, how_many
-from toustorage.grid.powerflow import caveats, map_layout, results
-from toustorage.grid.powerflow.batteries import Batteries
+from toustorage.grid.powerflow.cases import as_study, solve_case
 from toustorage.grid.powerflow.feeder import Feeder, Options
 from toustorage.grid.powerflow.limits import Bounds
 from toustorage.grid.powerflow.results import Study
 from toustorage.grid.volt_var import VoltVar
 from toustorage.readers.fleets import FleetSource, Progress
 from toustorage.readers.nets import Label
-from toustorage.simulation.limits import ByTime, StepLimits, passed, passed_notes
+from toustorage.simulation.limits import ByTime
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.sizing import Sizing
 
@@ -50,34 +49,112 @@ def impact(
     solver: str | None = None,
     progress: Progress | None = None,
 ) -> Study:
-    """Solve the feeder for every reading, without and with the batteries. `net` is left unchanged.
+    """Solve a feeder's power flow at every step of the readings, without and with the batteries.
 
-    meters: the customers' readings, or the net itself to use its own profiles.
-    loads: by index of load, a customer or a list of them. Without it, loads are matched by name.
-    generators: by index of sgen, the load whose meter it is behind. Its output is in the readings.
-    start, end: solve only these days, both included. The batteries run from the first reading.
-    worst_week: of those days, solve only the seven around the largest flow.
-    feeder_limit_kw: batteries hold back or discharge to keep what the net's loads, generators and
-        storage draw below this. Losses come on top.
-    reverse_limit_kw, dim_kw: as in `replay`. These three may be Series by time.
-    volt_var: the batteries' vars follow "ieee-1547", "vde-4105", "as-4777", or points such as
-        [(0.95, 0.44), (1.05, -0.44)]: voltages in pu, and shares of the rating that are injected.
-    forecast: as in `size`.
-    power_factor: of the customers' loads that have no profile of reactive power, lagging. Without
-        it, that of the load's row.
-    adoption: the share that buys, of the customers whom a battery or the sizing's solar pays.
-    order: who buys first: those with the shortest "payback", or "random" ones by `seed`.
-    vm_limits_pu, max_loading_percent: beyond these, a step counts as in violation. Without them,
-        each element's own limits hold, or else 0.9 to 1.1 pu and 100%.
-    solver: the name of one. Without it, a plugin's if the net suits it, and else pandapower.
-    progress: called with the groups that are read and their number, and then with the cases solved.
+    Parameters
+    ----------
+    net : pandapowerNet
+        The feeder. Its tables are left unchanged.
+    sizing : Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`.
+    meters : Meters, pandas.DataFrame, path or pandapowerNet
+        The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
+        use its own profiles.
+    charging : {"immediate", "spread", "valley"}, default "immediate"
+        When a battery takes its charge within a cheap period: at once, evenly, or in the low hours
+        of the feeder's mean day.
+    loads : mapping, optional
+        By index of load, one customer or a list of customers, such as `populate` returns. By
+        default, loads are matched to customers by name.
+    generators : mapping, optional
+        By index of sgen, the load whose meter it is behind. The readings hold its output.
+    start, end : str or datetime.date, optional
+        The first and last day or time to solve. The batteries still run from the first reading.
+    worst_week : bool, default False
+        Of those days, solve only the seven around the largest flow.
+    feeder_limit_kw, reverse_limit_kw : float, array or pandas.Series by time, optional
+        The highest import and reverse flow of the feeder in kW, without its losses. The batteries
+        hold these limits as far as they can. NaN means no limit.
+    dim_kw : float, array or pandas.Series by time, optional
+        The most that each battery may draw, in kW. NaN means no limit.
+    volt_var : str or list of pairs, optional
+        The inverters' volt-var curve: "ieee-1547", "vde-4105", "as-4777", or pairs of a voltage in
+        pu and the share of the rating that is injected, such as ``[(0.95, 0.44), (1.05, -0.44)]``.
+    forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
+        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
+    power_factor : float, optional
+        The lagging power factor of the customers' loads that have no profile of reactive power. By
+        default, each load keeps the power factor of its row.
+    adoption : float, default 1.0
+        The share that buys, of the customers who would gain from a battery or from new solar.
+    order : {"payback", "random"}, default "payback"
+        Who buys first: the customers with the shortest payback, or customers drawn at random.
+    seed : int, default 0
+        The seed of the random order.
+    vm_limits_pu : pair of float, optional
+        The lowest and highest voltage allowed, in pu. A bus's own limit holds where it is tighter.
+        By default, a bus has its own limits, or else 0.9 and 1.1.
+    max_loading_percent : float, optional
+        The highest loading allowed for lines and transformers. An element's own limit holds where
+        it is tighter. By default, an element has its own limit, or else 100.
+    solver : str, optional
+        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+    progress : callable, optional
+        Called as ``progress(done, total)``, for the groups read and then for the cases solved.
+
+    Returns
+    -------
+    Study
+        Its ``table`` has the peaks, voltages, loadings and money in the rows "before" and "after".
+        ``worst`` and ``binding`` say where and when the extremes occur, ``vm_pu`` and ``import_kw``
+        are by time, and ``notes`` names the assumptions. `Study` lists all attributes and columns.
+
+    Notes
+    -----
+    pandapower's time series overwrites `p_mw`, so a load with a profile of `p_mw` shows no power
+    factor, and keeps its `q_mvar` at every step. There is one exception. A net object that was
+    studied before the profile was added remembers the load's earlier `p_mw`, and its power factor.
+
+    Examples
+    --------
+    A home draws a steady 1 kW. Its ideal battery takes 5 kWh within the first cheap hour.
+
+    >>> import toustorage as ts
+    >>> import pandapower as pp
+    >>> import pandas as pd
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24 * 28, freq="h"))
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1))
+    >>> net = pp.create_empty_network()
+    >>> supply, house = pp.create_buses(net, 2, vn_kv=0.4)
+    >>> _ = pp.create_ext_grid(net, supply)
+    >>> _ = pp.create_line(net, supply, house, length_km=0.01, std_type="NAYY 4x50 SE")
+    >>> _ = pp.create_load(net, house, p_mw=0.001, name="home")
+    >>> study = ts.impact(net, sizing, kwh, end="2025-01-06")
+    >>> study.table.peak_kw.round(1).to_dict()
+    {'before': 1.0, 'after': 6.0}
     """
     options = Options(
-        loads, generators, start, end, worst_week, feeder_limit_kw, reverse_limit_kw, dim_kw,
-        volt_var, power_factor, order, seed, solver, progress, forecast,
-    )  # fmt: skip
+        loads=loads,
+        generators=generators,
+        start=start,
+        end=end,
+        worst_week=worst_week,
+        feeder_limit_kw=feeder_limit_kw,
+        reverse_limit_kw=reverse_limit_kw,
+        dim_kw=dim_kw,
+        volt_var=volt_var,
+        power_factor=power_factor,
+        order=order,
+        seed=seed,
+        solver=solver,
+        progress=progress,
+        forecast=forecast,
+    )
     feeder = Feeder(net, sizing, meters, options)
-    return studies(feeder, Bounds(net, vm_limits_pu, max_loading_percent), [charging], adoption)[0]
+    bounds = Bounds(net, vm_limits_pu, max_loading_percent)
+    [study] = studies(feeder, bounds, [charging], adoption)
+    return study
 
 
 def adoption_sweep(
@@ -93,116 +170,117 @@ def adoption_sweep(
     vm_limits_pu: tuple[float, float] | None = None,
     max_loading_percent: float | None = None,
     solver: str | None = None,
-    **options: Any,
+    **options: object,
 ) -> pd.DataFrame:
-    """The figures of `impact` for each share of adoption. Other keywords are as in `impact`.
+    """Solve a feeder for several shares of adoption.
 
-    Those who buy at one share also buy at every larger one.
+    The customers who buy at one share also buy at every larger share.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The feeder. Its tables are left unchanged.
+    sizing : Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`.
+    meters : Meters, pandas.DataFrame, path or pandapowerNet
+        The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
+        use its own profiles.
+    charging : {"immediate", "spread", "valley"}, default "immediate"
+        When a battery takes its charge within a cheap period: at once, evenly, or in the low hours
+        of the feeder's mean day.
+    shares : sequence of float, default (0, 0.25, 0.5, 0.75, 1)
+        The shares that buy, of the customers who would gain from a battery or from new solar.
+    loads : mapping, optional
+        By index of load, one customer or a list of customers, such as `populate` returns. By
+        default, loads are matched to customers by name.
+    order : {"payback", "random"}, default "payback"
+        Who buys first: the customers with the shortest payback, or customers drawn at random.
+    seed : int, default 0
+        The seed of the random order.
+    vm_limits_pu : pair of float, optional
+        The lowest and highest voltage allowed, in pu. A bus's own limit holds where it is tighter.
+        By default, a bus has its own limits, or else 0.9 and 1.1.
+    max_loading_percent : float, optional
+        The highest loading allowed for lines and transformers. An element's own limit holds where
+        it is tighter. By default, an element has its own limit, or else 100.
+    solver : str, optional
+        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+    **options
+        Any of the keywords under Other Parameters.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each share, with the columns of `Study.table`. Among them are ``batteries``,
+        ``capacity_kwh``, ``peak_kw``, ``peak_reverse_kw``, ``min_vm_pu``, ``max_vm_pu``,
+        ``max_line_loading_percent``, ``max_trafo_loading_percent``, ``violation_hours`` and
+        ``annual_net_saving``. ``attrs["notes"]`` holds the notes.
+
+    Other Parameters
+    ----------------
+    generators : mapping, optional
+        By index of sgen, the load whose meter it is behind. The readings hold its output.
+    start, end : str or datetime.date, optional
+        The first and last day or time to solve. The batteries still run from the first reading.
+    worst_week : bool, default False
+        Of those days, solve only the seven around the largest flow.
+    feeder_limit_kw, reverse_limit_kw : float, array or pandas.Series by time, optional
+        The highest import and reverse flow of the feeder in kW, without its losses. The batteries
+        hold these limits as far as they can. NaN means no limit.
+    dim_kw : float, array or pandas.Series by time, optional
+        The most that each battery may draw, in kW. NaN means no limit.
+    volt_var : str or list of pairs, optional
+        The inverters' volt-var curve: "ieee-1547", "vde-4105", "as-4777", or pairs of a voltage in
+        pu and the share of the rating that is injected, such as ``[(0.95, 0.44), (1.05, -0.44)]``.
+    forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
+        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
+    power_factor : float, optional
+        The lagging power factor of the customers' loads that have no profile of reactive power. By
+        default, each load keeps the power factor of its row.
+    progress : callable, optional
+        Called as ``progress(done, total)``, for the groups read and then for the cases solved.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> import pandas as pd
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=24 * 28, freq="h"))
+    >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("16-21", 0.5)])
+    >>> sizing = ts.size(kwh, tariff, ts.Battery.ideal(0.1))
+    >>> net = ts.read_network("create_kerber_landnetz_freileitung_1")
+    >>> loads = {0: ["home", "home"]}
+    >>> table = ts.adoption_sweep(net, sizing, kwh, shares=[0.5, 1], loads=loads, end="2025-01-06")
+    >>> table.capacity_kwh.round(1).to_dict()
+    {0.5: 5.0, 1.0: 10.0}
     """
-    chosen = Options.named(loads=loads, order=order, seed=seed, solver=solver, **options)
-    feeder = Feeder(net, sizing, meters, chosen)
+    settings = Options.from_keywords(loads=loads, order=order, seed=seed, solver=solver, **options)
+    feeder = Feeder(net, sizing, meters, settings)
     return sweep(feeder, Bounds(net, vm_limits_pu, max_loading_percent), charging, shares)
 
 
-def studies(feeder: Feeder, bounds: Bounds, ways: Sequence[str], adoption: float) -> list[Study]:
-    """One for each way of charging, over the same steps."""
-    count, net = how_many(adoption, len(feeder.buyers)), feeder.net
-    runs = {way: feeder.batteries(count, way) for way in ways}
-    feeder.note(bounds.notes)
-    feeder.keep_to_worst_week(list(runs.values()))
-    nobody, times = feeder.batteries(0, ways[0]), feeder.times[feeder.steps]
-    feeder.cases += 1 + len(ways)
-    (row_before, worst_before, before, _), found = _solved(feeder, bounds, nobody, ways[0]), []
-    for way, batteries in runs.items():
-        row, worst, after, unsettled = _solved(feeder, bounds, batteries, way)
-        cases, members = {"before": before, "after": after}, batteries.bought
-        bought = members[["load", "customer", "capacity_kwh"]].reset_index(drop=True)
-        bought.insert(1, "bus", feeder.loads.bus.to_numpy()[members.site])
-        unbalance = None
-        if feeder.solvers.three_phase:
-            unbalance = pd.DataFrame(results.unbalance_percent(after), times, net.bus.index)
-        found.append(
-            Study(
-                pd.DataFrame([row_before, row], pd.Index(cases, name="case")),
-                pd.concat({"before": worst_before, "after": worst}, names=["case", "figure"]),
-                results.voltages(after, times, net.bus.index),
-                results.voltages(before, times, net.bus.index),
-                pd.DataFrame({case: flows.import_kw for case, flows in cases.items()}, times),
-                {case: times[np.isnan(flows.import_kw)] for case, flows in cases.items()},
-                feeder.loads.customers.rename("customer"),
-                feeder.members.load[feeder.buyers[:count]].unique().tolist(),
-                way,
-                bounds.limits,
-                feeder.solvers.name,
-                feeder.solvers.reason,
-                tuple(feeder.notes),
-                bought,
-                map_layout.branches(net, cases),
-                map_layout.positions(net),
-                unbalance,
-                pd.DataFrame([bounds.worst(one, times) for one in cases.values()], list(cases)),
-                times[unsettled],
-                feeder.sizing.tariff.currency,
-                caveats.terms(feeder.sizing, way, vars(feeder.options)),
-            )
-        )
-    return found
+def studies(feeder: Feeder, bounds: Bounds, modes: Sequence[str], adoption: float) -> list[Study]:
+    """A study for each charging mode. All cover the same steps, and share the case "before"."""
+    buyer_count = how_many(adoption, len(feeder.buyers))
+    batteries_by_mode = {mode: feeder.replay(buyer_count, mode) for mode in modes}
+    feeder.add_notes(bounds.notes)
+    feeder.narrow_to_worst_week(list(batteries_by_mode.values()))
+    feeder.planned_cases += 1 + len(modes)
+    before = solve_case(feeder, bounds, feeder.replay(0, modes[0]), modes[0])
+    return [
+        as_study(feeder, bounds, before, solve_case(feeder, bounds, batteries, mode), mode)
+        for mode, batteries in batteries_by_mode.items()
+    ]
 
 
 def sweep(feeder: Feeder, bounds: Bounds, charging: str, shares: Sequence[float]) -> pd.DataFrame:
+    """The table of `adoption_sweep`, for a feeder that is already prepared."""
     if not len(shares):
         raise InputError("shares is empty. Give at least one, from 0 to 1.")
-    runs = [feeder.batteries(how_many(share, len(feeder.buyers)), charging) for share in shares]
-    feeder.note(bounds.notes)
-    feeder.keep_to_worst_week(runs)
-    feeder.cases += len(runs)
-    rows = [_solved(feeder, bounds, one, charging)[0] for one in runs]
+    replays = [feeder.replay(how_many(share, len(feeder.buyers)), charging) for share in shares]
+    feeder.add_notes(bounds.notes)
+    feeder.narrow_to_worst_week(replays)
+    feeder.planned_cases += len(replays)
+    rows = [solve_case(feeder, bounds, batteries, charging).figures for batteries in replays]
     table = pd.DataFrame(rows, pd.Index(shares, name="adoption"))
     table.attrs = {"notes": tuple(feeder.notes)}
     return table
-
-
-def _solved(
-    feeder: Feeder, bounds: Bounds, batteries: Batteries, charging: str
-) -> tuple[dict[str, float], pd.DataFrame, Flows, Bools]:
-    """A row of the table, where its extremes are, the flows, and the steps that did not settle."""
-    times, count, before = feeder.times[feeder.steps], len(batteries.members), feeder.runner.before
-    (flows, unsettled), drawn_kw = feeder.solve(batteries), feeder.with_batteries_kw(batteries)
-    row, worst = results.summarise(flows, times, feeder.hours, bounds)
-    row |= {"steps_not_settled": unsettled.sum()} if feeder.curve else {}
-    row |= {
-        "customers_without_supply": feeder.without_supply,
-        "batteries": len(batteries.bought),
-        "capacity_kwh": batteries.members.capacity_kwh.sum(),
-        **({"solar_kw": batteries.members.solar_kw.sum()} if feeder.sizing.solar else {}),
-        "annual_net_saving": batteries.annual_net_saving,
-        "annual_cost": before["annual_cost"] - batteries.annual_net_saving,
-        "annual_curtailed_kwh": max(
-            before["annual_curtailed_kwh"] - batteries.annual_spared_kwh, 0
-        ),
-    }
-    if feeder.options.worst_week or feeder.window != slice(0, len(feeder.times)):
-        row |= {
-            "overall_peak_kw": drawn_kw.max(),
-            "overall_peak_reverse_kw": max(-drawn_kw.min(), 0),
-        }
-    if feeder.limits.given:
-        free = feeder.runner.run(count, charging, StepLimits())
-        row["annual_limit_cost"] = free.annual_net_saving - batteries.annual_net_saving
-    if feeder.limits.couples:
-        limits = StepLimits._make(
-            None if one is None else one[feeder.steps] for one in feeder.limits
-        )
-        drawn_kwh = pd.Series(drawn_kw[feeder.steps] * feeder.hours, times)
-        row["hours_over_limit"] = (
-            passed(limits, drawn_kwh.to_numpy()).any(axis=0).sum() * feeder.hours
-        )
-        if count:
-            feeder.note([
-                f"With {count:,} batteries and {charging} charging: {text}"
-                for text in passed_notes(limits, drawn_kwh, feeder.minutes)
-            ] + [
-                "The feeder's limit holds for what loads, generators and batteries draw. The "
-                "import also has the net's losses, so set the limit lower by those."
-            ])  # fmt: skip
-    return row, worst, flows, unsettled

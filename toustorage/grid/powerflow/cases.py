@@ -1,0 +1,123 @@
+"""Solves one case of a feeder study, and puts two cases together as a `Study`.
+
+A *case* is the feeder with the batteries of some number of buyers, which may be none. `study.py`
+chooses the cases. Each case gives one row of `Study.table`, or of the table of `adoption_sweep`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from toustorage.arrays import Bools, Floats
+from toustorage.grid.flows import Flows
+from toustorage.grid.powerflow import caveats, map_layout, results
+from toustorage.grid.powerflow.batteries import AdoptedBatteries
+from toustorage.grid.powerflow.feeder import Feeder
+from toustorage.grid.powerflow.limits import Bounds
+from toustorage.grid.powerflow.results import Study
+from toustorage.simulation.limits import StepLimits, passed, passed_notes
+
+
+class SolvedCase(NamedTuple):
+    """The feeder with one set of batteries."""
+
+    batteries: AdoptedBatteries
+    figures: dict[str, float]  # the case's row of `Study.table`
+    worst: pd.DataFrame  # the case's rows of `Study.worst`
+    flows: Flows
+    is_unsettled: Bools  # by solved step: whether volt-var failed to settle
+
+
+def solve_case(
+    feeder: Feeder, bounds: Bounds, batteries: AdoptedBatteries, charging: str
+) -> SolvedCase:
+    """Solve the power flows with these batteries, and work out the case's figures."""
+    baseline = feeder.runner.baseline
+    flows, is_unsettled = feeder.solve(batteries)
+    figures, worst = results.summarise(flows, feeder.times[feeder.steps], feeder.step_hours, bounds)
+    if feeder.volt_var_curve is not None:
+        figures["steps_not_settled"] = is_unsettled.sum()
+
+    figures["customers_without_supply"] = feeder.unsupplied_count
+    figures["batteries"] = len(batteries.battery_owners)
+    figures["capacity_kwh"] = batteries.members.capacity_kwh.sum()
+    if feeder.sizing.solar:
+        figures["solar_kw"] = batteries.members.solar_kw.sum()
+    figures["annual_net_saving"] = batteries.annual_net_saving
+    figures["annual_cost"] = baseline.cost - batteries.annual_net_saving
+    figures["annual_curtailed_kwh"] = max(baseline.curtailed_kwh - batteries.annual_spared_kwh, 0)
+
+    drawn_kw = feeder.drawn_with_kw(batteries)
+    if feeder.options.worst_week or feeder.window != slice(0, len(feeder.times)):
+        figures["overall_peak_kw"] = drawn_kw.max()
+        figures["overall_peak_reverse_kw"] = max(-drawn_kw.min(), 0)
+    buyer_count = len(batteries.members)
+    if feeder.limits.given:
+        unlimited = feeder.runner.run(buyer_count, charging, StepLimits())
+        figures["annual_limit_cost"] = unlimited.annual_net_saving - batteries.annual_net_saving
+    if feeder.limits.couples:
+        figures["hours_over_limit"] = _hours_over_limit(feeder, drawn_kw, buyer_count, charging)
+    return SolvedCase(batteries, figures, worst, flows, is_unsettled)
+
+
+def _hours_over_limit(feeder: Feeder, drawn_kw: Floats, buyer_count: int, charging: str) -> float:
+    """For how long the solved steps pass a limit on the feeder's flow. Adds notes on when."""
+    steps = feeder.steps
+    limits = StepLimits._make(None if kwh is None else kwh[steps] for kwh in feeder.limits)
+    drawn_kwh = pd.Series(drawn_kw[steps] * feeder.step_hours, feeder.times[steps])
+    is_over_limit = passed(limits, drawn_kwh.to_numpy()).any(axis=0)
+    if buyer_count:
+        notes = [
+            f"With {buyer_count:,} batteries and {charging} charging: {note}"
+            for note in passed_notes(limits, drawn_kwh, feeder.minutes)
+        ]
+        notes.append(
+            "The feeder's limit holds for what loads, generators and batteries draw. The "
+            "import also has the net's losses, so set the limit lower by those."
+        )
+        feeder.add_notes(notes)
+    return float(is_over_limit.sum() * feeder.step_hours)
+
+
+def as_study(
+    feeder: Feeder, bounds: Bounds, before: SolvedCase, after: SolvedCase, charging: str
+) -> Study:
+    """Put the cases without and with batteries together."""
+    net, times = feeder.net, feeder.times[feeder.steps]
+    flows_by_case = {"before": before.flows, "after": after.flows}
+    case_names = list(flows_by_case)
+    import_kw = {case: flows.import_kw for case, flows in flows_by_case.items()}
+    binding = [bounds.binding(flows, times) for flows in flows_by_case.values()]
+
+    buyers = feeder.buyers[: len(after.batteries.members)]
+    owners = after.batteries.battery_owners
+    batteries = owners[["load", "customer", "capacity_kwh"]].reset_index(drop=True)
+    batteries.insert(1, "bus", feeder.loads.bus.to_numpy()[owners.site])
+    unbalance = None
+    if feeder.solvers.is_three_phase:
+        unbalance = pd.DataFrame(results.unbalance_percent(after.flows), times, net.bus.index)
+
+    return Study(
+        table=pd.DataFrame([before.figures, after.figures], pd.Index(case_names, name="case")),
+        worst=pd.concat({"before": before.worst, "after": after.worst}, names=["case", "figure"]),
+        vm_pu=results.voltages(after.flows, times, net.bus.index),
+        vm_pu_before=results.voltages(before.flows, times, net.bus.index),
+        import_kw=pd.DataFrame(import_kw, times),
+        not_converged={case: times[np.isnan(kw)] for case, kw in import_kw.items()},
+        customers=feeder.loads.customers.rename("customer"),
+        adopters=feeder.members.load[buyers].unique().tolist(),
+        charging=charging,
+        limits=bounds.limits,
+        solver=feeder.solvers.name,
+        solver_reason=feeder.solvers.reason,
+        notes=tuple(feeder.notes),
+        batteries=batteries,
+        branches=map_layout.branches(net, flows_by_case),
+        buses=map_layout.bus_positions(net),
+        unbalance_percent=unbalance,
+        binding=pd.DataFrame(binding, case_names),
+        not_settled=times[after.is_unsettled],
+        currency=feeder.sizing.tariff.currency,
+        terms=caveats.describe_terms(feeder.sizing, charging, vars(feeder.options)),
+    )
