@@ -1,4 +1,7 @@
-"""The commands: arguments in, calls to the product, results out."""
+"""The Typer app and its commands, in the order in which `--help` lists them.
+
+A command's docstring is its help text. The longer commands have modules of their own.
+"""
 
 import json
 from importlib.metadata import version
@@ -6,44 +9,49 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import toustorage as ts
 from toustorage.cli import output
 from toustorage.cli.grid import grid
-from toustorage.cli.options import (
-    Capacity,
-    Connected,
-    Controller,
-    EnergyOnly,
-    Expected,
-    Offer,
-    Out,
-    Paths,
-    Reading,
-    Report,
-    Roof,
-    Running,
-    Seed,
-    TariffName,
-    keep_compilations,
-    number_or_file,
-    numbers,
+from toustorage.cli.option_groups import (
+    ConnectionFlags,
+    ForecastFlags,
+    Keywords,
+    MeterFlags,
+    SizingFlags,
+    flags_in_use,
     with_groups,
 )
+from toustorage.cli.options import (
+    EnergyOnly,
+    FixedCapacity,
+    MeterPaths,
+    ReportPath,
+    Seed,
+    TablePath,
+    TariffName,
+    flag_name,
+    parse_number_or_path,
+    parse_numbers,
+)
 from toustorage.cli.outages import outages
+from toustorage.cli.purchase_options import BatteryFlags
 from toustorage.cli.replay import replay
-from toustorage.cli.results import deliver, prepare
-from toustorage.errors import InputError
+from toustorage.cli.results import deliver, prepare_run, try_compilation_cache
+from toustorage.cli.size import size
+from toustorage.errors import InputError, first_few, warn
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
-def about(show: Annotated[bool, Option("--version", help="Show the version.")] = False) -> None:
+def about(
+    show_version: Annotated[bool, Option("--version", help="Show the version.")] = False,
+) -> None:
     """Size batteries for customers on time-of-use tariffs, and see what they do to the feeder."""
-    if show:
-        output.say(version("toustorage"))
+    if show_version:
+        output.print_line(version("toustorage"))
 
 
 @app.command()
@@ -51,140 +59,72 @@ def demo(
     out: Annotated[Path | None, Option(help="A folder for a report, a table and the net.")] = None,
 ) -> None:
     """Size a synthetic fleet, attach it to a feeder, and show what changes."""
-    keep_compilations()
-    from toustorage.cli import demo
+    try_compilation_cache()
+    from toustorage.cli.demo import LABEL, run_demo
 
-    output.say(f"{demo.LABEL}.\n")
-    sections, check = demo.demo(out)
-    output.sections(sections)
-    output.say(check)
+    output.print_line(f"{LABEL}.\n")
+    sections, time_series_check = run_demo(out)
+    output.print_sections(sections)
+    output.print_line(time_series_check)
     if out:
-        output.say(f"Wrote report.html, sizes.csv, feeder.png and net.json to {out}.")
+        output.print_line(f"Wrote report.html, sizes.csv, feeder.png and net.json to {out}.")
 
 
-@app.command()
-@with_groups
-def size(
-    meters: Paths,
-    tariff: TariffName,
-    offer: Offer,
-    reading: Reading,
-    running: Running,
-    connected: Connected,
-    roof: Roof,
-    expected: Expected,
-    out: Out = None,
-    report: Report = None,
-    save: Annotated[
-        Path | None, Option(help="Keep the sizing and its policies in this Parquet file.")
-    ] = None,
-    curve: Annotated[
-        Path | None, Option(help="Write the net saving at every capacity to this table.")
-    ] = None,
-    capacity_kwh: Capacity = None,
-    holdout: Annotated[
-        bool | None, Option(help="Add the held-out saving. On under demand charges.")
-    ] = None,
-    foresight: Annotated[
-        bool, Option("--foresight", help="Add what knowing the future would earn.")
-    ] = False,
-    energy_only: EnergyOnly = False,
-) -> None:
-    """Find the battery that pays best for each customer. An interrupted run resumes."""
-    battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    if curve and roof.solar:
-        raise InputError("--curve is of the battery alone. Leave out --curve or --solar.")
-    files = [*vars(connected).values(), roof.solar, roof.solar_max_kw, expected.forecast]
-    prepare([*meters, tariff, capacity_kwh, *files], [out, curve], [report, save])
-    from toustorage.report.tables import write_table
-    from toustorage.sizing import checkpoint
-    from toustorage.studies.curves import usual_capacities
-
-    chunks = (kept := out or save) and kept.with_name(f"{kept.name}.chunks")
-    with output.progress_bar("Sizing") as progress:
-        fleet = ts.scan_meters(meters, **reading.options())
-        sizing = ts.size(
-            fleet,
-            prices,
-            battery,
-            capacity_kwh=number_or_file(capacity_kwh),
-            connection=connected.connection(),
-            solar=roof.offer(fleet, prices, battery),
-            forecast=expected.source(),
-            holdout=holdout,
-            foresight=foresight,
-            checkpoint=chunks,
-            progress=progress,
-            **running.options(),
-        )
-    if save:
-        sizing.save(save)
-    if curve:
-        sizes_kwh = usual_capacities(sizing)
-        found = ts.saving_curve(
-            fleet,
-            prices,
-            battery,
-            sizes_kwh,
-            controller=sizing.policy,
-            connection=sizing.connection,
-            forecast=expected.source(),
-        )
-        write_table(found.T.stack().to_frame("annual_net_saving"), curve)
-    deliver([sizing], sizing.table, out, report, meters=fleet)
-    if chunks:
-        checkpoint.clear(chunks)
+app.command()(with_groups(size))
 
 
 @app.command()
 @with_groups
 def bill(
-    meters: Paths,
+    meters: MeterPaths,
     tariff: TariffName,
-    reading: Reading,
-    out: Out = None,
-    report: Report = None,
+    meter_flags: MeterFlags,
+    out: TablePath = None,
+    report: ReportPath = None,
     energy_only: EnergyOnly = False,
 ) -> None:
-    """Show each customer's bill by month and part."""
-    prices = ts.read_tariff(tariff, energy_only=energy_only)
-    prepare([*meters, tariff], [out], [report])
-    table = ts.bill(ts.read_meters(meters, **reading.options()), prices)
+    """Show each customer's bill by month, split into its parts."""
+    loaded_tariff = ts.read_tariff(tariff, energy_only=energy_only)
+    prepare_run(inputs=[*meters, tariff], tables=[out], other_outputs=[report])
+    table = ts.bill(ts.read_meters(meters, **meter_flags.keywords()), loaded_tariff)
     deliver([table], table.rename(str, level="month"), out, report)
 
 
 @app.command()
 @with_groups
 def inspect(
-    meters: Paths,
-    reading: Reading,
-    prices: Annotated[
-        bool, Option("--prices", help="They are price files. --column then names the prices.")
+    meters: MeterPaths,
+    meter_flags: MeterFlags,
+    are_price_files: Annotated[
+        bool, Option("--prices", help="Read price files. --column then names the column of prices.")
     ] = False,
-    as_json: Annotated[bool, Option("--json", help="Print the same for a program.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, for a program to read.")] = False,
 ) -> None:
-    """Show what was understood of meter files, or of price files."""
-    from toustorage.errors import first_few, warn
-    from toustorage.readers.prices import OPTIONS, inspected
+    """Show how meter files or price files were understood."""
+    from toustorage.readers import prices
 
     faults: dict[str, str] = {}
-    if prices:
-        given = {name: one for name, one in vars(reading).items() if one is not None}
-        column, unit = " ".join(given.pop("column", ())) or None, given.pop("unit", None)
-        for name in given.keys() - {*OPTIONS}:
-            raise InputError(f"--{name.replace('_', '-')} is for meter files. Leave it out.")
-        _, facts, notes = inspected(meters, column, unit, given)
+    if are_price_files:
+        keywords = flags_in_use(meter_flags)
+        column = " ".join(keywords.pop("column", ())) or None
+        unit = keywords.pop("unit", None)
+        for name in keywords:
+            if name not in prices.OPTIONS:
+                raise InputError(f"{flag_name(name)} is for meter files. Leave it out.")
+        _, facts, notes = prices.inspected(meters, column, unit, keywords)
         warn(notes)
-        shown = facts
+        readable_facts = facts
     else:
-        read = ts.read_meters(meters, **reading.options())
-        facts, notes = dict(read.facts), list(read.notes)
-        faults = {str(name): text for name, text in read.faults.items()}
-        shown = facts | {"customers": f"{facts['customers']:,}: {first_few(read.kwh.columns)}"}
+        readings = ts.read_meters(meters, **meter_flags.keywords())
+        facts = dict(readings.facts)
+        notes = list(readings.notes)
+        faults = {str(customer): fault for customer, fault in readings.faults.items()}
+        customers = f"{facts['customers']:,}: {first_few(readings.kwh.columns)}"
+        readable_facts = facts | {"customers": customers}
     if as_json:
-        output.say(json.dumps({**facts, "faults": faults, "notes": notes}, indent=2))
+        output.print_line(json.dumps({**facts, "faults": faults, "notes": notes}, indent=2))
     else:
-        output.facts(shown, notes, faults.values())
+        output.print_facts(readable_facts, notes, faults.values())
 
 
 app.command()(with_groups(replay))
@@ -195,88 +135,101 @@ app.command()(with_groups(outages))
 @app.command()
 @with_groups
 def sweep(
-    meters: Paths,
-    tariff: Annotated[list[str], Option(help="Repeat this for each tariff.")],
-    offer: Offer,
-    reading: Reading,
-    running: Running,
-    connected: Connected,
-    expected: Expected,
+    meters: MeterPaths,
+    tariff: Annotated[list[str], Option(help="A tariff's name or file. Repeat it for each.")],
+    battery_flags: BatteryFlags,
+    meter_flags: MeterFlags,
+    sizing_flags: SizingFlags,
+    connection_flags: ConnectionFlags,
+    forecast_flags: ForecastFlags,
     controllers: Annotated[
-        list[str] | None, Option(help="Compare these, such as self-consumption,adaptive.")
+        list[str] | None,
+        Option(help="The controllers to compare, such as self-consumption,adaptive."),
     ] = None,
-    capacity_kwh: Capacity = None,
-    out: Out = None,
-    report: Report = None,
+    capacity_kwh: FixedCapacity = None,
+    out: TablePath = None,
+    report: ReportPath = None,
     energy_only: EnergyOnly = False,
 ) -> None:
     """Compare tariffs, battery prices and controllers. Repeat an option, or list with commas."""
-    compared = controllers and [name.strip() for text in controllers for name in text.split(",")]
-    batteries = offer.batteries()
-    tariffs = [ts.read_tariff(one, energy_only=energy_only) for one in tariff]
-    files = [capacity_kwh, *vars(connected).values(), expected.forecast]
-    prepare([*meters, *tariff, *files], [out], [report])
+    if controllers:
+        controllers = [name.strip() for text in controllers for name in text.split(",")]
+    batteries = battery_flags.batteries()
+    loaded_tariffs = [ts.read_tariff(source, energy_only=energy_only) for source in tariff]
+    prepare_run(
+        inputs=[
+            *meters,
+            *tariff,
+            capacity_kwh,
+            *connection_flags.possible_paths(),
+            forecast_flags.forecast,
+        ],
+        tables=[out],
+        other_outputs=[report],
+    )
     with output.progress_bar("Sizing") as progress:
-        fleet = ts.scan_meters(meters, **reading.options())
+        fleet = ts.scan_meters(meters, **meter_flags.keywords())
         table = ts.sweep(
             fleet,
-            tariffs,
+            loaded_tariffs,
             batteries,
-            controllers=compared,
-            capacity_kwh=number_or_file(capacity_kwh),
-            connection=connected.connection(),
-            forecast=expected.source(),
+            controllers=controllers,
+            capacity_kwh=parse_number_or_path("--capacity-kwh", capacity_kwh),
+            connection=connection_flags.connection(),
+            forecast=forecast_flags.source(),
             progress=progress,
-            **running.options(),
+            **sizing_flags.keywords(),
         )
-    deliver(
-        [table],
-        table,
-        out,
-        report,
-        offers=[(one, battery) for one in tariffs for battery in batteries],
-    )
+    offers = [(loaded_tariff, battery) for loaded_tariff in loaded_tariffs for battery in batteries]
+    deliver([table], table, out, report, offers=offers)
 
 
 @app.command()
 @with_groups
 def pool(
-    meters: Paths,
+    meters: MeterPaths,
     tariff: TariffName,
-    offer: Offer,
-    reading: Reading,
-    sizes: Annotated[list[str] | None, Option(help="Sizes of group, such as 1,10,20.")] = None,
-    draws: Annotated[int, Option(help="The fewest random groups of each size.")] = 400,
+    battery_flags: BatteryFlags,
+    meter_flags: MeterFlags,
+    sizes: Annotated[
+        list[str] | None, Option(help="The numbers of customers who share, such as 1,10,20.")
+    ] = None,
+    draws: Annotated[int, Option(help="Draw at least this many groups of each size.")] = 400,
     seed: Seed = 0,
-    controller: Controller = None,
-    out: Out = None,
-    report: Report = None,
+    controller: Annotated[
+        str | None, Option(help="The controller: paper, adaptive, planner, or a plugin's.")
+    ] = None,
+    out: TablePath = None,
+    report: ReportPath = None,
     energy_only: EnergyOnly = False,
 ) -> None:
     """Show what customers gain by sharing one battery."""
-    battery, prices = offer.battery(), ts.read_tariff(tariff, energy_only=energy_only)
-    prepare([*meters, tariff], [out], [report])
-    groups: Any = numbers("--sizes", sizes) or None
+    battery = battery_flags.battery()
+    loaded_tariff = ts.read_tariff(tariff, energy_only=energy_only)
+    prepare_run(inputs=[*meters, tariff], tables=[out], other_outputs=[report])
+    # The sizes are parsed as floats. `ts.pool` checks them.
+    group_sizes: Any = parse_numbers("--sizes", sizes) or None
     with output.progress_bar("Pooling") as progress:
-        fleet = ts.scan_meters(meters, **reading.options())
-        given: dict[str, Any] = {"controller": controller, "progress": progress}
-        table = ts.pool(fleet, prices, battery, groups, seed, draws=draws, **given)
-        results = [table, ts.randomness(fleet, prices, battery, **given)]
-    deliver(results, table, out, report, offers=[(prices, battery)])
+        fleet = ts.scan_meters(meters, **meter_flags.keywords())
+        keywords: Keywords = {"controller": controller, "progress": progress}
+        table = ts.pool(fleet, loaded_tariff, battery, group_sizes, seed, draws=draws, **keywords)
+        randomness = ts.randomness(fleet, loaded_tariff, battery, **keywords)
+    deliver([table, randomness], table, out, report, offers=[(loaded_tariff, battery)])
 
 
 @app.command()
 def tariffs(
-    name: Annotated[str | None, typer.Argument(help="A built-in name or a file to show.")] = None,
+    name: Annotated[str | None, Argument(help="A built-in tariff's name, or a file.")] = None,
     energy_only: EnergyOnly = False,
 ) -> None:
     """List the built-in tariffs, or show one tariff as it was understood."""
     from toustorage.readers.tariff_files import built_in
 
     if name is None:
-        output.table(["Name", "Tariff"], ([one, ts.read_tariff(one).name] for one in built_in()))
+        rows = [[short_name, ts.read_tariff(short_name).name] for short_name in built_in()]
+        output.print_table(["Name", "Tariff"], rows)
     else:
-        output.tariff(ts.read_tariff(name, energy_only=energy_only))
+        output.print_tariff(ts.read_tariff(name, energy_only=energy_only))
 
 
 @app.command()
@@ -284,6 +237,5 @@ def plugins() -> None:
     """List the installed plugins and what each adds."""
     from toustorage.registry import inventory
 
-    output.table(
-        ["Plugin", "Adds"], ([name, "\n".join(adds)] for name, adds in inventory().items())
-    )
+    rows = [[plugin, "\n".join(additions)] for plugin, additions in inventory().items()]
+    output.print_table(["Plugin", "Adds"], rows)

@@ -1,113 +1,140 @@
-"""The command that studies a feeder."""
+"""The command `grid`, which studies a feeder without and with the batteries.
+
+It does the work of `impact`, `adoption_sweep` and `hosting_capacity`. It calls the functions below
+those, so that all three share one `Feeder` and the readings are prepared only once.
+"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import toustorage as ts
 from toustorage.cli import output
-from toustorage.cli.options import (
-    Charging,
-    Connected,
-    EnergyOnly,
-    Expected,
-    Limited,
-    Offer,
-    Out,
-    Reading,
-    Report,
-    Roof,
-    Running,
-    Seed,
-    numbers,
+from toustorage.cli.option_groups import (
+    ConnectionFlags,
+    FeederLimitFlags,
+    ForecastFlags,
+    MeterFlags,
+    SizingFlags,
 )
-from toustorage.cli.results import deliver, prepare
+from toustorage.cli.options import (
+    ChargingMode,
+    EnergyOnly,
+    ReportPath,
+    Seed,
+    TablePath,
+    parse_numbers,
+)
+from toustorage.cli.purchase_options import BatteryFlags, SolarFlags
+from toustorage.cli.results import deliver, prepare_run
 from toustorage.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from toustorage.readers.fleets import Fleet
 
 
 def grid(
-    net: Annotated[str, Option(help="A net that pandapower saved, or the name of a shipped one.")],
-    offer: Offer,
-    reading: Reading,
-    running: Running,
-    connected: Connected,
-    limited: Limited,
-    roof: Roof,
-    expected: Expected,
+    net: Annotated[
+        str, Option(help="A file that pandapower saved, or the name of a net that it ships.")
+    ],
+    battery_flags: BatteryFlags,
+    meter_flags: MeterFlags,
+    sizing_flags: SizingFlags,
+    connection_flags: ConnectionFlags,
+    limit_flags: FeederLimitFlags,
+    solar_flags: SolarFlags,
+    forecast_flags: ForecastFlags,
     meters: Annotated[
         list[str] | None,
         Argument(
-            metavar="[METERS]...", help="Meter files or folders, if not the net's own profiles."
+            metavar="[METERS]...",
+            help="Meter files or folders. Without them, the net's own profiles are used.",
         ),
     ] = None,
     tariff: Annotated[str | None, Option(help="Size the batteries under this tariff.")] = None,
     sizing: Annotated[
         Path | None,
-        Option(help="Or take them from `size --save`, to run under their tariff or --tariff."),
+        Option(
+            help="Take the batteries from a file that `size --save` wrote. They run under its "
+            "tariff, or under --tariff."
+        ),
     ] = None,
-    loads: Annotated[Path | None, Option(help="A CSV with the columns load and customer.")] = None,
+    loads: Annotated[
+        Path | None, Option(help="Place customers by a CSV with the columns load and customer.")
+    ] = None,
     populate: Annotated[
         bool, Option("--populate", help="Draw customers up to each load's rated power.")
     ] = False,
-    homes: Annotated[int | None, Option(help="Or draw so many for each load.")] = None,
+    homes: Annotated[int | None, Option(help="Draw this many customers for each load.")] = None,
     generators: Annotated[
-        Path | None, Option(help="A CSV with the columns sgen and load: PV behind meters.")
+        Path | None,
+        Option(help="Place generators behind meters by a CSV with the columns sgen and load."),
     ] = None,
     start: Annotated[str | None, Option(help="The first day to solve.")] = None,
     end: Annotated[str | None, Option(help="The last day to solve.")] = None,
     worst_week: Annotated[
         bool, Option("--worst-week", help="Solve only the week of the largest flow.")
     ] = False,
-    charging: Charging = "immediate",
+    charging: ChargingMode = "immediate",
     compare: Annotated[
-        bool | None, Option(help="Solve the other ways of charging too. On with --report.")
+        bool | None,
+        Option(help="Solve the other charging modes too. This is the default with --report."),
     ] = None,
     volt_var: Annotated[
         str | None,
-        Option(help="ieee-1547, vde-4105, as-4777, or points such as 0.95:0.44,1.05:-0.44."),
+        Option(
+            help="The batteries' volt-var curve: ieee-1547, vde-4105, as-4777, or points such as "
+            "0.95:0.44,1.05:-0.44."
+        ),
     ] = None,
     power_factor: Annotated[
-        float | None, Option(help="Of the customers, if not their loads' own.")
+        float | None, Option(help="The customers' power factor. By default, that of each load.")
     ] = None,
-    adoption: Annotated[float, Option(help="The share that buys, of those who gain.")] = 1.0,
-    shares: Annotated[list[str] | None, Option(help="Also sweep these, such as 0,0.5,1.")] = None,
+    adoption: Annotated[
+        float, Option(help="The share that buys a battery, of the customers who would gain.")
+    ] = 1.0,
+    shares: Annotated[
+        list[str] | None, Option(help="Also solve these shares of adoption, such as 0,0.5,1.")
+    ] = None,
     hosting_capacity: Annotated[
-        bool, Option("--hosting-capacity", help="Also find the most batteries that fit.")
+        bool,
+        Option("--hosting-capacity", help="Also find the most batteries that the feeder takes."),
     ] = False,
-    order: Annotated[str, Option(help="Who buys first: payback or random.")] = "payback",
+    order: Annotated[
+        str, Option(help="The order in which customers buy: payback (shortest first) or random.")
+    ] = "payback",
     seed: Seed = 0,
     vm_limits_pu: Annotated[
-        tuple[float, float] | None, Option(help="The voltage band, if not each bus's or 0.9 1.1.")
+        tuple[float, float] | None,
+        Option(help="The voltage limits. By default, each bus's own, or else 0.9 1.1."),
     ] = None,
     max_loading_percent: Annotated[
-        float | None, Option(help="Of lines and transformers, if not their own or 100.")
+        float | None,
+        Option(help="The limit of lines and transformers. By default, their own, or else 100."),
     ] = None,
-    solver: Annotated[str | None, Option(help="pandapower, or a plugin's.")] = None,
-    out: Out = None,
+    solver: Annotated[
+        str | None, Option(help="The power flow solver: pandapower, or a plugin's.")
+    ] = None,
+    out: TablePath = None,
     out_net: Annotated[
-        Path | None, Option(help="Write the annotated net to this JSON file.")
+        Path | None, Option(help="Write the net with its batteries to this JSON file.")
     ] = None,
-    report: Report = None,
+    report: ReportPath = None,
     energy_only: EnergyOnly = False,
 ) -> None:
     """Solve a feeder over all the readings, without and with the batteries."""
-    if not (tariff or sizing) or (sizing and offer != Offer()):
-        raise InputError("Give either --tariff and a battery's cost, or --sizing.")
-    if sizing and (connected, roof) != (Connected(), Roof()):
-        raise InputError(
-            "A sizing keeps its connection and its solar. Give --import-kw, --export-kw or --solar "
-            "to `size`."
-        )
-    if out_net and expected.forecast_error is not None:
+    draws_customers = populate or homes is not None
+    _check_battery_source(tariff, sizing, battery_flags, connection_flags, solar_flags)
+    if out_net and forecast_flags.forecast_error is not None:
         raise InputError("--out-net takes a real forecast. Give --forecast FILE, or leave it out.")
-    if loads and (populate or homes is not None):
+    if loads and draws_customers:
         raise InputError("Give either --loads, or --populate or --homes.")
-    files = [*vars(connected).values(), *vars(limited).values()]
-    files += [roof.solar, roof.solar_max_kw, expected.forecast]
-    prepare(
-        [*(meters or ()), net, tariff, sizing, loads, generators, *files], [out], [out_net, report]
-    )
+    inputs = [*(meters or ()), net, tariff, sizing, loads, generators, forecast_flags.forecast]
+    for flags in connection_flags, limit_flags, solar_flags:
+        inputs += flags.possible_paths()
+    prepare_run(inputs=inputs, tables=[out], other_outputs=[out_net, report])
+
     from toustorage.grid import networks
     from toustorage.grid.powerflow import hosting, study
     from toustorage.grid.powerflow.feeder import Feeder, Options
@@ -115,69 +142,135 @@ def grid(
     from toustorage.simulation.charging import MODES
 
     check_choice("charging", charging, MODES)
-    asked: dict[str, Any] = limited.options() | {
-        "volt_var": _curve(volt_var),
-        "forecast": expected.source(),
-    }
-    ways = list(dict.fromkeys([charging, *MODES]))
-    opened, behind = (
-        ts.read_network(net),
-        networks.read_generators(generators) if generators else None,
+    # How the batteries are run, both in the study and in the net that --out-net writes.
+    control_keywords = limit_flags.keywords()
+    control_keywords["volt_var"] = _parse_volt_var(volt_var)
+    control_keywords["forecast"] = forecast_flags.source()
+    loaded_net = ts.read_network(net)
+    load_by_generator = networks.read_generators(generators) if generators else None
+    fleet = ts.scan_meters(
+        meters or loaded_net, generators=load_by_generator, **meter_flags.keywords()
     )
-    read = ts.scan_meters(meters or opened, generators=behind, **reading.options())
-    if sizing:
-        sized = ts.load_sizing(sizing)
-        sized = (
-            sized.with_tariff(ts.read_tariff(tariff, energy_only=energy_only)) if tariff else sized
-        )
-    else:
-        prices = ts.read_tariff(str(tariff), energy_only=energy_only)
-        with output.progress_bar("Sizing") as progress:
-            sized = ts.size(
-                read,
-                prices,
-                battery := offer.battery(),
-                connection=connected.connection(),
-                solar=roof.offer(read, prices, battery),
-                forecast=expected.source(),
-                progress=progress,
-                **running.options(),
-            )
-    placed = networks.read_loads(loads) if loads else None
-    if populate or homes is not None:
-        placed = ts.populate(opened, sized, homes, seed)
-    elif placed is None and not Path(net).is_file():
-        placed = networks.in_order_unless_named(opened, sized)
 
+    if sizing:
+        fleet_sizing = ts.load_sizing(sizing)
+        if tariff:
+            fleet_sizing = fleet_sizing.with_tariff(ts.read_tariff(tariff, energy_only=energy_only))
+    else:
+        fleet_sizing = _size_fleet(
+            fleet,
+            ts.read_tariff(str(tariff), energy_only=energy_only),
+            battery_flags,
+            connection_flags,
+            solar_flags,
+            forecast_flags,
+            sizing_flags,
+        )
+
+    # None leaves it to the study to match loads and customers by name.
+    customers_by_load = networks.read_loads(loads) if loads else None
+    if draws_customers:
+        customers_by_load = ts.populate(loaded_net, fleet_sizing, homes, seed)
+    elif customers_by_load is None and not Path(net).is_file():
+        customers_by_load = networks.in_order_unless_named(loaded_net, fleet_sizing)
+
+    compares_modes = bool(report) if compare is None else compare
+    other_modes = [mode for mode in MODES if mode != charging]
+    study_modes = [charging, *other_modes] if compares_modes else [charging]
+    hosting_modes = [charging] if compare is False else MODES
     with output.progress_bar("Solving") as progress:
         options = Options(
-            placed, behind, start, end, worst_week, power_factor=power_factor, order=order,
-            seed=seed, solver=solver, progress=progress, **asked,
-        )  # fmt: skip
-        feeder = Feeder(opened, sized, read, options)
-        bounds = Bounds(opened, vm_limits_pu, max_loading_percent)
-        compared = ways if (bool(report) if compare is None else compare) else ways[:1]
-        studies = study.studies(feeder, bounds, compared, adoption)
+            loads=customers_by_load,
+            generators=load_by_generator,
+            start=start,
+            end=end,
+            worst_week=worst_week,
+            power_factor=power_factor,
+            order=order,
+            seed=seed,
+            solver=solver,
+            progress=progress,
+            **control_keywords,
+        )
+        feeder = Feeder(loaded_net, fleet_sizing, fleet, options)
+        bounds = Bounds(loaded_net, vm_limits_pu, max_loading_percent)
+        studies = study.studies(feeder, bounds, study_modes, adoption)
         tables = []
         if shares:
-            tables.append(study.sweep(feeder, bounds, charging, numbers("--shares", shares)))
+            tables.append(study.sweep(feeder, bounds, charging, parse_numbers("--shares", shares)))
         if hosting_capacity:
-            tables.append(hosting.hosting(feeder, bounds, ways[:1] if compare is False else MODES))
+            tables.append(hosting.hosting(feeder, bounds, hosting_modes))
+
     if out_net:
         ts.attach(
-            opened, sized, feeder.times, placed, charging=charging, generators=behind,
-            adoption=adoption, order=order, seed=seed, **asked,
-        )  # fmt: skip
-        networks.save(opened, out_net)
-    deliver([*studies, *tables, sized], [studies[0].table, *tables][-1], out, report)
-    output.say(f"Solved by {studies[0].solver}: {studies[0].solver_reason}.")
+            loaded_net,
+            fleet_sizing,
+            feeder.times,
+            customers_by_load,
+            charging=charging,
+            generators=load_by_generator,
+            adoption=adoption,
+            order=order,
+            seed=seed,
+            **control_keywords,
+        )
+        networks.save(loaded_net, out_net)
+    main_study = studies[0]
+    out_table = tables[-1] if tables else main_study.table
+    deliver([*studies, *tables, fleet_sizing], out_table, out, report)
+    output.print_line(f"Solved by {main_study.solver}: {main_study.solver_reason}.")
 
 
-def _curve(text: str | None) -> Any:
+def _check_battery_source(
+    tariff: str | None,
+    sizing: Path | None,
+    battery_flags: BatteryFlags,
+    connection_flags: ConnectionFlags,
+    solar_flags: SolarFlags,
+) -> None:
+    """The batteries are either sized now or taken from a saved sizing, but never both."""
+    if not (tariff or sizing) or (sizing and battery_flags != BatteryFlags()):
+        raise InputError("Give either --tariff and a battery's cost, or --sizing.")
+    if sizing and (connection_flags != ConnectionFlags() or solar_flags != SolarFlags()):
+        raise InputError(
+            "A sizing keeps its connection and its solar. Give --import-kw, --export-kw or --solar "
+            "to `size`."
+        )
+
+
+def _size_fleet(
+    fleet: "Fleet",
+    tariff: "ts.Tariff",
+    battery_flags: BatteryFlags,
+    connection_flags: ConnectionFlags,
+    solar_flags: SolarFlags,
+    forecast_flags: ForecastFlags,
+    sizing_flags: SizingFlags,
+) -> "ts.Sizing":
+    battery = battery_flags.battery()
+    with output.progress_bar("Sizing") as progress:
+        return ts.size(
+            fleet,
+            tariff,
+            battery,
+            connection=connection_flags.connection(),
+            solar=solar_flags.offer(fleet, tariff, battery),
+            forecast=forecast_flags.source(),
+            progress=progress,
+            **sizing_flags.keywords(),
+        )
+
+
+def _parse_volt_var(text: str | None) -> str | list[list[float]] | None:
+    """The name of a volt-var curve, or its points. A wrong curve is refused before the work."""
     from toustorage.grid.volt_var import curve
 
+    if text is None:
+        return None
+    volt_var: str | list[list[float]]
     try:
-        points = [[*map(float, point.split(":"))] for point in (text or "").split(",")]
+        volt_var = [[float(number) for number in point.split(":")] for point in text.split(",")]
     except ValueError:
-        return curve(text) and text
-    return curve(points) and points
+        volt_var = text
+    curve(volt_var)
+    return volt_var

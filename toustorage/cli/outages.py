@@ -1,46 +1,52 @@
-"""The command that shows what batteries are worth as backup."""
+"""The command `outages`, which shows what the batteries of a saved sizing are worth as backup."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import toustorage as ts
 from toustorage.cli import output
-from toustorage.cli.options import Expected, Out, Paths, Reading, Report, numbers
-from toustorage.cli.results import deliver, prepare
+from toustorage.cli.option_groups import ForecastFlags, MeterFlags
+from toustorage.cli.options import MeterPaths, ReportPath, SizingPath, TablePath, parse_numbers
+from toustorage.cli.results import deliver, prepare_run
 
 
 def outages(
-    meters: Paths,
-    sizing: Annotated[Path, Option(help="The file from `size --save`.")],
-    reading: Reading,
-    expected: Expected,
+    meters: MeterPaths,
+    sizing: SizingPath,
+    meter_flags: MeterFlags,
+    forecast_flags: ForecastFlags,
     critical: Annotated[float, Option(help="The share of the load that must be served.")] = 0.5,
-    hours: Annotated[int, Option(help="The longest outage.")] = 72,
+    hours: Annotated[int, Option(help="The length of the longest outage.")] = 72,
     reserve: Annotated[
-        list[str] | None, Option(help="Shares kept for backup to compare, such as 0,0.2,0.5.")
+        list[str] | None,
+        Option(help="The reserves to compare, as shares of the capacity, such as 0,0.2,0.5."),
     ] = None,
-    out: Out = None,
-    report: Report = None,
+    out: TablePath = None,
+    report: ReportPath = None,
 ) -> None:
-    """Show the share of outages that the batteries of a saved sizing carry, by their length."""
-    prepare([*meters, sizing, expected.forecast], [out], [report])
+    """Show the share of outages of each length that the batteries of a saved sizing bridge."""
+    prepare_run(
+        inputs=[*meters, sizing, forecast_flags.forecast], tables=[out], other_outputs=[report]
+    )
     import pandas as pd
 
-    sized, fleet = ts.load_sizing(sizing), ts.scan_meters(meters, **reading.options())
+    loaded_sizing = ts.load_sizing(sizing)
+    fleet = ts.scan_meters(meters, **meter_flags.keywords())
+    reserves = parse_numbers("--reserve", reserve) or [loaded_sizing.battery.reserve]
     with output.progress_bar("Replaying") as progress:
-        found = {
-            one: ts.outages(
-                sized,
+        tables_by_reserve = {
+            share: ts.outages(
+                loaded_sizing,
                 fleet,
                 critical,
                 hours=hours,
-                reserve=one,
-                forecast=expected.source(),
+                reserve=share,
+                forecast=forecast_flags.source(),
                 progress=progress,
             )
-            for one in numbers("--reserve", reserve) or [sized.battery.reserve]
+            for share in reserves
         }
-    table = pd.concat(found, names=["reserve"]).rename(columns=str)
-    deliver([*found.values()], table, out, report, offers=[(sized.tariff, sized.battery)])
+    table = pd.concat(tables_by_reserve, names=["reserve"]).rename(columns=str)
+    offers = [(loaded_sizing.tariff, loaded_sizing.battery)]
+    deliver(list(tables_by_reserve.values()), table, out, report, offers=offers)

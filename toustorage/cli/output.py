@@ -1,4 +1,8 @@
-"""What the command line prints. Text is never read as markup, since it holds users' names."""
+"""Printing to the terminal, with Rich.
+
+Results go to standard output. Notes, errors and progress go to standard error. Text is never read
+as Rich's markup, because it holds names from users' files.
+"""
 
 from __future__ import annotations
 
@@ -17,116 +21,147 @@ if TYPE_CHECKING:
     from toustorage import Tariff
     from toustorage.report.wording import Section
 
-_MOST_FILES = 5
-_OUT = Console(markup=False, highlight=False, emoji=False)
-_ERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
+# `inspect` prints a table for each file, and a folder may hold thousands.
+_MAX_FILES = 5
+# A table keeps as many columns of this width as fit the terminal. The report and --out have all.
+_COLUMN_WIDTH = 14
+_MIN_COLUMNS = 3
+# In a table of numbers, the headings wrap before a row's name does, up to this width of the name.
+_UNWRAPPED_NAME_WIDTH = 24
+
+_STDOUT = Console(markup=False, highlight=False, emoji=False)
+_STDERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 
-def say(text: str) -> None:
-    _OUT.print(text, soft_wrap=True)
+def print_line(text: str) -> None:
+    """Print to standard output, and leave any wrapping to the terminal."""
+    _STDOUT.print(text, soft_wrap=True)
 
 
-def aside(text: str) -> None:
-    _ERR.print(text, soft_wrap=True)
+def print_to_stderr(text: str) -> None:
+    """Print to standard error, and leave any wrapping to the terminal."""
+    _STDERR.print(text, soft_wrap=True)
 
 
-def note(text: str) -> None:
-    """A caution opens the results, so it is not said twice to a terminal that shows those."""
+def print_note(text: str) -> None:
+    """Print a note. Cautions open the results, so a terminal that shows those is not told twice."""
     if not text.startswith(CAUTION):
-        aside(f"Note: {text}")
-    elif not _OUT.is_terminal:
-        aside(text)
+        print_to_stderr(f"Note: {text}")
+    elif not _STDOUT.is_terminal:
+        print_to_stderr(text)
 
 
-def table(head: Sequence[str], rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
-    grid = Table(box=SIMPLE_HEAD, show_header=any(head), pad_edge=False)
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], is_numeric: bool = False
+) -> None:
+    """Print a table. A numeric table has names in its first column and aligns the others right."""
+    table = Table(box=SIMPLE_HEAD, show_header=any(headings), pad_edge=False)
     rows = list(rows)
-    for position, name in enumerate(head):
-        if numbers and not position:  # headings wrap before names do
-            longest = max((len(row[0]) for row in rows), default=0)
-            grid.add_column(name, min_width=min(longest, 24), overflow="fold")
+    for position, heading in enumerate(headings):
+        if is_numeric and position == 0:
+            name_width = max((len(name) for name, *_ in rows), default=0)
+            min_width = min(name_width, _UNWRAPPED_NAME_WIDTH)
+            table.add_column(heading, min_width=min_width, overflow="fold")
         else:
-            grid.add_column(name, justify="right" if numbers else "left", overflow="fold")
+            table.add_column(heading, justify="right" if is_numeric else "left", overflow="fold")
     for row in rows:
-        grid.add_row(*row)
-    _OUT.print(grid)
+        table.add_row(*row)
+    _STDOUT.print(table)
 
 
-def sections(found: Sequence[Section]) -> None:
-    from toustorage.report.wording import cautions, shown
+def print_sections(sections: Sequence[Section]) -> None:
+    """Print the cautions, and then each section's summary and tables."""
+    from toustorage.report.wording import cautions, format_value
 
-    for text in cautions(found):
-        say(text)
-    for section in found:
-        say(section.answer if section is found[0] else f"{section.title}. {section.answer}")
-        for frame in section.tables.values():
-            frame = frame.iloc[:, : max(_OUT.width // 14, 3)]  # the page and --out have all
-            rows = ([str(name), *map(shown, values)] for name, *values in frame.itertuples())
-            table([frame.index.name or "", *frame.columns], rows, numbers=True)
+    for caution in cautions(sections):
+        print_line(caution)
+    column_count = max(_STDOUT.width // _COLUMN_WIDTH, _MIN_COLUMNS)
+    for section in sections:
+        is_first = section is sections[0]
+        print_line(section.summary if is_first else f"{section.title}. {section.summary}")
+        for whole_table in section.tables.values():
+            table = whole_table.iloc[:, :column_count]
+            rows = ([str(name), *map(format_value, values)] for name, *values in table.itertuples())
+            print_table([table.index.name or "", *table.columns], rows, is_numeric=True)
 
 
 @contextmanager
-def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
-    with Progress(console=_ERR, transient=True, disable=not _ERR.is_terminal) as bar:
-        task = bar.add_task(doing, total=None)
+def progress_bar(activity: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a bar on a terminal, and give the `progress(done, total)` function that moves it."""
+    with Progress(console=_STDERR, transient=True, disable=not _STDERR.is_terminal) as bar:
+        task = bar.add_task(activity, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def facts(found: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:
-    def rows(found: Mapping[str, Any]) -> Iterator[list[str]]:
-        for key, value in found.items():
-            if isinstance(value, Mapping):
-                value = [f"{name}: {role}" for name, role in value.items()]
-            text = (
-                f"{value:,.{3 if abs(value) >= 1 else 6}f}"
-                if isinstance(value, float)
-                else repr(value)
-                if key == "separator"
-                else value
-            )
-            text = "\n".join(text) or "none" if isinstance(text, list) else text
-            yield [key.replace("_", " "), "none: the tariff's clock" if text is None else str(text)]
-
-    for text in (one for one in notes if one.startswith(CAUTION)):
-        say(text)
-    fleet = dict(found)
-    files = fleet.pop("files")
-    for file in files[:_MOST_FILES]:
-        table(["", ""], rows(file))
-    if len(files) > _MOST_FILES:
-        say(f"And {len(files) - _MOST_FILES:,} more files, which --json lists.")
-    table(["", ""], rows(fleet))
+def print_facts(facts: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:
+    """Print what `inspect` understood: of each file under "files", and then of them all."""
+    for note in notes:
+        if note.startswith(CAUTION):
+            print_line(note)
+    overall_facts = dict(facts)
+    facts_by_file = overall_facts.pop("files")
+    for file_facts in facts_by_file[:_MAX_FILES]:
+        _print_fact_table(file_facts)
+    if len(facts_by_file) > _MAX_FILES:
+        print_line(f"And {len(facts_by_file) - _MAX_FILES:,} more files, which --json lists.")
+    _print_fact_table(overall_facts)
     for fault in faults:
-        say(fault)
+        print_line(fault)
 
 
-def tariff(shown: Tariff) -> None:
-    def export(price: float | None) -> str:
-        return (
-            "as import"
-            if shown.net_metering or shown.netting
-            else f"{shown.export_price if price is None else price:g}"
-        )
-
+def print_tariff(tariff: Tariff) -> None:
+    """Print a tariff's windows as a table, and its other terms below."""
     from toustorage.tariffs.tariff import added_prices
 
-    say(shown.name)
+    print_line(tariff.name)
     rows = [
         [
-            one.hours,
-            one.days or "all",
-            one.months or "all",
-            f"{one.price:g}",
-            export(one.export_price),
+            window.hours,
+            window.days or "all",
+            window.months or "all",
+            f"{window.price:g}",
+            _format_export_price(tariff, window.export_price),
         ]
-        for one in shown.windows
+        for window in tariff.windows
     ]
-    rows.append(["all other times", "", "", f"{shown.price:g}", export(None)])
-    table(["Hours", "Days", "Months", f"{shown.currency or 'Price'} per kWh", "Export"], rows)
-    holidays = shown.holidays if isinstance(shown.holidays, str) else first_few(shown.holidays)
-    say(f"Zone: {shown.timezone or 'that of the readings'}. Holidays: {holidays or 'none'}.")
-    say(f"Fixed charge: {shown.fixed_charge_per_day:.4g} a day.")
-    for text in added_prices(shown):
-        say(text)
-    if shown.left_out:
-        say(f"Left out: {', '.join(shown.left_out)}.")
+    rows.append(
+        ["all other times", "", "", f"{tariff.price:g}", _format_export_price(tariff, None)]
+    )
+    print_table(
+        ["Hours", "Days", "Months", f"{tariff.currency or 'Price'} per kWh", "Export"], rows
+    )
+    holidays = tariff.holidays if isinstance(tariff.holidays, str) else first_few(tariff.holidays)
+    zone = tariff.timezone or "that of the readings"
+    print_line(f"Zone: {zone}. Holidays: {holidays or 'none'}.")
+    print_line(f"Fixed charge: {tariff.fixed_charge_per_day:.4g} a day.")
+    for text in added_prices(tariff):
+        print_line(text)
+    if tariff.left_out:
+        print_line(f"Left out: {', '.join(tariff.left_out)}.")
+
+
+def _print_fact_table(facts: Mapping[str, object]) -> None:
+    rows = [[name.replace("_", " "), _format_fact(name, value)] for name, value in facts.items()]
+    print_table(["", ""], rows)
+
+
+def _format_fact(name: str, value: object) -> str:
+    if isinstance(value, Mapping):
+        value = [f"{column}: {role}" for column, role in value.items()]
+    if isinstance(value, float):
+        decimals = 3 if abs(value) >= 1 else 6
+        return f"{value:,.{decimals}f}"
+    if name == "separator":
+        return repr(value)  # so that a tab or a space can be seen
+    if isinstance(value, list):
+        return "\n".join(value) or "none"
+    if value is None:  # a time zone that the file does not name
+        return "none: the tariff's clock"
+    return str(value)
+
+
+def _format_export_price(tariff: Tariff, window_price: float | None) -> str:
+    if tariff.net_metering or tariff.netting:
+        return "as import"
+    price = tariff.export_price if window_price is None else window_price
+    return f"{price:g}"

@@ -1,59 +1,82 @@
-"""Checking where a command's results will go, and putting them there."""
+"""The first and the last step of most commands: checking the output paths, and writing to them."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import toustorage as ts
 from toustorage.cli import output
-from toustorage.cli.options import keep_compilations
 from toustorage.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from toustorage import Battery, Tariff
     from toustorage.readers.fleets import Fleet
     from toustorage.report.sections import Result
 
 
-def prepare(
-    inputs: Sequence[str | Path | None], tables: list[Path | None], others: list[Path | None]
+def prepare_run(
+    *,
+    inputs: Sequence[str | Path | None],
+    tables: Sequence[Path | None],
+    other_outputs: Sequence[Path | None],
 ) -> None:
-    """Find a wrong output path before the work, not after it."""
-    from toustorage.report.tables import check_name
+    """Refuse a wrong output path before the work begins, and turn on the compilation cache.
 
-    taken = [Path(one).resolve() for one in inputs if one]
-    for path in filter(None, tables + others):
-        if path.resolve() in taken or path.is_dir():
+    No output may overwrite an input or another output. None stands for an option not given.
+    """
+    from toustorage.report.tables import check_suffix
+
+    taken_paths = [Path(path).resolve() for path in inputs if path]
+    for path in filter(None, [*tables, *other_outputs]):
+        if path.resolve() in taken_paths or path.is_dir():
             raise InputError(
                 f"{path} is a folder, an input or another output. Choose another name."
             )
-        taken.append(path.resolve())
+        taken_paths.append(path.resolve())
         if path in tables:
-            check_name(path)
-    keep_compilations()
+            check_suffix(path)
+    try_compilation_cache()
+
+
+def try_compilation_cache() -> None:
+    """Keep compiled kernels on disk for later commands, if the cache's folder can be written."""
+    with contextlib.suppress(InputError):  # Without the cache, a command only takes longer.
+        ts.enable_compilation_cache()
 
 
 def deliver(
     results: Sequence[Result],
     table: pd.DataFrame,
-    out: Path | None,
-    report: Path | None,
+    table_path: Path | None,
+    report_path: Path | None,
     meters: Fleet | None = None,
-    offers: Sequence[tuple[Tariff, Battery]] = (),
+    offers: Sequence[tuple[ts.Tariff, ts.Battery]] = (),
 ) -> None:
-    from toustorage.report import pages, sections, tables
+    """Write the table and the report if they were asked for, and print the results.
 
-    if out:
-        tables.write_table(table, out)
-    found = sections.sections_for(results, meters)
-    if report:
-        terms = [text for offer in offers for text in sections.describe(*offer)]
-        found[0] = replace(found[0], assumptions=[*terms, *found[0].assumptions])
-        pages.write_page(report, found)
-    output.sections(found)  # after the files, which a closed pipe must not cost
-    for path in filter(None, (out, report)):
-        output.say(f"Wrote {path}.")
+    With `meters`, the report shows one customer in detail. `offers` are the tariffs and batteries
+    to list among the report's assumptions, for results that do not carry their own.
+    """
+    from toustorage.report import assumptions, pages, tables
+    from toustorage.report.sections import sections_for
+
+    if table_path:
+        tables.write_table(table, table_path)
+    sections = sections_for(results, meters)
+    if report_path:
+        terms = [
+            text
+            for tariff, battery in offers
+            for text in assumptions.of_tariff_and_battery(tariff, battery)
+        ]
+        sections[0] = replace(sections[0], assumptions=[*terms, *sections[0].assumptions])
+        pages.write_page(report_path, sections)
+    # Print last, so that the files are written even if the output goes to a closed pipe.
+    output.print_sections(sections)
+    for path in filter(None, (table_path, report_path)):
+        output.print_line(f"Wrote {path}.")

@@ -1,201 +1,251 @@
-"""What there is to say about a feeder."""
+"""The sections on one feeder: on a study, on an adoption sweep and on the hosting capacity."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from toustorage.grid.powerflow.results import Study
 from toustorage.report import figures
-from toustorage.report.figures.feeders import is_reversed
-from toustorage.report.wording import HEADINGS, Section, amount, shown
+from toustorage.report.figures.feeders import reverse_flow_dominates
+from toustorage.report.wording import HEADINGS, Section, format_money, format_value, money_caption
 
-_FIGURES = {
-    "min_vm_pu": "falls to {:.3f} pu, below its limit of {:g}",
-    "max_vm_pu": "rises to {:.3f} pu, above its limit of {:g}",
-}
+# The demo picks this figure by its caption.
+IMPORT_CAPTION = "Import in the week of the largest flow."
+
+_ADOPTION_COLUMNS = (
+    "solar_kw",
+    "batteries",
+    "peak_kw",
+    "peak_reverse_kw",
+    "min_vm_pu",
+    "max_vm_pu",
+    "max_line_loading_percent",
+    "max_trafo_loading_percent",
+    "violation_hours",
+)
 
 
-def opening(study: Study, text: str) -> str:
-    """A sentence's start, which says so if only a part of the readings was solved."""
-    if "overall_peak_kw" not in study.table:
-        return text[0].upper() + text[1:]
-    first, last = study.import_kw.index[[0, -1]].date
-    span = (
-        f"In the one week from {first}" if (last - first).days == 6 else f"From {first} to {last}"
+def study_section(study: Study) -> Section:
+    """What the batteries do to the feeder's flows, voltages and loadings."""
+    if reverse_flow_dominates(study):
+        highlighted = ["peak_reverse_kw", "max_vm_pu"]
+    else:
+        highlighted = ["peak_kw", "min_vm_pu"]
+    if study.table.violation_hours.any():
+        highlighted.append("violation_hours")
+    first_day, last_day = study.import_kw.index[[0, -1]].date
+    caption = f"From {first_day} to {last_day}, without and with the batteries. {money_caption()}"
+    return Section(
+        f"The feeder, with {study.charging} charging",
+        " ".join([*_flow_sentences(study), *_further_sentences(study)]),
+        figures={
+            IMPORT_CAPTION: partial(figures.feeder_load, study),
+            "The voltage in its worst week.": partial(figures.feeder_voltage, study),
+            "The feeder's highest loading, and its batteries.": partial(figures.feeder_map, study),
+        },
+        tables={caption: _before_and_after_table(study)},
+        assumptions=assumptions(study),
+        notes=study.notes,
+        highlights={HEADINGS[column]: _change(study, column, "→") for column in highlighted},
     )
-    return f"{span if first < last else f'On {first}'}, {text}"
+
+
+def adoption_section(table: pd.DataFrame) -> Section:
+    """Up to how many batteries of an adoption sweep the feeder stays within its limits."""
+    by_share = table.sort_index()
+    # The shares before the first violation. A later share without violations does not count.
+    within_limits = by_share[(by_share.violation_hours == 0).cummin()]
+    if within_limits.empty:
+        summary = "The feeder is in violation at the lowest adoption tried."
+    else:
+        battery_count = within_limits.batteries.iloc[-1]
+        summary = f"The feeder stays within its limits up to {battery_count:,} batteries"
+        if len(within_limits) == len(by_share):
+            summary += ", the most tried."
+        else:
+            summary += f", but not with {by_share.batteries.iloc[len(within_limits)]:,}."
+    rows = by_share.filter(_ADOPTION_COLUMNS).rename(index="{:.0%}".format, columns=HEADINGS)
+    caption = "By adoption: the share that buys a battery, of the customers who would gain."
+    return Section(
+        "Adoption",
+        summary,
+        figures={"Peak import as more customers buy.": partial(figures.adoption, by_share)},
+        tables={caption: rows.rename_axis("Adoption")},
+        notes=table.attrs.get("notes", ()),
+    )
+
+
+def hosting_section(table: pd.DataFrame) -> Section:
+    """The most batteries that the feeder takes in each charging mode, and the limit that binds."""
+    counts = ", ".join(f"{_hosted_count(row)} with {mode}" for mode, row in table.iterrows())
+    limits = [_hosting_limit(row) for _, row in table.iterrows()]
+    rows = table.filter(
+        [
+            "batteries",
+            "capacity_kwh",
+            "buyers",
+            "solar_kw",
+            "peak_kw",
+            "peak_reverse_kw",
+            "max_vm_pu",
+        ]
+    )
+    rows.insert(1, "What binds", np.where(table.binds, limits, "nothing"))
+    rows.insert(2, "Adoption (%)", 100 * table.adoption)
+    rows = rows.rename(columns=HEADINGS, index=str.title).rename_axis("Charging")
+    return Section(
+        "Hosting capacity",
+        f"Within its limits the net takes this many batteries: {counts} charging.",
+        tables={"The most batteries, and the limit that one more battery would pass.": rows},
+        notes=table.attrs.get("notes", ()),
+    )
+
+
+def with_solved_span(study: Study, clause: str) -> str:
+    """Begin a sentence with this clause, or with the solved days if not all days were solved."""
+    if not _is_partly_solved(study):
+        return clause[0].upper() + clause[1:]
+    first_day, last_day = study.import_kw.index[[0, -1]].date
+    if first_day >= last_day:
+        return f"On {first_day}, {clause}"
+    if (last_day - first_day).days == 6:
+        return f"In the one week from {first_day}, {clause}"
+    return f"From {first_day} to {last_day}, {clause}"
 
 
 def assumptions(study: Study) -> list[str]:
-    low, high, loading = study.limits
+    """The study's limits, its model of reactive power and its solver, in words."""
+    min_vm_pu, max_vm_pu, max_loading_percent = study.limits
     return [
-        f"A step is in violation outside {low:g} to {high:g} pu or above {loading:g}% loading, "
-        "unless an element has limits of its own.",
+        f"A step is in violation outside {min_vm_pu:g} to {max_vm_pu:g} pu or above "
+        f"{max_loading_percent:g}% loading, unless an element has limits of its own.",
         "A load follows its profile of reactive power, or else keeps a power factor while it "
         "imports. Batteries exchange reactive power only under volt-var.",
         f"Power flows were solved by {study.solver}: {study.solver_reason}.",
     ]
 
 
-def _change(study: Study, name: str) -> list[str]:
-    return [f"{one:.3f}" if name.endswith("pu") else shown(one) for one in study.table[name]]
+def _is_partly_solved(study: Study) -> bool:
+    """Only a study of a part of the readings also gives the peak over all of them."""
+    return "overall_peak_kw" in study.table
 
 
-def _solar(row: Any, joint: str = ",") -> str:
-    kw = getattr(row, "solar_kw", None)
-    return "" if kw is None else f"{joint} {shown(float(kw))} kW of new solar"
-
-
-def _headline(study: Study) -> str:
-    """What binds comes first."""
-    reverse, binds = is_reversed(study), study.binding.loc["after"]
-    peak = "peak goes from {} to {} kW".format(*_change(study, "peak_kw"))
-    back = "reverse flow goes from {} to {} kW".format(*_change(study, "peak_reverse_kw"))
-    end, name = ("highest", "max_vm_pu") if reverse else ("lowest", "min_vm_pu")
-    text = "feeder's {} and its {} voltage from {} to {} pu.".format(
-        back if reverse else peak, end, *_change(study, name)
+def _change(study: Study, column: str, joint: str = "to") -> str:
+    """A column's values without and with the batteries, as in "12.0 to 15.5"."""
+    before, after = (
+        f"{value:.3f}" if column.endswith("pu") else format_value(value)
+        for value in study.table[column]
     )
-    bought = f"{len(study.batteries):,} batteries{_solar(study.table.loc['after'])}"
-    start = opening(study, f"with {bought} and {study.charging} charging")
-    if study.table.violation_hours.after and binds.element:
-        passes = _FIGURES.get(binds.figure, "is loaded to {:.0f}%, above its limit of {:g}%")
-        way = " in reverse flow" * reverse
-        text = (
-            f"{start}, {binds.element} {passes.format(binds.value, binds.limit)}{way}. The {text}"
-        )
+    return f"{before} {joint} {after}"
+
+
+def _flow_sentences(study: Study) -> list[str]:
+    """The main result: any violation first, then the dominant flow, then the opposite flow."""
+    is_reverse = reverse_flow_dominates(study)
+    peak_change = f"peak goes from {_change(study, 'peak_kw')} kW"
+    reverse_change = f"reverse flow goes from {_change(study, 'peak_reverse_kw')} kW"
+    if is_reverse:
+        change = f"{reverse_change} and its highest voltage from {_change(study, 'max_vm_pu')} pu"
     else:
-        text = f"{start}, the {text}"
-    if reverse:
-        text += f" Its import {peak}."
+        change = f"{peak_change} and its lowest voltage from {_change(study, 'min_vm_pu')} pu"
+
+    purchases = f"{len(study.batteries):,} batteries"
+    if "solar_kw" in study.table:
+        purchases += f", {_new_solar(study.table.solar_kw.after)}"
+    opening = with_solved_span(study, f"with {purchases} and {study.charging} charging")
+    binding = study.binding.loc["after"]
+    if study.table.violation_hours.after and binding.element:
+        direction = " in reverse flow" if is_reverse else ""
+        sentences = [f"{opening}, {_violation(binding)}{direction}.", f"The feeder's {change}."]
+    else:
+        sentences = [f"{opening}, the feeder's {change}."]
+
+    if is_reverse:
+        sentences.append(f"Its import {peak_change}.")
     elif study.table.peak_reverse_kw.any():
-        text += f" Its {back}."
-    if "overall_peak_kw" in study.table:
-        text += " Over all the readings and before losses, "
-        text += "the peak import goes from {} to {} kW".format(*_change(study, "overall_peak_kw"))
-        back = ", and reverse flow from {} to {} kW".format(
-            *_change(study, "overall_peak_reverse_kw")
+        sentences.append(f"Its {reverse_change}.")
+    if _is_partly_solved(study):
+        overall = f"the peak import goes from {_change(study, 'overall_peak_kw')} kW"
+        if study.table.overall_peak_reverse_kw.any():
+            overall += f", and reverse flow from {_change(study, 'overall_peak_reverse_kw')} kW"
+        sentences.append(f"Over all the readings and before losses, {overall}.")
+    return sentences
+
+
+def _violation(binding: pd.Series) -> str:
+    """A row of `Study.binding` in words."""
+    element, value, limit = binding.element, binding.value, binding.limit
+    if binding.figure == "min_vm_pu":
+        return f"{element} falls to {value:.3f} pu, below its limit of {limit:g}"
+    if binding.figure == "max_vm_pu":
+        return f"{element} rises to {value:.3f} pu, above its limit of {limit:g}"
+    return f"{element} is loaded to {value:.0f}%, above its limit of {limit:g}%"
+
+
+def _further_sentences(study: Study) -> list[str]:
+    """A sentence on each further finding that applies, such as violations or curtailment."""
+    table = study.table
+    after = table.loc["after"]
+    sentences = []
+    if table.violation_hours.any():
+        hours = table.violation_hours
+        sentences.append(f"Hours in violation go from {hours.before:,g} to {hours.after:,g}.")
+    if failed_count := table.steps_not_converged.sum():
+        sentences.append(
+            f"{failed_count:,} power flows did not converge, so the true extremes are worse."
         )
-        text += back * bool(study.table.overall_peak_reverse_kw.any()) + "."
-    return text
-
-
-def study(study: Study) -> Section:
-    after, answer = study.table.loc["after"], _headline(study)
-    if study.table.violation_hours.any():
-        answer += " Hours in violation go from {:,g} to {:,g}.".format(*study.table.violation_hours)
-    if failed := study.table.steps_not_converged.sum():
-        answer += f" {failed:,} power flows did not converge, so the true extremes are worse."
     if len(study.not_settled):
-        answer += f" Volt-var did not settle at {len(study.not_settled):,} steps."
-    if study.table.annual_curtailed_kwh.any():
-        answer += " Curtailed solar goes from {} to {} kWh a year.".format(
-            *_change(study, "annual_curtailed_kwh")
-        )
+        sentences.append(f"Volt-var did not settle at {len(study.not_settled):,} steps.")
+    if table.annual_curtailed_kwh.any():
+        change_kwh = _change(study, "annual_curtailed_kwh")
+        sentences.append(f"Curtailed solar goes from {change_kwh} kWh a year.")
     if "hours_over_limit" in after:
-        held = (
-            f"is passed for {after.hours_over_limit:,g} hours"
-            if after.hours_over_limit
-            else "is held"
-        )
-        cost = amount(abs(after.annual_limit_cost), "")
-        verb = "costs" if after.annual_limit_cost >= 0 else "even saves"
-        answer += f" The feeder's limit {held}, and {verb} the customers {cost} a year."
+        sentences.append(_feeder_limit_sentence(after.hours_over_limit, after.annual_limit_cost))
     elif "annual_limit_cost" in after:
-        answer += f" Dimming costs the customers {amount(after.annual_limit_cost, '')} a year."
+        dimming_cost = format_money(after.annual_limit_cost)
+        sentences.append(f"Dimming costs the customers {dimming_cost} a year.")
     if after.customers_without_supply:
-        answer += f" {after.customers_without_supply:,.0f} customers have no supply."
+        sentences.append(f"{after.customers_without_supply:,.0f} customers have no supply.")
+    return sentences
+
+
+def _feeder_limit_sentence(hours_over_limit: float, annual_cost: float) -> str:
+    outcome = f"is passed for {hours_over_limit:,g} hours" if hours_over_limit else "is held"
+    verb = "costs" if annual_cost >= 0 else "even saves"
+    amount = format_money(abs(annual_cost))
+    return f"The feeder's limit {outcome}, and {verb} the customers {amount} a year."
+
+
+def _before_and_after_table(study: Study) -> pd.DataFrame:
+    """The study's table with a row for each quantity, and where and when each was worst."""
+    rows = study.table.astype(object).T.rename(index=HEADINGS, columns=str.title)
+    rows = rows.rename_axis(index=None, columns=None)
     worst = study.worst.loc["after"] if "after" in study.worst.index else study.worst.iloc[:0]
-    table = (
-        study.table.astype(object)
-        .T.rename(index=HEADINGS, columns=str.title)
-        .rename_axis(index=None, columns=None)
-    )
     places = [
-        f"{row.element}, {row.time:%Y-%m-%d %H:%M}" if row.element else ""
-        for row in worst.itertuples()
+        f"{extreme.element}, {extreme.time:%Y-%m-%d %H:%M}" if extreme.element else ""
+        for extreme in worst.itertuples()
     ]
-    table["Worst, after"] = pd.Series(places, worst.index.map(HEADINGS), object).reindex(
-        table.index, fill_value=""
-    )
-    first, last = study.import_kw.index[[0, -1]].date
-    names = ["peak_reverse_kw", "max_vm_pu"] if is_reversed(study) else ["peak_kw", "min_vm_pu"]
-    names += ["violation_hours"] * bool(study.table.violation_hours.any())
-    return Section(
-        f"The feeder, with {study.charging} charging",
-        answer,
-        {
-            "Import in the week of the largest flow.": partial(figures.feeder_load, study),
-            "The voltage in its worst week.": partial(figures.feeder_voltage, study),
-            "The feeder's highest loading, and its batteries.": partial(figures.feeder_map, study),
-        },
-        {f"From {first} to {last}, without and with the batteries. Money is a year's.": table},
-        assumptions(study),
-        study.notes,
-        {HEADINGS[name]: " → ".join(_change(study, name)) for name in names},
-    )
+    place_by_heading = pd.Series(places, worst.index.map(HEADINGS), dtype=object)
+    rows["Worst, after"] = place_by_heading.reindex(rows.index, fill_value="")
+    return rows
 
 
-def adoption(table: pd.DataFrame) -> Section:
-    ordered = table.sort_index()
-    within = ordered[(ordered.violation_hours == 0).cummin()]
-    answer = "The feeder is in violation at the lowest adoption tried."
-    if len(within):
-        answer = f"The feeder stays within its limits up to {within.batteries.iloc[-1]:,} batteries"
-        answer += (
-            ", the most tried."
-            if len(within) == len(table)
-            else f", but not with {ordered.batteries.iloc[len(within)]:,}."
-        )
-    columns = [
-        "batteries",
-        "peak_kw",
-        "peak_reverse_kw",
-        "min_vm_pu",
-        "max_vm_pu",
-        "max_line_loading_percent",
-        "max_trafo_loading_percent",
-        "violation_hours",
-    ]
-    rows = (
-        ordered.filter(["solar_kw", *columns])
-        .rename(index="{:.0%}".format, columns=HEADINGS)
-        .rename_axis("Adoption")
-    )
-    drawing = {"Peak import as more customers buy.": partial(figures.adoption, ordered)}
-    tables = {"By the share that buys, of those who gain.": rows}
-    return Section("Adoption", answer, dict(drawing), tables, notes=table.attrs.get("notes", ()))
+def _new_solar(solar_kw: float) -> str:
+    return f"{format_value(float(solar_kw))} kW of new solar"
 
 
-def hosting(table: pd.DataFrame) -> Section:
-    counts = ", ".join(
-        f"{'' if one.binds else 'all '}{one.batteries:,}{_solar(one, ' and')} with {one.Index}"
-        for one in table.itertuples()
-    )
-    limits = [
-        f"{one.element} at {one.limit:g}{' pu' if 'pu' in one.figure else '%'}, "
-        f"{one.time:%Y-%m-%d %H:%M}{', in reverse flow' * (one.flow == 'reverse')}"
-        if one.element
-        else f"{one.figure}, {one.time:%Y-%m-%d %H:%M}"
-        for one in table.itertuples()
-    ]
-    rows = table[["batteries"]].assign(
-        **{
-            "What binds": np.where(table.binds, limits, "nothing"),
-            "Adoption (%)": 100 * table.adoption,
-        },
-        capacity_kwh=table.capacity_kwh,
-        **table.filter(["buyers", "solar_kw"]),
-        **table[["peak_kw", "peak_reverse_kw", "max_vm_pu"]],
-    )
-    return Section(
-        "Hosting capacity",
-        f"Within its limits the net takes this many batteries: {counts} charging.",
-        tables={
-            "The most batteries, and the limit that one more passes.": rows.rename(
-                columns=HEADINGS, index=str.title
-            ).rename_axis("Charging")
-        },
-        notes=table.attrs.get("notes", ()),
-    )
+def _hosted_count(row: pd.Series) -> str:
+    """The batteries and any new solar in a row from `hosting_capacity`."""
+    count = f"{row.batteries:,}" if row.binds else f"all {row.batteries:,}"
+    return f"{count} and {_new_solar(row.solar_kw)}" if "solar_kw" in row else count
+
+
+def _hosting_limit(row: pd.Series) -> str:
+    """The limit in a row from `hosting_capacity`, and the time at which it binds."""
+    time = f"{row.time:%Y-%m-%d %H:%M}"
+    if not row.element:
+        return f"{row.figure}, {time}"
+    unit = " pu" if "pu" in row.figure else "%"
+    direction = ", in reverse flow" if row.flow == "reverse" else ""
+    return f"{row.element} at {row.limit:g}{unit}, {time}{direction}"

@@ -1,4 +1,4 @@
-"""What there is to say about several studies of one feeder."""
+"""The sections that compare several studies of one feeder: by scenario, or by charging mode."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,119 +8,184 @@ import pandas as pd
 from toustorage.errors import CAUTION, InputError, first_few
 from toustorage.grid.powerflow.results import Study
 from toustorage.report import feeders, figures
-from toustorage.report.figures.comparing import BASE, by_scenario, cases
-from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
-
-_ALWAYS = (
-    *("peak_kw", "peak_reverse_kw", "min_vm_pu", "max_vm_pu", "max_line_loading_percent"),
-    *("max_trafo_loading_percent", "violation_hours", "annual_curtailed_kwh", "annual_cost"),
-    *("annual_net_saving", "batteries", "capacity_kwh"),
-)
-_IF_ANY = (
-    *("overall_peak_kw", "overall_peak_reverse_kw", "annual_limit_cost", "hours_over_limit"),
-    *("steps_not_converged", "steps_not_settled", "customers_without_supply"),
+from toustorage.report.figures.comparisons import BASELINE, distinct_cases, table_by_case
+from toustorage.report.wording import (
+    HEADINGS,
+    Drawing,
+    Section,
+    distinct,
+    format_money,
+    format_value,
+    money_caption,
 )
 
+_ALWAYS_SHOWN = (
+    "peak_kw",
+    "peak_reverse_kw",
+    "min_vm_pu",
+    "max_vm_pu",
+    "max_line_loading_percent",
+    "max_trafo_loading_percent",
+    "violation_hours",
+    "annual_curtailed_kwh",
+    "annual_cost",
+    "annual_net_saving",
+    "batteries",
+    "capacity_kwh",
+)
+_SHOWN_UNLESS_ZERO = (
+    "overall_peak_kw",
+    "overall_peak_reverse_kw",
+    "annual_limit_cost",
+    "hours_over_limit",
+    "steps_not_converged",
+    "steps_not_settled",
+    "customers_without_supply",
+)
+_COUNTS = "batteries", "steps_not_converged", "steps_not_settled", "customers_without_supply"
 
-def compared(given: Mapping[str, Study]) -> Section:
-    if not given or not all(isinstance(one, Study) for one in given.values()):
-        raise InputError("Give scenarios as {name: study}, each from toustorage.impact.")
-    studies = {str(name): one for name, one in given.items()}
-    if len(currencies := {one.currency for one in studies.values()} - {""}) > 1:
-        raise InputError(f"The scenarios are in {first_few(sorted(currencies))}. Use one currency.")
-    table, (name, first) = by_scenario(studies), next(iter(studies.items()))
-    own = table.loc[[*studies]]
-    loading = own[["max_line_loading_percent", "max_trafo_loading_percent"]].max(axis=1)
-    ranked = own.assign(loading=loading).sort_values(["violation_hours", "loading"], kind="stable")
-    best, cheapest, within = (
-        ranked.iloc[0],
-        own.annual_cost.idxmin(),
-        own.index[own.violation_hours == 0],
+
+def scenarios_section(scenarios: Mapping[str, Study]) -> Section:
+    """Compare named studies: which is best for the feeder, and which for the customers."""
+    studies = _checked(scenarios)
+    first_name, first_study = next(iter(studies.items()))
+    table = table_by_case(studies)
+    with_batteries = table.loc[list(studies)]
+    best = _best_for_feeder(with_batteries)
+    cheapest_name = with_batteries.annual_cost.idxmin()
+    lowest_cost = format_money(with_batteries.annual_cost.min(), first_study.currency)
+
+    verdict = f"with batteries, {_how_many_keep(with_batteries)} the feeder within its limits"
+    summary = (
+        f"{feeders.with_solved_span(first_study, verdict)}. The feeder does best under "
+        f"“{best.name}”, with a highest loading of {best.loading_percent:.0f}% and "
+        f"{best.violation_hours:,g} hours in violation. The customers pay least under "
+        f"“{cheapest_name}”: {lowest_cost} a year for power and batteries."
     )
-    verdict = (
-        "every scenario keeps"
-        if len(within) == len(own)
-        else f"{len(within)} of {len(own)} scenarios keep"
-    )
-    verdict = verdict if len(within) else "no scenario keeps"
-    start = feeders.opening(first, f"with batteries, {verdict}")
-    answer = (
-        f"{start} the feeder within its limits. It does best under “{best.name}”, with a highest "
-        f"loading of {best.loading:.0f}% and {best.violation_hours:,g} hours in violation. The "
-        f"customers pay least under “{cheapest}”: "
-        f"{amount(own.annual_cost.min(), first.currency)} a year for power and batteries."
-    )
-    captions = {
-        "duration": "How long each flow is passed. Below zero it is reverse flow.",
-        "import": "The day of the highest import.",
-        "reverse": "The day of the highest reverse flow." * bool(table.peak_reverse_kw.any()),
-        "voltage": "The range of the voltage, over all buses.",
-        "loading": "The highest loading of any transformer and line.",
-        "curtailment": "Solar that is neither stored nor exported."
-        * bool(table.annual_curtailed_kwh.any()),
-        "cost": "Bills and batteries together. Below zero the customers gain.",
-    }
-    drawings: dict[str, Drawing] = {
-        caption: partial(figures.scenarios, studies, show)
-        for show, caption in captions.items()
-        if caption
-    }
-    key = {
-        f"Best for the feeder: {best.name}": f"{best.loading:.0f}% loading",
-        "Its hours in violation": f"{best.violation_hours:,g}",
-        f"Cheapest: {cheapest}": amount(own.annual_cost.min(), first.currency),
-    }
-    assumptions = [f"“{name}” has {one.terms}" for name, one in studies.items()]
-    assumptions += [text for one in studies.values() for text in feeders.assumptions(one)]
+    rows = _readable_rows(table)
+    cases = distinct_cases(studies).values()
+    rows["What binds"] = [_binding_limit(study, case) for study, case in cases]
     caption = (
-        f"“{BASE}” is on the tariff and connection of “{name}”. Money is a year's, and a net "
-        "saving is against no batteries on that scenario's own."
+        f"“{BASELINE}” has the tariff and connection of “{first_name}”. {money_caption()} Each net "
+        "saving is measured against the same scenario without batteries."
     )
-    rows = _rows(table).assign(
-        **{"What binds": [_binds(*case) for case in cases(studies).values()]}
-    )
+    assumptions = [f"“{name}” has {study.terms}" for name, study in studies.items()]
+    assumptions += [text for study in studies.values() for text in feeders.assumptions(study)]
     return Section(
-        "Scenarios", answer, drawings, {caption: rows.T}, assumptions, _notes(studies), key
+        "Scenarios",
+        summary,
+        figures=_drawings(studies, table),
+        tables={caption: rows.T},
+        assumptions=assumptions,
+        notes=[*_mismatch_cautions(studies), *_merged_notes(studies)],
+        highlights={
+            f"Best for the feeder: {best.name}": f"{best.loading_percent:.0f}% loading",
+            "Its hours in violation": f"{best.violation_hours:,g}",
+            f"Cheapest: {cheapest_name}": lowest_cost,
+        },
     )
 
 
-def ways_of_charging(studies: Sequence[Study]) -> Section:
-    named = {one.charging.title(): one for one in studies}
-    peaks = ", ".join(f"{shown(one.table.peak_kw.after)} kW with {one.charging}" for one in studies)
+def charging_section(studies: Sequence[Study]) -> Section:
+    """Compare studies of the same batteries in different charging modes."""
+    table = table_by_case({study.charging.title(): study for study in studies})
+    peaks = ", ".join(
+        f"{format_value(study.table.peak_kw.after)} kW with {study.charging}" for study in studies
+    )
     return Section(
         "Ways of charging",
         f"The peak is {peaks} charging.",
-        {"Import on the day of the highest peak.": partial(figures.charging, studies)},
-        {"The same batteries, charged in each way.": _rows(by_scenario(named)).T},
-        notes=[note for one in studies for note in one.notes],
+        figures={"Import on the day of the highest peak.": partial(figures.charging, studies)},
+        tables={"The same batteries in each charging mode.": _readable_rows(table).T},
+        notes=[note for study in studies for note in study.notes],
     )
 
 
-def _binds(study: Study, case: str) -> str:
-    worst = study.binding.loc[case]
-    what = f"{worst.element or worst.figure}, {worst.flow}"
-    return what if study.table.violation_hours[case] else "nothing"
+def _checked(scenarios: Mapping[str, Study]) -> dict[str, Study]:
+    """The studies with their names as text. They must all be studies, and in one currency."""
+    if not scenarios or not all(isinstance(study, Study) for study in scenarios.values()):
+        raise InputError("Give scenarios as {name: study}, each from toustorage.impact.")
+    studies = {str(name): study for name, study in scenarios.items()}
+    currencies = {study.currency for study in studies.values()} - {""}
+    if len(currencies) > 1:
+        raise InputError(f"The scenarios are in {first_few(sorted(currencies))}. Use one currency.")
+    return studies
 
 
-def _rows(table: pd.DataFrame) -> pd.DataFrame:
-    table = table[[*_ALWAYS, *(name for name in _IF_ANY if name in table and table[name].any())]]
-    counts = [name for name in table if name.startswith(("batteries", "steps_", "customers_"))]
-    whole = table.fillna(dict.fromkeys(counts, 0)).astype(dict.fromkeys(counts, int))
-    return whole.astype(object).rename(columns=HEADINGS)
+def _best_for_feeder(table: pd.DataFrame) -> pd.Series:
+    """The row with the fewest hours in violation, and then with the lowest `loading_percent`."""
+    loading_percent = table[["max_line_loading_percent", "max_trafo_loading_percent"]].max(axis=1)
+    table = table.assign(loading_percent=loading_percent)
+    return table.sort_values(["violation_hours", "loading_percent"], kind="stable").iloc[0]
 
 
-def _notes(studies: Mapping[str, Study]) -> list[str]:
-    """One that does not hold for all names its scenarios."""
-    (name, first), notes = next(iter(studies.items())), []
-    for other, one in studies.items():
-        same = {
-            "time steps": one.import_kw.index.equals(first.import_kw.index),
-            "buses": one.vm_pu.columns.equals(first.vm_pu.columns),
-            "limits": one.limits == first.limits,
+def _how_many_keep(table: pd.DataFrame) -> str:
+    """The subject and verb of the sentence on which scenarios keep the feeder within its limits."""
+    within_count = (table.violation_hours == 0).sum()
+    if within_count == 0:
+        return "no scenario keeps"
+    if within_count == len(table):
+        return "every scenario keeps"
+    return f"{within_count} of {len(table)} scenarios keep"
+
+
+def _drawings(studies: Mapping[str, Study], table: pd.DataFrame) -> dict[str, Drawing]:
+    captions = {
+        "duration": "The share of the time above each import. Negative import is reverse flow.",
+        "import": "The day of the highest import.",
+        "reverse": "The day of the highest reverse flow.",
+        "voltage": "The range of the voltage, over all buses.",
+        "loading": "The highest loading of any transformer and line.",
+        "curtailment": "Solar that is neither stored nor exported.",
+        "cost": "Bills and batteries together. Below zero the customers gain.",
+    }
+    if not table.peak_reverse_kw.any():
+        del captions["reverse"]
+    if not table.annual_curtailed_kwh.any():
+        del captions["curtailment"]
+    return {
+        caption: partial(figures.scenarios, studies, show) for show, caption in captions.items()
+    }
+
+
+def _binding_limit(study: Study, case: str) -> str:
+    """The element that is furthest beyond its limit, and the direction of the flow at that time."""
+    binding = study.binding.loc[case]
+    if not study.table.violation_hours[case]:
+        return "nothing"
+    return f"{binding.element or binding.figure}, {binding.flow}"
+
+
+def _readable_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns worth showing, under their headings, and with counts as whole numbers."""
+    nonzero_columns = [name for name in _SHOWN_UNLESS_ZERO if name in table and table[name].any()]
+    rows = table[[*_ALWAYS_SHOWN, *nonzero_columns]]
+    counts = [name for name in _COUNTS if name in rows]
+    rows = rows.fillna(dict.fromkeys(counts, 0)).astype(dict.fromkeys(counts, int))
+    # As objects, the counts stay whole when the table is transposed.
+    return rows.astype(object).rename(columns=HEADINGS)
+
+
+def _mismatch_cautions(studies: Mapping[str, Study]) -> list[str]:
+    """A caution for each study that does not compare fairly with the first."""
+    first_name, first_study = next(iter(studies.items()))
+    cautions = []
+    for name, study in studies.items():
+        agreement = {
+            "time steps": study.import_kw.index.equals(first_study.import_kw.index),
+            "buses": study.vm_pu.columns.equals(first_study.vm_pu.columns),
+            "limits": study.limits == first_study.limits,
         }
-        if unlike := [what for what, is_same in same.items() if not is_same]:
-            notes.append(f"{CAUTION}“{other}” has other {' and '.join(unlike)} than “{name}”.")
-    for note in dict.fromkeys(note for one in studies.values() for note in one.notes):
-        where = [name for name, one in studies.items() if note in one.notes]
-        notes.append(note if len(where) == len(studies) else f"{note} (In {first_few(where)}.)")
+        differences = " and ".join(aspect for aspect, is_same in agreement.items() if not is_same)
+        if differences:
+            cautions.append(f"{CAUTION}“{name}” has other {differences} than “{first_name}”.")
+    return cautions
+
+
+def _merged_notes(studies: Mapping[str, Study]) -> list[str]:
+    """Each note once. A note that does not hold for all scenarios names those it holds for."""
+    notes = []
+    for note in distinct(note for study in studies.values() for note in study.notes):
+        names = [name for name, study in studies.items() if note in study.notes]
+        notes.append(note if len(names) == len(studies) else f"{note} (In {first_few(names)}.)")
     return notes

@@ -1,62 +1,88 @@
-"""What there is to say about solar that was sized with the batteries, and about a forecast."""
+"""What the section on a sizing adds when solar was sized too, or a solar forecast was used."""
 
 from functools import partial
 
 import pandas as pd
 
+from toustorage.inputs.solar import Solar
 from toustorage.report import figures
-from toustorage.report.figures.studies import by_purchase
-from toustorage.report.wording import HEADINGS, Section, amount, shown
+from toustorage.report.figures.capacities import totals_by_purchase
+from toustorage.report.wording import HEADINGS, Section, format_money, format_value, money_caption
 from toustorage.sizing.sizing import Sizing
 
 
-def answer(table: pd.DataFrame, currency: str) -> str:
-    sums, buyers = by_purchase(table), (table.solar_kw + table.capacity_kwh > 0).sum()
-    if not buyers:
+def summary(table: pd.DataFrame, currency: str) -> str:
+    """What the customers buy and save, and what solar or a battery would save alone."""
+    buyer_count = (table.solar_kw + table.capacity_kwh > 0).sum()
+    if not buyer_count:
         return "Neither solar nor a battery pays."
-    alone, battery, both = (amount(one, currency) for one in sums.annual_net_saving)
-    who = f"{table.index[0]} buys" if len(table) == 1 else f"{buyers:,} of {len(table):,} buy"
+    net_saving = totals_by_purchase(table).annual_net_saving
+    both = format_money(net_saving["Both"], currency)
+    solar_alone = format_money(net_saving["Solar alone"], currency)
+    battery_alone = format_money(net_saving["Battery alone"], currency)
+    if len(table) == 1:
+        who_buys = f"{table.index[0]} buys"
+    else:
+        who_buys = f"{buyer_count:,} of {len(table):,} customers buy"
     return (
-        f"{who} {shown(table.solar_kw.sum())} kW of solar and {shown(table.capacity_kwh.sum())} "
-        f"kWh of battery, for a net saving of {both} a year. Solar alone would give {alone}, and a "
-        f"battery alone {battery}."
+        f"{who_buys} {format_value(table.solar_kw.sum())} kW of solar and "
+        f"{format_value(table.capacity_kwh.sum())} kWh of battery, for a net saving of {both} a "
+        f"year. Solar alone would give {solar_alone}, and a battery alone {battery_alone}."
     )
 
 
 def add_to(section: Section, sizing: Sizing) -> None:
-    sums = by_purchase(sizing.table)
+    """Add the comparison of solar alone, a battery alone and both to a sizing's section."""
+    totals = totals_by_purchase(sizing.table)
     section.title = "Solar and batteries"
-    section.key = {"Solar": f"{shown(sums.solar_kw.iloc[-1])} kW"} | section.key
-    section.figures["The net saving of each at its best size."] = partial(figures.solar, sizing)
-    section.tables["Each at its best size. Money is a year's."] = sums.rename(columns=HEADINGS)
+    solar_size = f"{format_value(totals.solar_kw['Both'])} kW"
+    section.highlights = {"Solar": solar_size} | section.highlights
+    figure_caption = "The net saving of each purchase at its best size."
+    section.figures[figure_caption] = partial(figures.solar, sizing)
+    table_caption = f"Each purchase at its best size. {money_caption()}"
+    section.tables[table_caption] = totals.rename(columns=HEADINGS)
 
 
 def assumptions(sizing: Sizing) -> list[str]:
-    found = []
-    if solar := sizing.solar:
-        most = (
-            "each customer's own limit"
-            if isinstance(solar.max_kw, pd.Series)
-            else f"{solar.max_kw} kW"
-        )
-        days = (solar.per_kw.index.max() - solar.per_kw.index.min()) / pd.Timedelta(days=1)
-        days *= len(solar.per_kw) / (len(solar.per_kw) - 1)
-        extras = {
-            f", and {solar.fixed_cost_per_day:.3g} a day at any size": solar.fixed_cost_per_day,
-            f". Upkeep is {solar.upkeep_per_kw_year:g} per kW a year": solar.upkeep_per_kw_year,
-            f". It is at most {most}": solar.max_kw is not None,
-            f". It loses {solar.fade_per_year:.1%} of its output a year": solar.fade_per_year,
-            f". A subsidy pays {solar.subsidy:.0%} of it": solar.subsidy,
-        }
-        found.append(
-            f"Solar: each kW yields {solar.per_kw.sum() / days:.2f} kWh on a mean day. It "
-            f"costs {solar.cost_per_kw_day:.3g} per kW per day"
-            f"{''.join(text for text, given in extras.items() if given)}. Payback takes a life of "
-            f"{solar.life_years:g} years at {solar.discount_rate:.1%}. Figures of one customer "
-            "have the solar both without and with the battery."
-        )
+    """A paragraph on the sizing's solar and one on its forecast, where it has them."""
+    paragraphs = []
+    if sizing.solar:
+        paragraphs.append(_solar_terms(sizing.solar))
     if sizing.forecast:
-        found.append(
-            f"The batteries saw {sizing.forecast}. Figures of one customer are drawn without it."
+        paragraphs.append(
+            f"The batteries saw {sizing.forecast}. The figures of one customer are drawn without "
+            "that forecast."
         )
-    return found
+    return paragraphs
+
+
+def _solar_terms(solar: Solar) -> str:
+    cost = f"It costs {solar.cost_per_kw_day:.3g} per kW per day"
+    if solar.fixed_cost_per_day:
+        cost += f", and {solar.fixed_cost_per_day:.3g} a day at any size"
+    sentences = [
+        f"Solar: each kW yields {_daily_yield_kwh(solar.per_kw):.2f} kWh on a mean day.",
+        f"{cost}.",
+    ]
+    if solar.upkeep_per_kw_year:
+        sentences.append(f"Upkeep is {solar.upkeep_per_kw_year:g} per kW a year.")
+    if isinstance(solar.max_kw, pd.Series):
+        sentences.append("Its size is at most each customer's own limit.")
+    elif solar.max_kw is not None:
+        sentences.append(f"Its size is at most {solar.max_kw} kW.")
+    if solar.fade_per_year:
+        sentences.append(f"It loses {solar.fade_per_year:.1%} of its output a year.")
+    if solar.subsidy:
+        sentences.append(f"A subsidy pays {solar.subsidy:.0%} of the purchase.")
+    sentences += [
+        f"Payback assumes a life of {solar.life_years:g} years and a discount rate of "
+        f"{solar.discount_rate:.1%}.",
+        "The figures of one customer include the solar, both without and with the battery.",
+    ]
+    return " ".join(sentences)
+
+
+def _daily_yield_kwh(per_kw: pd.Series) -> float:
+    days = (per_kw.index.max() - per_kw.index.min()) / pd.Timedelta(days=1)
+    days *= len(per_kw) / (len(per_kw) - 1)  # The last step lasts beyond its start.
+    return float(per_kw.sum() / days)

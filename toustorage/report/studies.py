@@ -1,4 +1,4 @@
-"""What there is to say about sweeps, pools and the cost of randomness."""
+"""The sections on the tables that `sweep`, `pool` and `randomness` return."""
 
 import math
 from functools import partial
@@ -6,115 +6,139 @@ from functools import partial
 import pandas as pd
 
 from toustorage.report import figures
-from toustorage.report.figures.studies import by_controller
-from toustorage.report.wording import HEADINGS, Drawing, Section, amount, shown
+from toustorage.report.figures.studies import totals_by_controller
+from toustorage.report.wording import HEADINGS, Section, format_money, format_value, money_caption
 from toustorage.sizing import accounts
 
 
-def sweep(table: pd.DataFrame) -> Section:
-    currency = table.attrs.get("currency", "")
-    # Totals compare only the customers who have an answer under every tariff.
-    whole = table[(table.status == accounts.OK).groupby(table.customer).transform("all")]
-    products = "products of battery " + (whole.battery + 1).astype(str)
-    offer = whole.cost_per_kwh_day.astype(object).where(whole.cost_per_kwh_day.notna(), products)
-    sums = pd.DataFrame({
-        "Adopters": whole.capacity_kwh > 0,
-        "Capacity (kWh)": whole.capacity_kwh,
-        "Net saving": whole.annual_net_saving,
-        "Bills and storage": whole.annual_bill_after + whole.annual_storage_cost,
-        "Best for, before": whole.tariff == whole.best_tariff_before,
-        "Best for, after": whole.tariff == whole.best_tariff_after,
-    }).groupby([whole.tariff, whole.battery, offer], sort=False).sum()  # fmt: skip
-    answer = "No customer has an answer under every tariff."
-    if len(sums):
-        tariff, _, cost = best = sums["Bills and storage"].idxmin()
-        storage = (
-            f"the {cost}" if isinstance(cost, str) else f"storage at {cost:.3g} per kWh per day"
-        )
-        answer = (
-            f"The fleet pays least on {tariff} with {storage}, where "
-            f"{sums.Adopters[best]:,} of {whole.customer.nunique():,} customers buy a battery."
-        )
-    rows = (
-        sums.droplevel("battery")
-        .reset_index(level=1, names=["Tariff", "Storage cost"])
-        .rename_axis("Tariff")
-    )
+def sweep_section(table: pd.DataFrame) -> Section:
+    """Compare the tariffs and batteries of a sweep by what the fleet buys and pays."""
+    # Totals compare fairly only over the customers who could be sized under every tariff.
+    is_always_sized = (table.status == accounts.OK).groupby(table.customer).transform("all")
+    comparable = table[is_always_sized]
+    totals = _totals_by_offer(comparable)
+    rows = totals.droplevel("battery").reset_index("Storage cost").rename_axis("Tariff")
     caption = (
-        f"Money is {f'in {currency} ' * bool(currency)}a year. The last columns count the "
-        "customers for whom this tariff is the cheapest, without and with a battery."
+        f"{money_caption(table.attrs.get('currency', ''))} The last columns count the customers "
+        "for whom this tariff is the cheapest, without and with a battery."
     )
-    drawing = {"The capacity bought at each storage cost.": partial(figures.sweep, table)}
     return Section(
         "Tariffs and battery prices",
-        answer,
-        dict(drawing),
-        {caption: rows},
+        _sweep_summary(totals, comparable.customer.nunique()),
+        figures={"The capacity bought at each storage cost.": partial(figures.sweep, table)},
+        tables={caption: rows},
         notes=table.attrs.get("notes", ()),
     )
 
 
-def controllers(table: pd.DataFrame) -> Section:
-    currency, sums = table.attrs.get("currency", ""), by_controller(table)
-    # Savings under different tariffs do not compare, but what is left to pay does.
-    cost = sums.annual_bill_after + sums.annual_storage_cost
-    (*case, name), best = cost.idxmin(), sums.iloc[cost.argmin()]
-    several = len(sums.index.unique(0)) > 1
-    does = f"on {case[0]} costs least, and saves" if several else "saves most:"
-    share = (
-        ""
-        if math.isnan(best.foresight_share)
-        else f", {best.foresight_share:.0%} of perfect foresight's"
+def controllers_section(table: pd.DataFrame) -> Section:
+    """Compare the controllers of a sweep by the fleet's net saving and peak import."""
+    currency = table.attrs.get("currency", "")
+    totals = totals_by_controller(table)
+    has_several_cases = len(totals.index.unique("case")) > 1
+
+    rows = totals.assign(foresight_share=100 * totals.foresight_share)
+    rows = rows.drop(columns=["annual_storage_cost", "fleet_peak_before_kw"])
+    if has_several_cases:
+        labels = [f"{controller}, {case}" for case, controller in rows.index]
+    else:
+        labels = [controller for _, controller in rows.index]
+        rows = rows.drop(columns="annual_bill_after")
+    rows = rows.rename(columns=HEADINGS).set_axis(pd.Index(labels, name="Controller"))
+    peak_caption = "The fleet's highest import. The line marks the peak without batteries."
+    return Section(
+        "Controllers",
+        _controllers_summary(totals, has_several_cases, currency),
+        figures={
+            "The fleet's net saving by controller.": partial(figures.controllers, table),
+            peak_caption: partial(figures.controllers, table, "fleet_peak_kw"),
+        },
+        tables={f"{money_caption(currency)} The charging mode is immediate.": rows},
+        notes=table.attrs.get("notes", ()),
     )
-    answer = (
-        f"The {name} controller {does} "
-        f"{amount(best.annual_net_saving, currency)} a year net{share}. It takes the "
-        f"fleet's peak from {shown(best.fleet_peak_before_kw)} to {shown(best.fleet_peak_kw)} kW."
-    )
-    rows = sums.assign(foresight_share=100 * sums.foresight_share)
-    left_out = [
-        "annual_storage_cost",
-        "fleet_peak_before_kw",
-        *["annual_bill_after"] * (not several),
-    ]
-    rows = rows.drop(columns=left_out).rename(columns=HEADINGS)
-    caption = f"Money is {f'in {currency} ' * bool(currency)}a year. Batteries charge at once."
-    drawings: dict[str, Drawing] = {
-        "The fleet's net saving by controller.": partial(figures.controllers, table),
-        "The fleet's highest import. The line is that without batteries.": partial(
-            figures.controllers, table, "fleet_peak_kw"
-        ),
-    }
-    names = [f"{name}, {case}" if several else name for case, name in rows.index]
-    tables = {caption: rows.set_axis(pd.Index(names, name="Controller"))}
-    return Section("Controllers", answer, drawings, tables, notes=table.attrs.get("notes", ()))
 
 
-def pool(table: pd.DataFrame) -> Section:
-    table, currency = table.sort_index(), table.attrs.get("currency", "")
-    first, last = (amount(table.cost_per_customer.iloc[i], currency) for i in (0, -1))
-    rows = pd.DataFrame(
-        {"Cost each, a year": table.cost_per_customer, "Cost gap (%)": 100 * table.cost_gap}
+def pool_section(table: pd.DataFrame) -> Section:
+    """What a customer pays when groups of each size share a battery."""
+    currency = table.attrs.get("currency", "")
+    table = table.sort_index()
+    cost = table.cost_per_customer
+    smallest, largest = table.index[0], table.index[-1]
+    in_smallest_groups = "alone" if smallest == 1 else f"in groups of {smallest}"
+    summary = (
+        f"In groups of {largest}, a customer pays {format_money(cost.iloc[-1], currency)} a year "
+        f"for power and storage, against {format_money(cost.iloc[0], currency)} "
+        f"{in_smallest_groups}."
     )
+    rows = pd.DataFrame({"Cost each, a year": cost, "Cost gap (%)": 100 * table.cost_gap})
     return Section(
         "Sharing a battery",
-        f"In groups of {table.index[-1]}, a customer pays {last} a year for power and storage, "
-        f"against {first} {'alone' if table.index[0] == 1 else f'in groups of {table.index[0]}'}.",
-        {"Cost per customer against the size of the group.": partial(figures.pool, table)},
-        {"Means over random groups.": rows.rename_axis("Group size")},
-        [
+        summary,
+        figures={"Cost per customer against the size of the group.": partial(figures.pool, table)},
+        tables={"Means over random groups.": rows.rename_axis("Group size")},
+        assumptions=[
             "A group shares one meter and one battery. The cost gap is what random demand "
             "adds to the cost of steady demand."
         ],
-        table.attrs.get("notes", ()),
+        notes=table.attrs.get("notes", ()),
     )
 
 
-def randomness(table: pd.DataFrame) -> Section:
-    answer = f"Random demand adds {table.cost_gap.median():.1%} to the median customer's cost."
-    drawing = {
-        "Each customer's cost gap against how much their demand varies.": partial(
-            figures.randomness, table
-        )
-    }
-    return Section("The cost of randomness", answer, dict(drawing))
+def randomness_section(table: pd.DataFrame) -> Section:
+    """What the randomness of their demand costs the customers."""
+    caption = "Each customer's cost gap against how much their demand varies."
+    return Section(
+        "The cost of randomness",
+        f"Random demand adds {table.cost_gap.median():.1%} to the median customer's cost.",
+        figures={caption: partial(figures.randomness, table)},
+    )
+
+
+def _totals_by_offer(table: pd.DataFrame) -> pd.DataFrame:
+    """The fleet's totals in a sweep, by "tariff", "battery" and "Storage cost"."""
+    # Products have no cost per kWh, so words stand in its place.
+    product_labels = "products of battery " + (table.battery + 1).astype(str)
+    has_cost = table.cost_per_kwh_day.notna()
+    storage_cost = table.cost_per_kwh_day.astype(object).where(has_cost, product_labels)
+    by_customer = pd.DataFrame(
+        {
+            "Adopters": table.capacity_kwh > 0,
+            "Capacity (kWh)": table.capacity_kwh,
+            "Net saving": table.annual_net_saving,
+            "Bills and storage": table.annual_bill_after + table.annual_storage_cost,
+            "Best for, before": table.tariff == table.best_tariff_before,
+            "Best for, after": table.tariff == table.best_tariff_after,
+        }
+    )
+    offer = [table.tariff, table.battery, storage_cost.rename("Storage cost")]
+    return by_customer.groupby(offer, sort=False).sum()
+
+
+def _sweep_summary(totals: pd.DataFrame, customer_count: int) -> str:
+    if totals.empty:
+        return "No customer could be sized under every tariff."
+    cheapest = totals["Bills and storage"].idxmin()
+    tariff, _, storage_cost = cheapest
+    if isinstance(storage_cost, str):
+        storage = f"the {storage_cost}"
+    else:
+        storage = f"storage at {storage_cost:.3g} per kWh per day"
+    return (
+        f"The fleet pays least on {tariff} with {storage}, where "
+        f"{totals.Adopters[cheapest]:,} of {customer_count:,} customers buy a battery."
+    )
+
+
+def _controllers_summary(totals: pd.DataFrame, has_several_cases: bool, currency: str) -> str:
+    # Savings under different tariffs do not compare, but what is left to pay does.
+    annual_cost = totals.annual_bill_after + totals.annual_storage_cost
+    case, controller = annual_cost.idxmin()
+    best = totals.iloc[annual_cost.argmin()]
+    verdict = f"on {case} costs least, and saves" if has_several_cases else "saves most:"
+    net_saving = f"{format_money(best.annual_net_saving, currency)} a year net"
+    if not math.isnan(best.foresight_share):
+        net_saving += f", {best.foresight_share:.0%} of perfect foresight's"
+    return (
+        f"The {controller} controller {verdict} {net_saving}. It takes the fleet's peak from "
+        f"{format_value(best.fleet_peak_before_kw)} to {format_value(best.fleet_peak_kw)} kW."
+    )

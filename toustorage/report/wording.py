@@ -1,7 +1,7 @@
-"""A section of a report, and how its figures are named and written."""
+"""What all sections of a report share: the `Section`, the column headings and number formats."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -11,6 +11,9 @@ from matplotlib.axes import Axes
 from toustorage.errors import CAUTION
 
 Drawing: TypeAlias = Callable[..., Axes]
+"""A figure that is not drawn yet. Calling it with the keyword `ax` draws it."""
+
+# The heading of each column of a result. The table of customers shows its columns in this order.
 HEADINGS = {
     "product": "Product",
     "capacity_kwh": "Capacity (kWh)",
@@ -41,11 +44,12 @@ HEADINGS = {
     "losses_kwh": "Losses (kWh)",
     "violation_hours": "Hours in violation",
     "steps_not_converged": "Steps not converged",
-    **{
-        f"{end}_vm_{phase}_pu": f"{word} voltage, phase {phase} (pu)"
-        for phase in "abc"
-        for end, word in (("min", "Lowest"), ("max", "Highest"))
-    },
+    "min_vm_a_pu": "Lowest voltage, phase a (pu)",
+    "max_vm_a_pu": "Highest voltage, phase a (pu)",
+    "min_vm_b_pu": "Lowest voltage, phase b (pu)",
+    "max_vm_b_pu": "Highest voltage, phase b (pu)",
+    "min_vm_c_pu": "Lowest voltage, phase c (pu)",
+    "max_vm_c_pu": "Highest voltage, phase c (pu)",
     "max_unbalance_percent": "Voltage unbalance (%)",
     "customers_without_supply": "Customers without supply",
     "batteries": "Batteries",
@@ -62,33 +66,55 @@ HEADINGS = {
 
 @dataclass
 class Section:
-    """Figures are drawn only if a page asks for them."""
+    """What is said about one result. Its figures are drawn only if a page is written."""
 
     title: str
-    answer: str
-    figures: dict[str, Drawing] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    summary: str  # The first sentence of the first section is the page's headline.
+    figures: dict[str, Drawing] = field(default_factory=dict)  # by caption
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # by caption
     assumptions: Sequence[str] = ()
     notes: Sequence[str] = ()
-    key: dict[str, str] = field(default_factory=dict)  # figures for the top of the page, by label
+    highlights: dict[str, str] = field(default_factory=dict)  # by label, for the top of the page
+
+
+def distinct(texts: Iterable[str]) -> list[str]:
+    """The texts in their order, each only once."""
+    return list(dict.fromkeys(texts))
 
 
 def cautions(sections: Sequence[Section]) -> list[str]:
-    notes = dict.fromkeys(note for section in sections for note in section.notes)
+    """The notes that bear on how far the results can be trusted, each only once."""
+    notes = distinct(note for section in sections for note in section.notes)
     return [note for note in notes if note.startswith(CAUTION)]
 
 
-def shown(value: object) -> str:
-    """A value for a reader: about three figures, or all of a large whole part."""
+def format_value(value: object) -> str:
+    """A value as text. A float has about three digits, but keeps all of its whole part."""
+    if isinstance(value, int):
+        return f"{value:,}"
     if not isinstance(value, float):
-        return f"{value:,}" if isinstance(value, int) else str(value)
-    if not math.isfinite(value):
-        return "\u2013" if math.isnan(value) else "never"
-    size = abs(value)
-    # Voltages near 1 pu need their third decimal.
-    decimals = 0 if size < 5e-4 else sum(size < bound for bound in (100, 10, 1.2))
-    return f"{value + 0:,.{decimals}f}"
+        return str(value)
+    if math.isnan(value):
+        return "\N{EN DASH}"
+    if math.isinf(value):
+        return "never"  # as in a payback time
+    return f"{value + 0:,.{_decimals(abs(value))}f}"  # Adding 0 turns -0.0 into 0.0.
 
 
-def amount(value: float, currency: str) -> str:
-    return f"{value:,.{0 if abs(value) >= 10 else 2}f} {currency}".strip()
+def format_money(amount: float, currency: str = "") -> str:
+    """An amount with its currency, and with cents only if the amount is below 10."""
+    decimals = 0 if abs(amount) >= 10 else 2
+    return f"{amount:,.{decimals}f} {currency}".strip()
+
+
+def money_caption(currency: str = "") -> str:
+    """The sentence of a table's caption that gives the unit of its money."""
+    return f"Money is in {currency} per year." if currency else "Money is per year."
+
+
+def _decimals(magnitude: float) -> int:
+    if magnitude >= 100 or magnitude < 0.0005:  # The latter would be written as 0.000.
+        return 0
+    if magnitude >= 10:
+        return 1
+    return 2 if magnitude >= 1.2 else 3  # Voltages near 1 pu need their third decimal.

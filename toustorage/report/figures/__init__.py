@@ -1,22 +1,18 @@
-"""Figures. Each function draws on `ax`, or on new axes, and returns them."""
+"""Matplotlib figures of the results, which users reach as `toustorage.figures`.
 
-from toustorage.report.figures.comparing import charging, scenarios
-from toustorage.report.figures.customers import (
-    bills,
-    dispatch,
-    marginal_revenue,
-    peak_day,
-    reservations,
-    saving,
-    sizes,
-)
-from toustorage.report.figures.feeders import (
-    adoption,
-    feeder_load,
-    feeder_map,
-    feeder_voltage,
-)
-from toustorage.report.figures.studies import controllers, outages, pool, randomness, solar, sweep
+Each function draws on the axes `ax`, or on new axes, and returns the axes. The HTML report uses
+the same functions.
+
+Read `style` first: it has the colours and helpers that all figures share. Then come the figures of
+a sizing (`capacities`), of one customer's battery (`customers`, with `replays`), of a feeder study
+(`feeders`), of several feeder studies (`comparisons`), and of the other studies (`studies`).
+"""
+
+from toustorage.report.figures.capacities import marginal_revenue, saving, sizes, solar
+from toustorage.report.figures.comparisons import charging, scenarios
+from toustorage.report.figures.customers import bills, dispatch, peak_day, reservations
+from toustorage.report.figures.feeders import adoption, feeder_load, feeder_map, feeder_voltage
+from toustorage.report.figures.studies import controllers, outages, pool, randomness, sweep
 
 __all__ = [
     "adoption",

@@ -1,31 +1,43 @@
-"""What all figures share."""
+"""The colours, axes, legends and labels that all figures share."""
 
+from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
 import pandas as pd
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from toustorage.arrays import Bools
 from toustorage.errors import InputError
 from toustorage.sizing.sizing import Sizing
 
-BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d9731a", "#2e9b6b", "#707880"
+BLUE = "#1f6fb2"
+ORANGE = "#d9731a"
+GREEN = "#2e9b6b"
+RED = "#b3162b"
+GREY = "#707880"
+BLACK = "#222"
+GRID_GREY = "#e4e7ea"
+
+# A longer name would not fit in a legend, so its middle is left out.
+_MAX_LABEL_LENGTH = 50
 
 
-def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """The axes to draw on, labelled and in the shared style. They are new if `ax` is None."""
     if ax is None:
-        from matplotlib import pyplot  # which picks a backend, so only when it is needed
+        from matplotlib import pyplot  # It picks a backend, so import it only when it is needed.
 
-        ax = pyplot.subplots(figsize=(5.4, 3.4), layout="constrained")[1]
+        _, ax = pyplot.subplots(figsize=(5.4, 3.4), layout="constrained")
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(axis="y", color="#e4e7ea")
+    ax.grid(axis="y", color=GRID_GREY)
     return ax
 
 
-def with_legend(ax: Axes, handles: Any = None, columns: int = 3) -> Axes:
+def with_legend(ax: Axes, handles: Sequence[Artist] | None = None, columns: int = 3) -> Axes:
+    """Put a legend above the axes, where it hides no data."""
     ax.legend(
         handles=handles,
         loc="lower left",
@@ -40,31 +52,37 @@ def with_legend(ax: Axes, handles: Any = None, columns: int = 3) -> Axes:
     return ax
 
 
-def literal(text: object) -> str:
-    """Text that Matplotlib will not take for mathematics, short enough for a legend."""
-    whole = str(text)
-    return (whole if len(whole) <= 50 else f"{whole[:35]}…{whole[-14:]}").replace("$", r"\$")
-
-
-def money(source: Sizing | pd.DataFrame) -> str:
-    currency = (
-        source.tariff.currency if isinstance(source, Sizing) else source.attrs.get("currency")
-    )
-    return literal(currency or "currency")
-
-
-def week_from(clock: pd.DatetimeIndex, start: str | date) -> Bools:
-    first = pd.Timestamp(start).tz_localize(None).normalize()
-    week: Bools = (clock >= first) & (clock < first + pd.Timedelta(days=7))
-    if not week.any():
-        raise InputError(
-            f"There are no readings in the week from {first.date()}. Choose another start."
-        )
-    return week
-
-
-def dated(ax: Axes) -> Axes:
+def with_date_axis(ax: Axes) -> Axes:
+    """Mark the horizontal axis with short dates and times."""
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
-    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+    ax.xaxis.set(major_locator=locator, major_formatter=formatter)
     ax.margins(x=0)
     return ax
+
+
+def plain_label(name: object) -> str:
+    """A user's name for something, shortened, and with no `$` for Matplotlib to read as TeX."""
+    label = str(name)
+    if len(label) > _MAX_LABEL_LENGTH:
+        label = f"{label[:35]}…{label[-14:]}"
+    return label.replace("$", r"\$")
+
+
+def currency_label(source: Sizing | pd.DataFrame) -> str:
+    """The currency of a sizing or of a study's table, or the word "currency" if it has none."""
+    if isinstance(source, Sizing):
+        return plain_label(source.tariff.currency or "currency")
+    return plain_label(source.attrs.get("currency") or "currency")
+
+
+def week_from(local_times: pd.DatetimeIndex, start: str | date) -> Bools:
+    """Which of the times lie in the seven days that begin on the day of `start`."""
+    first_day = pd.Timestamp(start).tz_localize(None).normalize()
+    end = first_day + pd.Timedelta(days=7)
+    is_in_week: Bools = (local_times >= first_day) & (local_times < end)
+    if not is_in_week.any():
+        raise InputError(
+            f"There are no readings in the week from {first_day.date()}. Choose another start."
+        )
+    return is_in_week
