@@ -1,10 +1,12 @@
 """The project's own rules: layers, stored formats, and code in the docs and examples."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shlex
 import sys
+from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -62,6 +64,35 @@ def test_a_folder_imports_only_from_its_own_layer_and_those_above():
                 path,
                 module,
             )
+
+
+def test_no_modules_import_each_other_in_a_circle_even_for_their_types():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "toustorage").rglob("*.py")
+    }
+    imported = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for name in [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+            if name in paths
+        }
+        for module, path in paths.items()
+    }
+    assert "toustorage.control.history" in imported["toustorage.control.policy"]
+    graphlib.TopologicalSorter(imported).prepare()  # it raises an error that names any circle
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name.lstrip("_")
+        for path in (ROOT / "toustorage").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_hook_is_implemented_and_has_an_example():

@@ -1,9 +1,9 @@
 from .compilation_cache import enable_compilation_cache as enable_compilation_cache
-from .control.reservations.rules import Controller as Controller
 from .control.history import History as History
 from .control.observation import Observation as Observation
-from .control.policy import Policy as Policy
 from .control.observation import Site as Site
+from .control.policy import Policy as Policy
+from .control.reservations.rules import Controller as Controller
 from .control.reservations.rules import Problem as Problem
 from .control.reservations.rules import Rule as Rule
 from .errors import DataWarning as DataWarning

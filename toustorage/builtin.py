@@ -45,7 +45,7 @@ def toustorage_read_network(source: str) -> pandapowerNet:
     """The net that a name or a saved file stands for."""
     from toustorage.grid import networks
 
-    return networks.shipped_or_saved(source)
+    return networks.open_file_or_example(source)
 
 
 @hookimpl(trylast=True)

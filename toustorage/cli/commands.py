@@ -111,7 +111,7 @@ def inspect(
         for name in keywords:
             if name not in prices.OPTIONS:
                 raise InputError(f"{flag_name(name)} is for meter files. Leave it out.")
-        _, facts, notes = prices.inspected(meters, column, unit, keywords)
+        _, facts, notes = prices.inspect_prices(meters, column, unit, keywords)
         warn(notes)
         readable_facts = facts
     else:

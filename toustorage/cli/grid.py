@@ -137,8 +137,8 @@ def grid(
 
     from toustorage.grid import networks
     from toustorage.grid.powerflow import hosting, study
-    from toustorage.grid.powerflow.feeder import Feeder, Options
-    from toustorage.grid.powerflow.limits import Bounds
+    from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
+    from toustorage.grid.powerflow.limits import ElementLimits
     from toustorage.simulation.charging import MODES
 
     check_choice("charging", charging, MODES)
@@ -172,14 +172,14 @@ def grid(
     if draws_customers:
         customers_by_load = ts.populate(loaded_net, fleet_sizing, homes, seed)
     elif customers_by_load is None and not Path(net).is_file():
-        customers_by_load = networks.in_order_unless_named(loaded_net, fleet_sizing)
+        customers_by_load = networks.default_loads(loaded_net, fleet_sizing)
 
     compares_modes = bool(report) if compare is None else compare
     other_modes = [mode for mode in MODES if mode != charging]
     study_modes = [charging, *other_modes] if compares_modes else [charging]
     hosting_modes = [charging] if compare is False else MODES
     with output.progress_bar("Solving") as progress:
-        options = Options(
+        options = StudyOptions(
             loads=customers_by_load,
             generators=load_by_generator,
             start=start,
@@ -193,7 +193,7 @@ def grid(
             **control_keywords,
         )
         feeder = Feeder(loaded_net, fleet_sizing, fleet, options)
-        bounds = Bounds(loaded_net, vm_limits_pu, max_loading_percent)
+        bounds = ElementLimits(loaded_net, vm_limits_pu, max_loading_percent)
         studies = study.studies(feeder, bounds, study_modes, adoption)
         tables = []
         if shares:

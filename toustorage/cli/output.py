@@ -111,7 +111,7 @@ def print_facts(facts: Mapping[str, Any], notes: Sequence[str], faults: Iterable
 
 def print_tariff(tariff: Tariff) -> None:
     """Print a tariff's windows as a table, and its other terms below."""
-    from toustorage.tariffs.tariff import added_prices
+    from toustorage.tariffs.description import added_prices
 
     print_line(tariff.name)
     rows = [

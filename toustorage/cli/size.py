@@ -71,7 +71,7 @@ def size(
     )
     from toustorage.report.tables import write_table
     from toustorage.sizing import checkpoint
-    from toustorage.studies.curves import usual_capacities
+    from toustorage.studies.curves import default_capacities_kwh
 
     # Finished groups are kept beside the output until it is written, so that a second run resumes.
     main_output = out or save
@@ -99,7 +99,7 @@ def size(
             fleet,
             loaded_tariff,
             battery,
-            usual_capacities(sizing),
+            default_capacities_kwh(sizing),
             controller=sizing.policy,
             connection=sizing.connection,
             forecast=forecast_flags.source(),

@@ -30,7 +30,7 @@ _GOLDEN_RATIO = 0.618034
 _IMPORT, _EXPORT = 0, 1  # on the axis of the two prices
 
 
-class _Cells(NamedTuple):
+class _PricedCells(NamedTuple):
     """Each combination of a month and a billing period that has a price."""
 
     month: Ints
@@ -60,7 +60,7 @@ def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
     spread pays for the battery's losses.
     """
     timeline = history.timeline
-    cells = _Cells(
+    cells = _PricedCells(
         *np.unique(np.array([timeline.month, timeline.billing_period])[:, timeline.priced], axis=1)
     )
     price_shift = history.price_shifts(np.zeros_like(timeline.priced))
@@ -87,7 +87,7 @@ def fit(history: History, battery: Battery) -> tuple[Params, Bools]:
     return {"price_shift": price_shift}, any_differs & any_pays
 
 
-def _spreads(history: History, battery: Battery, cells: _Cells, shift: Floats) -> Floats:
+def _spreads(history: History, battery: Battery, cells: _PricedCells, shift: Floats) -> Floats:
     """(pairs of cells, customers): the most that a kWh earns by being moved between the two."""
     timeline, efficiency = history.timeline, battery.round_trip**0.5
     prices = pd.DataFrame({_IMPORT: timeline.price, _EXPORT: timeline.export_price})[

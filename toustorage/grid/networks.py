@@ -63,7 +63,7 @@ def read_network(source: str | PathLike[str]) -> pandapowerNet:
     return plugin_manager().hook.toustorage_read_network(source=str(source))
 
 
-def shipped_or_saved(source: str) -> pandapowerNet:
+def open_file_or_example(source: str) -> pandapowerNet:
     """The net in the file `source`, or else the net of that name that pandapower ships."""
     return _saved_net(source) if Path(source).is_file() else _shipped_net(source)
 
@@ -150,7 +150,7 @@ def _parse_label(path: Path, text: str) -> Label:
     return int(float(text)) if text[0].isdecimal() else text
 
 
-def in_order_unless_named(net: pandapowerNet, sizing: Sizing) -> Loads | None:
+def default_loads(net: pandapowerNet, sizing: Sizing) -> Loads | None:
     """Give each load the next customer, or return None if any load can be matched by name.
 
     The loads of an example net are not named after customers, but should still be usable.

@@ -131,7 +131,7 @@ def buyers(members: pd.DataFrame, order: str, seed: int) -> Ints:
     return np.asarray(ordered.index, int)
 
 
-def how_many(adoption: float, of: int) -> int:
+def buyer_count(adoption: float, of: int) -> int:
     """The number who buy, `of` so many who would gain, rounded to the nearest whole customer."""
     return int(number("adoption", adoption, 0, 1) * of + 0.5)
 

@@ -56,7 +56,7 @@ def present_mw(net: pandapowerNet, table: str, is_supplied: Bools) -> Floats:
     return np.where(is_live(net, elements, is_supplied), drawn_mw, 0)
 
 
-def rarer_mw(net: pandapowerNet, is_supplied: Bools) -> float:
+def other_elements_mw(net: pandapowerNet, is_supplied: Bools) -> float:
     """What generators with a set voltage, motors, wards and shunts draw together, at 1 pu."""
     total_mw = 0.0
     for table, drawn_mw in _DRAWN_MW.items():

@@ -87,7 +87,7 @@ def above(kwh: Numeric, limit_kwh: Numeric | None) -> Numeric:
     return xp.where(kwh > limit_kwh, kwh - limit_kwh, 0)
 
 
-def capped(meter_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
+def after_curtailment(meter_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
     """The net import at the meter, after any export above the limit `export_kwh` is curtailed."""
     if export_kwh is None:
         return meter_kwh
@@ -95,7 +95,9 @@ def capped(meter_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
     return xp.where(meter_kwh < -export_kwh, -export_kwh, meter_kwh)
 
 
-def spared(net_kwh: Numeric, battery_kwh: Numeric, export_kwh: Numeric | None) -> Numeric:
+def charge_from_curtailed(
+    net_kwh: Numeric, battery_kwh: Numeric, export_kwh: Numeric | None
+) -> Numeric:
     """The part of a charge that would have been curtailed, which the meter does not see."""
     xp = battery_kwh.__array_namespace__()
     return xp.clip(battery_kwh, 0, above(-net_kwh, export_kwh))

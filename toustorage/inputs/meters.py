@@ -181,7 +181,7 @@ def with_values(meters: Meters, kwh: ArrayLike) -> Meters:
     return Meters(frame, meters.interval_minutes, coarsest_minutes)
 
 
-def filled(kwh: pd.DataFrame) -> pd.DataFrame:
+def with_gaps_filled(kwh: pd.DataFrame) -> pd.DataFrame:
     """The readings with each gap filled by the customer's mean at that time of day.
 
     This serves sums over customers, which cannot leave a step out. A time of day that a customer
@@ -223,7 +223,9 @@ def refuse_widespread(faults: Mapping[Hashable, str], customers: int) -> None:
         raise InputError(message)
 
 
-def on_steps(kwh: pd.DataFrame, own_minutes: int, times: pd.DatetimeIndex, minutes: int) -> Floats:
+def resampled_kwh(
+    kwh: pd.DataFrame, own_minutes: int, times: pd.DatetimeIndex, minutes: int
+) -> Floats:
     """Readings of `own_minutes` each, moved to steps of `minutes` that start at `times`.
 
     The result is (steps, customers), and is NaN where the readings do not cover a whole step. If

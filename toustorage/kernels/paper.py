@@ -1,42 +1,77 @@
-"""The paper's problem, one daily price list, for a batch of customers."""
+"""The kernels behind `solve` and `marginal_revenue`: the paper's problem, with one price list.
+
+They turn the day so that a cheapest period comes first, choose a grid of stored energy for each
+customer, count the demand into that grid, and hand it to `recursion.py`.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce, wraps
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from toustorage.arrays import Numeric, PyTree
 from toustorage.kernels import recursion
+from toustorage.kernels.platforms import barrier
 
-_ASIDE = 1e-4  # of the highest price: well above the recursion's tolerance
+# Gradients are taken this far from a tie, as a share of the highest price. That is well above the
+# recursion's tolerance.
+_ASIDE = 1e-4
+_LARGEST_TAIL = 0.05  # at most this share of the days may have a demand beyond the grid
+_SHRINKING_FACTORS = 256, 16, 4, 2  # a bisection on a logarithmic scale, down to a factor of 2
+_FAR_OFF_THE_GRID = 1e30
+
+# Given the prices, the demand, a third input, the round trip and the number of levels.
+PaperKernel: TypeAlias = Callable[[Array, Array, Array, Array, int], PyTree]
 
 
 class Solution(NamedTuple):
-    """The optimum for each customer. NaN for one who has no observed day."""
+    """The paper's optimum for each customer, as `solve` returns it.
 
-    capacity: Any
-    """(customers,) C* in kWh, eq. 5."""
-    reservations: Any
-    """(customers, periods) M*, kWh to charge up to by the period's end; inf in the cheapest."""
-    bill: Any
-    """(customers,) The expected daily bill with C*, without the storage cost."""
-    baseline_bill: Any
-    """(customers,) The expected daily bill with no battery."""
-    floors: Any
-    """(customers, periods) kWh to discharge down to. Without losses these are the reservations."""
-    pi_max: Any
-    """(customers,) The storage cost from which no battery can pay, eq. 7."""
+    A customer without any observed day has NaN.
+
+    Attributes
+    ----------
+    capacity : array
+        (customers,): the best capacity C* in kWh, by eq. 5.
+    reservations : array
+        (customers, periods): M*, the stored kWh to charge up to by the end of each period. It is
+        inf in the cheapest period.
+    bill : array
+        (customers,): the expected daily bill with C*, without the storage cost.
+    baseline_bill : array
+        (customers,): the expected daily bill with no battery.
+    floors : array
+        (customers, periods): the stored kWh to discharge down to. Without losses, these equal the
+        reservations.
+    pi_max : array
+        (customers,): the storage cost per kWh and day from which no battery can pay, by eq. 7.
+
+    Examples
+    --------
+    >>> import toustorage as ts
+    >>> solution = ts.solve([0.4, 0.1], [[[5.0, 2.0]]], storage_cost=0.1)
+    >>> round(float(solution.baseline_bill[0]), 2), round(float(solution.pi_max[0]), 2)
+    (2.2, 0.3)
+    """
+
+    capacity: Numeric
+    reservations: Numeric
+    bill: Numeric
+    baseline_bill: Numeric
+    floors: Numeric
+    pi_max: Numeric
 
 
 class _RotatedDay(NamedTuple):
     """The day rotated so that a cheapest period comes first."""
 
-    first: Array
-    buy: Array
-    use: Array
+    first: Array  # the number of that period in the user's order
+    buy: Array  # by period: the cost of putting a kWh in store
+    use: Array  # and the gain from taking one out
     efficiency: Array
     demand: Array  # (periods - 1, customers, days), without that period but not rotated
     large: Array  # (periods - 1, customers, days / 8), the largest of every eight days
@@ -50,10 +85,10 @@ def _summary(demand: Array) -> tuple[Array, Array, Array]:
     """The number of observed days, their total, and the largest of every eight, in one pass."""
     padded = jnp.pad(demand, [(0, 0), (0, 0), (0, -demand.shape[2] % 8)], constant_values=jnp.nan)
     eighths = padded.reshape(*demand.shape[:2], 8, -1)
-    seen = jnp.isfinite(eighths)
-    kwh, zero = jnp.where(seen, eighths, 0), np.zeros((), demand.dtype)
+    is_observed = jnp.isfinite(eighths)
+    kwh, zero = jnp.where(is_observed, eighths, 0), np.zeros((), demand.dtype)
     days, total, large = lax.reduce(
-        (seen.astype(kwh.dtype), kwh, kwh),
+        (is_observed.astype(kwh.dtype), kwh, kwh),
         (zero, zero, zero),
         lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
         (2,),
@@ -62,7 +97,7 @@ def _summary(demand: Array) -> tuple[Array, Array, Array]:
 
 
 @_summary.defjvp
-def _summary_jvp(primals: Any, tangents: Any) -> Any:
+def _summary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     # JAX cannot differentiate that reduction, and only the total needs a gradient.
     days, total, large = _summary(*primals)
     change = jnp.where(jnp.isfinite(primals[0]), tangents[0], 0).sum(axis=-1)
@@ -74,29 +109,29 @@ def _rotate(prices: Array, demand: Array, round_trip: Array) -> _RotatedDay:
     order = (first + jnp.arange(len(prices))) % len(prices)
     days, total, large = _summary(demand)
     bill = (prices[:, None] * total / jnp.maximum(days, 1)).sum(axis=0)
+    is_before_first = (jnp.arange(len(prices) - 1) < first)[:, None, None]
     return _RotatedDay(
-        first,
-        prices[order] / efficiency,
-        prices[order] * efficiency,
-        efficiency,
-        jnp.where((jnp.arange(len(prices) - 1) < first)[:, None, None], demand[:-1], demand[1:]),
-        large[order[1:]],
-        days[order[1:]],
-        jnp.where(days.min(axis=0) > 0, bill, jnp.nan),
-        (total / jnp.maximum(days, 1)).sum(axis=0),
+        first=first,
+        buy=prices[order] / efficiency,
+        use=prices[order] * efficiency,
+        efficiency=efficiency,
+        demand=jnp.where(is_before_first, demand[:-1], demand[1:]),
+        large=large[order[1:]],
+        days=days[order[1:]],
+        baseline_bill=jnp.where(days.min(axis=0) > 0, bill, jnp.nan),
+        daily_kwh=(total / jnp.maximum(days, 1)).sum(axis=0),
     )
 
 
-def _values(day: _RotatedDay, width: Array, levels: int) -> Array:
+def _values(day: _RotatedDay, cell_kwh: Array, levels: int) -> Array:
+    """The marginal values, as (periods, customers, levels)."""
     # Rotating the rows to count into is far cheaper than rotating the demand.
     row = jnp.roll(jnp.arange(day.days.size).reshape(*day.days.shape, 1), day.first, axis=0)
     # A day not observed goes far off the grid: as NaN it would spoil the gradient.
-    cells = (
-        jnp.where(jnp.isfinite(day.demand), day.demand, 1e30)
-        * (1 / (day.efficiency * width))[:, None]
-    )
-    is_short = cells.shape[-1] <= recursion.SHORT and cells.dtype == jnp.float32
-    histogram: Any = recursion.short_histogram if is_short else recursion.histogram
+    demand_kwh = jnp.where(jnp.isfinite(day.demand), day.demand, _FAR_OFF_THE_GRID)
+    cells = demand_kwh * (1 / (day.efficiency * cell_kwh))[:, None]
+    is_short = recursion.fits_short(cells, day.days.size, levels)
+    histogram: Callable[..., Array] = recursion.short_histogram if is_short else recursion.histogram
     counts = histogram(cells, row, day.days.size, levels)
     odds = counts.reshape(*day.days.shape, levels) * (1 / jnp.maximum(day.days, 1))[..., None]
     return recursion.values(day.buy, day.use, jnp.full_like(day.buy, day.buy[0]), odds)
@@ -125,83 +160,116 @@ def _span(day: _RotatedDay, storage_cost: Array) -> Array:
     """
     rise = day.buy - day.buy[0]
     ratios = jnp.where(rise > 0, rise / rise.max(), 1)
-    tail = jnp.nanmin(jnp.array([0.05, ratios.min(), storage_cost / _pi_max(day)]))
+    tail = jnp.nanmin(jnp.array([_LARGEST_TAIL, ratios.min(), storage_cost / _pi_max(day)]))
     # Half of the tail is a margin for large days that hide behind one another.
     rare = jnp.ceil(jnp.floor(tail * day.days) / (2 * max(len(day.days), 1)))
     top = day.large.max(axis=-1, initial=0)
-    for factor in (256, 16, 4, 2):
+    for factor in _SHRINKING_FACTORS:
         lower = top / factor
         top = jnp.where((day.large > lower[..., None]).sum(axis=-1) <= rare, lower, top)
     top = jnp.where(day.large <= top[..., None], day.large, 0).max(axis=-1, initial=0)
     return top.sum(axis=0) / day.efficiency
 
 
-def _untied(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Its slopes are taken a little aside of equal prices, and of a battery without losses.
+def _with_gradient_at_ties(kernel: PaperKernel) -> PaperKernel:
+    """The kernel, with its gradient taken a little aside of equal prices and of a lossless battery.
 
-    At a tie each `min` would split the slope by itself, and the parts would fit no one policy.
+    At a tie each `min` would split the gradient by itself, and the parts would fit no one policy.
     """
 
     @partial(jax.custom_jvp, nondiff_argnums=(4,))
-    def run(*arguments: Any) -> Any:
-        return kernel(*arguments)
+    def run(prices: Array, demand: Array, third: Array, round_trip: Array, levels: int) -> PyTree:
+        return kernel(prices, demand, third, round_trip, levels)
 
     @run.defjvp
-    def slopes(levels: int, primals: Any, tangents: Any) -> Any:
-        prices, demand, given, round_trip = primals
+    def run_with_slopes(levels: int, primals: PyTree, tangents: PyTree) -> PyTree:
+        prices, demand, third, round_trip = primals
         step = _ASIDE * jnp.abs(prices).max()
-        equals = jnp.tril(jnp.abs(prices[:, None] - prices) < step / 2, -1).sum(axis=1)
-        aside = prices + step * equals, demand, given, round_trip * (1 - _ASIDE / 4)
-        return run(*primals, levels), jax.jvp(lambda *own: kernel(*own, levels), aside, tangents)[1]
+        earlier_equals = jnp.tril(jnp.abs(prices[:, None] - prices) < step / 2, -1).sum(axis=1)
+        aside = prices + step * earlier_equals, demand, third, round_trip * (1 - _ASIDE / 4)
+        _, slopes = jax.jvp(partial(kernel, levels=levels), aside, tangents)  # type: ignore[call-arg]
+        return run(*primals, levels), slopes
+
+    return run
+
+
+def _on_demand_by_customer(kernel: PaperKernel) -> Callable[..., PyTree]:
+    """Let a kernel for (periods, customers, days) take demand as (customers, days, periods).
+
+    With a `block`, so many customers are turned and solved at a time, which keeps a CPU's work in
+    its cache. The kernel's third input is a number, or has a row for each customer.
+    """
+    differentiable = _with_gradient_at_ties(kernel)
 
     @wraps(kernel)
-    def call(prices: Array, demand: Array, given: Any, round_trip: Any, levels: int) -> Any:
-        given, round_trip = (jnp.asarray(one, demand.dtype) for one in (given, round_trip))
-        return run(jnp.asarray(prices, demand.dtype), demand, given, round_trip, levels)
+    def call(
+        prices: Array,
+        demand: Array,
+        third: Numeric,
+        round_trip: Numeric,
+        levels: int,
+        block: int = 0,
+    ) -> PyTree:
+        prices, third, round_trip = (
+            jnp.asarray(values, demand.dtype) for values in (prices, third, round_trip)
+        )
+        if not block:
+            return differentiable(prices, demand.transpose(2, 0, 1), third, round_trip, levels)
+
+        def solve_block(rows: list[Array]) -> PyTree:
+            # A plain transpose would leave the periods interleaved in memory.
+            by_period = barrier(jnp.stack(barrier(jnp.unstack(rows[0], axis=2))))
+            return kernel(prices, by_period, rows[1] if third.ndim else third, round_trip, levels)
+
+        by_customer = [demand, third] if third.ndim else [demand]
+        blocks = [values.reshape(-1, block, *values.shape[1:]) for values in by_customer]
+        results = lax.map(solve_block, blocks)
+        return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), results)
 
     return call
 
 
-@_untied
+@_on_demand_by_customer
 def solve(
     prices: Array, demand: Array, storage_cost: Array, round_trip: Array, levels: int
 ) -> Solution:
-    """`demand` is (periods, customers, days)."""
+    """Algorithm 1 and eq. 5."""
     day = _rotate(prices, demand, round_trip)
-    span = _span(*lax.stop_gradient((day, storage_cost)))
-    # The factor is 1. Its slope lets the grid grow with the demand, as C* and M* do exactly.
+    span_kwh = _span(*lax.stop_gradient((day, storage_cost)))
+    # The factor is 1. Its gradient lets the grid grow with the demand, as C* and M* do exactly.
     daily_kwh = jnp.where(day.daily_kwh > 0, day.daily_kwh, 1)
-    width = span / (recursion.FILL * levels) * (daily_kwh / lax.stop_gradient(daily_kwh))
-    value = _values(day, jnp.where(span > 0, width, 1), levels)
-    cells, gain = recursion.crossing(
+    cell_kwh = span_kwh / (recursion.FILL * levels) * (daily_kwh / lax.stop_gradient(daily_kwh))
+    value = _values(day, jnp.where(span_kwh > 0, cell_kwh, 1), levels)
+    capacity_cells, net_gain = recursion.crossing(
         _revenue(day, value), storage_cost, recursion.tolerance(day.buy)
     )
-    known = jnp.isfinite(day.baseline_bill)
+    is_observed = jnp.isfinite(day.baseline_bill)
 
-    def levels_kwh(price: Array) -> Array:
-        found = recursion.level(value, price, jnp.full_like(price, day.buy[0]))
-        kwh = jnp.where(jnp.isinf(found), jnp.inf, found * width)
-        return jnp.roll(jnp.where(known, kwh, jnp.nan), day.first, axis=0).T
+    def levels_kwh(break_even: Array) -> Array:
+        cells = recursion.level(value, break_even, jnp.full_like(break_even, day.buy[0]))
+        kwh = jnp.where(jnp.isinf(cells), jnp.inf, cells * cell_kwh)
+        return jnp.roll(jnp.where(is_observed, kwh, jnp.nan), day.first, axis=0).T
 
     reservations = levels_kwh(day.buy)
     return Solution(
-        capacity=jnp.where(known, cells * width, jnp.nan),
+        capacity=jnp.where(is_observed, capacity_cells * cell_kwh, jnp.nan),
         reservations=reservations,
-        bill=day.baseline_bill - (gain + storage_cost * cells) * width,
+        bill=day.baseline_bill - (net_gain + storage_cost * capacity_cells) * cell_kwh,
         baseline_bill=day.baseline_bill,
         floors=jnp.maximum(levels_kwh(day.use), reservations),
-        pi_max=jnp.full_like(span, _pi_max(day)),
+        pi_max=jnp.full_like(span_kwh, _pi_max(day)),
     )
 
 
-@_untied
+@_on_demand_by_customer
 def marginal_revenue(
-    prices: Array, demand: Array, capacity: Array, round_trip: Array, levels: int
+    prices: Array, demand: Array, capacity_kwh: Array, round_trip: Array, levels: int
 ) -> Array:
-    """`demand` is (periods, customers, days) and `capacity` (customers, points)."""
+    """Eq. 6, at (customers, points) of capacities."""
     day = _rotate(prices, demand, round_trip)
-    width = lax.stop_gradient(jnp.maximum(capacity.max(axis=1), 1e-9) / (recursion.FILL * levels))
-    curve = _revenue(day, _values(day, width, levels))
-    centres = jnp.arange(levels, dtype=curve.dtype) + 0.5
-    revenue = jax.vmap(jnp.interp, (0, None, 0))(capacity / width[:, None], centres, curve)
+    span_kwh = jnp.maximum(capacity_kwh.max(axis=1), 1e-9)
+    cell_kwh = lax.stop_gradient(span_kwh / (recursion.FILL * levels))
+    by_cell = _revenue(day, _values(day, cell_kwh, levels))
+    centres = jnp.arange(levels, dtype=by_cell.dtype) + 0.5
+    revenue = jax.vmap(jnp.interp, (0, None, 0))(capacity_kwh / cell_kwh[:, None], centres, by_cell)
     return jnp.where(jnp.isfinite(day.baseline_bill)[:, None], revenue, jnp.nan)

@@ -1,4 +1,4 @@
-"""The value of one more stored kWh, by backward recursion on a grid of levels.
+"""The marginal value of stored energy, by backward recursion on a grid of levels (Lemma 3.1).
 
 Cell `k` of the grid is the energy from `k` to `k + 1` cell widths. `value[i, customer, k]` is what
 that cell is worth at the end of period `i`: the paper's `-dJ_i/dM_i`. Periods are listed in chains,
@@ -7,18 +7,18 @@ each of which starts with a cheapest period and is followed by another.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from toustorage.arrays import PyTree
 from toustorage.kernels.platforms import barrier
 
-LEVELS = 256
-BLOCK = 16
-SHORT = 1024
+LEVELS = 256  # cells in the grid of a sizing, which places a reservation within 0.4% of its span
+BLOCK = 16  # shifted products that are summed in one pass of a convolution
+SHORT = 1024  # the most demands whose count and shares fit into one 32-bit integer
 # The span ends this far up the grid, which leaves room for demands that were rounded up.
 FILL = 125 / 128
 
@@ -46,26 +46,32 @@ def histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
     return (count - sums.imag.reshape(shape) + above)[:, :levels]
 
 
+def fits_short(cells: Array, rows: int, levels: int) -> bool:
+    """Whether `short_histogram` can count these demands."""
+    is_small = cells.shape[-1] <= SHORT and rows * (levels + 1) * 1024 < 2**31
+    return is_small and cells.dtype == jnp.float32
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def short_histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
     """The same for at most `SHORT` demands a row, with count and share packed into one integer.
 
-    Shares are rounded to 1/1024. This takes an eighth off the time of `solve`.
+    The low 20 bits add up the shares, in 1/1024, and the high bits count. That is faster than
+    complex numbers. A demand's row, cell and share must also fit in one integer: see `fits_short`.
     """
     fine = (jnp.where(cells < levels, jnp.maximum(cells, 0), levels) * 1024 + 0.5).astype(jnp.int32)
-    # Worked out before they are flattened, which would keep their loops from vectorising.
-    first = barrier(row * (levels + 1))
-    index, weight = barrier((first + (fine >> 10), (fine & 1023) + 2**20))
+    # Worked out before it is flattened, which would keep its loop from vectorising.
+    position = barrier(fine + barrier(row * ((levels + 1) * 1024))).ravel()
     sums = jnp.zeros(rows * (levels + 1), jnp.int32)
-    sums = sums.at[index.ravel()].add(
-        weight.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+    sums = sums.at[position >> 10].add(
+        (position & 1023) + 2**20, mode="promise_in_bounds", wrap_negative_indices=False
     )
     count, above = (part.astype(cells.dtype) for part in (sums >> 20, sums & (2**20 - 1)))
     return (count + (jnp.roll(above, 1) - above) / 1024).reshape(rows, levels + 1)[:, :levels]
 
 
 @short_histogram.defjvp
-def _short_histogram_jvp(rows: int, levels: int, primals: Any, tangents: Any) -> Any:
+def _short_histogram_jvp(rows: int, levels: int, primals: PyTree, tangents: PyTree) -> PyTree:
     exact = partial(histogram, row=primals[1], rows=rows, levels=levels)
     return short_histogram(*primals, rows, levels), jax.jvp(exact, primals[:1], tangents[:1])[1]
 
@@ -85,11 +91,11 @@ def _convolve(odds: Array, curve: Array) -> Array:
 
 
 @_convolve.defjvp
-def _convolve_jvp(primals: Any, tangents: Any) -> Any:
+def _convolve_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     # The slopes of all those products would take seconds to compile.
     levels = primals[0].shape[1]
     odds, curve, more_odds, more_curve = (
-        jnp.fft.rfft(one, 2 * levels) for one in (*primals, *tangents)
+        jnp.fft.rfft(array, 2 * levels) for array in (*primals, *tangents)
     )
     return _convolve(*primals), jnp.fft.irfft(more_odds * curve + odds * more_curve)[:, :levels]
 
@@ -128,25 +134,27 @@ def values(
     periods, (_, customers, levels) = len(buy), odds.shape
     starts_chain = buy <= cheapest
 
-    def before(j: Any, later: Array, shortfall: Array) -> Array:
+    def before(j: Array | int, later: Array, shortfall: Array) -> Array:
         # A cell that period j's demand reaches is worth `use`; the others move down the grid.
         value = jnp.minimum(buy[j], jnp.maximum(later, use[j] + shortfall))
         return jnp.where(starts_chain[j], cheapest[j - 1], value)
 
-    def step(later: Array, j: Any) -> tuple[Array, Array]:
+    def step(later: Array, j: Array) -> tuple[Array, Array]:
         value = before(j, later, convolve(barrier(odds[j - 1]), jnp.minimum(later - use[j], 0)))
         return value, value
 
-    found = [jnp.full((1, customers, levels), cheapest[-1])]
+    by_period = [jnp.full((1, customers, levels), cheapest[-1])]
     if periods > 1:
         # The last value is constant, which makes the first convolution a running sum.
         triangle = np.tri(levels, dtype=odds.dtype).T
         below = jnp.matmul(odds[-1], triangle, precision=lax.Precision.HIGHEST)
         shortfall = jnp.minimum(cheapest[-1] - use[-1], 0) * below
-        found.insert(0, before(periods - 1, found[0], shortfall))
+        by_period.insert(0, before(periods - 1, by_period[0], shortfall))
     if periods > 2:
-        found.insert(0, lax.scan(step, found[0][0], jnp.arange(1, periods - 1), reverse=True)[1])
-    return jnp.concatenate(found)
+        by_period.insert(
+            0, lax.scan(step, by_period[0][0], jnp.arange(1, periods - 1), reverse=True)[1]
+        )
+    return jnp.concatenate(by_period)
 
 
 def crossing(curve: Array, price: Array, slack: Array) -> tuple[Array, Array]:
@@ -183,10 +191,10 @@ def chain_levels(
     `fallback` (periods, customers) is the demand taken for a period that has no sample.
     """
     periods, customers = fallback.shape
-    own = jnp.arange(periods * customers).reshape(periods, customers)
+    row = jnp.arange(periods * customers).reshape(periods, customers)
     seen = jax.ops.segment_sum(jnp.isfinite(cells).astype(cells.dtype), period, periods)
     cells = jnp.concatenate([cells, jnp.where(seen > 0, jnp.nan, fallback)])
-    counts = histogram(cells, jnp.concatenate([own[period], own]), own.size, LEVELS)
+    counts = histogram(cells, jnp.concatenate([row[period], row]), row.size, LEVELS)
     odds = counts.reshape(periods, customers, LEVELS) / jnp.maximum(seen, 1)[..., None]
     value = values(prices[0], prices[1], cheapest, odds[1:], _convolve_in_a_loop)
     levels = jax.vmap(level, (None, 0, None))(value, prices, cheapest)

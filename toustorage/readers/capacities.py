@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.meters import positions
 from toustorage.readers.lookup_tables import read_columns
-from toustorage.readers.readings import naming
+from toustorage.readers.readings import errors_naming
 from toustorage.readers.tables.quantities import read_numbers, unit_after
 
 Capacities: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float] | PathLike[str]
@@ -84,7 +84,7 @@ def _read_file(path: Path, name: str) -> pd.Series:
     repair = f"Write it in {unit}, with a decimal point and no mark for thousands."
     rows = read_columns(path, "customer", name, blank=name)
     texts = [re.sub(rf"(?i)\s*{unit}$", "", cell) for _, cell in rows]
-    with naming(path):
+    with errors_naming(path):
         try:
             values, garbled_rows = read_numbers(pa.array(texts, pa.string()), None, False, False)
         except InputError:

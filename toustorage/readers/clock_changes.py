@@ -52,7 +52,7 @@ _SAMPLED_STAMPS = 50
 _ROWS_THAT_SHOW_THE_ORDER = 100_000
 
 
-class Change(NamedTuple):
+class ClockChange(NamedTuple):
     """A clock change: the clock minutes from `start` to `start + length` are skipped or repeat."""
 
     start: int
@@ -88,7 +88,7 @@ def _offsets_at(utc_minutes: Ints, zone: tzinfo) -> Ints:
     return clock_minutes - utc_minutes
 
 
-def changes(zone: tzinfo | None, first: int, last: int) -> list[Change]:
+def changes(zone: tzinfo | None, first: int, last: int) -> list[ClockChange]:
     """A zone's changes from a day before the clock minute `first` to a day after `last`.
 
     Without a zone, the changes of all the usual zones are listed.
@@ -111,7 +111,7 @@ def _new_year_minute(year: int) -> int:
 
 
 @cache
-def _changes_in(zone: tzinfo, year: int) -> list[Change]:
+def _changes_in(zone: tzinfo, year: int) -> list[ClockChange]:
     """A `tzinfo` does not list its changes, so each week in which the offset moves is bisected."""
     year_end = _new_year_minute(year + 1)
     year_changes = []
@@ -126,7 +126,7 @@ def _changes_in(zone: tzinfo, year: int) -> list[Change]:
                 low = middle
             else:
                 high = middle
-        change = Change(
+        change = ClockChange(
             start=high + min(old_offset, new_offset),
             length=abs(new_offset - old_offset),
             repeats=new_offset < old_offset,
@@ -163,7 +163,7 @@ def daylight_zone(standard_minutes: int) -> tzinfo | None:
     return None
 
 
-def detect(channels: Sequence[Channel], first: int, last: int) -> list[Change]:
+def detect(channels: Sequence[Channel], first: int, last: int) -> list[ClockChange]:
     """The clock changes that stamps without a zone show, at most one a day.
 
     `first` and `last` are the earliest and the latest stamp. Only the changes of the usual zones
@@ -171,7 +171,7 @@ def detect(channels: Sequence[Channel], first: int, last: int) -> list[Change]:
     """
     candidates = changes(None, first, last)
     nearby = _rows_within_a_day_of(candidates, channels, first, last)
-    change_by_day: dict[int, Change] = {}
+    change_by_day: dict[int, ClockChange] = {}
     # End stamps show a change on the stroke, or else one reading later.
     for late in 0, 1:
         for change in candidates:
@@ -183,7 +183,7 @@ def detect(channels: Sequence[Channel], first: int, last: int) -> list[Change]:
 
 
 def _rows_within_a_day_of(
-    candidates: Sequence[Change], channels: Sequence[Channel], first: int, last: int
+    candidates: Sequence[ClockChange], channels: Sequence[Channel], first: int, last: int
 ) -> list[Channel]:
     """The channels, cut down to the days of these changes and the days on either side."""
     # A candidate may lie a day outside the stamps, and its neighbour another day further out.
@@ -199,7 +199,7 @@ def _rows_within_a_day_of(
     ]
 
 
-def _rows_around(change: Change, channel: Channel) -> Ints:
+def _rows_around(change: ClockChange, channel: Channel) -> Ints:
     return np.flatnonzero(np.abs(channel.time - change.start) <= 3 * change.length)
 
 
@@ -207,7 +207,7 @@ def _stamps_of(channel: Channel, rows: Ints) -> pd.DataFrame:
     return pd.DataFrame({"customer": channel.who[rows], "time": channel.time[rows]})
 
 
-def _shows_repeat(channels: Sequence[Channel], change: Change, late: int) -> bool:
+def _shows_repeat(channels: Sequence[Channel], change: ClockChange, late: int) -> bool:
     """Whether some customer's stamps repeat within the change, and not in the hours around it."""
     for channel in channels:
         rows = _rows_around(change, channel)
@@ -230,7 +230,7 @@ def _shows_repeat(channels: Sequence[Channel], change: Change, late: int) -> boo
     return False
 
 
-def _shows_skip(channels: Sequence[Channel], change: Change, late: int) -> bool:
+def _shows_skip(channels: Sequence[Channel], change: ClockChange, late: int) -> bool:
     """Whether there are readings just before and just after the change, and none within it."""
     has_reading_before = has_reading_after = False
     for channel in channels:
@@ -245,7 +245,7 @@ def _shows_skip(channels: Sequence[Channel], change: Change, late: int) -> bool:
     return has_reading_before and has_reading_after
 
 
-def elapsed(channel: Channel, clock_changes: Sequence[Change]) -> tuple[Ints, Bools]:
+def elapsed(channel: Channel, clock_changes: Sequence[ClockChange]) -> tuple[Ints, Bools]:
     """The channel's stamps as elapsed minutes, and which of its rows to keep."""
     time = channel.time.copy()
     keep = np.ones(len(channel.time), bool)
@@ -300,7 +300,7 @@ def _is_newest_first(channel: Channel) -> bool:
     return bool(channel.time[-1] < channel.time[0])
 
 
-def on_clock(time: Ints, clock_changes: Sequence[Change]) -> Ints:
+def on_clock(time: Ints, clock_changes: Sequence[ClockChange]) -> Ints:
     """Elapsed minutes as clock minutes. This is the inverse of `elapsed`."""
     clock_minutes = time
     minutes_ahead = 0  # of the clock, against elapsed time

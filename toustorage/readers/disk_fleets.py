@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from toustorage.inputs.meters import FLAWS, Meters, on_steps
+from toustorage.inputs.meters import FLAWS, Meters, resampled_kwh
 from toustorage.readers import partitions
 from toustorage.readers.disk_groups import DiskGroupReader
 from toustorage.readers.formats import is_parquet
 from toustorage.readers.meter_files import Source
 from toustorage.readers.partitions import CustomerNumbering, PartitionedFile
-from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.readings import ReadOptions, errors_naming
 from toustorage.readers.temporary_file import TemporaryRowFile
 
 # A group may hold this many readings for each customer that it is allowed, which is about a year
@@ -64,7 +64,7 @@ def scan(sources: Sequence[Source], options: ReadOptions) -> DiskFleet | None:
         return None
     text_paths = set()
     for path in sources:
-        with naming(path):
+        with errors_naming(path):
             if not is_parquet(path):
                 text_paths.add(path)
     if text_paths and sum(path.stat().st_size + 1 for path in text_paths) < _LARGE_TEXT_BYTES:
@@ -74,7 +74,7 @@ def scan(sources: Sequence[Source], options: ReadOptions) -> DiskFleet | None:
     temporary = TemporaryRowFile()
     files = []
     for path in sources:
-        with naming(path):
+        with errors_naming(path):
             if path in text_paths:
                 file = partitions.partition_text(path.resolve(), options, numbering, temporary)
             else:
@@ -100,8 +100,9 @@ def _is_scattered(file: PartitionedFile, group_size: float) -> bool:
     """Whether a long Parquet file's partitions span more customers than a group, on average."""
     if not file.customer_column or file.text_header:
         return False
-    weighted_excess = sum(
-        partition.readings * (partition.highest_customer - partition.lowest_customer - group_size)
+    weighted_excess = sum(  # in floats, since the product would overflow NumPy's int32
+        partition.readings
+        * (float(partition.highest_customer - partition.lowest_customer) - group_size)
         for partition in file.partitions
     )
     return weighted_excess > 0
@@ -112,7 +113,7 @@ def join_groups(kwh: pd.DataFrame, groups: list[Meters]) -> Meters:
     minutes = int(np.gcd.reduce([group.interval_minutes for group in groups]))
     solar_by_group = [
         pd.DataFrame(
-            on_steps(group.solar_kwh, group.interval_minutes, kwh.index, minutes),
+            resampled_kwh(group.solar_kwh, group.interval_minutes, kwh.index, minutes),
             index=kwh.index,
             columns=group.solar_kwh.columns,
         )

@@ -21,7 +21,7 @@ from toustorage.readers import partitions, temporary_file
 from toustorage.readers.assembly.assemble import assemble
 from toustorage.readers.clock_changes import to_times
 from toustorage.readers.partitions import PartitionedFile
-from toustorage.readers.readings import NoReadingsError, Readings, ReadOptions, naming
+from toustorage.readers.readings import NoReadingsError, Readings, ReadOptions, errors_naming
 from toustorage.readers.tables.channels import read_tables
 from toustorage.readers.tables.columns import identify
 from toustorage.readers.tables.frames import arrow_table
@@ -69,7 +69,7 @@ class DiskGroupReader:
         fetched = []
         for file in self.files:
             fetch = self._fetch_wide if file.customer_column is None else self._fetch_long
-            with naming(file.path):
+            with errors_naming(file.path):
                 fetched.append(_FetchedRows(file, fetch(file)))
         return fetched
 
@@ -128,7 +128,7 @@ def _as_readings(fetched: Sequence[_FetchedRows], options: ReadOptions) -> list[
     for alike in alike_by_key.values():
         first_file = alike[0].file
         source = os.path.commonpath([file.path for file, _ in alike])
-        with naming(source):
+        with errors_naming(source):
             table = _as_table(first_file, pa.concat_tables([rows for _, rows in alike]), options)
             facts = {"format": "text table" if first_file.text_header else "Parquet"}
             readings = read_tables([table], options, facts)

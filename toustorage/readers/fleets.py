@@ -20,7 +20,7 @@ import pandas as pd
 from toustorage.errors import check_choice, warn
 from toustorage.inputs.meters import Meters, positions, refuse_widespread, select
 from toustorage.readers import disk_fleets, meter_files, partitions
-from toustorage.readers.assembly.groups import SideBySide
+from toustorage.readers.assembly.groups import GroupJoiner
 from toustorage.readers.disk_fleets import DiskFleet
 from toustorage.readers.meter_files import MeterSource
 from toustorage.readers.readings import ReadOptions, SolarOptions
@@ -119,7 +119,7 @@ def read_meters(source: FleetSource, **options: object) -> Meters:
     """
     fleet = scanned(source, meter_files.read_options(options), _MAX_READINGS_READ_WHOLE)
     if isinstance(fleet, DiskFleet):
-        fleet = gathered(fleet)
+        fleet = in_memory(fleet)
         refuse_widespread(fleet.faults, fleet.kwh.shape[1])
     return fleet
 
@@ -238,7 +238,7 @@ def _already_read(meters: Meters) -> Meters:
     return meters
 
 
-def gathered(
+def in_memory(
     fleet: Fleet, customers: Sequence[Hashable] | None = None, progress: Progress | None = None
 ) -> Meters:
     """The fleet in memory, on one time axis.
@@ -254,7 +254,7 @@ def gathered(
         if not is_wanted.any():
             is_wanted[0] = True  # so that the result has times, at least
     needed_groups = [group for group in groups(fleet) if is_wanted[group.positions].any()]
-    table = SideBySide(all_customers[is_wanted])
+    table = GroupJoiner(all_customers[is_wanted])
 
     def read_into_table(group: Group) -> Meters:
         """Move the group's readings to `table`, and return all else that the group holds."""

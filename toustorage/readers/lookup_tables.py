@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from toustorage.errors import InputError, existing
 from toustorage.readers import formats
 from toustorage.readers.encodings import decode
-from toustorage.readers.readings import ReadOptions, naming, offering
+from toustorage.readers.readings import ReadOptions, errors_advising, errors_naming
 from toustorage.readers.tables import cells
 
 _TextRow: TypeAlias = tuple[str, ...]
@@ -25,7 +25,7 @@ def read_columns(path: Path, *names: str, blank: str = "") -> list[_TextRow]:
     The header is the first row that has all the names. Only the column named by `blank` may have
     empty cells.
     """
-    with naming(path), offering():
+    with errors_naming(path), errors_advising():
         rows = _all_rows(existing(path))
         for position, row in enumerate(rows):
             header = [_as_column_name(cell) for cell in row]

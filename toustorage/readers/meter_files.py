@@ -24,7 +24,7 @@ from toustorage.readers.readings import (
     NoReadingsError,
     Readings,
     ReadOptions,
-    naming,
+    errors_naming,
 )
 from toustorage.readers.tables import vocabulary
 from toustorage.readers.tables.frames import read_frame
@@ -52,7 +52,7 @@ def read_whole(meter_sources: list[Source], skipped: list[str], options: ReadOpt
     """All the readings of what `sources` listed, on one time axis. Notes are issued as warnings."""
 
     def read_all(trial_options: ReadOptions) -> list[Readings]:
-        return each_file(meter_sources, _read_source, trial_options, skipped)
+        return read_each_file(meter_sources, _read_source, trial_options, skipped)
 
     files = in_one_date_order(read_all, options)
     files[0].assumptions[:0] = skipped_notes(skipped)
@@ -111,7 +111,7 @@ def skipped_notes(skipped: list[str]) -> list[str]:
     ]
 
 
-def each_file(
+def read_each_file(
     file_sources: Sequence[Source],
     read: SourceReader,
     options: ReadOptions,
@@ -131,7 +131,7 @@ def each_file(
         else:
             name = "The net" if nets.is_net(source) else "DataFrame"
         try:
-            with naming(name):
+            with errors_naming(name):
                 if readings := read(source, name, options):
                     files.append(replace(readings, source=name))
                 else:
@@ -206,7 +206,7 @@ def _read_archive(
             raise InputError("its archives nest over two deep. Unpack it yourself.")
         if not meter_files:
             raise NoReadingsError("it holds no meter files. Download the readings.")
-        return each_file(meter_files, read, options, skipped, name_in_archive)
+        return read_each_file(meter_files, read, options, skipped, name_in_archive)
 
 
 def _read_source(source: Source, name: str, options: ReadOptions) -> Readings | None:

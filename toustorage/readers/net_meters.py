@@ -15,7 +15,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, option
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 from toustorage.readers.readings import ReadOptions
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def load_profiles_mw(net: pandapowerNet, options: ReadOptions) -> pd.DataFrame:
 
 
 def _common_steps(
-    profiles: Sequence[Profile], options: ReadOptions
+    profiles: Sequence[NetProfile], options: ReadOptions
 ) -> tuple[pd.DatetimeIndex, int]:
     """The steps' starts and minutes: of the first profile with times, or else from the options."""
     for profile in profiles:
@@ -82,7 +82,7 @@ def _common_steps(
     return times, options.interval_minutes
 
 
-def _on_steps(profile: Profile, times: pd.DatetimeIndex, minutes: int) -> Profile:
+def _on_steps(profile: NetProfile, times: pd.DatetimeIndex, minutes: int) -> NetProfile:
     """The profile with one row for each step. A profile without times must have that already."""
     if isinstance(profile.values.index, pd.DatetimeIndex):
         return profile._replace(values=nets.at_times(profile.values, times, minutes))

@@ -39,7 +39,7 @@ Label: TypeAlias = int | str
 """An element's index, or "asymmetric_load 3" in a net that also has rows in `net.load`."""
 
 
-class Profile(NamedTuple):
+class NetProfile(NamedTuple):
     """The time series that drives one column of one table, such as `p_mw` of `load`."""
 
     table: str
@@ -168,7 +168,7 @@ def at_buses(net: pandapowerNet, meters: pd.DataFrame, named: pd.DataFrame) -> p
     return _concat_filled([frame.dropna(subset="load") for frame in frames])
 
 
-def profiles(net: pandapowerNet) -> list[Profile]:
+def profiles(net: pandapowerNet) -> list[NetProfile]:
     """The profiles of SimBench and of each `ConstControl` in service. Later ones overrule."""
     has_simbench_profiles = isinstance(net.get("profiles"), Mapping)
     net_profiles = list(_simbench_profiles(net)) if has_simbench_profiles else []
@@ -180,7 +180,7 @@ def profiles(net: pandapowerNet) -> list[Profile]:
     return net_profiles
 
 
-def _controller_profile(index: int, controller: ConstControl) -> Profile:
+def _controller_profile(index: int, controller: ConstControl) -> NetProfile:
     rows = np.atleast_1d(controller.element_index)
     try:
         names = np.broadcast_to(np.array(controller.profile_name, object), len(rows))
@@ -196,7 +196,7 @@ def _controller_profile(index: int, controller: ConstControl) -> Profile:
         if any(values.dtypes.map(pd.api.types.is_object_dtype)):
             values = values.apply(pd.to_numeric, errors="coerce")
         values = values * controller.scale_factor
-    return Profile(controller.element, controller.variable, values, index)
+    return NetProfile(controller.element, controller.variable, values, index)
 
 
 def in_order(data: pd.DataFrame) -> pd.DataFrame:
@@ -231,7 +231,7 @@ def _as_times(values: pd.Index) -> pd.DatetimeIndex | None:
         ) from None
 
 
-def _simbench_profiles(net: pandapowerNet) -> Iterator[Profile]:
+def _simbench_profiles(net: pandapowerNet) -> Iterator[NetProfile]:
     """In SimBench, each element names a shared shape, which the element's own power scales."""
     frames = [frame for frame in net.profiles.values() if len(frame) and "time" in frame]
     if not frames:
@@ -257,7 +257,7 @@ def _simbench_profiles(net: pandapowerNet) -> Iterator[Profile]:
             if f"{name}{name_suffix}" in shapes
         }
         if values:
-            yield Profile(table, column, pd.DataFrame(values, times), controller=None)
+            yield NetProfile(table, column, pd.DataFrame(values, times), controller=None)
 
 
 def at_times(
@@ -295,7 +295,7 @@ def at_times(
 
 
 def column_values(
-    net: pandapowerNet, table: str, column: str, rows: Ints, net_profiles: Sequence[Profile]
+    net: pandapowerNet, table: str, column: str, rows: Ints, net_profiles: Sequence[NetProfile]
 ) -> Floats:
     """(steps, rows): a column's values, from the profiles where they drive it and else the table.
 
@@ -314,7 +314,7 @@ def column_values(
 
 
 def drawn(
-    net: pandapowerNet, table: str, rows: Ints, net_profiles: Sequence[Profile], kind: str = "p"
+    net: pandapowerNet, table: str, rows: Ints, net_profiles: Sequence[NetProfile], kind: str = "p"
 ) -> Floats:
     """(steps or 1, rows, phases): what these elements draw, in MW for "p" and in Mvar for "q"."""
     scaling, in_service, *power_by_phase = (
@@ -326,7 +326,7 @@ def drawn(
 
 
 def driven(
-    net_profiles: Sequence[Profile],
+    net_profiles: Sequence[NetProfile],
     some_elements: pd.DataFrame,
     columns: str = "p_|scaling|in_service",
 ) -> pd.Series:

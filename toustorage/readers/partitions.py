@@ -25,12 +25,12 @@ import pyarrow.parquet as pq
 from toustorage.arrays import Ints
 from toustorage.errors import InputError
 from toustorage.readers.encodings import decode
-from toustorage.readers.readings import ReadOptions, naming
+from toustorage.readers.readings import ReadOptions, errors_naming
 from toustorage.readers.tables import cells, layout, stamps
-from toustorage.readers.tables.candidates import candidates
 from toustorage.readers.tables.columns import identify
 from toustorage.readers.tables.frames import arrow_table
 from toustorage.readers.tables.layout import Table
+from toustorage.readers.tables.reading_columns import find_reading_columns
 from toustorage.readers.tables.times import read_times
 from toustorage.readers.temporary_file import (
     NumberedRows,
@@ -137,7 +137,9 @@ def partition_parquet(
     if roles.customer is not None:
         return _partition_long_parquet(path, parquet, str(head.names[roles.customer]), numbering)
 
-    customer_columns, _ = candidates(head, roles, read_times(head, roles, options), options)
+    customer_columns, _ = find_reading_columns(
+        head, roles, read_times(head, roles, options), options
+    )
     if len(customer_columns) < 2:
         return None
     customers = [head.names[column] for column in customer_columns]
@@ -256,7 +258,7 @@ def sort_by_customer(
     """Copy long Parquet files to the temporary file in one pass, and point them to the copy."""
 
     def copy(file: PartitionedFile, partitions: list[Partition]) -> list[Partition]:
-        with naming(file.path):
+        with errors_naming(file.path):
             batches = parquet_rows(file, partitions, customers, _ROWS_IN_MEMORY // 4)
             runs = _in_runs(batches, lambda rows: len(rows.customer_numbers), _ROWS_IN_MEMORY)
             return [_store(concatenated(run), temporary) for run in runs]

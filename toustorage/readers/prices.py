@@ -27,8 +27,8 @@ from toustorage.readers.readings import (
     Facts,
     Readings,
     ReadOptions,
-    offering,
-    with_options,
+    advising_only,
+    errors_advising,
 )
 from toustorage.readers.standards import entsoe
 from toustorage.readers.tables.price_columns import add_prices
@@ -151,12 +151,12 @@ def read_prices(
         "encoding": encoding,
         "interval_minutes": interval_minutes,
     }
-    prices, _, notes = inspected(source, column, unit, option_values)
+    prices, _, notes = inspect_prices(source, column, unit, option_values)
     warn(notes)
     return prices
 
 
-def inspected(
+def inspect_prices(
     source: str | PathLike[str] | Iterable[str | PathLike[str]],
     column: str | None,
     unit: str | None,
@@ -168,12 +168,12 @@ def inspected(
     if not source:
         raise InputError("No price file was given.")
     options = ReadOptions(**given, cumulative=False)
-    with offering(*_OFFERED_OPTIONS):
+    with errors_advising(*_OFFERED_OPTIONS):
         paths, skipped = meter_files.sources(source)
 
         def read_files(trial_options: ReadOptions) -> list[Readings]:
             read_file = partial(_read_file, column, unit)
-            return meter_files.each_file(paths, read_file, trial_options, skipped)
+            return meter_files.read_each_file(paths, read_file, trial_options, skipped)
 
         files = meter_files.in_one_date_order(read_files, options, in_a_row=True)
         notes = _average_conflicts([channel for file in files for channel in file.channels])
@@ -191,7 +191,7 @@ def inspected(
     facts["intervals"] = len(prices)
     for statistic in "min", "mean", "max":
         facts[f"{statistic}_per_kwh"] = float(prices.agg(statistic))
-    return InspectedPrices(prices, facts, [with_options(note, _OFFERED_OPTIONS) for note in notes])
+    return InspectedPrices(prices, facts, [advising_only(note, _OFFERED_OPTIONS) for note in notes])
 
 
 def _read_file(

@@ -303,7 +303,7 @@ class DateOrderError(InputError):
     """The order of day and month in a file is in doubt. Other files may settle it."""
 
 
-def with_options(text: str, offered: Collection[str] = ()) -> str:
+def advising_only(text: str, offered: Collection[str] = ()) -> str:
     """A message without the sentences that advise an option which is not `offered`.
 
     The readers serve several functions, and not all of those have every option of `read_meters`.
@@ -321,12 +321,12 @@ def with_options(text: str, offered: Collection[str] = ()) -> str:
 
 
 @contextmanager
-def offering(*names: str) -> Iterator[None]:
+def errors_advising(*names: str) -> Iterator[None]:
     """Let the errors that are raised in the block advise only the options with these names."""
     try:
         yield
     except InputError as error:
-        raise type(error)(with_options(str(error), names)) from None
+        raise type(error)(advising_only(str(error), names)) from None
 
 
 def column_option(name: str, role: str) -> str:
@@ -335,7 +335,7 @@ def column_option(name: str, role: str) -> str:
 
 
 @contextmanager
-def naming(source: object) -> Iterator[None]:
+def errors_naming(source: object) -> Iterator[None]:
     """Start the errors that are raised in the block with the name of their file.
 
     An error of Arrow or of the operating system becomes an `InputError`.

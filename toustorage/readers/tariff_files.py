@@ -23,7 +23,7 @@ from toustorage.arrays import Floats
 from toustorage.errors import InputError, check_choice, existing, number, warn
 from toustorage.readers import prices
 from toustorage.readers.encodings import decode
-from toustorage.readers.readings import ReadOptions, naming, offering
+from toustorage.readers.readings import ReadOptions, errors_advising, errors_naming
 from toustorage.readers.tables import cells, quantities
 from toustorage.readers.urdb import conversion, records
 from toustorage.registry import plugin_manager
@@ -93,7 +93,7 @@ def read_tariff(source: TariffSource, *, energy_only: bool = False) -> Tariff:
         return source
     if isinstance(source, Mapping):
         return from_keys(source, energy_only)
-    with naming(str(source)):
+    with errors_naming(str(source)):
         hook = plugin_manager().hook.toustorage_read_tariff
         tariff: Tariff | None = hook(source=str(source), energy_only=energy_only)
         if tariff is None:
@@ -119,7 +119,7 @@ def read(source: str, energy_only: bool) -> Tariff | None:
         data = path.read_bytes()
     else:
         return None
-    with offering():
+    with errors_advising():
         text = decode(data).text.replace("\r\n", "\n").replace("\r", "\n")
     is_json = bool(re.match(r"\s*(\[\s*)?\{", text))
     try:
@@ -143,7 +143,7 @@ def from_keys(keys: _TariffKeys, energy_only: bool, folder: Path = Path()) -> Ta
         keys["series"] = _read_series(series_keys, folder)
     export_file = keys.get("export_table")
     if isinstance(export_file, str):
-        with naming(folder / export_file), offering():
+        with errors_naming(folder / export_file), errors_advising():
             keys["export_table"] = _read_export_table(existing(folder / export_file))
     return Tariff.from_dict(keys)
 
@@ -182,7 +182,7 @@ def _read_price_column(paths: list[Path], keys: _TariffKeys, column_key: str) ->
     column, unit = keys.get(column_key), keys.get("unit")
     options = {key: keys[key] for key in prices.OPTIONS if key in keys}
     try:
-        price_per_kwh, _, notes = prices.inspected(paths, column, unit, options)
+        price_per_kwh, _, notes = prices.inspect_prices(paths, column, unit, options)
     except InputError as error:
         raise InputError(in_toml_terms(str(error))) from None
     warn(map(in_toml_terms, notes))

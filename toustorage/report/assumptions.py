@@ -10,7 +10,8 @@ from toustorage.inputs.connection import Connection
 from toustorage.report import solar
 from toustorage.report.wording import distinct
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.tariff import Tariff, added_prices
+from toustorage.tariffs.description import added_prices
+from toustorage.tariffs.tariff import Tariff
 
 # A tariff with more windows than this would fill the list.
 _MAX_WINDOWS = 12

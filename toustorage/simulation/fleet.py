@@ -14,7 +14,7 @@ from toustorage.arrays import Bools, Floats
 from toustorage.control.history import History
 from toustorage.control.observation import Params
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import capped, export_kwh, limits_among
+from toustorage.inputs.connection import after_curtailment, export_kwh, limits_among
 from toustorage.kernels import batch
 from toustorage.simulation.bill import gradient
 from toustorage.simulation.bill.months import BillingYears
@@ -129,7 +129,7 @@ class DeviceFleet:
     def bills(self, net_kwh: Floats, params: Params, years: BillingYears) -> MonthlyBills:
         """The bills of any readings, given the connection and the year of each column."""
         max_export_kwh = export_kwh(params, self.pricing.minutes / 60)
-        meter_kwh = capped(self.observed(net_kwh), max_export_kwh)
+        meter_kwh = after_curtailment(self.observed(net_kwh), max_export_kwh)
         return MonthlyBills(*self.pricing.bills(meter_kwh, years))
 
     def _coupling(self, battery_exports: bool) -> Floats:

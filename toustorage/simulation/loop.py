@@ -20,7 +20,7 @@ from jax import Array, lax
 from toustorage.arrays import Numeric, PyTree
 from toustorage.control.observation import Moments, Observation, RowTable, Site
 from toustorage.control.policy import Policy, State
-from toustorage.inputs.connection import capped, spared
+from toustorage.inputs.connection import after_curtailment, charge_from_curtailed
 from toustorage.kernels.platforms import barrier, on_cpu, unrolled
 from toustorage.simulation import physics
 from toustorage.simulation.calendar import Calendar
@@ -159,7 +159,9 @@ def step(
     battery_kwh = jnp.clip(jnp.where(is_decided, setpoint_kwh, 0), allowed.least_kwh, most_kwh)
     battery_kwh = jnp.where(has_reading, battery_kwh, 0)
     if limits.couples:
-        seen_standby_kwh = standby_kwh - spared(net_kwh, standby_kwh, sites.max_export_kwh)
+        seen_standby_kwh = standby_kwh - charge_from_curtailed(
+            net_kwh, standby_kwh, sites.max_export_kwh
+        )
         allowed = FlowRange(allowed.least_kwh * has_reading, allowed.most_kwh * has_reading)
         battery_kwh = physics.within_feeder_limits(
             sites, demand_kwh, barrier(battery_kwh), allowed, limits.beside(seen_standby_kwh.sum())
@@ -167,7 +169,7 @@ def step(
     battery_kwh = barrier(physics.if_converter_starts(sites, battery_kwh))
 
     stored_kwh = physics.stored_after(sites, memory.stored_kwh, battery_kwh)
-    meter_kwh = capped(demand_kwh + battery_kwh, sites.max_export_kwh)
+    meter_kwh = after_curtailment(demand_kwh + battery_kwh, sites.max_export_kwh)
     next_memory = _updated(has_reading, Memory(stored_kwh, meter_kwh, now.step, state), memory)
     return next_memory, Flow(battery_kwh + standby_kwh, stored_kwh, has_reading & ~is_decided)
 
@@ -193,7 +195,8 @@ def run(
     empty = start(policy, sites, day_of(calendar, prices, 0))
 
     def is_run(turn: Turns) -> Array:
-        return (turn.day >= 0) & (calendar.length[turn.day] > 0)
+        length: Array = calendar.length[turn.day]
+        return (turn.day >= 0) & (length > 0)
 
     def run_day(memory: Memory, turn: Turns) -> tuple[Memory, Kept]:
         day, length = day_of(calendar, prices, turn.day), calendar.length[turn.day]
@@ -222,7 +225,7 @@ def run(
             restarted = empty._replace(stored_kwh=memory.stored_kwh)
             memory = lax.cond(turn.restarts, lambda: restarted, lambda: memory)
         traced_once = jax.jit(run_day)
-        _, shapes = traced_once.eval_shape(memory, turn)
+        _, shapes = traced_once.eval_shape(memory, turn)  # type: ignore[no-untyped-call]
         zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         result: tuple[Memory, Kept] = lax.cond(
             is_run(turn), lambda: traced_once(memory, turn), lambda: (memory, zeros)

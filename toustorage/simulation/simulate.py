@@ -19,7 +19,7 @@ from toustorage.control.observation import Params
 from toustorage.control.policy import Policy, compiled_part
 from toustorage.errors import InputError, warn
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import capped
+from toustorage.inputs.connection import after_curtailment
 from toustorage.kernels import batch, programs
 from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation import loop
@@ -169,7 +169,7 @@ def simulate(
         partial(program, policy=compiled_part(policy)),
         readings,
         axis=1,
-        layout=lambda like: Simulation(like(None), like(None), like(), like()),
+        layout=lambda like: Simulation._make([like(None), like(None), like(), like()]),
     )
     with guarded(policy):
         simulation: Simulation = run(*inputs)
@@ -303,7 +303,7 @@ def _simulate(
 
     battery_kwh = without_tiny_battery(flows.battery_kwh)
     meter_kwh = jnp.where(calendar.priced[: len(net_kwh), None], net_kwh + battery_kwh, jnp.nan)
-    meter_kwh = capped(meter_kwh, sites.max_export_kwh)
+    meter_kwh = after_curtailment(meter_kwh, sites.max_export_kwh)
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     return Simulation(
         battery_kwh=battery_kwh,

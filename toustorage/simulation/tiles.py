@@ -15,7 +15,12 @@ from jax import Array, lax
 from toustorage.arrays import Floats, Ints, Numeric
 from toustorage.control.observation import Params
 from toustorage.control.policy import Policy
-from toustorage.inputs.connection import above, capped, limits_among, spared
+from toustorage.inputs.connection import (
+    above,
+    after_curtailment,
+    charge_from_curtailed,
+    limits_among,
+)
 from toustorage.kernels.platforms import barrier
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
@@ -122,11 +127,14 @@ def run_tile(
         if limits_among(params):
             overload_before_kwh = above(net_kwh, sites.max_import_kwh)
             overload_kwh = above(net_kwh + flow.battery_kwh, sites.max_import_kwh)
-            spared_kwh = spared(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+            spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, sites.max_export_kwh)
             by_slot = by_slot._replace(
                 spared_kwh=spared_kwh, covered_kwh=overload_before_kwh - overload_kwh
             )
-            net_kwh, metered_kwh = capped(net_kwh, sites.max_export_kwh), metered_kwh - spared_kwh
+            net_kwh, metered_kwh = (
+                after_curtailment(net_kwh, sites.max_export_kwh),
+                metered_kwh - spared_kwh,
+            )
         if settings.is_non_separable:
             counts = ~is_extra_turn
         else:  # of a step that is run twice, the second run counts
@@ -175,7 +183,7 @@ def bill_lanes(
     rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
     net_kwh = barrier(_gathered(readings, rows, batteries.column)) * batteries.scale
     battery_kwh = lax.dynamic_slice_in_dim(flows_kwh, first_lane, len(batteries.column), axis=1)
-    meter_kwh = capped(net_kwh + barrier(battery_kwh), max_export_kwh)
+    meter_kwh = after_curtailment(net_kwh + barrier(battery_kwh), max_export_kwh)
     meter_kwh = barrier(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bills = rates.billing.bills(usage)

@@ -14,11 +14,11 @@ from toustorage.arrays import Floats
 from toustorage.control import rule_based
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError, first_few, option
-from toustorage.inputs.meters import Meters, hides_solar, on_steps, positions
+from toustorage.inputs.meters import Meters, hides_solar, positions, resampled_kwh
 from toustorage.inputs.solar import LONGEST_STEP_MINUTES, SyntheticForecast, refuse_unlike_solar
 from toustorage.readers import fleets
 from toustorage.readers.fleets import FleetSource, Group
-from toustorage.readers.readings import offering, with_options
+from toustorage.readers.readings import advising_only, errors_advising
 from toustorage.readers.solar import series
 from toustorage.simulation.rates import Pricing
 from toustorage.tariffs.timeline import on_tariff_clock
@@ -100,7 +100,7 @@ class Forecast:
         customers, notes = peak_kwh.index, list[str]()
         kwh = np.full((len(pricing.times), len(customers)), np.nan, np.float32)
         for group in self.among(customers).groups:
-            with offering():
+            with errors_advising():
                 forecast = group.read()
             if self.names is None:
                 column = np.zeros(len(customers), int)
@@ -131,7 +131,7 @@ def read(source: ForecastSource, readings: fleets.Fleet | pd.Index, new_solar: b
         raise InputError(f"The forecast: {error}") from None
     names = fleets.names(table)
     assumptions = table.assumptions if isinstance(table, Meters) else ()
-    notes = [f"The forecast: {with_options(assumption)}" for assumption in assumptions]
+    notes = [f"The forecast: {advising_only(assumption)}" for assumption in assumptions]
     forecast = Forecast(groups=fleets.groups(table), fingerprint=fleets.fingerprint(table))
 
     unnamed = customers[positions(names, customers) < 0]
@@ -221,7 +221,7 @@ def _on_steps(forecast: Meters, pricing: Pricing, notes: list[str]) -> Floats:
             kwh = kwh.tz_convert(zone)
         else:
             notes.append("Only the forecast has a zone. Its clock was taken for the readings'.")
-    step_kwh = on_steps(kwh, forecast.interval_minutes, times, pricing.minutes)
+    step_kwh = resampled_kwh(kwh, forecast.interval_minutes, times, pricing.minutes)
     is_unknown = np.isnan(step_kwh).all(axis=1)
     if is_unknown.all():
         raise InputError(
@@ -235,7 +235,7 @@ def _on_steps(forecast: Meters, pricing: Pricing, notes: list[str]) -> Floats:
             f"The forecast lacks {is_unknown.mean():.0%} of the steps, which go without it."
         )
     faults = [*forecast.faults.values()][:_MOST_FAULTS]
-    notes += [f"The forecast: {with_options(fault)}" for fault in faults]
+    notes += [f"The forecast: {advising_only(fault)}" for fault in faults]
     clock = on_tariff_clock(pricing.tariff, times)
     notes += series.noon_notes("The forecast", np.nansum(step_kwh, axis=1), clock)
     return step_kwh

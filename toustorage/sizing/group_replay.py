@@ -9,7 +9,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import above, capped, export_kwh, spared
+from toustorage.inputs.connection import above, after_curtailment, charge_from_curtailed, export_kwh
 from toustorage.inputs.meters import FLAWS, Meters
 from toustorage.kernels import batch
 from toustorage.readers.fleets import GROUP, Group
@@ -24,7 +24,7 @@ from toustorage.sizing.cautions import cautions
 from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 _NOTABLE_SHARE = 0.05  # of a saving: an empty start that changes it by more gets a note
 _SHORT_DAYS = 60  # on a separable bill, one charge matters that much only in shorter readings
@@ -37,7 +37,7 @@ _EMPTY_START = (
 class ReplaySettings(NamedTuple):
     """What all groups of a replay share."""
 
-    pricings: ByTimes[Pricing]
+    pricings: CacheByTimes[Pricing]
     limits: FeederLimits
     device: str | None
     chunk_size: int | None
@@ -127,7 +127,7 @@ class _GroupReplay:
         for position, (_, readings) in enumerate(self.meters.kwh.items()):
             net_kwh = readings.to_numpy() - equipped.solar_kw[position] * equipped.per_kw
             limit_kwh = None if max_export_kwh is None else max_export_kwh[position]
-            self.feeder_kwh += np.nan_to_num(capped(net_kwh, limit_kwh))
+            self.feeder_kwh += np.nan_to_num(after_curtailment(net_kwh, limit_kwh))
 
     def _all_chunks(
         self, limits: StepLimits, with_flows: bool, chunk_size: int | None
@@ -149,7 +149,9 @@ class _GroupReplay:
             if limits.couples:
                 self.feeder_kwh += self.battery_kwh.sum(axis=1)
                 if self.max_export_kwh is not None:
-                    unseen_kwh = spared(fleet.net_kwh, self.battery_kwh, self.max_export_kwh)
+                    unseen_kwh = charge_from_curtailed(
+                        fleet.net_kwh, self.battery_kwh, self.max_export_kwh
+                    )
                     self.feeder_kwh -= unseen_kwh.sum(axis=1)
         elif limits.couples:
             earned, all_batteries_kwh = runs.series(run, StepSeries.GROUPS)

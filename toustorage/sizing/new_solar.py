@@ -13,7 +13,7 @@ from toustorage.arrays import Floats
 from toustorage.control.observation import Params
 from toustorage.errors import InputError, first_few
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import capped, export_kwh
+from toustorage.inputs.connection import after_curtailment, export_kwh
 from toustorage.inputs.meters import Meters
 from toustorage.inputs.solar import Solar, as_purchase
 from toustorage.readers.capacities import by_customer
@@ -48,7 +48,7 @@ def per_kw(solar: Solar | None, pricing: Pricing) -> tuple[Floats, list[str]]:
     is_on_steps = yield_kwh.index.tz == times.tz and yield_kwh.index.equals(times)
     if not is_on_steps or yield_kwh.hasnans:
         zone = pricing.tariff.timezone if yield_kwh.index.tz else None
-        yield_kwh, notes = yields.laid(yield_kwh, times, {}, zone, "The solar's per_kw")
+        yield_kwh, notes = yields.yield_on_steps(yield_kwh, times, {}, zone, "The solar's per_kw")
     kwh, clock = np.maximum(yield_kwh.to_numpy(float), 0), on_tariff_clock(pricing.tariff, times)
     return kwh, notes + series.noon_notes("The solar's yield", kwh, clock)
 
@@ -66,7 +66,7 @@ def with_solar(meters: Meters, per_kw: Floats, kw: Floats) -> Meters:
     return replace(meters, kwh=meters.kwh - new_kwh, solar_kwh=solar_kwh.loc[:, has_known_solar])
 
 
-class _Amounts(NamedTuple):
+class BillAmounts(NamedTuple):
     """Bills or savings, by customer."""
 
     total: Floats  # without the fixed charge
@@ -107,14 +107,14 @@ class Roofs:
         """For (sizes, customers) of kW: the levelled net saving, before any fixed cost."""
 
         def saving(faded_kw: Floats, wear_cost: float) -> Floats:
-            return np.array([self._annual_savings(of_size).total for of_size in faded_kw])
+            return np.array([self.annual_savings(of_size).total for of_size in faded_kw])
 
         cost = self.annual_cost(kw) - annual_fixed_cost(self.purchase) * (kw > 0)
         return np.asarray(self.life.levelled(saving, kw) - cost)
 
     def plant(self, kw: Floats) -> Plant:
         """The money of so many kW for each customer."""
-        by_year = [self._annual_savings(kw * share) for share in self.life.capacity_shares]
+        by_year = [self.annual_savings(kw * share) for share in self.life.capacity_shares]
         savings = np.array([year.total for year in by_year])
         upkeep = np.broadcast_to(self.solar.upkeep_per_kw_year * kw, savings.shape)
         income, price = self.life.income(savings, upkeep), Purchase.of(self.purchase, kw).price
@@ -128,12 +128,13 @@ class Roofs:
             npv=self.life.present_value(income) - price,
         )
 
-    def _annual_savings(self, kw: Floats) -> _Amounts:
+    def annual_savings(self, kw: Floats) -> BillAmounts:
+        """By how much so many kW lower the bills in a year."""
         after = self._bills(kw)[0] if kw.any() else self._before
-        return _Amounts(*np.nan_to_num(np.subtract(self._before, after) * per_year(self.hours)))
+        return BillAmounts(*np.nan_to_num(np.subtract(self._before, after) * per_year(self.hours)))
 
-    def _bills(self, kw: Floats) -> tuple[_Amounts, Floats]:
+    def _bills(self, kw: Floats) -> tuple[BillAmounts, Floats]:
         """The bills for the observed time, and its hours."""
-        bills, hours = self.pricing.bills(capped(self.with_kw(kw), self._max_export_kwh))
-        amounts = _Amounts((bills.total - bills.fixed).sum(axis=0), bills.demand.sum(axis=0))
+        bills, hours = self.pricing.bills(after_curtailment(self.with_kw(kw), self._max_export_kwh))
+        amounts = BillAmounts((bills.total - bills.fixed).sum(axis=0), bills.demand.sum(axis=0))
         return amounts, hours.sum(axis=0)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.inputs.connection import capped, export_kwh
+from toustorage.inputs.connection import after_curtailment, export_kwh
 from toustorage.kernels import batch
-from toustorage.readers.assembly.groups import SideBySide
+from toustorage.readers.assembly.groups import GroupJoiner
 from toustorage.readers.fleets import Fleet, Group
 from toustorage.simulation import runs
 from toustorage.simulation.fleet import BYTES_PER_STEP
@@ -17,14 +17,14 @@ from toustorage.sizing.engines import Execution
 from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast
 from toustorage.sizing.sizing import Sizing, for_rows
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 
 def fleet_peaks_kw(
     sizing: Sizing, fleet: Fleet, forecast: Forecast, execution: Execution
 ) -> tuple[float, float]:
     """The peaks before and after, on the readings of the sizing. A gap counts as no demand."""
-    pricings = ByTimes(partial(Pricing, sizing.tariff, of_group=True))
+    pricings = CacheByTimes(partial(Pricing, sizing.tariff, of_group=True))
     rows = np.arange(len(sizing.table))
     tasks = [
         partial(
@@ -41,7 +41,7 @@ def fleet_peaks_kw(
     by_group = execution.in_order(tasks)
 
     # Groups may have different steps, so they are first put on one time axis, two columns each.
-    all_groups = SideBySide(pd.RangeIndex(2 * len(by_group)))
+    all_groups = GroupJoiner(pd.RangeIndex(2 * len(by_group)))
     for number, (kwh, minutes) in enumerate(by_group):
         all_groups.add(kwh.set_axis([2 * number, 2 * number + 1], axis=1), minutes)
     step_minutes = np.gcd.reduce([minutes for _, minutes in by_group])
@@ -54,7 +54,7 @@ def _summed_demand(
     group: Group,
     sizing: Sizing,
     forecast: Forecast,
-    pricings: ByTimes[Pricing],
+    pricings: CacheByTimes[Pricing],
     device: str | None,
     chunk_size: int | None,
 ) -> tuple[pd.DataFrame, int]:
@@ -66,7 +66,7 @@ def _summed_demand(
     def of_chunk(chunk: slice) -> Floats:
         _, fleet, policy, batteries = equipped.on_device(chunk)
         max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
-        before_kwh = np.nansum(capped(fleet.net_kwh, max_export_kwh), axis=1)
+        before_kwh = np.nansum(after_curtailment(fleet.net_kwh, max_export_kwh), axis=1)
         run = runs.BatteryRun(fleet, policy, sizing.battery, batteries)
         _, batteries_kwh = runs.series(run, runs.StepSeries.GROUPS, with_money=False)
         return np.transpose([before_kwh, before_kwh + batteries_kwh[:, 0]])

@@ -16,13 +16,13 @@ from toustorage.control import catalog
 from toustorage.errors import InputError, check_choice, first_few, warn
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import caution_notes, flaw_notes, positions
-from toustorage.readers.assembly.groups import SideBySide
+from toustorage.readers.assembly.groups import GroupJoiner
 from toustorage.readers.fleets import (
     Fleet,
     FleetSource,
     Progress,
-    gathered,
     groups,
+    in_memory,
     names,
     scan_meters,
 )
@@ -34,7 +34,7 @@ from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group_replay import ReplaySettings, replay_group
 from toustorage.sizing.sizing import Sizing, for_rows, usual_day
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +147,7 @@ def replay(
     """
     execution = Execution(engine, scheduler, device, chunk_size, progress)
     fleet = scan_meters(meters)
-    flows, curtailed = SideBySide(names(fleet)), SideBySide(names(fleet))
+    flows, curtailed = GroupJoiner(names(fleet)), GroupJoiner(names(fleet))
     has_export_limit = EXPORT_KW in sizing.policy.params
 
     def keep(run: Run, minutes: int) -> None:
@@ -193,13 +193,13 @@ def replay_fleet(
     sized_rows = rows[rows >= 0]
     capacity_kwh = sizing.table.capacity_kwh.fillna(0).to_numpy()[sized_rows]
     usual = usual_day(sizing, sized_rows, np.ones(len(sized_rows)), capacity_kwh)
-    pricings = ByTimes(
+    pricings = CacheByTimes(
         partial(Pricing, sizing.tariff, charging=charging, usual=usual, of_group=True)
     )
     if limits.feeder_limit_kw is None and limits.reverse_limit_kw is None:
         fleet_groups = execution.groups(fleet)
     else:  # one group, on this machine
-        fleet_groups = groups(gathered(fleet, progress=execution.progress), len(customers))
+        fleet_groups = groups(in_memory(fleet, progress=execution.progress), len(customers))
         execution = replace(execution, engine="local", scheduler=None)
     settings = ReplaySettings(
         pricings, limits, execution.device, execution.chunk_size, with_flows=keep is not None

@@ -28,7 +28,7 @@ from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import Job, Offer, size_group
 from toustorage.sizing.sizing import Sizing, joined
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 
 def size(
@@ -209,7 +209,7 @@ def run_job(
             policy = job.offers[0].policy._replace(params=sizing.policy.params)
             by_group[number] = [replace(sizing, policy=policy)]
 
-    pricings = ByTimes(partial(Pricing, job.tariff, of_group=True))
+    pricings = CacheByTimes(partial(Pricing, job.tariff, of_group=True))
     work = partial(_read_and_size, pricings, execution.device, execution.chunk_size)
     tasks = [
         partial(work, replace(job, forecast=job.forecast.among(customers[group.positions])), group)
@@ -224,7 +224,11 @@ def run_job(
 
 
 def _read_and_size(
-    pricings: ByTimes[Pricing], device: str | None, chunk_size: int | None, job: Job, group: Group
+    pricings: CacheByTimes[Pricing],
+    device: str | None,
+    chunk_size: int | None,
+    job: Job,
+    group: Group,
 ) -> list[Sizing]:
     meters = group.read()
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.control.catalog import Controller
 from toustorage.control.policy import Policy, for_customers
+from toustorage.control.reservations.rules import Controller
 from toustorage.errors import InputError, number, warn
 from toustorage.inputs.battery import Battery, no_such_product
 from toustorage.inputs.connection import Connection
@@ -35,7 +35,7 @@ from toustorage.sizing.search.search import Search
 from toustorage.sizing.search.space import Scenario
 from toustorage.sizing.size import for_fleet, job_for, run_job
 from toustorage.sizing.sizing import Sizing
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 # An odd number, so that the largest best capacity is the middle point of the curve.
 _CURVE_POINTS = 13
@@ -107,17 +107,17 @@ def saving_curve(
         capacities_kwh = _product_capacities(battery)
     elif capacities_kwh is None:
         [sizing] = run_job(job, fleet, Execution())
-        capacities_kwh = usual_capacities(sizing)
+        capacities_kwh = default_capacities_kwh(sizing)
     checked_kwh = _checked_capacities(capacities_kwh, battery)
 
-    pricings = ByTimes(partial(Pricing, job.tariff, of_group=True))
+    pricings = CacheByTimes(partial(Pricing, job.tariff, of_group=True))
     groups = Execution().over(fleet, partial(_group_curves, job, checked_kwh, pricings))
     accounts.refuse_if_none(pd.concat([group.status for group in groups]).to_frame("status"))
     warn(dict.fromkeys(note for group in groups for note in group.notes))
     return pd.concat([group.net_saving for group in groups], axis=1)
 
 
-def usual_capacities(sizing: Sizing) -> list[float]:
+def default_capacities_kwh(sizing: Sizing) -> list[float]:
     """The capacities in kWh that a curve shows by default."""
     if sizing.battery.products:
         return _product_capacities(sizing.battery)
@@ -131,7 +131,7 @@ def replayed_curve(sizing: Sizing, meters: Meters) -> pd.DataFrame:
     That takes one replay and no search. `meters` are that customer's, without any new solar.
     """
     battery = sizing.battery
-    capacities_kwh = np.array(usual_capacities(sizing))
+    capacities_kwh = np.array(default_capacities_kwh(sizing))
     pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
     customer = EquippedCustomers(sizing, meters, pricing, Forecast())
     _, fleet, policy, _ = customer.on_device(slice(None))
@@ -165,14 +165,14 @@ def _checked_capacities(capacities_kwh: Sequence[float], battery: Battery) -> Fl
 
 
 def _group_curves(
-    job: Job, capacities_kwh: Floats, pricings: ByTimes[Pricing], meters: Meters
+    job: Job, capacities_kwh: Floats, pricings: CacheByTimes[Pricing], meters: Meters
 ) -> _GroupCurves:
     pricing = pricings.on(meters.kwh.index, meters.interval_minutes)
     [(battery, policy)] = job.offers
     status = accounts.statuses(meters, job.tariff)
     connection_params = connections.as_params(job.connection, meters.kwh.columns)
     step_forecast = job.forecast.on_readings(meters, pricing)
-    net_kwh = accounts.usable_kwh(meters, status, pricing.line)
+    net_kwh = accounts.usable_kwh(meters, status, pricing.timeline)
     fleet = DeviceFleet(pricing, net_kwh, connection_params, step_forecast.kwh(meters))
     status[(status == accounts.OK) & (fleet.history.hours == 0)] = pricing.unpriced
 

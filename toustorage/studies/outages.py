@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.policy import Policy, Site
+from toustorage.control.observation import Site
+from toustorage.control.policy import Policy
 from toustorage.errors import InputError, first_few, number, option, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, hides_solar, positions
@@ -29,7 +30,7 @@ from toustorage.sizing.engines import Execution
 from toustorage.sizing.equipped import EquippedCustomers
 from toustorage.sizing.forecasts import Forecast, ForecastSource
 from toustorage.sizing.sizing import Sizing, for_rows
-from toustorage.tariffs.timeline import ByTimes
+from toustorage.tariffs.timeline import CacheByTimes
 
 _LONGEST_OUTAGE_HOURS = 24 * 31
 
@@ -115,7 +116,7 @@ def outages(
     execution = Execution(device=device, progress=progress)
     customers = names(fleet)
     sizing_rows = positions(sizing.table.index, customers)
-    pricings = ByTimes(partial(Pricing, sizing.tariff, of_group=True))
+    pricings = CacheByTimes(partial(Pricing, sizing.tariff, of_group=True))
     fleet_forecast = forecasts.read(forecast, fleet, bool(sizing.solar))
     tasks = [
         partial(
@@ -171,7 +172,7 @@ def _group_outages(
     sizing: Sizing,
     forecast: Forecast,
     *,
-    pricings: ByTimes[Pricing],
+    pricings: CacheByTimes[Pricing],
     critical: float,
     hours: int,
     device: str | None,

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Ints
-from toustorage.control.catalog import Controller
+from toustorage.control.reservations.rules import Controller
 from toustorage.errors import InputError, first_few, number, warn
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.meters import Meters, filled, filled_note, with_values
-from toustorage.readers.fleets import GROUP, FleetSource, Progress, gathered, scan_meters
+from toustorage.inputs.meters import Meters, filled_note, with_gaps_filled, with_values
+from toustorage.readers.fleets import GROUP, FleetSource, Progress, in_memory, scan_meters
 from toustorage.readers.tariff_files import TariffSource
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
@@ -202,7 +202,7 @@ def pool(
     random = np.random.default_rng(int(number("seed", seed, 0)))
     sample_size = max(_CUSTOMERS_PER_DRAW * draw_count, *pool_sizes)
     sample = complete[random.permutation(len(complete))[:sample_size]]
-    meters = gathered(fleet, sample)
+    meters = in_memory(fleet, sample)
     pricing = Pricing(job.tariff, meters.kwh.index, meters.interval_minutes)
     kwh, gap_count = _filled_kwh(meters, sample)
     notes = (*pricing.notes, *_pool_notes(job.tariff, battery, incomplete, gap_count))
@@ -260,7 +260,7 @@ def _filled_kwh(meters: Meters, customers: pd.Index) -> tuple[Floats, int]:
     kwh = meters.kwh.loc[:, customers]
     is_observed = kwh.notna().to_numpy().any(axis=1, keepdims=True)
     gap_count = int((kwh.isna().to_numpy() & is_observed).sum())
-    return np.where(is_observed, filled(kwh), np.nan), gap_count
+    return np.where(is_observed, with_gaps_filled(kwh), np.nan), gap_count
 
 
 def _pool_notes(tariff: Tariff, battery: Battery, left_out: pd.Index, gap_count: int) -> list[str]:
@@ -310,7 +310,7 @@ def _size_actual_and_steady(
     """The sizing table of the readings, and the annual costs of actual and of steady demand."""
     # Steps that straddle a change of price get a mean of their own, which leaves the bill as it is.
     # Where prices change daily, each time of day is a period.
-    timeline = pricing.line
+    timeline = pricing.timeline
     within_period = timeline.minute if job.tariff.series else timeline.price
     mean_kwh = meters.kwh.groupby([timeline.period, within_period]).transform("mean").to_numpy()
     steady_meters = with_values(meters, np.where(meters.kwh.isna(), np.nan, mean_kwh))

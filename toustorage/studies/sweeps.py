@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from toustorage.control import catalog
-from toustorage.control.catalog import Controller
 from toustorage.control.policy import Policy
+from toustorage.control.reservations.rules import Controller
 from toustorage.control.rule_based import Unfit
 from toustorage.errors import InputError, first_few, warn
 from toustorage.inputs.battery import Battery

@@ -20,7 +20,6 @@ from toustorage.tariffs import calendars, checks, file_keys
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
 from toustorage.tariffs.demand import Demand, Pairs, rising_pairs
-from toustorage.tariffs.description import added_prices as added_prices
 from toustorage.tariffs.series import EXPORT, IMPORT, PriceSeries
 
 # For each tier: above this size, each kWh costs so much more than in the tier below.

@@ -118,7 +118,7 @@ class _LastMade(NamedTuple, Generic[Made]):
         return self.minutes == minutes and self.times.tz == times.tz and self.times.equals(times)
 
 
-class ByTimes(Generic[Made]):
+class CacheByTimes(Generic[Made]):
     """A cache of the last result of `make(times, minutes)`.
 
     The groups of a fleet mostly have the same steps, so they can share what is laid out for those.
@@ -130,7 +130,7 @@ class ByTimes(Generic[Made]):
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Made]]]:
         # A copy that is sent to another process starts empty.
-        return ByTimes, (self._make,)
+        return CacheByTimes, (self._make,)
 
     def on(self, times: pd.DatetimeIndex, minutes: int) -> Made:
         """The result for these steps, which is made anew unless the last call had the same."""

@@ -65,8 +65,9 @@ def plan(recent: RecentDays, now: Observation) -> tuple[Plan, RecentDays]:
     # After 24 hours a path goes on with its own next day. Yesterday's would reach today, which is
     # not known yet, so it goes on with the same day of last week.
     is_second_day = (np.arange(len(ahead.hour)) >= steps_a_day)[:, None]
-    day = _DAYS_AGO - 1 - is_second_day
-    slot, day = prices.slot_of_day(now, ahead.hour)[:, None], jnp.where(day < 0, WEEK_AGO, day)
+    next_day = _DAYS_AGO - 1 - is_second_day
+    day = jnp.where(next_day < 0, WEEK_AGO, next_day)
+    slot = prices.slot_of_day(now, ahead.hour)[:, None]
     seen_kwh, record = barrier(days_kwh[slot, day]), recent.forecast_record
     if record:
         steps_until = (np.arange(steps_a_day) - prices.slot_of_day(now, now.hour)) % steps_a_day

@@ -171,7 +171,7 @@ def params_of(rule: object, problem: Problem, name: str) -> Params:
 def padded(by_period: Floats) -> Floats:
     """With more periods, so that tariffs of a similar size share their compiled code."""
     periods, *other_axes = by_period.shape
-    return batch.pad(by_period, (batch.bucket(periods, _FEWEST_PERIODS), *other_axes))
+    return np.asarray(batch.pad(by_period, (batch.bucket(periods, _FEWEST_PERIODS), *other_axes)))
 
 
 def _table(rule: Rule, field: str, shape: tuple[int, int], name: str) -> Floats:

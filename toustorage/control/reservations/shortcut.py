@@ -30,7 +30,7 @@ _PAGE_TURNS = 16  # a plain float32 sum of so many stretches is still exact enou
 _PADDED_TURNS = 256  # an accelerator's loop is padded to a multiple of this
 
 
-class _Calendar(NamedTuple):
+class _Stretches(NamedTuple):
     """The stretches, and the *turns* in which they are run: all once, and then the first again."""
 
     edges: Numeric  # the first step of each stretch, and then the end of the last
@@ -43,7 +43,7 @@ class _Calendar(NamedTuple):
     step_hours: Numeric
 
 
-class _Batteries(NamedTuple):
+class _Sizes(NamedTuple):
     """Arrays have the customers on their last axis."""
 
     base: Numeric  # (periods, 2, customers): the params of charging and of discharging
@@ -74,7 +74,7 @@ def earned(
     if not has_plain_stretches or not sites.grid_charging or sites.max_import_kwh is not None:
         return None
 
-    def by_lane(values: Numeric) -> Floats:
+    def by_lane(values: Numeric) -> Numeric:
         return batch.pad(values, (*values.shape[:-1], lanes))
 
     padded_stretches = len(history.on_device.hours)
@@ -83,7 +83,7 @@ def earned(
     padded_turns = (
         2 * padded_stretches if on_cpu() else -(-turn_count // _PADDED_TURNS) * _PADDED_TURNS
     )
-    calendar = _Calendar(
+    calendar = _Stretches(
         edges=batch.pad(starts, (padded_stretches + 1,), len(timeline.price), np.int32),
         period=batch.pad(timeline.period[starts], (padded_stretches,), 0, np.int32),
         price=batch.pad(timeline.price[starts], (padded_stretches,)),
@@ -93,7 +93,7 @@ def earned(
         turn_count=np.int32(turn_count),
         step_hours=np.float32(sites.clock.hours),
     )
-    batteries = _Batteries(
+    batteries = _Sizes(
         base=by_lane(sites.params["base"][:, [CHARGE_TO, DISCHARGE_TO]]),
         slope=by_lane(sites.params["slope"][:, [CHARGE_TO, DISCHARGE_TO]]),
         usable_kwh=by_lane(sites.capacity_kwh - sites.reserve_kwh),
@@ -107,7 +107,7 @@ def earned(
     return saving, cycled_kwh
 
 
-def _earned(net_kwh: Array, sums: StretchSums, calendar: _Calendar, batteries: _Batteries) -> Array:
+def _earned(net_kwh: Array, sums: StretchSums, calendar: _Stretches, batteries: _Sizes) -> Array:
     """The kernel: (2, sizes, customers) of savings and of kWh taken from store."""
     usable_kwh, efficiency = batteries.usable_kwh, batteries.efficiency
     period, starts, ends = calendar.period, calendar.edges[:-1], calendar.edges[1:]

@@ -126,7 +126,7 @@ def _all_day_limit_kw(now: Observation, thresholds: list[Threshold]) -> Array:
     return reduce(jnp.minimum, limits_kw)
 
 
-class _Outlook(NamedTuple):
+class _EnergyNeed(NamedTuple):
     """What holding the thresholds will ask of the battery, for any rise of them."""
 
     site: Site
@@ -181,7 +181,7 @@ def _shaved(
     """The setpoint, given the one that the trader asks for."""
     site, hours, efficiency = now.site, now.site.clock.hours, now.site.efficiency
     stored_kwh, load_kwh = level_kwh(now), jnp.maximum(now.net_kwh, 0)
-    outlook = _Outlook(site, thresholds, hourly_kw)
+    outlook = _EnergyNeed(site, thresholds, hourly_kw)
     needed_kwh = barrier(outlook.needed_later_kwh(0))
     rise = outlook.least_rise(stored_kwh, needed_kwh)
 

@@ -168,7 +168,7 @@ def attach(
     members = placed.members
     times, minutes = steps_of(times)
     buyers = placement.buyers(members, order, seed)
-    is_buyer = members.index.isin(buyers[: placement.how_many(adoption, len(buyers))])
+    is_buyer = members.index.isin(buyers[: placement.buyer_count(adoption, len(buyers))])
     has_battery = is_buyer & (members.capacity_kwh > 0).to_numpy()
     battery_owners = members[has_battery]
     solar_owners = members[is_buyer & (members.solar_kw > 0)]

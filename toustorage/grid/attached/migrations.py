@@ -16,7 +16,8 @@ import pandas as pd
 
 from toustorage.arrays import Floats, Ints, Numeric
 from toustorage.control import migrations
-from toustorage.control.policy import Charges, Clock, Moments, State
+from toustorage.control.observation import Charges, Clock, Moments
+from toustorage.control.policy import State
 from toustorage.grid.attached.plans import Plan, flattened
 from toustorage.grid.attached.state_texts import STATE, STATE_AT_PLAN, StateTexts, packed
 from toustorage.simulation.calendar import Calendar, steps_into

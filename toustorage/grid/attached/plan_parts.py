@@ -51,7 +51,7 @@ def load_shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
 
 def for_simulation(sizing: Sizing, policy: Policy, pricing: Pricing, limits: StepLimits) -> Plan:
     """The policy, the hardware, the calendar, the prices, the steps' times and the limits."""
-    prices = np.transpose([pricing.line.price, pricing.line.export_price])
+    prices = np.transpose([pricing.timeline.price, pricing.timeline.export_price])
     description, hardware = catalog.description(policy), Hardware.of(sizing.battery)
     clock_times = pricing.times.tz_localize(None).to_numpy()
     return {

@@ -45,7 +45,7 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Floats, Numeric
-from toustorage.control.policy import Charges, Clock, Moments, Params
+from toustorage.control.observation import Charges, Clock, Moments, Params
 from toustorage.errors import InputError
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.physics import Hardware

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats
-from toustorage.control.policy import Site
+from toustorage.control.observation import Site
 from toustorage.grid import supply
 from toustorage.grid.attached import curtailment, migrations
 from toustorage.grid.attached.batteries import CAPACITY, Links
 from toustorage.grid.attached.plans import Plan
 from toustorage.grid.attached.state_texts import STATE, STATE_AT_PLAN, StateTexts, has_text
 from toustorage.grid.attached.stepper import Stepper
-from toustorage.inputs.connection import spared
+from toustorage.inputs.connection import charge_from_curtailed
 from toustorage.readers import nets
 from toustorage.simulation.limits import StepLimits, passed
 
@@ -91,7 +91,7 @@ def run_step(
     _write_columns(storage, links, all_texts, object)
 
     # Solar that a battery stores need not be curtailed, and does not load the feeder either.
-    spared_kwh = spared(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+    spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, sites.max_export_kwh)
     spared_by_meter_kwh = np.bincount(links.battery_meters + 1, spared_kwh, len(excess_mw) + 1)[1:]
     fleet_kwh = (flow.battery_kwh - spared_kwh).sum(dtype=float)
     return StepOutcome(
@@ -118,7 +118,9 @@ def _others_mw(net: pandapowerNet, links: Links, is_supplied: Bools) -> float:
     """What all of the net's elements draw, except this plan's batteries."""
     mw_by_table = {table: supply.present_mw(net, table, is_supplied) for table in nets.SIGNS}
     mw_by_table["storage"][links.storage_rows] = 0
-    return float(sum(map(np.nansum, mw_by_table.values())) + supply.rarer_mw(net, is_supplied))
+    return float(
+        sum(map(np.nansum, mw_by_table.values())) + supply.other_elements_mw(net, is_supplied)
+    )
 
 
 def _limits_at(plan: Plan, step: int) -> StepLimits:

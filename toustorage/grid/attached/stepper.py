@@ -20,7 +20,8 @@ from jax import Array
 
 from toustorage.arrays import Floats, Ints, Numeric, PyTree
 from toustorage.control import catalog, variants
-from toustorage.control.policy import Policy, Site, compiled_part, for_customers
+from toustorage.control.observation import Site
+from toustorage.control.policy import Policy, compiled_part, for_customers
 from toustorage.grid.attached import plans
 from toustorage.grid.attached.plans import Plan
 from toustorage.grid.attached.state_texts import (

@@ -106,7 +106,7 @@ class BatteryRunner:
         annual_cost = annual_curtailed_kwh = 0.0
         for _, customers in distinct.groupby(distinct.index // _CUSTOMERS_BILLED_AT_ONCE):
             kwh = self._meters.kwh.to_numpy()[:, customers.column] * customers.scale.to_numpy()
-            kwh[~self._pricing.line.priced] = np.nan
+            kwh[~self._pricing.timeline.priced] = np.nan
             params = for_customers(self._sizing.policy, customers.row.to_numpy()).params
             billed = accounts.Accounts(DeviceFleet(self._pricing, kwh, params))
             annual_cost += np.nansum(customers.copies * billed.annual_bill)
@@ -229,7 +229,9 @@ class BatteryRunner:
     ) -> tuple[float, float]:
         """The buyers' net saving in a year, and the kWh by which their curtailment falls."""
         battery = self._sizing.battery
-        reading_counts = self._meters.kwh[pricing.line.priced].count().to_numpy()[members.column]
+        reading_counts = (
+            self._meters.kwh[pricing.timeline.priced].count().to_numpy()[members.column]
+        )
         to_annual = accounts.per_year(reading_counts * (pricing.minutes / 60))
         purchase = Purchase.of(battery, members.capacity_kwh.to_numpy(), policy.params)
         battery_net_saving = earned.gain(battery) * to_annual - purchase.annual_cost

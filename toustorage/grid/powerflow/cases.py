@@ -14,7 +14,7 @@ from toustorage.grid.flows import Flows
 from toustorage.grid.powerflow import caveats, map_layout, results
 from toustorage.grid.powerflow.batteries import AdoptedBatteries
 from toustorage.grid.powerflow.feeder import Feeder
-from toustorage.grid.powerflow.limits import Bounds
+from toustorage.grid.powerflow.limits import ElementLimits
 from toustorage.grid.powerflow.results import Study
 from toustorage.simulation.limits import StepLimits, passed, passed_notes
 
@@ -30,7 +30,7 @@ class SolvedCase(NamedTuple):
 
 
 def solve_case(
-    feeder: Feeder, bounds: Bounds, batteries: AdoptedBatteries, charging: str
+    feeder: Feeder, bounds: ElementLimits, batteries: AdoptedBatteries, charging: str
 ) -> SolvedCase:
     """Solve the power flows with these batteries, and work out the case's figures."""
     baseline = feeder.runner.baseline
@@ -81,7 +81,7 @@ def _hours_over_limit(feeder: Feeder, drawn_kw: Floats, buyer_count: int, chargi
 
 
 def as_study(
-    feeder: Feeder, bounds: Bounds, before: SolvedCase, after: SolvedCase, charging: str
+    feeder: Feeder, bounds: ElementLimits, before: SolvedCase, after: SolvedCase, charging: str
 ) -> Study:
     """Put the cases without and with batteries together."""
     net, times = feeder.net, feeder.times[feeder.steps]

@@ -17,7 +17,7 @@ from toustorage.grid.attached.batteries import KEY
 from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import Connection
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 from toustorage.simulation.limits import ByTime
 from toustorage.sizing.sizing import Sizing
 
@@ -110,7 +110,7 @@ def on_solar(buyers: pd.DataFrame) -> list[str]:
 def on_other_elements(
     net: pandapowerNet,
     other_rows: Mapping[str, Ints],
-    profiles: Sequence[Profile],
+    profiles: Sequence[NetProfile],
     behind_meters: pd.DataFrame,
 ) -> list[str]:
     """Notes on the net's controllers, and on `other_rows`: by table, the rows without readings."""
@@ -139,7 +139,7 @@ def on_other_elements(
 
 
 def _on_fixed_powers(
-    net: pandapowerNet, table: str, rows: Ints, profiles: Sequence[Profile]
+    net: pandapowerNet, table: str, rows: Ints, profiles: Sequence[NetProfile]
 ) -> list[str]:
     """A note on the `rows` of one table that have no profile, and so never vary."""
     is_load_table = "load" in table

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats, Ints
-from toustorage.inputs.meters import filled
+from toustorage.inputs.meters import with_gaps_filled
 from toustorage.simulation.runs import Batteries
 from toustorage.tariffs.calendars import DAY_MINUTES
 
@@ -61,7 +61,7 @@ def place_readings(
         scale=members.scale.to_numpy(),
         group=members.site.to_numpy(),
     )
-    by_customer_kwh = np.ascontiguousarray(filled(kwh).to_numpy()[source_steps].T)
+    by_customer_kwh = np.ascontiguousarray(with_gaps_filled(kwh).to_numpy()[source_steps].T)
     by_load_kwh = np.zeros((load_count, step_count))
     placements = zip(batteries.column, batteries.row, batteries.scale, batteries.group, strict=True)
     for member, (column, first_row, scale, site) in enumerate(placements):

@@ -29,8 +29,8 @@ from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import export_kwh
 from toustorage.inputs.meters import Meters, caution_notes, select
 from toustorage.readers import nets
-from toustorage.readers.fleets import FleetSource, Progress, gathered, read_meters, scan_meters
-from toustorage.readers.nets import Label, Profile
+from toustorage.readers.fleets import FleetSource, Progress, in_memory, read_meters, scan_meters
+from toustorage.readers.nets import Label, NetProfile
 from toustorage.simulation.limits import ByTime, FeederLimits
 from toustorage.sizing import forecasts
 from toustorage.sizing.forecasts import ForecastSource
@@ -44,7 +44,7 @@ _TIE_BREAK_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
-class Options:
+class StudyOptions:
     """The keywords that all kinds of feeder study share. `impact` documents each of them."""
 
     loads: Loads | None = None
@@ -100,7 +100,7 @@ class Feeder:
     """
 
     def __init__(
-        self, net: pandapowerNet, sizing: Sizing, meters: FleetSource, options: Options
+        self, net: pandapowerNet, sizing: Sizing, meters: FleetSource, options: StudyOptions
     ) -> None:
         self.sizing = sizing
         self.options = options
@@ -287,7 +287,7 @@ class Feeder:
         self,
         original_net: pandapowerNet,
         p_mw: Floats,
-        profiles: Sequence[Profile],
+        profiles: Sequence[NetProfile],
         study_steps: StudySteps,
         readings_are_scaled: bool,
     ) -> Floats:
@@ -302,12 +302,12 @@ class Feeder:
         return q_mvar
 
 
-def _read_meters(source: FleetSource, placed: Placement, options: Options) -> Meters:
+def _read_meters(source: FleetSource, placed: Placement, options: StudyOptions) -> Meters:
     if nets.is_net(source):
         by = "bus" if placed.by_bus else None
         return read_meters(source, generators=options.generators, by=by)
     # Of a large fleet, only the customers on this feeder are loaded.
-    return gathered(scan_meters(source), placed.members.customer, options.progress)
+    return in_memory(scan_meters(source), placed.members.customer, options.progress)
 
 
 def _is_read_from_net(meters: Meters) -> bool:

@@ -11,9 +11,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.errors import InputError, check_choice, option
-from toustorage.grid.powerflow.feeder import Feeder, Options
+from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
 from toustorage.grid.powerflow.hosting_search import HostedBuyers, HostingSearch
-from toustorage.grid.powerflow.limits import Bounds
+from toustorage.grid.powerflow.limits import ElementLimits
 from toustorage.readers.fleets import FleetSource
 from toustorage.simulation.charging import MODES
 from toustorage.sizing.sizing import Sizing
@@ -131,11 +131,11 @@ def hosting_capacity(
         raise InputError("charging is empty. Give at least one way.")
     for mode in modes:
         check_choice("charging", mode, MODES)
-    feeder = Feeder(net, sizing, meters, Options.from_keywords(**options))
-    return hosting(feeder, Bounds(net, vm_limits_pu, max_loading_percent), modes)
+    feeder = Feeder(net, sizing, meters, StudyOptions.from_keywords(**options))
+    return hosting(feeder, ElementLimits(net, vm_limits_pu, max_loading_percent), modes)
 
 
-def hosting(feeder: Feeder, bounds: Bounds, modes: Sequence[str]) -> pd.DataFrame:
+def hosting(feeder: Feeder, bounds: ElementLimits, modes: Sequence[str]) -> pd.DataFrame:
     """The table of `hosting_capacity`, for a feeder that is already prepared."""
     feeder.add_notes(bounds.notes)
     if feeder.options.worst_week:
@@ -157,7 +157,7 @@ def hosting(feeder: Feeder, bounds: Bounds, modes: Sequence[str]) -> pd.DataFram
 
 
 def _table_row(
-    feeder: Feeder, bounds: Bounds, hosted: HostedBuyers, fails_without_batteries: bool
+    feeder: Feeder, bounds: ElementLimits, hosted: HostedBuyers, fails_without_batteries: bool
 ) -> dict[str, object]:
     buyers = feeder.members.loc[feeder.buyers[: hosted.buyer_count]]
     row: dict[str, object] = {

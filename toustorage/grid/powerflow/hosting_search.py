@@ -14,7 +14,7 @@ import pandas as pd
 from toustorage.arrays import Floats, Ints
 from toustorage.grid.flows import Flows
 from toustorage.grid.powerflow.feeder import Feeder
-from toustorage.grid.powerflow.limits import Bounds
+from toustorage.grid.powerflow.limits import ElementLimits
 
 # So many of the worst days are added to the watched days at a time. Fewer make each trial quicker,
 # but the check on all steps more likely to fail.
@@ -50,7 +50,7 @@ class HostingSearch:
     *Rows* are positions in the feeder's `steps`, and so rows of the flows of all those steps.
     """
 
-    def __init__(self, feeder: Feeder, bounds: Bounds, without_batteries: Flows) -> None:
+    def __init__(self, feeder: Feeder, bounds: ElementLimits, without_batteries: Flows) -> None:
         self._feeder = feeder
         self._bounds = bounds
         self._without_batteries = without_batteries

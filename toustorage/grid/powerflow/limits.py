@@ -51,7 +51,7 @@ class Breach(NamedTuple):
     limit: float
 
 
-class Bounds:
+class ElementLimits:
     """The limit of each element of a net.
 
     An element's own limits replace the defaults. Where the user gives a limit too, the tighter of

@@ -15,14 +15,14 @@ from toustorage.arrays import Floats
 from toustorage.errors import InputError, first_few, option
 from toustorage.grid.powerflow.time_window import StudySteps
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 
 _MULTIPLIERS = ("scaling", "in_service")  # the columns that multiply an element's power
 
 
 def take_over(
     net: pandapowerNet, loads: pd.DataFrame, generators: pd.DataFrame, steps: StudySteps
-) -> tuple[list[Profile], list[str]]:
+) -> tuple[list[NetProfile], list[str]]:
     """Remove the controllers that only feed profiles of power. Return those profiles, and notes.
 
     The readings overrule all profiles of `loads` but their reactive power, and the active power of
@@ -54,7 +54,7 @@ def take_over(
     return power_profiles, notes + _align_other_controllers(net, steps)
 
 
-def hand_back(net: pandapowerNet, profiles: list[Profile]) -> None:
+def hand_back(net: pandapowerNet, profiles: list[NetProfile]) -> None:
     """Add a ConstControl to the net for each of the profiles."""
     for profile in profiles:
         rows = profile.values.columns.tolist()
@@ -85,7 +85,9 @@ def scaling_by_step(net: pandapowerNet, loads: pd.DataFrame, steps: StudySteps) 
     return scaling
 
 
-def _overruled_rows(profile: Profile, loads: pd.DataFrame, generators: pd.DataFrame) -> list[int]:
+def _overruled_rows(
+    profile: NetProfile, loads: pd.DataFrame, generators: pd.DataFrame
+) -> list[int]:
     """The rows of the profile's table for which the readings already hold this column."""
     rows: list[int] = []
     if not profile.column.startswith("q_"):
@@ -152,7 +154,7 @@ def _on_steps(
     return by_step
 
 
-def _clock_notes(profile: Profile, steps: StudySteps) -> list[str]:
+def _clock_notes(profile: NetProfile, steps: StudySteps) -> list[str]:
     """A note if the time zone of the profile or of the readings had to be assumed."""
     index = profile.values.index
     if not isinstance(index, pd.DatetimeIndex) or bool(index.tz) == bool(steps.times.tz):

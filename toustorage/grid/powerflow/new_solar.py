@@ -104,7 +104,7 @@ class BuyersSolar:
                 roofs = new_solar.Roofs(
                     solar, self._sizing.battery, pricing, self._yield_kwh_per_kw, net_kwh, params
                 )
-                annual_saving, _ = roofs.saved(solar_kw)
+                annual_saving = roofs.annual_savings(solar_kw).total
                 totals.annual_net_saving[chunk] = annual_saving - roofs.annual_cost(solar_kw)
                 totals.curtailed_kwh[chunk] = (curtailed_kwh * ~np.isnan(net_kwh)).sum(axis=0)
         return totals
@@ -122,7 +122,7 @@ class BuyersSolar:
     def _priced_net_kwh(self, buyers: Ints) -> Floats:
         """(steps, buyers): the readings without new solar, and NaN where there is no price."""
         net_kwh = self._by_buyer(self._readings.net_kwh, buyers)
-        return np.where(self._pricing.line.priced[:, None], net_kwh, np.nan)
+        return np.where(self._pricing.timeline.priced[:, None], net_kwh, np.nan)
 
     def _by_buyer(self, kwh: Floats, buyers: Ints, is_shifted: bool = True) -> Floats:
         """(steps, buyers), scaled, from the (rows, customers) that `PlacedReadings` uses."""

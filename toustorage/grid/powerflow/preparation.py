@@ -18,7 +18,7 @@ from toustorage.grid import supply
 from toustorage.grid.placement import Placement
 from toustorage.inputs.meters import Meters, positions
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 from toustorage.sizing import accounts
 from toustorage.sizing.sizing import Sizing
 
@@ -86,7 +86,7 @@ def split_generators(net: pandapowerNet, placed: Placement) -> tuple[MeteredGene
     return MeteredGenerators(absorbed=generators[~is_remote], remote=generators[is_remote]), notes
 
 
-def reset_profiled_columns(loads: pd.DataFrame, profiles: Sequence[Profile]) -> None:
+def reset_profiled_columns(loads: pd.DataFrame, profiles: Sequence[NetProfile]) -> None:
     """Set `scaling` to 1 and `in_service` to True, in place, wherever a profile drives them.
 
     Such a column holds the last step of some earlier time series, which says nothing of the load.
@@ -113,7 +113,7 @@ def add_back_remote_output(
     net: pandapowerNet,
     loads: pd.DataFrame,
     remote: pd.DataFrame,
-    profiles: Sequence[Profile],
+    profiles: Sequence[NetProfile],
     bus_has_supply: Bools,
 ) -> None:
     """Raise `p_mw`, (steps, loads), in place by the output of the remote generators."""
@@ -137,12 +137,12 @@ def other_rows(net: pandapowerNet, loads: pd.DataFrame, bus_has_supply: Bools) -
 def other_elements_mw(
     net: pandapowerNet,
     rows_by_table: Mapping[str, Ints],
-    profiles: Sequence[Profile],
+    profiles: Sequence[NetProfile],
     bus_has_supply: Bools,
     step_count: int,
 ) -> Floats:
     """By step: what all the elements that follow no readings draw together."""
-    total_mw = np.full(step_count, supply.rarer_mw(net, bus_has_supply))
+    total_mw = np.full(step_count, supply.other_elements_mw(net, bus_has_supply))
     for table, rows in rows_by_table.items():
         p_mw = nets.drawn(net, table, rows, profiles).sum(axis=-1)
         q_mvar = nets.drawn(net, table, rows, profiles, "q").sum(axis=-1)

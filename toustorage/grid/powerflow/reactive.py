@@ -21,7 +21,7 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats
 from toustorage.errors import InputError, first_few, number, option
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 
 # A key in the user's net. pandapower neither saves nor compares keys with a leading underscore.
 _RATED_POWER_KEY = "_tou_rated_power"
@@ -41,7 +41,7 @@ def reactive_mvar(
     net: pandapowerNet,
     loads: pd.DataFrame,
     p_mw: Floats,
-    profiles: Sequence[Profile],
+    profiles: Sequence[NetProfile],
     power_factor: float | None,
     scaling: Floats,
 ) -> tuple[Floats, list[str]]:

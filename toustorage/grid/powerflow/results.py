@@ -13,7 +13,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.grid.flows import PHASES, Flows
-from toustorage.grid.powerflow.limits import Bounds, Limits, limited_figures
+from toustorage.grid.powerflow.limits import ElementLimits, Limits, limited_figures
 from toustorage.readers.nets import Label
 
 
@@ -139,7 +139,7 @@ class _ExtremeValue(NamedTuple):
 
 
 def summarise(
-    flows: Flows, times: pd.DatetimeIndex, step_hours: float, bounds: Bounds
+    flows: Flows, times: pd.DatetimeIndex, step_hours: float, bounds: ElementLimits
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The electrical figures of one case for `Study.table`, and its rows of `Study.worst`."""
     reverse_kw = np.maximum(-flows.import_kw, 0)

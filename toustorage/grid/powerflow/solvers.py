@@ -23,7 +23,7 @@ from toustorage.grid.powerflow import net_profiles
 from toustorage.grid.powerflow.caveats import depends_on_voltage
 from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 from toustorage.readers import nets
-from toustorage.readers.nets import Profile
+from toustorage.readers.nets import NetProfile
 
 
 class SolvedFlows(NamedTuple):
@@ -60,7 +60,7 @@ class Solvers:
         loads: pd.DataFrame,
         p_mw: Floats,
         q_mvar: Floats,
-        profiles: list[Profile],
+        profiles: list[NetProfile],
         phase_shares: Floats,
         solver_name: str | None,
     ) -> None:
@@ -163,7 +163,7 @@ class Solvers:
         return bool(self._net.controller.in_service.any())
 
     def _customer_powers(
-        self, loads: pd.DataFrame, p_mw: Floats, q_mvar: Floats, profiles: Sequence[Profile]
+        self, loads: pd.DataFrame, p_mw: Floats, q_mvar: Floats, profiles: Sequence[NetProfile]
     ) -> _LoadPowers:
         """Split the customers' powers among the phases."""
         powers = _LoadPowers(
@@ -185,7 +185,7 @@ class Solvers:
         return powers
 
     def _element_powers(
-        self, table: str, rows: Ints, profiles: Sequence[Profile], step_count: int
+        self, table: str, rows: Ints, profiles: Sequence[NetProfile], step_count: int
     ) -> _LoadPowers:
         """What elements other than the customers' loads draw."""
         phase_count = self._phase_shares.shape[1]
@@ -197,7 +197,9 @@ class Solvers:
             np.broadcast_to(p_mw * share, shape), np.broadcast_to(q_mvar * share, shape)
         )
 
-    def _varying_rows(self, table: str, loads: pd.DataFrame, profiles: Sequence[Profile]) -> Ints:
+    def _varying_rows(
+        self, table: str, loads: pd.DataFrame, profiles: Sequence[NetProfile]
+    ) -> Ints:
         """The table's rows, other than the customers', whose power a solver has to be given."""
         if table == "storage" and self.is_three_phase:  # runpp_3ph would ignore storage
             rows = self._net.storage.index.tolist()
@@ -252,7 +254,7 @@ def _candidate_solvers(name: str | None, is_three_phase: bool) -> tuple[dict[str
     return solvers, "it is installed and suits the net"
 
 
-def _without_customers(profiles: Sequence[Profile], loads: pd.DataFrame) -> list[Profile]:
+def _without_customers(profiles: Sequence[NetProfile], loads: pd.DataFrame) -> list[NetProfile]:
     """The profiles without the columns of the customers' loads, as far as any column is left."""
     customer_rows = loads.groupby("table").row.agg(list)
     remaining = []

@@ -11,10 +11,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.errors import InputError
-from toustorage.grid.placement import Loads, how_many
+from toustorage.grid.placement import Loads, buyer_count
 from toustorage.grid.powerflow.cases import as_study, solve_case
-from toustorage.grid.powerflow.feeder import Feeder, Options
-from toustorage.grid.powerflow.limits import Bounds
+from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
+from toustorage.grid.powerflow.limits import ElementLimits
 from toustorage.grid.powerflow.results import Study
 from toustorage.grid.volt_var import VoltVar
 from toustorage.readers.fleets import FleetSource, Progress
@@ -134,7 +134,7 @@ def impact(
     >>> study.table.peak_kw.round(1).to_dict()
     {'before': 1.0, 'after': 6.0}
     """
-    options = Options(
+    options = StudyOptions(
         loads=loads,
         generators=generators,
         start=start,
@@ -152,7 +152,7 @@ def impact(
         forecast=forecast,
     )
     feeder = Feeder(net, sizing, meters, options)
-    bounds = Bounds(net, vm_limits_pu, max_loading_percent)
+    bounds = ElementLimits(net, vm_limits_pu, max_loading_percent)
     [study] = studies(feeder, bounds, [charging], adoption)
     return study
 
@@ -253,14 +253,18 @@ def adoption_sweep(
     >>> table.capacity_kwh.round(1).to_dict()
     {0.5: 5.0, 1.0: 10.0}
     """
-    settings = Options.from_keywords(loads=loads, order=order, seed=seed, solver=solver, **options)
+    settings = StudyOptions.from_keywords(
+        loads=loads, order=order, seed=seed, solver=solver, **options
+    )
     feeder = Feeder(net, sizing, meters, settings)
-    return sweep(feeder, Bounds(net, vm_limits_pu, max_loading_percent), charging, shares)
+    return sweep(feeder, ElementLimits(net, vm_limits_pu, max_loading_percent), charging, shares)
 
 
-def studies(feeder: Feeder, bounds: Bounds, modes: Sequence[str], adoption: float) -> list[Study]:
+def studies(
+    feeder: Feeder, bounds: ElementLimits, modes: Sequence[str], adoption: float
+) -> list[Study]:
     """A study for each charging mode. All cover the same steps, and share the case "before"."""
-    buyer_count = how_many(adoption, len(feeder.buyers))
+    buyer_count = buyer_count(adoption, len(feeder.buyers))
     batteries_by_mode = {mode: feeder.replay(buyer_count, mode) for mode in modes}
     feeder.add_notes(bounds.notes)
     feeder.narrow_to_worst_week(list(batteries_by_mode.values()))
@@ -272,11 +276,13 @@ def studies(feeder: Feeder, bounds: Bounds, modes: Sequence[str], adoption: floa
     ]
 
 
-def sweep(feeder: Feeder, bounds: Bounds, charging: str, shares: Sequence[float]) -> pd.DataFrame:
+def sweep(
+    feeder: Feeder, bounds: ElementLimits, charging: str, shares: Sequence[float]
+) -> pd.DataFrame:
     """The table of `adoption_sweep`, for a feeder that is already prepared."""
     if not len(shares):
         raise InputError("shares is empty. Give at least one, from 0 to 1.")
-    replays = [feeder.replay(how_many(share, len(feeder.buyers)), charging) for share in shares]
+    replays = [feeder.replay(buyer_count(share, len(feeder.buyers)), charging) for share in shares]
     feeder.add_notes(bounds.notes)
     feeder.narrow_to_worst_week(replays)
     feeder.planned_cases += len(replays)

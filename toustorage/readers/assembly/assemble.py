@@ -23,7 +23,7 @@ from toustorage.readers.assembly.net_table import NetDemandTable, net_demand
 from toustorage.readers.assembly.series_table import series_tables
 from toustorage.readers.assembly.time_axis import common_axis
 from toustorage.readers.assembly.wide_table import folded
-from toustorage.readers.readings import Channel, Readings, ReadOptions, naming
+from toustorage.readers.readings import Channel, Readings, ReadOptions, errors_naming
 
 # A customer gets a caution if more than this share of their readings are estimates.
 _MANY_ESTIMATES = 0.05
@@ -106,7 +106,7 @@ def _channels_with_roles(files: list[Readings], options: ReadOptions) -> list[Ch
     channels = [replace(channel, source=file.source) for file in files for channel in file.channels]
     known_names = [name for file in files for name in file.columns]
     known_names += [channel.register for channel in channels]
-    with naming(files[0].source):
+    with errors_naming(files[0].source):
         for name in options.columns:
             check_choice("column", name, dict.fromkeys(filter(None, known_names)))
 

@@ -52,7 +52,7 @@ class SharedClock:
             )
 
         self.zone: tzinfo | None = None
-        self.changes: list[clock_changes.Change] = []
+        self.changes: list[clock_changes.ClockChange] = []
         self._first_offset_minutes = 0  # of local time from UTC, before any of the changes
         stated_zones = list(dict.fromkeys(channel.zone for channel in channels))
         if timezone:

@@ -25,7 +25,7 @@ class _SameTimesTable(NamedTuple):
     filled_columns: list[int]
 
 
-class SideBySide:
+class GroupJoiner:
     """Collects the groups' tables as they come, from any thread, so that nothing is held twice."""
 
     def __init__(self, customers: pd.Index) -> None:

@@ -14,7 +14,7 @@ from toustorage.readers import clock_changes
 from toustorage.readers.assembly import aggregates, dials, intervals, resampling
 from toustorage.readers.assembly.clocks import SharedClock
 from toustorage.readers.assembly.findings import AssemblyFindings
-from toustorage.readers.readings import Channel, ReadOptions, naming
+from toustorage.readers.readings import Channel, ReadOptions, errors_naming
 
 
 def prepared(
@@ -101,7 +101,7 @@ def _all_as_energy(
     shortest_step = min(filter(None, usual_steps), default=None)
     converted = []
     for channel, usual_step in zip(channels, usual_steps, strict=True):
-        with naming(channel.source):
+        with errors_naming(channel.source):
             if usual_step and resampling.has_drifting_samples(channel, usual_step):
                 channel = resampling.on_even_steps(channel, usual_step)
                 findings.assumptions.append(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.readers.fleets import Fleet, FleetSource, scanned
-from toustorage.readers.readings import SolarOptions, offering
+from toustorage.readers.readings import SolarOptions, errors_advising
 
 # Solar that is centred outside these hours is probably on the wrong clock.
 _EARLIEST_NOON_HOUR = 8
@@ -23,7 +23,7 @@ _MIN_CONCENTRATION = 0.3
 
 def scan_solar(source: FleetSource) -> Fleet:
     """A table of solar as a fleet. Each column is a customer, unless one names the customers."""
-    with warnings.catch_warnings(action="ignore"), offering():
+    with warnings.catch_warnings(action="ignore"), errors_advising():
         return scanned(source, SolarOptions(cumulative=False))
 
 

@@ -17,8 +17,8 @@ from toustorage.errors import InputError, existing, first_few, number
 from toustorage.inputs.solar import refuse_unlike_solar
 from toustorage.readers import formats
 from toustorage.readers.encodings import decode
-from toustorage.readers.fleets import gathered
-from toustorage.readers.readings import offering, with_options
+from toustorage.readers.fleets import in_memory
+from toustorage.readers.readings import advising_only, errors_advising
 from toustorage.readers.solar import downloads, series, weather
 from toustorage.tariffs.calendars import DAY_MINUTES, steps_of
 
@@ -75,13 +75,13 @@ def read_output(source: SolarSource, array: ArrayOptions) -> PlantOutput:
 
 def _open(path: Path) -> str | pd.Series:
     """The text of a weather file or a download, or else the one column of a table."""
-    with offering():
+    with errors_advising():
         is_text = not (formats.is_parquet(path) or formats.is_workbook(path))
         text = decode(path.read_bytes()).text.replace("\r\n", "\n") if is_text else ""
     if weather.kind_of(text) or downloads.is_download(text):
         return text
     try:
-        table = gathered(series.scan_solar(path))
+        table = in_memory(series.scan_solar(path))
     except InputError as error:
         raise InputError(
             "it is no EPW, TMY3 or PVGIS weather file, no hourly download from PVWatts or PVGIS, "
@@ -92,7 +92,7 @@ def _open(path: Path) -> str | pd.Series:
             f"it has the columns {first_few(table.kwh)}. Keep the one with kWh per kW."
         )
     kwh = table.kwh.iloc[:, 0]
-    kwh.attrs = {_READING_NOTES: [with_options(note) for note in table.assumptions]}
+    kwh.attrs = {_READING_NOTES: [advising_only(note) for note in table.assumptions]}
     return kwh
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, option, warn
 from toustorage.readers.fleets import Fleet, groups
-from toustorage.readers.readings import naming
+from toustorage.readers.readings import errors_naming
 from toustorage.readers.solar.sources import (
     ArrayOptions,
     PlantOutput,
@@ -113,7 +113,7 @@ def solar_yield(
     """
     name = "The series" if isinstance(source, pd.Series) else source
     array = {"tilt": tilt, "azimuth": azimuth, "losses": losses}
-    kwh_per_kw, notes = laid(source, times, array, timezone, name)
+    kwh_per_kw, notes = yield_on_steps(source, times, array, timezone, name)
     warn(notes)
     kwh_per_kw.attrs = {"notes": tuple(notes)}
     return kwh_per_kw
@@ -126,17 +126,17 @@ def for_fleet(path: Path, fleet: Fleet, array: ArrayOptions, timezone: str | Non
     """
     meters = groups(fleet)[0].read()
     times = meters.kwh.index
-    kwh_per_kw, notes = laid(path, times, array, timezone, name=path)
+    kwh_per_kw, notes = yield_on_steps(path, times, array, timezone, name=path)
     step = pd.Timedelta(minutes=meters.interval_minutes)
     year = pd.Timedelta(days=366)
     if OTHER_YEAR in notes and len(times) * step < year:
         times = pd.date_range(times[0], times[0] + year, freq=step)
-        kwh_per_kw, notes = laid(path, times, array, timezone, name=path)
+        kwh_per_kw, notes = yield_on_steps(path, times, array, timezone, name=path)
     kwh_per_kw.attrs = {"notes": tuple(notes)}
     return kwh_per_kw
 
 
-def laid(
+def yield_on_steps(
     source: SolarSource,
     times: pd.DatetimeIndex,
     array: ArrayOptions,
@@ -148,7 +148,7 @@ def laid(
     `name` stands for the source in error messages.
     """
     times, minutes = steps_of(times)
-    with naming(name):
+    with errors_naming(name):
         output = read_output(source, array)
         starts, clock_notes = _starts_on_clock_of(output, times, timezone)
         notes = output.notes + clock_notes

@@ -8,7 +8,7 @@ A table passes through six stages. Read their modules in this order:
 3. `columns` gives each column a role, with help from `time_columns`.
 4. `times` works out when each reading was taken, with help from `zones`, `step_bounds` and
    `numbered_steps`.
-5. `candidates` decides which columns of numbers are readings, and whose they are.
+5. `reading_columns` decides which columns of numbers are readings, and whose they are.
 6. `channels` runs stages 3 to 5, and sorts the numbers into channels with help from `labels`.
 
 For a table of prices, `price_columns` and `price_units` take the place of the last two stages.

@@ -1,8 +1,8 @@
 """The last stage for tables: the numbers are read, and sorted into channels such as import.
 
 `read_tables` is where every table of readings enters, whether it comes from a text file, a workbook
-or a DataFrame. It runs `columns`, `times` and `candidates`, finds the unit and the customers, and
-returns the `Readings` that the package `assembly` joins with those of other files.
+or a DataFrame. It runs `columns`, `times` and `reading_columns`, finds the unit and the customers,
+and returns the `Readings` that the package `assembly` joins with those of other files.
 """
 
 import re
@@ -23,12 +23,12 @@ from toustorage.readers.readings import (
     column_option,
 )
 from toustorage.readers.tables import quantities, vocabulary
-from toustorage.readers.tables.candidates import candidates
 from toustorage.readers.tables.columns import Roles, identify
 from toustorage.readers.tables.headers import filled_count
 from toustorage.readers.tables.labels import RowLabels, is_part
 from toustorage.readers.tables.layout import Table
 from toustorage.readers.tables.quantities import ParsedNumbers
+from toustorage.readers.tables.reading_columns import find_reading_columns
 from toustorage.readers.tables.sampling import sample
 from toustorage.readers.tables.stamps import distinct
 from toustorage.readers.tables.times import read_times
@@ -61,7 +61,9 @@ class _TableReader:
         self.title_cells = [cell for row in table.title for cell in row]
         self.roles = identify(table, dict(options.columns))
         self.times = read_times(table, self.roles, options)
-        self.customer_columns, self.flows = candidates(table, self.roles, self.times, options)
+        self.customer_columns, self.flows = find_reading_columns(
+            table, self.roles, self.times, options
+        )
         self.series_names = [self.names[position] for position in self.flows]
         self.customers, self.who = _customers(table, self.roles, self.customer_columns, options)
 

@@ -1,7 +1,7 @@
 """The third stage for tables: the role of each column, from its content and its name.
 
 `identify` finds the customers, the times, the numbers, and the texts that describe each row. It
-reads only a sample of most columns. `times` and `candidates` then work from the `Roles`.
+reads only a sample of most columns. `times` and `reading_columns` then work from the `Roles`.
 """
 
 import re

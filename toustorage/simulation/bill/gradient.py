@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.inputs.connection import capped
+from toustorage.inputs.connection import after_curtailment
 from toustorage.simulation.bill.total import Billing
 from toustorage.simulation.bill.usage import Usage
 
@@ -47,7 +47,7 @@ def mean_shifts(
     `is_served` in. `cell_of_step` is month x periods + period. A cell without readings gets the
     mean of its period's other months.
     """
-    meter_kwh = capped(readings[:, columns], max_export_kwh)
+    meter_kwh = after_curtailment(readings[:, columns], max_export_kwh)
     meter_kwh = jnp.where(is_served[:, None] & (meter_kwh > 0), 0, meter_kwh)
 
     def by_cell(by_step: Array) -> Array:

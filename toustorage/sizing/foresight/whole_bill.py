@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from toustorage.arrays import Bools, Floats
+from toustorage.arrays import Bools, Floats, Numeric
 from toustorage.control.observation import Params
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above, capped
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, above, after_curtailment
 from toustorage.kernels import batch
 from toustorage.kernels.marginal_value import sells
 from toustorage.simulation.bill import gradient
@@ -70,11 +70,11 @@ class _CustomerProblem:
             pricing.billing(year),
             pricing.billing(year, padded=True),
         )
-        bills_before, _ = pricing.bills(capped(net_kwh, max_export_kwh)[:, None])
+        bills_before, _ = pricing.bills(after_curtailment(net_kwh, max_export_kwh)[:, None])
         self.bill_before = bills_before.total.sum()
 
         with_standby_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
-        self.net_kwh = capped(with_standby_kwh, max_export_kwh)
+        self.net_kwh = after_curtailment(with_standby_kwh, max_export_kwh)
         room = ConnectionRoom(
             import_kwh=max_import_kwh,
             export_kwh=max_export_kwh,
@@ -143,7 +143,7 @@ class _CustomerProblem:
         return np.asarray(self.bill_before - bills.total.sum(axis=0) - costs)
 
     def _best_mix(self, first: Dispatch, second: Dispatch) -> Dispatch:
-        ends = list(zip(first, second, strict=True))
+        ends: list[tuple[Numeric, Numeric]] = list(zip(first, second, strict=True))
         mixes = [
             Dispatch._make(start + share * (end - start) for start, end in ends)
             for share in _MIXING_SHARES

@@ -41,7 +41,9 @@ class ReadingColumns(NamedTuple):
     flows: dict[int, str]  # the columns that are each a series, with their `Channel.flow`
 
 
-def candidates(table: Table, roles: Roles, times: Times, options: ReadOptions) -> ReadingColumns:
+def find_reading_columns(
+    table: Table, roles: Roles, times: Times, options: ReadOptions
+) -> ReadingColumns:
     """The columns that hold readings. A table with one row a day has its `Roles.slots` instead."""
     if table.wide or roles.slots:
         return ReadingColumns(roles.numbers, {})
