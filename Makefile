@@ -35,7 +35,8 @@ test-lowest: $(VENV)/.test
 	.venv-lowest/bin/$(TESTS) -m "not slow"
 
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/pages.py
+	$(BIN)/zensical build --clean --strict
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check

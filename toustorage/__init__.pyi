@@ -59,4 +59,4 @@ from .studies.sweeps import sweep as sweep
 from .tariffs.demand import Demand as Demand
 from .tariffs.series import PriceSeries as PriceSeries
 from .tariffs.tariff import Tariff as Tariff
-from .tariffs.tariff import Window as Window
+from .tariffs.window import Window as Window

@@ -98,7 +98,7 @@ def is_plain_array(leaf: object) -> bool:
     if isinstance(leaf, jax.core.Tracer):
         return False
     if isinstance(leaf, jax.Array):
-        return isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding)
+        return len(leaf.sharding.device_set) == 1
     return isinstance(leaf, np.ndarray | np.generic | int | float)
 
 

@@ -31,7 +31,8 @@ from toustorage.sizing.replay import replay
 from toustorage.sizing.size import size
 from toustorage.tariffs.demand import Demand
 from toustorage.tariffs.series import PriceSeries
-from toustorage.tariffs.tariff import Tariff, Window
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.window import Window
 
 LABEL = "A demo on synthetic customers and made-up prices"
 _TARIFF = Tariff(

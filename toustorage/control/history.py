@@ -4,7 +4,7 @@
 on the device, and then serve the controllers' `fit`, the search and the notes.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,7 +76,7 @@ class History:
         kept: Bools,
         max_export_kwh: Floats | None,
         price_shifts: Callable[[Bools], Floats],
-        has_marginal_prices: Callable[[bool], Bools],
+        has_marginal_prices: Mapping[bool, Bools],
     ) -> None:
         self._net_kwh, self.customers = net_kwh, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.timeline = times, tariff, minutes, timeline
@@ -85,7 +85,7 @@ class History:
         self.by_step = by_step  # the readings of those steps, padded and on the device
         # Given the steps that a battery serves: how far marginal prices lie from the listed ones.
         self.price_shifts = price_shifts
-        # Given whether batteries export: the customers whose marginal prices can differ at all.
+        # By whether batteries export: the customers whose marginal prices can differ at all.
         self.has_marginal_prices = has_marginal_prices
         self.memo: dict[Hashable, object] = {}  # what the fits of several batteries share
 

@@ -84,6 +84,8 @@ class Policy(NamedTuple):
     shortcut: Callable[..., tuple[Floats, Floats] | None] | None = None
     # Whether perfect foresight at the listed prices shows about what capacity it wants.
     guided: bool = True
+    # How many of its last tunings can win only where the energy prices alone pay for a battery.
+    tunings_for_trading: int = 0
     # The only params that its functions use, if they are known.
     reads: tuple[str, ...] | None = None
     # The `periods_digest` of the tariff that its params were fitted to.

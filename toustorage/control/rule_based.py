@@ -23,7 +23,7 @@ from toustorage.control.reservations import optimal, rules, shortcut, tracking
 from toustorage.control.reservations.rules import FULL_KWH, Problem, Rule
 from toustorage.control.self_consumption import IDLE, SELF_CONSUMPTION
 from toustorage.control.shaver import fitting as shaver_fitting
-from toustorage.control.shaver.policy import TUNINGS_WITH_A_PLAN, with_peak_shaving
+from toustorage.control.shaver.policy import with_peak_shaving
 from toustorage.control.variants import LAST_RESORT, either, in_use
 from toustorage.errors import InputError, option
 from toustorage.inputs.battery import Battery
@@ -60,9 +60,9 @@ VARIANTS = (
     _RESERVATIONS,
     PLANNER,
     with_peak_shaving(_RESERVATIONS),
-    with_peak_shaving(PLANNER)._replace(tunings=TUNINGS_WITH_A_PLAN, guided=False),
+    with_peak_shaving(PLANNER),
     _MARGINAL_PLANNER,
-    with_peak_shaving(_MARGINAL_PLANNER)._replace(tunings=_MARGINAL_PLANNER.tunings, guided=False),
+    with_peak_shaving(_MARGINAL_PLANNER)._replace(tunings=_MARGINAL_PLANNER.tunings),
     SELF_CONSUMPTION._replace(paces=True, broadcasts=True, reads=()),
     IDLE._replace(paces=True, broadcasts=True, reads=()),
 )
@@ -217,7 +217,7 @@ def _fit(
     must_plan = bool(rule.plan or _reasons_to_plan(tariff, battery))
     needs_planner = must_plan | (rule.tune & _has_notable_surplus(history))
     needs_marginal_prices = nobody
-    if may_switch and (may_differ := history.has_marginal_prices(battery.exports)).any():
+    if may_switch and (may_differ := history.has_marginal_prices[battery.exports]).any():
         marginal_params, needs_marginal_prices = marginal_prices.fit(history, battery)
         needs_marginal_prices &= may_differ
         if needs_marginal_prices.any():

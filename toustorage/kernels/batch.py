@@ -36,8 +36,6 @@ Result = TypeVar("Result")
 # The smallest padded lengths. Doubled as needed, they fit a year of readings closely.
 STEPS, STRETCHES, DAYS = 9216, 1536, 384
 _NARROWEST = 32  # lanes
-# One chunk for each core keeps all busy between replays. A narrower one would not fill its tiles.
-_NARROWEST_SHARE = 128
 # A chunk on the CPU should stay in cache. An accelerator needs many lanes to be busy.
 _WIDEST_ON_CPU, _WIDEST = 256, 16384
 # Each may take a quarter of the memory. One is prepared on the host while the other computes.
@@ -155,8 +153,6 @@ def in_chunks(
             in_cache if is_cpu else _WIDEST,
             lanes(-(-customers // len(targets))),
         )
-        if is_cpu:
-            chunk_size = min(chunk_size, bucket(-(-customers // cores()), _NARROWEST_SHARE))
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * position // count for position in range(count + 1)]  # even, for one shape
 

@@ -98,7 +98,9 @@ class DeviceFleet:
             price_shifts=partial(
                 _price_shifts, pricing, self.billing_years, readings, max_export_kwh
             ),
-            has_marginal_prices=lambda exports: self._coupling(exports) == Coupling.PRICES,
+            has_marginal_prices={
+                exports: self._coupling(exports) == Coupling.PRICES for exports in (False, True)
+            },
         )
 
     @cached_property

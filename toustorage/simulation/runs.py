@@ -24,7 +24,7 @@ from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.tiles import Batteries as Batteries
 from toustorage.simulation.tiles import StepSeries as StepSeries
-from toustorage.simulation.tiles import TileSettings, TileSums, bill_lanes, run_tile
+from toustorage.simulation.tiles import TileSettings, TileSums, bill_lanes, run_tile, series_rows
 from toustorage.simulation.wraparound import Wraparound
 
 # In one tile on the CPU: enough to spread the cost of a step, and few enough to stay in cache.
@@ -80,6 +80,14 @@ class _Tile(NamedTuple):
     width: int  # in lanes, including padding
 
 
+class _Launched(NamedTuple):
+    """The results of `run_tile`, which may still be being computed."""
+
+    sums: TileSums
+    series: jax.Array
+    row_of_step: Ints
+
+
 def totals(runs: Sequence[BatteryRun]) -> list[Earned]:
     """What each run's batteries earn, as (subperiods, batteries), in a year that repeats."""
     runs = list(map(_broadcast, runs))
@@ -115,9 +123,10 @@ def series(run: BatteryRun, kept: StepSeries, with_money: bool = True) -> tuple[
     earned, tiles = _nothing_earned(run), _tiles(run, _width_for_series)
 
     def run_and_fetch(tile: _Tile) -> tuple[Earned | None, Floats]:
-        sums, on_device = _launch(tile, kept, with_sums, groups)
-        by_step = np.asarray(on_device)[:steps, : groups or len(tile.positions)]
-        return _fetched(tile, sums) if with_sums else None, by_step
+        launched = _launch(tile, kept, with_sums, groups)
+        rows, columns = launched.row_of_step[:steps], groups or len(tile.positions)
+        by_step = np.asarray(launched.series)[rows, :columns]
+        return _fetched(tile, launched.sums) if with_sums else None, by_step
 
     results = batch.concurrently(run_and_fetch, tiles)
     for tile, (tile_earned, by_step) in zip(tiles, results, strict=True):
@@ -217,17 +226,15 @@ def _is_small(fleet: DeviceFleet) -> bool:
 def _earned(tile: _Tile) -> Earned:
     shares_program = _is_small(tile.run.fleet) and tile.width < _MANY_LANES
     kept = StepSeries.FLOWS if tile.is_non_separable or shares_program else None
-    sums, flows_kwh = _launch(tile, kept, with_sums=True)
-    earned = _fetched(tile, sums)
+    launched = _launch(tile, kept, with_sums=True)
+    earned = _fetched(tile, launched.sums)
     if not tile.is_non_separable:
         return earned
-    saving, demand_saving = _billed_savings(tile, flows_kwh)
+    saving, demand_saving = _billed_savings(tile, launched.series, launched.row_of_step)
     return earned._replace(saving=saving, demand_saving=demand_saving)
 
 
-def _launch(
-    tile: _Tile, kept: StepSeries | None, with_sums: bool, groups: int = 0
-) -> tuple[TileSums, jax.Array]:
+def _launch(tile: _Tile, kept: StepSeries | None, with_sums: bool, groups: int = 0) -> _Launched:
     """Call the kernel. A run without sums has no wrap-around."""
     fleet, policy, battery, batteries, limits = tile.run
     if with_sums:
@@ -257,7 +264,7 @@ def _launch(
         alone=limits.couples and tile.width > 2 * _MANY_LANES,
     )
     with guarded(policy):
-        result: tuple[TileSums, jax.Array] = program(
+        sums, series = program(
             fleet.readings,
             fleet.forecast_kwh,
             fleet.rates,
@@ -269,7 +276,8 @@ def _launch(
             jax.tree.map(partial(batch.pad, shape=fleet.rates.price.shape), limits),
             settings=settings,
         )
-    return result
+    row_of_step = series_rows(fleet.pricing.padded.calendar, wraparound, tile.is_non_separable)
+    return _Launched(sums, series, row_of_step)
 
 
 def _fetched(tile: _Tile, sums: TileSums) -> Earned:
@@ -283,13 +291,17 @@ def _fetched(tile: _Tile, sums: TileSums) -> Earned:
     return Earned.nothing(subperiods, count)._replace(**figures)
 
 
-def _billed_savings(tile: _Tile, flows_kwh: jax.Array) -> Floats:
+def _billed_savings(tile: _Tile, flows_kwh: jax.Array, row_of_step: Ints) -> Floats:
     """(2, months, batteries): how far the whole bill falls, and how far its demand charges do."""
     fleet, policy, _, batteries, _ = tile.run
     pricing, years = fleet.pricing, fleet.billing_years.take(batteries.column)
     max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
     width, count = batch.billed_lanes(tile.width), len(batteries.column)
 
+    rates_by_year = {
+        year: jax.device_put(fleet.rates._replace(billing=pricing.billing(year, padded=True)))
+        for year, _ in years.blocks(count)
+    }
     # All calls are launched before any result is fetched, so that the device is never idle.
     launched = []
     for year, lanes in years.blocks(width):
@@ -297,8 +309,9 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array) -> Floats:
         block = np.minimum(first_lane + np.arange(width), count - 1)
         bills = batch.compiled(bill_lanes, lanes=fleet.readings.shape[1])(
             fleet.readings,
-            fleet.rates._replace(billing=pricing.billing(year, padded=True)),
+            rates_by_year[year],
             flows_kwh,
+            row_of_step,
             np.int32(first_lane),
             batch.in_kernel_types(batteries.take(block)),
             None if max_export_kwh is None else batch.in_kernel_types(max_export_kwh[block]),

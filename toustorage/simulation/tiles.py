@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from toustorage.arrays import Floats, Ints, Numeric
@@ -25,6 +26,7 @@ from toustorage.kernels.platforms import barrier
 from toustorage.simulation import loop, physics
 from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.bill.usage import Usage
+from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Rates
@@ -89,7 +91,10 @@ def run_tile(
     *,
     settings: TileSettings,
 ) -> tuple[TileSums | None, Array | None]:
-    """The batteries' sums by subperiod, and their series by step.
+    """The batteries' sums by subperiod, and their series.
+
+    The series has a row for each slot of each turn; `series_rows` says where each step is. Sorting
+    the rows here would copy the largest array of a replay.
 
     `readings` and any forecast are (steps, customers). `params` and `wraparound` are by lane.
     """
@@ -162,16 +167,21 @@ def run_tile(
         segment_ids=subperiod_of_day[turns.day],
         num_segments=settings.subperiods,
     )
-    leading_slots = len(wraparound.days) * slots if extra_days_lead else 0
-    ordinary_turns = calendar._replace(position=calendar.position + leading_slots)
-    by_step = partial(loop.by_step, ordinary_turns)
-    return jax.tree.map(by_subperiod, sums), jax.tree.map(by_step, series)
+    by_row = None if series is None else series.reshape(-1, series.shape[-1])
+    return jax.tree.map(by_subperiod, sums), by_row
+
+
+def series_rows(calendar: Calendar, wraparound: Wraparound, is_non_separable: bool) -> Ints:
+    """For each step, its row in the series of `run_tile`."""
+    leading_days = len(wraparound.days) if is_non_separable else 0
+    return np.asarray(calendar.position + leading_days * calendar.clock.longest_day)
 
 
 def bill_lanes(
     readings: Array,
     rates: Rates,
     flows_kwh: Array,
+    row_of_step: Array,
     first_lane: Array,
     batteries: Batteries,
     max_export_kwh: Array | None,
@@ -180,10 +190,11 @@ def bill_lanes(
 
     It bills some adjacent lanes of a tile's flows. `batteries` and `max_export_kwh` are theirs.
     """
-    rows = jnp.minimum(jnp.arange(len(flows_kwh))[:, None] + batteries.row, len(readings) - 1)
+    rows = jnp.minimum(jnp.arange(len(row_of_step))[:, None] + batteries.row, len(readings) - 1)
     net_kwh = barrier(_gathered(readings, rows, batteries.column)) * batteries.scale
-    battery_kwh = lax.dynamic_slice_in_dim(flows_kwh, first_lane, len(batteries.column), axis=1)
-    meter_kwh = after_curtailment(net_kwh + barrier(battery_kwh), max_export_kwh)
+    starts = row_of_step * flows_kwh.shape[1] + first_lane
+    battery_kwh = _slices(flows_kwh.ravel(), starts, len(batteries.column))
+    meter_kwh = after_curtailment(net_kwh + battery_kwh, max_export_kwh)
     meter_kwh = barrier(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     bills = rates.billing.bills(usage)

@@ -9,19 +9,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import combinations
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from toustorage.errors import InputError, check_choice, number, plain
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.errors import InputError, number
 from toustorage.tariffs import calendars, file_keys
 from toustorage.tariffs.calendars import DAYS
-from toustorage.tariffs.demand import Demand, rising_pairs
-from toustorage.tariffs.series import PriceSeries
-
-if TYPE_CHECKING:
-    from toustorage.tariffs.tariff import Tariff, Window
+from toustorage.tariffs.demand import Demand
+from toustorage.tariffs.window import Window
 
 _MonthsByHours: TypeAlias = Sequence[Sequence[float]]
 ExportTable: TypeAlias = Mapping[str, _MonthsByHours] | Sequence[tuple[str, _MonthsByHours]]
@@ -30,51 +26,10 @@ ExportTable: TypeAlias = Mapping[str, _MonthsByHours] | Sequence[tuple[str, _Mon
 TierPeak: TypeAlias = Mapping[str, object] | Sequence[tuple[str, object]]
 """Some parameters of `Demand`. A tariff stores the mapping as a tuple of its pairs."""
 
-_AMOUNTS = "price", "export_price", "fixed_charge_per_day", "minimum_per_month", "minimum_per_year"
-_TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
 _TIER_PEAK_KEYS = ["minutes", "ratchet", "ratchet_months", "ratchet_from"]
 
 
-def check_tariff(tariff: Tariff) -> None:
-    """Put each field of a new tariff into its standard form, or raise an `InputError`."""
-    for name in _AMOUNTS:
-        check_number(tariff, name)
-    for name in "name", "currency":
-        _check_type(tariff, name, str, "text in quotes")
-    for name in "net_metering", "netting", "fixed_by_month":
-        _check_type(tariff, name, bool, "true or false")
-    if not isinstance(tariff.left_out, list | tuple):
-        raise InputError("left_out must be a list of texts.")
-    set_field(tariff, "left_out", tuple(map(str, tariff.left_out)))
-
-    set_field(tariff, "windows", tuple(tariff.windows))
-    set_field(tariff, "holidays", _checked_holidays(tariff.holidays))
-    if tariff.timezone is not None:
-        calendars.zone(tariff.timezone)
-    if not isinstance(tariff.series, PriceSeries | None):
-        raise InputError("series must be a PriceSeries, such as PriceSeries(read_prices(path)).")
-    set_field(tariff, "export_table", _checked_export_table(tariff.export_table))
-    _refuse_conflicting_export_prices(tariff)
-    _refuse_overlaps(tariff.windows)
-
-    check_choice("tier_unit", tariff.tier_unit, _TIER_UNITS)
-    set_field(tariff, "tiers", rising_pairs("tiers", tariff.tiers))
-    is_list = isinstance(tariff.demand, list | tuple)
-    if not is_list or not all(isinstance(charge, Demand) for charge in tariff.demand):
-        raise InputError("demand must be a list of Demand, such as [Demand(15)].")
-    set_field(tariff, "demand", tuple(tariff.demand))
-    set_field(tariff, "tier_peak", _checked_tier_peak(tariff.tier_peak, tariff.tier_unit))
-    set_field(tariff, "true_up_month", _checked_true_up(tariff.true_up_month, tariff.netting))
-
-
-def _check_type(tariff: Tariff, name: str, wanted_type: type, wanted_in_words: str) -> None:
-    value = plain(getattr(tariff, name))
-    if not isinstance(value, wanted_type):
-        raise InputError(f"{name} must be {wanted_in_words}, not {value!r}.")
-    set_field(tariff, name, value)
-
-
-def _checked_holidays(holidays: str | Sequence[date]) -> str | tuple[date, ...]:
+def checked_holidays(holidays: str | Sequence[date]) -> str | tuple[date, ...]:
     """A region that is known, or dates in rising order."""
     if isinstance(holidays, str):
         calendars.holiday_dates(holidays, [2024])  # any year shows whether the region is known
@@ -89,7 +44,8 @@ def _checked_holidays(holidays: str | Sequence[date]) -> str | tuple[date, ...]:
         ) from None
 
 
-def _checked_export_table(export_table: ExportTable) -> ExportTable:
+def checked_export_table(export_table: ExportTable) -> ExportTable:
+    """Twelve months of 24 prices for each kind of day, as tuples."""
     wrong_shape = "export_table needs 12 rows of 24 prices for each kind of day."
     try:
         prices_by_days = {days: np.array(rows, float) for days, rows in dict(export_table).items()}
@@ -108,22 +64,7 @@ def _checked_export_table(export_table: ExportTable) -> ExportTable:
     )
 
 
-def _refuse_conflicting_export_prices(tariff: Tariff) -> None:
-    """Refuse a tariff that says in two ways what an exported kWh earns."""
-    has_listed_price = bool(tariff.export_price) or any(
-        window.export_price is not None for window in tariff.windows
-    )
-    if has_listed_price and tariff.export_table:
-        raise InputError("export_table gives every export price. Remove it, or export_price.")
-    has_export_series = tariff.series is not None and tariff.series.export_price is not None
-    has_export_price = has_listed_price or bool(tariff.export_table) or has_export_series
-    if tariff.net_metering and has_export_price:
-        raise InputError("net_metering pays the import price. Remove it, or export_price.")
-    if tariff.netting and (has_export_price or tariff.series):
-        raise InputError("netting pays exports in kWh. Remove it, or the export prices or series.")
-
-
-def _refuse_overlaps(windows: Sequence[Window]) -> None:
+def refuse_overlaps(windows: Sequence[Window]) -> None:
     """Two windows overlap if they share a month, a weekday and a minute of the day."""
     covered = [
         [set(axis) for axis in calendars.cells(window.hours, window.days, window.months)]
@@ -145,7 +86,7 @@ def tier_peak_charge(tier_peak: TierPeak) -> Demand:
     return Demand(1, **keys)
 
 
-def _checked_tier_peak(tier_peak: TierPeak, tier_unit: str) -> TierPeak:
+def checked_tier_peak(tier_peak: TierPeak, tier_unit: str) -> TierPeak:
     """The pairs of key and value that differ from the defaults of `Demand`."""
     try:
         peak = tier_peak_charge(tier_peak)
@@ -163,7 +104,8 @@ def _checked_tier_peak(tier_peak: TierPeak, tier_unit: str) -> TierPeak:
     )
 
 
-def _checked_true_up(true_up_month: object, netting: bool) -> int:
+def checked_true_up(true_up_month: object, netting: bool) -> int:
+    """The month at whose end credits lapse."""
     month = number("true_up_month", true_up_month, 1, 12)
     if not month.is_integer():
         raise InputError(f"true_up_month must be a whole number, not {month}.")

@@ -1,16 +1,10 @@
 """A tariff in sentences. The command line and the report show them beside the windows' prices."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.series import PriceSeries, shared_dates
-
-if TYPE_CHECKING:
-    from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff
 
 
 def added_prices(tariff: Tariff) -> list[str]:

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from toustorage.errors import InputError, check_choice, number
 
 if TYPE_CHECKING:
-    from toustorage.tariffs.demand import Demand
-    from toustorage.tariffs.tariff import Window
+    from _typeshed import DataclassInstance
 
 Keys: TypeAlias = dict[str, Any]
 """The keys of a tariff file, or of a table in the file, with values that are not yet checked."""
 
-TariffPart = TypeVar("TariffPart", "Window", "Demand")
+TariffPart = TypeVar("TariffPart", bound="DataclassInstance")  # a Window or a Demand
 
 FORMAT = 1
 """The version of the tariff file's format."""

@@ -15,74 +15,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
+from toustorage.errors import InputError, check_choice, plain
 from toustorage.inputs.frozen_fields import check_number, set_field
 from toustorage.tariffs import calendars, checks, file_keys
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
 from toustorage.tariffs.demand import Demand, Pairs, rising_pairs
 from toustorage.tariffs.series import EXPORT, IMPORT, PriceSeries
+from toustorage.tariffs.window import Window
 
+_AMOUNTS = "price", "export_price", "fixed_charge_per_day", "minimum_per_month", "minimum_per_year"
+_TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
 # For each tier: above this size, each kWh costs so much more than in the tier below.
 _Surcharges: TypeAlias = tuple[tuple[float, float], ...]
-
-
-@dataclass(frozen=True)
-class Window:
-    """Hours, days and months in which a tariff has a price of its own.
-
-    The parameters are also the keys of ``[[window]]`` in a tariff file.
-
-    Parameters
-    ----------
-    hours : str
-        A range such as ``"17:00-21:00"`` or ``"5pm-9pm"``, whose end is not included. The range
-        may cross midnight.
-    price : float
-        The price of each imported kWh, in the tariff's currency.
-    days : str, optional
-        Ranges or lists of days, such as ``"mon-fri"``. The default is every day.
-    months : str, optional
-        Ranges or lists of months, such as ``"nov-feb, jul"``. The default is every month.
-    export_price : float, optional
-        What each exported kWh earns. The default is the tariff's export price.
-    tiers : sequence of [size, price], optional
-        The window's price for the energy above each size. A size refers to the month's total over
-        all hours, in the tariff's ``tier_unit``.
-    period : str, optional
-        A name for the tariff's ``netting``, which nets windows of the same name together. Windows
-        without a name are netted together if they have the same prices.
-
-    Notes
-    -----
-    ``days`` and ``months`` apply to each minute's own date. A Friday window of 22:00-06:00 thus
-    covers Friday's early morning and Friday's late evening, and no part of Saturday.
-
-    Examples
-    --------
-    >>> import toustorage as ts
-    >>> print(ts.Window("16:00-21:00", 0.5, days="mon-fri"))
-    16:00-21:00 mon-fri
-    """
-
-    hours: str
-    price: float
-    days: str | None = None
-    months: str | None = None
-    export_price: float | None = None
-    tiers: Pairs = ()
-    period: str | None = None
-
-    def __post_init__(self) -> None:
-        set_field(self, "days", calendars.as_text(self.days))
-        set_field(self, "months", calendars.as_text(self.months))
-        set_field(self, "tiers", rising_pairs("tiers", self.tiers))
-        _cells(self)  # refuses hours, days or months that are not understood
-        check_number(self, "price")
-        if self.export_price is not None:
-            check_number(self, "export_price")
-
-    def __str__(self) -> str:
-        return " ".join(filter(None, (self.hours, self.days, self.months)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,7 +119,7 @@ class Tariff:
     true_up_month: int = 12
 
     def __post_init__(self) -> None:
-        checks.check_tariff(self)
+        _check(self)
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, object]) -> Self:
@@ -307,3 +252,57 @@ def _surcharges(first_price: float, tiers: Pairs) -> _Surcharges:
 
 def _cells(window: Window) -> calendars.CalendarCells:
     return calendars.cells(window.hours, window.days, window.months)
+
+
+def _check(tariff: Tariff) -> None:
+    """Put each field of a new tariff into its standard form, or raise an `InputError`."""
+    for name in _AMOUNTS:
+        check_number(tariff, name)
+    for name in "name", "currency":
+        _check_type(tariff, name, str, "text in quotes")
+    for name in "net_metering", "netting", "fixed_by_month":
+        _check_type(tariff, name, bool, "true or false")
+    if not isinstance(tariff.left_out, list | tuple):
+        raise InputError("left_out must be a list of texts.")
+    set_field(tariff, "left_out", tuple(map(str, tariff.left_out)))
+
+    set_field(tariff, "windows", tuple(tariff.windows))
+    set_field(tariff, "holidays", checks.checked_holidays(tariff.holidays))
+    if tariff.timezone is not None:
+        calendars.zone(tariff.timezone)
+    if not isinstance(tariff.series, PriceSeries | None):
+        raise InputError("series must be a PriceSeries, such as PriceSeries(read_prices(path)).")
+    set_field(tariff, "export_table", checks.checked_export_table(tariff.export_table))
+    _refuse_conflicting_export_prices(tariff)
+    checks.refuse_overlaps(tariff.windows)
+
+    check_choice("tier_unit", tariff.tier_unit, _TIER_UNITS)
+    set_field(tariff, "tiers", rising_pairs("tiers", tariff.tiers))
+    is_list = isinstance(tariff.demand, list | tuple)
+    if not is_list or not all(isinstance(charge, Demand) for charge in tariff.demand):
+        raise InputError("demand must be a list of Demand, such as [Demand(15)].")
+    set_field(tariff, "demand", tuple(tariff.demand))
+    set_field(tariff, "tier_peak", checks.checked_tier_peak(tariff.tier_peak, tariff.tier_unit))
+    set_field(tariff, "true_up_month", checks.checked_true_up(tariff.true_up_month, tariff.netting))
+
+
+def _check_type(tariff: Tariff, name: str, wanted_type: type, wanted_in_words: str) -> None:
+    value = plain(getattr(tariff, name))
+    if not isinstance(value, wanted_type):
+        raise InputError(f"{name} must be {wanted_in_words}, not {value!r}.")
+    set_field(tariff, name, value)
+
+
+def _refuse_conflicting_export_prices(tariff: Tariff) -> None:
+    """Refuse a tariff that says in two ways what an exported kWh earns."""
+    has_listed_price = bool(tariff.export_price) or any(
+        window.export_price is not None for window in tariff.windows
+    )
+    if has_listed_price and tariff.export_table:
+        raise InputError("export_table gives every export price. Remove it, or export_price.")
+    has_export_series = tariff.series is not None and tariff.series.export_price is not None
+    has_export_price = has_listed_price or bool(tariff.export_table) or has_export_series
+    if tariff.net_metering and has_export_price:
+        raise InputError("net_metering pays the import price. Remove it, or export_price.")
+    if tariff.netting and (has_export_price or tariff.series):
+        raise InputError("netting pays exports in kWh. Remove it, or the export prices or series.")

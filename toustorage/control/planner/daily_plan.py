@@ -25,7 +25,6 @@ _OTHER_KIND_OF_DAY = 0.5  # the weight of a weekend's path on a working day, and
 _UNSEEN_TRUST = 0.02  # the weight of a path that is only the daily profile: any real day beats it
 _GOLDEN_RATIO = 0.618034  # the fractions of its multiples spread evenly from 0 to 1
 _UNROLLED_STEPS = 5  # in one pass of an accelerator's loop
-_DAYS_AGO = np.arange(1, PATHS + 1)  # by path
 
 
 class RecentDays(NamedTuple):
@@ -64,8 +63,9 @@ def plan(recent: RecentDays, now: Observation) -> tuple[Plan, RecentDays]:
 
     # After 24 hours a path goes on with its own next day. Yesterday's would reach today, which is
     # not known yet, so it goes on with the same day of last week.
+    days_ago = np.arange(1, PATHS + 1)  # by path
     is_second_day = (np.arange(len(ahead.hour)) >= steps_a_day)[:, None]
-    next_day = _DAYS_AGO - 1 - is_second_day
+    next_day = days_ago - 1 - is_second_day
     day = jnp.where(next_day < 0, WEEK_AGO, next_day)
     slot = prices.slot_of_day(now, ahead.hour)[:, None]
     seen_kwh, record = barrier(days_kwh[slot, day]), recent.forecast_record
@@ -82,8 +82,8 @@ def plan(recent: RecentDays, now: Observation) -> tuple[Plan, RecentDays]:
     if IMPORT_KW in site.params:  # one more cell, for the energy that holds the limit
         values = jnp.append(values, values[-1:] + _PEAK_VALUE * jnp.abs(values).max(axis=0), 0)
     weekday = ahead.weekday[:, None]
-    is_same_kind_of_day = (weekday >= SATURDAY) == ((weekday - _DAYS_AGO) % 7 >= SATURDAY)
-    age_weight = 0.5 ** (_DAYS_AGO / _AGE_HALF_LIFE_DAYS)
+    is_same_kind_of_day = (weekday >= SATURDAY) == ((weekday - days_ago) % 7 >= SATURDAY)
+    age_weight = 0.5 ** (days_ago / _AGE_HALF_LIFE_DAYS)
     prior = age_weight * jnp.where(is_same_kind_of_day, 1, _OTHER_KIND_OF_DAY)
     new_plan = Plan(
         values=values,

@@ -33,6 +33,8 @@ class _Tuning(NamedTuple):
 
 # Peaks are few, so trying many tunings would only fit luck. The first is the usual one.
 _USUAL, _DEEPEST, _CAREFUL = _Tuning(0.75, 1, 0), _Tuning(1, 1, 0), _Tuning(0.75, 1, 1.5)
+# These let charging raise the peak. That pays where the spread is wide and the charge is low.
+_RAISING = _Tuning(-0.15, 1, 0), _Tuning(-0.4, -0.4, 0), _Tuning(-1, -1, 0)
 _TUNINGS = tuple(
     tuning._asdict()
     for tuning in (
@@ -43,14 +45,11 @@ _TUNINGS = tuple(
         _CAREFUL,
         _Tuning(0.6, 0.7, 0),
         _Tuning(0.85, 0.7, 0.75),
-        # These let charging raise the peak. That pays where the spread is wide and the charge low.
-        _Tuning(-0.15, 1, 0),
-        _Tuning(-0.4, -0.4, 0),
-        _Tuning(-1, -1, 0),
+        *_RAISING,
     )
 )
 # Replays of the planner are slow, so it gets fewer.
-TUNINGS_WITH_A_PLAN = tuple(tuning._asdict() for tuning in (_USUAL, _DEEPEST, _CAREFUL))
+_TUNINGS_WITH_A_PLAN = tuple(tuning._asdict() for tuning in (_USUAL, _DEEPEST, _CAREFUL))
 
 
 class ShaverState(NamedTuple):
@@ -70,7 +69,9 @@ def with_peak_shaving(trader: Policy) -> Policy:
         init=Bound(_init, inner),
         step=Bound(_step, inner),
         plan=Bound(_plan, inner) if inner.plan else None,
-        tunings=_TUNINGS,
+        tunings=_TUNINGS_WITH_A_PLAN if inner.plan else _TUNINGS,
+        tunings_for_trading=0 if inner.plan else len(_RAISING),
+        guided=not inner.plan,
         paces=True,
         broadcasts=inner.broadcasts,
         reads=(*(trader.reads or ()), *_Tuning._fields, *fitted_params),

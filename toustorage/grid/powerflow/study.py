@@ -264,8 +264,8 @@ def studies(
     feeder: Feeder, bounds: ElementLimits, modes: Sequence[str], adoption: float
 ) -> list[Study]:
     """A study for each charging mode. All cover the same steps, and share the case "before"."""
-    buyer_count = buyer_count(adoption, len(feeder.buyers))
-    batteries_by_mode = {mode: feeder.replay(buyer_count, mode) for mode in modes}
+    buyers = buyer_count(adoption, len(feeder.buyers))
+    batteries_by_mode = {mode: feeder.replay(buyers, mode) for mode in modes}
     feeder.add_notes(bounds.notes)
     feeder.narrow_to_worst_week(list(batteries_by_mode.values()))
     feeder.planned_cases += 1 + len(modes)

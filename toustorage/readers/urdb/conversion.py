@@ -20,7 +20,8 @@ from toustorage.readers.urdb.records import (
     UrdbRecord,
 )
 from toustorage.tariffs.demand import Demand
-from toustorage.tariffs.tariff import Tariff, Window
+from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.window import Window
 
 # The values of `dgrules`, which says how exports are paid.
 _NET_METERING = "Net Metering"

@@ -79,11 +79,15 @@ def other_tunings(table: Candidates, space: Space, turn: Bools) -> Candidates:
     if space.market.any_size:  # a slow variant's tunings are tried only where it pays
         is_slow = space.has_style(Style.SPARSE)[table.variant[positions]]
         positions = positions[~is_slow | (_net_before_fixed(table, space)[positions] > 0)]
+    trading_may_pay = space.trading_kwh[table.scenario, table.customer] > 0
+    trading_may_pay |= not space.market.any_size  # a given size may be larger than what pays
     parts = [space.blank(0)]
     for number, variant in enumerate(space.variants):
         usual = positions[table.variant[positions] == number]
-        for tuning in variant.tunings:
-            rows = table.take(usual)._replace(rival=usual)
+        first_for_trading = len(variant.tunings) - variant.tunings_for_trading
+        for place, tuning in enumerate(variant.tunings):
+            rivals = usual[trading_may_pay[usual]] if place >= first_for_trading else usual
+            rows = table.take(rivals)._replace(rival=rivals)
             for key, value in tuning.items():
                 rows.tuning[space.tuning_keys.index(key)] = value
             parts.append(rows)
