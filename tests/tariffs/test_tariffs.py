@@ -256,3 +256,10 @@ def test_urdb_parts_that_energy_only_leaves_out(more, field):
 )
 def test_real_records_with_energy_only(data, name, field):
     assert field in " ".join(ts.read_tariff(data / f"urdb/{name}.json", energy_only=True).left_out)
+
+
+def test_parts_of_the_wrong_type_are_refused_by_name():
+    with pytest.raises(ts.InputError, match="windows must be a list of Window"):
+        ts.Tariff(price=1, windows=["16-21"])
+    with pytest.raises(ts.InputError, match="also must list"):
+        ts.Demand(5, also=[3])

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # `inspect` prints a table for each file, and a folder may hold thousands.
 _MAX_FILES = 5
 # A table keeps as many columns of this width as fit the terminal. The report and --out have all.
-_COLUMN_WIDTH = 14
+_COLUMN_WIDTH = 15
 _MIN_COLUMNS = 3
 # In a table of numbers, the headings wrap before a row's name does, up to this width of the name.
 _UNWRAPPED_NAME_WIDTH = 24

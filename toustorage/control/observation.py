@@ -1,7 +1,8 @@
 """What a controller is told: its `Site`, which stays the same, and each step's `Observation`.
 
 The records are described for one battery. The engine holds a whole tile of batteries in them, on a
-last axis. Saved nets store the fields of `Clock`, `Charges` and `Moments` under their names.
+last axis. Saved pandapower nets store the fields of `Clock`, `Charges` and `Moments` by name, so
+renaming one would break old files.
 """
 
 from collections.abc import Mapping
@@ -63,8 +64,8 @@ class Charges(NamedTuple):
 class Site(NamedTuple):
     """A battery, and what stays the same around it. `Policy.init` is given one.
 
-    Energy is measured at the meter unless it is called stored. The record may gain fields, so read
-    them by name.
+    Energy is the battery's AC energy unless it is called stored. The record may gain fields, so
+    read them by name.
 
     Attributes
     ----------
@@ -93,6 +94,8 @@ class Site(NamedTuple):
     clock : Clock
         Plain Python numbers: the ``minutes`` and ``hours`` of a step, ``steps_a_day`` and
         ``has_forecast``.
+    charges : Charges
+        The tariff's demand charges, for the peak shaver. Its fields may change.
 
     Examples
     --------
@@ -126,7 +129,8 @@ class Moments(NamedTuple):
     month: Array  # 0 is January
     period: Array  # the number of the tariff's period, in the order of `Problem.price`
     cheapest: Array  # whether that period has the season's lowest price
-    days_per_hour: Array  # an hour's weight in the running mean of demand; 0 in cheapest periods
+    # For `recent_demand.py`: the days that an hour of this step counts for. 0 in cheapest periods.
+    days_per_hour: Array
     steps_into_price: Array  # since the stretch began
     steps_left: Array  # in the stretch after this step; very many if the price changes within it
     pace: Array  # the share of the charge still wanted that the charging mode buys in this step
@@ -165,7 +169,7 @@ class Observation(NamedTuple):
     last_meter_kwh : jax.Array
         What the meter saw at the last reading, with the battery.
     steps_since_reading : jax.Array
-        1, or more after a gap.
+        Normally 1, and more just after a gap. Within a gap it is 0, and the step is discarded.
     plan : pytree
         What `Policy.plan` last returned.
     steps_since_plan : jax.Array

@@ -32,8 +32,8 @@ class Policy(NamedTuple):
         ``init(site)`` returns the first state: any pytree of arrays whose shapes stay the same.
     step : callable
         ``step(state, observation)`` returns the setpoint and the next state. The setpoint is the
-        kWh wanted at the meter, charging positive. The engine cuts it to what the battery can do.
-        A step without a reading is skipped.
+        battery's own AC energy in kWh: positive to charge, and negative to discharge. The engine
+        cuts it to what the battery can do. A step without a reading is skipped.
     plan : callable, optional
         ``plan(state, observation)`` returns a plan and the next state. It is called once a day,
         when prices are published or else at midnight. It comes before that step's reading, so it

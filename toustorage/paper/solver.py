@@ -50,7 +50,7 @@ def solve(
         The share of a kWh bought that comes back out of the battery.
     levels : int, default 128
         The number of cells in the grid of stored energy: a multiple of 16.
-    device : {"cpu", "gpu", "tpu"}, optional
+    device : "cpu", "gpu" or "tpu", optional
         All local devices of this kind are used. The default is JAX's.
     chunk_size : int, optional
         The customers that are on a device at a time. The default follows from its memory.

@@ -59,11 +59,11 @@ def read_meters(source: FleetSource, **options: object) -> Meters:
     timezone : str, optional
         The zone of stamps that carry none, such as ``"Europe/Berlin"``. Other stamps are shown
         in this zone.
-    unit : {"Wh", "kWh", "MWh", "W", "kW", "MW"}, optional
+    unit : "Wh", "kWh", "MWh", "W", "kW" or "MW", optional
         The unit of the values: energy per step, or mean power over the step.
-    stamps : {"start", "end"}, optional
+    stamps : "start" or "end", optional
         Whether a stamp marks the start or the end of its step.
-    date_order : {"dmy", "mdy", "ymd"}, optional
+    date_order : "dmy", "mdy" or "ymd", optional
         The order of day, month and year in a date.
     interval_minutes : int, optional
         The length of every reading, in minutes.
@@ -75,7 +75,7 @@ def read_meters(source: FleetSource, **options: object) -> Meters:
     customer : str, optional
         The customer's name in files that give none. ``"{file}"`` stands for the file's name, and
         ``"{column}"`` makes each column a customer.
-    decimal : {".", ","}, optional
+    decimal : "." or ",", optional
         The decimal mark.
     separator : str, optional
         The character between the cells of a text file, or ``"tab"``.
@@ -87,7 +87,7 @@ def read_meters(source: FleetSource, **options: object) -> Meters:
         For a net whose profiles have no times: when row 0 starts. It needs `interval_minutes`.
     generators : mapping, optional
         For a net: by the index of an sgen, the index of the load whose meter it is behind.
-    by : {"bus"}, optional
+    by : "bus", optional
         For a net: ``"bus"`` makes the loads and generators of each bus one customer.
 
     Returns
@@ -138,11 +138,11 @@ def scan_meters(source: FleetSource, **options: object) -> Fleet:
     timezone : str, optional
         The zone of stamps that carry none, such as ``"Europe/Berlin"``. Other stamps are shown
         in this zone.
-    unit : {"Wh", "kWh", "MWh", "W", "kW", "MW"}, optional
+    unit : "Wh", "kWh", "MWh", "W", "kW" or "MW", optional
         The unit of the values: energy per step, or mean power over the step.
-    stamps : {"start", "end"}, optional
+    stamps : "start" or "end", optional
         Whether a stamp marks the start or the end of its step.
-    date_order : {"dmy", "mdy", "ymd"}, optional
+    date_order : "dmy", "mdy" or "ymd", optional
         The order of day, month and year in a date.
     interval_minutes : int, optional
         The length of every reading, in minutes.
@@ -154,7 +154,7 @@ def scan_meters(source: FleetSource, **options: object) -> Fleet:
     customer : str, optional
         The customer's name in files that give none. ``"{file}"`` stands for the file's name, and
         ``"{column}"`` makes each column a customer.
-    decimal : {".", ","}, optional
+    decimal : "." or ",", optional
         The decimal mark.
     separator : str, optional
         The character between the cells of a text file, or ``"tab"``.
@@ -166,7 +166,7 @@ def scan_meters(source: FleetSource, **options: object) -> Fleet:
         For a net whose profiles have no times: when row 0 starts. It needs `interval_minutes`.
     generators : mapping, optional
         For a net: by the index of an sgen, the index of the load whose meter it is behind.
-    by : {"bus"}, optional
+    by : "bus", optional
         For a net: ``"bus"`` makes the loads and generators of each bus one customer.
 
     Returns

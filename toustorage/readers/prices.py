@@ -91,11 +91,11 @@ def read_prices(
     timezone : str, optional
         A time zone, such as "Europe/Berlin". Stamps without a zone are read in this zone, and
         stamps with a zone are converted to it.
-    stamps : {"start", "end"}, optional
+    stamps : "start" or "end", optional
         Whether a stamp marks the start or the end of the step in which its price holds.
-    date_order : {"dmy", "mdy", "ymd"}, optional
+    date_order : "dmy", "mdy" or "ymd", optional
         The order of day, month and year in the dates.
-    decimal : {".", ","}, optional
+    decimal : "." or ",", optional
         The decimal mark.
     sheet : str, optional
         The name of the sheet to read in a workbook.

@@ -68,11 +68,11 @@ class ReadOptions:
     timezone : str or None
         A time zone, such as "Europe/London". Stamps without a zone are read in this zone, and
         stamps with a zone are converted to it.
-    unit : {"Wh", "kWh", "MWh", "W", "kW", "MW"} or None
+    unit : "Wh", "kWh", "MWh", "W", "kW" or "MW" or None
         The unit of the readings: energy per step, or mean power over the step.
-    stamps : {"start", "end"} or None
+    stamps : "start" or "end" or None
         Whether a stamp marks the start or the end of its step.
-    date_order : {"dmy", "mdy", "ymd"} or None
+    date_order : "dmy", "mdy" or "ymd" or None
         The order of day, month and year in the file's dates.
     interval_minutes : int or None
         The length of every reading in minutes, from 1 to 44,640 (31 days).
@@ -84,7 +84,7 @@ class ReadOptions:
     customer : str or None
         The customer's name, for files that give none. "{file}" names each file's customer after
         the file, and "{column}" makes each column a customer.
-    decimal : {".", ","} or None
+    decimal : "." or "," or None
         The decimal mark.
     separator : str or None
         The one character between the cells of a text file. The user may write a tab as "tab".
@@ -97,7 +97,7 @@ class ReadOptions:
         `interval_minutes` as well.
     generators : mapping or None
         For a net: by the index of a static generator (sgen), the load whose meter it is behind.
-    by : {"bus"} or None
+    by : "bus" or None
         For a net: "bus" makes the loads and generators of each bus one customer, such as "bus 3".
 
     Examples

@@ -1,4 +1,8 @@
-"""The sections that compare several studies of one feeder: by scenario, or by charging mode."""
+"""The sections that compare several studies of one feeder: by scenario, or by charging mode.
+
+A study has two *cases*: "before", without batteries, and "after", with them. The tables show each
+study's case with batteries, and each distinct case without.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -136,8 +140,8 @@ def _drawings(studies: Mapping[str, Study], table: pd.DataFrame) -> dict[str, Dr
         "reverse": "The day of the highest reverse flow.",
         "voltage": "The range of the voltage, over all buses.",
         "loading": "The highest loading of any transformer and line.",
-        "curtailment": "Solar that is neither stored nor exported.",
-        "cost": "Bills and batteries together. Below zero the customers gain.",
+        "curtailment": "Curtailed solar: what could not be used, stored or exported.",
+        "cost": "The change in bills and battery costs together. Below zero, the customers save.",
     }
     if not table.peak_reverse_kw.any():
         del captions["reverse"]

@@ -105,7 +105,8 @@ def simulate(
 ) -> Simulation:
     """Run each customer's battery from empty, and bill what the meter then sees.
 
-    The function works under ``jax.jit``, ``jax.vmap``, ``jax.grad`` and sharding.
+    Any backup reserve starts empty too. The function works under ``jax.jit``, ``jax.vmap``,
+    ``jax.grad`` and sharding.
 
     Parameters
     ----------
@@ -131,12 +132,14 @@ def simulate(
 
     Examples
     --------
-    A home exports 1 kWh, which earns nothing, and then draws 3 kWh. Its battery saves one of them.
+    A home exports 1 kWh, which earns nothing, and then draws 3 kWh. A lossless battery stores
+    the surplus, so the home buys only 2 kWh.
 
     >>> import pandas as pd
     >>> import toustorage as ts
     >>> rates = ts.rates(ts.Tariff(price=0.25), pd.date_range("2025-01-06", periods=2, freq="h"))
-    >>> run = ts.simulate("self-consumption", [[-1.0], [3.0]], rates, ts.Battery.ideal(0), 5)
+    >>> battery = ts.Battery.ideal(cost_per_kwh_day=0)
+    >>> run = ts.simulate("self-consumption", [[-1.0], [3.0]], rates, battery, capacity_kwh=5)
     >>> run.battery_kwh.tolist(), run.bill.tolist()
     ([[1.0], [-1.0]], [0.5])
     """
@@ -154,8 +157,8 @@ def simulate(
     warn(_notes_on_rates(policy, rates))
 
     inputs = readings, forecast, capacities, params, rates, Hardware.of(battery)
-    # The CPU's compiler options are allowed only where nothing is traced. A policy that does not
-    # broadcast could close over traced weights, and has little to gain from them.
+    # JAX refuses our compiler options inside a `jit` or `grad`. A user's policy may hide such
+    # traced values in its closure, so only policies with `broadcasts=True` get the options.
     takes_options = (
         policy.broadcasts
         and batch.untraced(inputs)

@@ -96,7 +96,7 @@ def replay(
         The batteries, from `size` or `load_sizing`.
     meters : Meters, DataFrame, path or list of paths
         Any readings of the sizing's customers, under the same names.
-    charging : {"immediate", "spread", "valley"}, default "immediate"
+    charging : "immediate", "spread" or "valley", default "immediate"
         When batteries charge within a cheap period: at once and at full power, evenly, or in the
         low hours of these customers' daily profile.
     feeder_limit_kw : float, array_like or Series, optional
@@ -111,7 +111,7 @@ def replay(
         What runs the groups of customers: threads on this machine, or ``"dask"`` with its plugin.
     scheduler : str, optional
         The address of the engine's cluster.
-    device : {"cpu", "gpu", "tpu"}, optional
+    device : "cpu", "gpu" or "tpu", optional
         All local devices of this kind are used. The default is JAX's.
     chunk_size : int, optional
         The customers that are on a device at a time. The default follows from its memory.

@@ -87,7 +87,7 @@ def size(
         What runs the groups of customers: threads on this machine, or ``"dask"`` with its plugin.
     scheduler : str, optional
         The address of the engine's cluster.
-    device : {"cpu", "gpu", "tpu"}, optional
+    device : "cpu", "gpu" or "tpu", optional
         All local devices of this kind are used. The default is JAX's.
     chunk_size : int, optional
         The customers that are on a device at a time. The default follows from its memory.

@@ -55,8 +55,8 @@ def outages(
     """Give the share of outages of each length that each customer's battery bridges.
 
     An outage starts at every step of the readings, with the energy that the battery holds then in
-    a replay. The reserve may be used, and solar still charges the battery. The battery fails at the
-    first step in which it cannot serve the whole critical load.
+    a replay, and at least a full reserve. The reserve may be used, and solar still charges the
+    battery. The battery fails at the first step in which it cannot serve the whole critical load.
 
     Parameters
     ----------
@@ -72,8 +72,9 @@ def outages(
     reserve : float, optional
         The share of the capacity that is kept for backup. By default, it is the battery's own.
     forecast : pandas.DataFrame, pandas.Series, path or SyntheticForecast, optional
-        The solar that the controllers expect, in kWh: by time and customer, or one Series per kW.
-    device : {"cpu", "gpu", "tpu"}, optional
+        The solar that the controllers expect, in kWh: by time and customer, or a single
+        Series for all customers, per kW of solar.
+    device : "cpu", "gpu" or "tpu", optional
         The kind of device to compute on. By default, JAX chooses.
     progress : callable, optional
         Called as ``progress(done, total)`` with the number of finished groups of customers.
@@ -161,8 +162,8 @@ def _customer_notes(customer_table: pd.DataFrame, critical: float) -> list[str]:
     if critical < 1 and len(with_hidden_solar):
         notes.append(
             f"The readings of {first_few(with_hidden_solar)} export, but hold no solar apart. So "
-            "only what they import is cut to its critical share, and they would last longer. Give "
-            "the load and the solar as two columns."
+            "only their import, and not their whole load, is cut to the critical share. That "
+            "understates how long they last. Give the load and the solar as two columns."
         )
     return notes
 

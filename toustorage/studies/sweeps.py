@@ -78,7 +78,7 @@ def sweep(
         What runs the groups of customers: threads on this machine, or a plugin such as "dask".
     scheduler : str, optional
         The address of the engine's cluster.
-    device : {"cpu", "gpu", "tpu"}, optional
+    device : "cpu", "gpu" or "tpu", optional
         The kind of device to compute on. By default, JAX chooses.
     chunk_size : int, optional
         The number of customers on a device at one time. By default it follows from the memory.

@@ -56,9 +56,9 @@ class Demand:
     minutes : int, optional
         Demand is the mean power over so many minutes, which must divide a day. By default demand
         is the mean power over each reading.
-    over : {"month", "day", "year"}, default "month"
+    over : "month", "day" or "year", default "month"
         The span that has one peak. A year is a calendar year.
-    per : {"day", "month", "year"}, optional
+    per : "day", "month" or "year", optional
         The span for which the price or the fee is quoted. The default is the span of ``over``.
     peaks : int, default 1
         The billed demand is the mean of so many of the highest daily peaks, from 1 to 5.
@@ -102,7 +102,7 @@ class Demand:
         for name in "days", "months", "ratchet_from":
             set_field(self, name, calendars.as_text(getattr(self, name)))
         if not isinstance(self.also, list | tuple) or any(
-            isinstance(times, str) or len(times) != 3 for times in self.also
+            not isinstance(times, list | tuple) or len(times) != 3 for times in self.also
         ):
             raise InputError(
                 'also must list [hours, days, months], such as [["07:00-09:00", "sat", "jan-dec"]].'

@@ -69,7 +69,7 @@ class Tariff:
     tiers : sequence of [size, price], optional
         The price outside every window for the energy above each size. A size refers to the month's
         total over all hours.
-    tier_unit : {"kWh", "kWh/day", "kWh/kW", "kWh/kW/day"}, default "kWh"
+    tier_unit : "kWh", "kWh/day", "kWh/kW" or "kWh/kW/day", default "kWh"
         The unit of the sizes of all tiers. The kW are those of the month's peak.
     netting : bool, default False
         Whether each period's exports offset its imports within a month. What is left carries over
@@ -267,6 +267,8 @@ def _check(tariff: Tariff) -> None:
     set_field(tariff, "left_out", tuple(map(str, tariff.left_out)))
 
     set_field(tariff, "windows", tuple(tariff.windows))
+    if not all(isinstance(window, Window) for window in tariff.windows):
+        raise InputError('windows must be a list of Window, such as [Window("16-21", 0.5)].')
     set_field(tariff, "holidays", checks.checked_holidays(tariff.holidays))
     if tariff.timezone is not None:
         calendars.zone(tariff.timezone)

@@ -101,7 +101,7 @@ def attach(
         The customers at each load, such as the result of `populate`. By default, loads are matched
         to customers by name. Several customers share their load's power in proportion to their
         mean import.
-    charging : {"immediate", "spread", "valley"}, default "immediate"
+    charging : "immediate", "spread" or "valley", default "immediate"
         When a battery takes its charge within a cheap period: at full power from the start, evenly
         over the period, or in the low hours of these customers' daily profile.
     generators : mapping of sgen index to load index, optional
@@ -126,7 +126,7 @@ def attach(
         customer, one Series per kW of solar for all customers, or a table file of either.
     adoption : float, default 1.0
         The share, from 0 to 1, that buys, among the customers who gain from a battery or solar.
-    order : {"payback", "random"}, default "payback"
+    order : "payback" or "random", default "payback"
         Who buys first: the customers with the shortest payback time, or random ones.
     seed : int, default 0
         The seed of the random order.

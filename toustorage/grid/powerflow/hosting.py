@@ -95,7 +95,7 @@ def hosting_capacity(
     power_factor : float, optional
         The lagging power factor of the customers' loads that have no profile of reactive power. By
         default, each load keeps the power factor of its row.
-    order : {"payback", "random"}, default "payback"
+    order : "payback" or "random", default "payback"
         Who buys first: the customers with the shortest payback, or customers drawn at random.
     seed : int, default 0
         The seed of the random order.
@@ -128,7 +128,7 @@ def hosting_capacity(
     """
     modes = [charging] if isinstance(charging, str) else list(charging)
     if not modes:
-        raise InputError("charging is empty. Give at least one way.")
+        raise InputError("charging is empty. Give at least one charging mode.")
     for mode in modes:
         check_choice("charging", mode, MODES)
     feeder = Feeder(net, sizing, meters, StudyOptions.from_keywords(**options))

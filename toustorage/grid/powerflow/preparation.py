@@ -61,8 +61,8 @@ def with_usable_readings(
         notes.append(f"Customers without a load, left out: {first_few(without_load)}.")
     if members["repeat"].any():
         notes.append(
-            "Customers who stand more than once were moved in time, by whole weeks as far as "
-            "those last, so that their peaks do not coincide."
+            "Some customers are placed more than once. Their copies were moved in time, by whole "
+            "weeks where possible, so that their peaks do not coincide."
         )
     generators = placed.generators[placed.generators.load.isin(loads.index)]
     return placed._replace(loads=loads, members=members, generators=generators), notes

@@ -60,7 +60,7 @@ def impact(
     meters : Meters, pandas.DataFrame, path or pandapowerNet
         The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
         use its own profiles.
-    charging : {"immediate", "spread", "valley"}, default "immediate"
+    charging : "immediate", "spread" or "valley", default "immediate"
         When a battery takes its charge within a cheap period: at once, evenly, or in the low hours
         of the feeder's mean day.
     loads : mapping, optional
@@ -87,7 +87,7 @@ def impact(
         default, each load keeps the power factor of its row.
     adoption : float, default 1.0
         The share that buys, of the customers who would gain from a battery or from new solar.
-    order : {"payback", "random"}, default "payback"
+    order : "payback" or "random", default "payback"
         Who buys first: the customers with the shortest payback, or customers drawn at random.
     seed : int, default 0
         The seed of the random order.
@@ -185,7 +185,7 @@ def adoption_sweep(
     meters : Meters, pandas.DataFrame, path or pandapowerNet
         The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
         use its own profiles.
-    charging : {"immediate", "spread", "valley"}, default "immediate"
+    charging : "immediate", "spread" or "valley", default "immediate"
         When a battery takes its charge within a cheap period: at once, evenly, or in the low hours
         of the feeder's mean day.
     shares : sequence of float, default (0, 0.25, 0.5, 0.75, 1)
@@ -193,7 +193,7 @@ def adoption_sweep(
     loads : mapping, optional
         By index of load, one customer or a list of customers, such as `populate` returns. By
         default, loads are matched to customers by name.
-    order : {"payback", "random"}, default "payback"
+    order : "payback" or "random", default "payback"
         Who buys first: the customers with the shortest payback, or customers drawn at random.
     seed : int, default 0
         The seed of the random order.

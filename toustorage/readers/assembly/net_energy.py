@@ -190,6 +190,10 @@ def _flows_to_count(by_flow: _SeriesByFlow, context: SeriesContext) -> list[str]
         )
     if flows == {"pv"}:
         raise _no_import_error(by_flow["pv"][0])
+    if not flows & {"import", "load", "export"}:
+        raise UnclearSeriesError(
+            f"{NO_IMPORT}. Give one of its series the role import with columns= (--column)."
+        )
     return [next(flow for flow in ("import", "load", "export") if flow in flows)]
 
 

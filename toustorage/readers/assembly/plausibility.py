@@ -12,7 +12,7 @@ import numpy as np
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import option
 
-# The night lasts this many hours, even in midsummer.
+# Solar is taken to be off, or nearly so, for this many hours of each night.
 _NIGHT_HOURS = 7
 # A series is off in those hours if they hold less than this share of its energy.
 _OFF_SHARE = 0.005
@@ -45,7 +45,10 @@ class _QuietestHours(NamedTuple):
 
 
 def is_sunlike(kwh: Floats, minute_of_day: Ints) -> bool:
-    """Whether a series has energy, but none in the same long part of every day, on any clock."""
+    """Whether a series is nearly zero in the same seven hours of every day, as solar is.
+
+    Those hours may fall at any time of day, since the file's clock may be wrong.
+    """
     quietest = _quietest_hours(np.fmax(kwh, 0)[:, None], minute_of_day)
     return bool(quietest.share[0] < _OFF_SHARE and quietest.middle_hour[0] >= 0)
 
@@ -96,6 +99,7 @@ def _unit_cautions(
     varies_like_a_home = peak_kw > _HOME_PEAK_RATIO * mean_kw
 
     texts = {}
+    # One tiny customer may be an empty house. Only if all are tiny is the unit in doubt.
     if (mean_kw < _HOME_LEAST_KW).all() and not export_kwh.any():
         for position in np.flatnonzero(varies_like_a_home).tolist():
             texts[position] = (
@@ -103,7 +107,7 @@ def _unit_cautions(
             )
     for position in np.flatnonzero(varies_like_a_home & (mean_kw > _HOME_MOST_KW)).tolist():
         texts[position] = (
-            "it varies like a home but is as large as a hundred, so check the unit and set "
+            "it varies like a home but is as large as a hundred homes, so check the unit and set "
             f"{option('unit', 'Wh')}"
         )
     return texts

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from toustorage.errors import check_choice
+from toustorage.errors import InputError, check_choice
 from toustorage.grid.powerflow.results import Study
 from toustorage.report.figures.style import (
     BLUE,
@@ -102,6 +102,8 @@ def scenarios(studies: Mapping[str, Study], show: str = "duration", ax: Axes | N
     ['No batteries', 'Today']
     """
     check_choice("figure", show, [*_FLOW_CHARTS, "voltage", *_BAR_CHARTS])
+    if not studies:
+        raise InputError("There is no study to draw. Give at least one.")
     first_study = next(iter(studies.values()))
     if show in _FLOW_CHARTS:
         cases = distinct_cases(studies)

@@ -161,7 +161,7 @@ def dispatch(
         The customer's name, as in the index of ``sizing.table``.
     start : str or datetime.date, optional
         The first day of the week. By default, the week lies in the middle of the readings.
-    charging : {"immediate", "spread", "valley"}, default "immediate"
+    charging : "immediate", "spread" or "valley", default "immediate"
         The charging mode: when the battery takes its charge within a cheap period.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, a new pyplot figure is made.

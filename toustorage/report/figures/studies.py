@@ -85,7 +85,7 @@ def controllers(
     ----------
     table : pandas.DataFrame
         The result of `toustorage.sweep`, called with ``controllers=``.
-    column : {"annual_net_saving", "fleet_peak_kw"}, default "annual_net_saving"
+    column : "annual_net_saving" or "fleet_peak_kw", default "annual_net_saving"
         What the bars show: the net saving a year, or the fleet's highest import in kW. With the
         latter, a line marks the highest import without batteries.
     ax : matplotlib.axes.Axes, optional

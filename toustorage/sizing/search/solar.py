@@ -1,9 +1,9 @@
 """Proposing sizes of solar, each of which is a scenario in the search for a battery.
 
-The net saving is that of solar alone, which is only a bill, plus the battery's, which takes a whole
-stage of the search. So foresight shows how the battery's part moves with the solar, the stages so
-far correct that, and the next goes where the sum promises most. Money is a year's, levelled over
-each one's life.
+The net saving has two parts. That of the solar alone takes only a bill to compute. That of the
+battery takes a *stage*: a whole battery search at one size of solar. So perfect foresight first
+estimates the battery's part for all sizes. The stages that have been run correct this estimate, and
+the next stage tries the size with the highest estimated total. Money is levelled, for a year.
 """
 
 from collections.abc import Callable
@@ -30,15 +30,21 @@ ENDLESS = (
     "no largest solar exists, as exports alone earn more than it costs; set max_kw in Solar "
     "(--solar-max-kw)"
 )
-_WIDEST = 2.4  # times the kW that yield a year's import, or those that pay best alone
-_ALL_OVER = np.array([0, 0.2, 0.4, 0.65, 1])[:, None]  # of that range, for foresight
-_AROUND = 1.12, 0.9  # and then of the size that it likes best
-_BETWEEN = np.linspace(0, 1, 121)[:, None]
-_NEAR = 0.12  # of the range: a size as far from any tried may hold more than it promises
-_DOUBT = 0.12  # by this share of the largest error so far
-_WORTH_A_STAGE = 0.002  # of the net saving, and as much more for each further one
+# The range of sizes ends at this multiple of the kW that yield a year's import, or of the kW that
+# pay best without a battery. A battery seldom makes a larger plant pay.
+_WIDEST = 2.4
+_ALL_OVER = np.array([0, 0.2, 0.4, 0.65, 1])[
+    :, None
+]  # the shares of that range that foresight tries
+_AROUND = 1.12, 0.9  # foresight then tries these multiples of its best size
+_BETWEEN = np.linspace(0, 1, 121)[:, None]  # the shares of the range that can be chosen
+# The estimate may be too low for a size that is far from all that were tried. From a distance of
+# `_NEAR` of the range, it gets a bonus of `_DOUBT` times foresight's largest error so far.
+_NEAR, _DOUBT = 0.12, 0.12
+# A stage must promise this share more net saving for each size of solar that was tried before.
+_WORTH_A_STAGE = 0.002
 _MOST_STAGES = 5
-_FAR = 1e4  # times a usual size, where nearly all of the solar is exported
+_FAR = 1e4  # at this multiple of a usual size, nearly all of the solar is exported
 
 
 class Chosen(NamedTuple):
@@ -98,7 +104,8 @@ def choose(
         evaluator.compile_ahead(Space([with_solar], search.policy, market))
     explore(np.zeros(len(customers)), everyone)
     battery_alone = search.choose([0])
-    # A controller of one kind that earns nothing without solar is taken to store only that.
+    # A policy without variants that gains nothing without solar is taken never to charge from the
+    # grid, as self-consumption does not.
     stores_only_solar = (battery_alone.highest_annual_gain <= 0) & (not search.policy.variants)
     foreseen = _foreseen(sizes, market, stores_only_solar, fleet_with)
     for _ in range(_MOST_STAGES):
