@@ -24,7 +24,8 @@ _LARGEST_TAIL = 0.05  # at most this share of the days may have a demand beyond 
 _SHRINKING_FACTORS = 256, 16, 4, 2  # a bisection on a logarithmic scale, down to a factor of 2
 _FAR_OFF_THE_GRID = 1e30
 
-# Given the prices, the demand, a third input, the round trip and the number of levels.
+# A kernel takes the prices, the demand, a third input, the round trip and the number of levels.
+# The third input is the storage cost for `solve`, and the capacities for `marginal_revenue`.
 PaperKernel: TypeAlias = Callable[[Array, Array, Array, Array, int], PyTree]
 
 
@@ -82,7 +83,10 @@ class _RotatedDay(NamedTuple):
 
 @jax.custom_jvp
 def _summary(demand: Array) -> tuple[Array, Array, Array]:
-    """The number of observed days, their total, and the largest of every eight, in one pass."""
+    """Return the count of observed days, their total demand, and the largest of every eight days.
+
+    The eight days of a set are spread evenly over the readings. All three results take one pass.
+    """
     padded = jnp.pad(demand, [(0, 0), (0, 0), (0, -demand.shape[2] % 8)], constant_values=jnp.nan)
     eighths = padded.reshape(*demand.shape[:2], 8, -1)
     is_observed = jnp.isfinite(eighths)
@@ -153,7 +157,9 @@ def _pi_max(day: _RotatedDay) -> Array:
 
 
 def _span(day: _RotatedDay, storage_cost: Array) -> Array:
-    """A bound on C* and on the finite M* that rare spikes do not stretch.
+    """Return the kWh that the grid must cover: a bound on C* and on every finite M*.
+
+    Rare spikes in demand do not raise the bound.
 
     A cell above the sum of the periods' upper quantiles is used too rarely to be worth buying or
     filling. Bisection finds the quantiles much faster than a sort.
@@ -172,7 +178,9 @@ def _span(day: _RotatedDay, storage_cost: Array) -> Array:
 
 
 def _with_gradient_at_ties(kernel: PaperKernel) -> PaperKernel:
-    """The kernel, with its gradient taken a little aside of equal prices and of a lossless battery.
+    """Wrap a kernel so that its gradient is taken at slightly shifted inputs.
+
+    Equal prices are moved apart, and the round trip is lowered a little. The result is unchanged.
 
     At a tie each `min` would split the gradient by itself, and the parts would fit no one policy.
     """
@@ -233,7 +241,7 @@ def _on_demand_by_customer(kernel: PaperKernel) -> Callable[..., PyTree]:
 def solve(
     prices: Array, demand: Array, storage_cost: Array, round_trip: Array, levels: int
 ) -> Solution:
-    """Algorithm 1 and eq. 5."""
+    """Find the best reservations by the paper's Algorithm 1, and the best capacity by eq. 5."""
     day = _rotate(prices, demand, round_trip)
     span_kwh = _span(*lax.stop_gradient((day, storage_cost)))
     # The factor is 1. Its gradient lets the grid grow with the demand, as C* and M* do exactly.
@@ -265,7 +273,7 @@ def solve(
 def marginal_revenue(
     prices: Array, demand: Array, capacity_kwh: Array, round_trip: Array, levels: int
 ) -> Array:
-    """Eq. 6, at (customers, points) of capacities."""
+    """Return what one more kWh earns a day (eq. 6), at capacities given as (customers, points)."""
     day = _rotate(prices, demand, round_trip)
     span_kwh = jnp.maximum(capacity_kwh.max(axis=1), 1e-9)
     cell_kwh = lax.stop_gradient(span_kwh / (recursion.FILL * levels))

@@ -19,7 +19,8 @@ from toustorage.kernels.platforms import barrier
 LEVELS = 256  # cells in the grid of a sizing, which places a reservation within 0.4% of its span
 BLOCK = 16  # shifted products that are summed in one pass of a convolution
 SHORT = 1024  # the most demands whose count and shares fit into one 32-bit integer
-# The span ends this far up the grid, which leaves room for demands that were rounded up.
+# The span is the range of stored energy that the grid must cover. It fills this share of the grid,
+# which leaves room for demands that were rounded up.
 FILL = 125 / 128
 
 
@@ -54,7 +55,7 @@ def fits_short(cells: Array, rows: int, levels: int) -> bool:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def short_histogram(cells: Array, row: Array, rows: int, levels: int) -> Array:
-    """The same for at most `SHORT` demands a row, with count and share packed into one integer.
+    """Count like `histogram`, for at most `SHORT` demands a row, with sums packed into integers.
 
     The low 20 bits add up the shares, in 1/1024, and the high bits count. That is faster than
     complex numbers. A demand's row, cell and share must also fit in one integer: see `fits_short`.
@@ -101,7 +102,7 @@ def _convolve_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def _convolve_in_a_loop(odds: Array, curve: Array) -> Array:
-    """The same sum for twice the work, in a tenth of the time to compile."""
+    """Compute the same sum as `_convolve`. It does twice the work but compiles ten times faster."""
     levels = curve.shape[1]
     padded = barrier(jnp.pad(curve, [(0, 0), (levels, 0)]))
 
@@ -187,7 +188,7 @@ def chain_levels(
 ) -> Array:
     """Levels in cells for each row of `prices` (buy, use, ...): (rows, periods, customers).
 
-    `cells` holds demand samples (samples, customers), and `period` says whose each is.
+    `cells` holds demand samples as (samples, customers), and `period` gives each sample's period.
     `fallback` (periods, customers) is the demand taken for a period that has no sample.
     """
     periods, customers = fallback.shape

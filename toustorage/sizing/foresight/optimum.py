@@ -24,12 +24,12 @@ from toustorage.sizing.search.curves import Points
 from toustorage.sizing.search.market import Market, daily_kwh
 from toustorage.tariffs.tariff import billed_peaks
 
-_LARGEST_DAYS = 10  # of the customer's demand: a bound on the capacity in a linear program
+_LARGEST_DAYS = 10  # times `daily_kwh`: a linear program's largest capacity without `max_kwh`
 _REFINEMENTS = 2  # rounds after the first grid, which find the top to about three digits
 
 
 class Optimum(NamedTuple):
-    """By customer, in the battery's first year."""
+    """Each customer's best capacity, and its net saving in the battery's first year."""
 
     capacity_kwh: Floats
     annual_net_saving: Floats
@@ -73,7 +73,10 @@ def refuse_endless(pricing: Pricing, battery: Battery) -> None:
 
 
 def _of_one_kind(fleet: DeviceFleet, market: Market) -> Optimum:
-    """The best battery, whether or not it pays. NaN for a customer to whom none is on offer."""
+    """Find each customer's best battery in a market that has at most one product.
+
+    The net saving may be negative. Customers without readings or without an offer get NaN.
+    """
     battery, best = market.battery, np.full((2, fleet.customers), np.nan)
     is_served = fleet.history.hours > 0
     is_served &= market.any_size | ~np.isnan(market.offers_kwh).all(axis=0)
@@ -85,6 +88,10 @@ def _of_one_kind(fleet: DeviceFleet, market: Market) -> Optimum:
 
 
 def _by_recursion(fleet: DeviceFleet, market: Market, customers: Ints) -> Optimum:
+    """Pick the capacity from rough gains, and then work out its gain finely.
+
+    This serves customers with a separable bill, unless `is_slow` holds.
+    """
     battery = market.battery
     foresight = Foresight(fleet, customers, battery)
 
@@ -109,6 +116,7 @@ def _by_recursion(fleet: DeviceFleet, market: Market, customers: Ints) -> Optimu
 
 
 def _by_programs(fleet: DeviceFleet, market: Market, customers: Ints) -> Optimum:
+    """Find each customer's best battery by linear programs on the whole bill."""
     battery, paid = market.battery, 1 - market.battery.subsidy
     subsidised = replace(
         battery,

@@ -16,16 +16,19 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.simulation.runs import Earned
 
 NO_RIVAL = -1
-_ROUNDING = 2e-6  # of a score: rows that differ by less are tied
+_ROUNDING = 2e-6  # rows are tied if their scores differ by less than this share
 
 
 class Candidates(NamedTuple):
-    """Each field has an entry for each row on its last axis. Money is levelled, for a year."""
+    """The table of candidates, with one field for each column.
+
+    Each field has the rows on its last axis. The annual gain and cost are levelled.
+    """
 
     scenario: Ints  # which gives the size of the solar and the hold-out fold
     customer: Ints
     offer: Ints  # the number of the product or size on offer; 0 if any size can be had
-    variant: Ints  # of the controller
+    variant: Ints  # the number of the controller's variant
     capacity_kwh: Floats
     c_rate: Floats
     tuning: Floats  # (keys, rows), in the order of `Space.tuning_keys`
@@ -35,7 +38,7 @@ class Candidates(NamedTuple):
     # The evaluator fills in the rest.
     annual_gain: Floats  # the saving less wear, over the battery's life
     annual_cost: Floats  # of the purchase
-    break_even: Floats  # the cost per kWh and day at which it just pays
+    break_even: Floats  # the storage cost, before any subsidy, at which the battery just pays
     earned: Earned  # in the first year, over the observed time
     monthly_gain: Floats  # (months, rows), under demand charges
 
@@ -67,7 +70,8 @@ class Candidates(NamedTuple):
     def annual_net(self) -> Floats:
         return self.annual_gain - self.annual_cost
 
-    # The three keys pack their parts into the bits of one number, so that rows sort by them.
+    # A case, a contest and a track each have one integer as their key. Its parts are packed into
+    # its bits, so sorting by the key sorts by scenario, customer, offer and variant.
     @property
     def case(self) -> Ints:
         return (self.scenario << 24) + self.customer
@@ -86,7 +90,11 @@ class Candidates(NamedTuple):
         return part
 
     def varied(self, **columns: Floats) -> "Candidates":
-        """Copies of the rows with other values. Each column is (copies, rows), NaN for no copy."""
+        """Copy the rows, with other values in the given columns.
+
+        Each column has the shape (copies, rows). No copy is made where a value is NaN. The copies
+        are valid and have no rival. They keep the old scores until they are scored again.
+        """
         values = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
         wanted = ~np.isnan(np.sum([*values.values()], axis=0))
         copies = self.take(np.nonzero(wanted)[1])
@@ -97,7 +105,7 @@ class Candidates(NamedTuple):
         )
 
     def new_to(self, table: "Candidates") -> "Candidates":
-        """Without rows that repeat an earlier one, or one of `table`."""
+        """Drop the rows that repeat an earlier row or a row of `table`."""
         settings = (
             pd.DataFrame(
                 dict(enumerate([rows.track, rows.capacity_kwh, rows.c_rate, *rows.tuning]))
@@ -114,9 +122,10 @@ def joined(parts: Sequence[Candidates]) -> Candidates:
 
 
 def best_rows(table: Candidates, group: Ints, score: Floats) -> Ints:
-    """The valid row with the highest score in each group, in the order of the groups.
+    """Return the position of each group's valid row with the highest score, sorted by group.
 
-    Of tied rows it is no battery, else the earliest variant, the smallest, and the first tried.
+    A tie goes to the row without a battery. After that it goes to the earliest variant, then to
+    the smallest capacity, and then to the row that was tried first.
     """
     rows = np.flatnonzero(table.valid)
     highest = highest_in_group(group[rows], score[rows])

@@ -10,13 +10,14 @@ import numpy as np
 
 from toustorage.arrays import Floats
 
-# In days of the customer's import. The first is small enough to measure the first kWh's revenue.
+# The first sizes to try. For a battery they are multiples of `market.daily_kwh`. The first one is
+# small enough to measure what the first kWh earns.
 FIRST_GRID = np.array([1 / 512, 0.08, 0.16, 0.28, 0.45, 0.75, 1.3, 3])[:, None]
-# Around the expected top, as shares of the distance between the best point's neighbours.
+# Offsets from the expected top, as shares of the distance between the best point's neighbours.
 _AROUND = np.array([-0.12, 0.06, -0.3, -0.04, 0.22])[:, None]
 _FARTHEST = 6  # times the best size: how far to look where no larger one has been tried
 _SAME_SIZE = 1e-4  # sizes that differ by a smaller share give no usable slope
-_ROUNDING = 2e-6  # of a net saving, from the float32 of a replay
+_ROUNDING = 2e-6  # the share of a net saving that may be float32 rounding in a replay
 
 
 class Points(NamedTuple):
@@ -29,7 +30,7 @@ class Points(NamedTuple):
     net: Floats
 
     def top(self) -> "Points":
-        """The best point; the smallest of those that only rounding tells apart."""
+        """Return the best point. Of points that differ only by rounding, take the smallest."""
         best = np.fmax.reduce(self.net)
         is_tied = self.net >= best - _ROUNDING * np.abs(best)
         return self._nearest(np.where(is_tied, self.size, np.inf))
@@ -50,10 +51,13 @@ class Points(NamedTuple):
 
 
 def closer(curve: Points, best: Points) -> Floats:
-    """(8, customers) sizes between the best point's neighbours, the likeliest first.
+    """Propose eight sizes between the best point's neighbours, as (8, customers).
 
     Net saving is concave. Where it is smooth, a parabola finds its top. Where demand is steady it
     has a corner, which lies where the straight lines from both sides meet.
+
+    The first size is the top of the parabola. The next two are the possible corners to the left
+    and to the right of the best point. The last five lie around the top of the parabola.
     """
     left, right = curve.neighbour(best, -1), curve.neighbour(best, 1)
     low = np.nan_to_num(left.size)
@@ -76,7 +80,10 @@ def closer(curve: Points, best: Points) -> Floats:
 
 
 def headroom(curve: Points, best: Points) -> Floats:
-    """The most by which a concave curve can rise above its best point. Without neighbours, inf."""
+    """Return the most by which a concave curve can rise above its best point.
+
+    The result is inf if the best point lacks a neighbour on either side.
+    """
     left, right = curve.neighbour(best, -1), curve.neighbour(best, 1)
     to_the_right = _slope(left, best) * (right.size - best.size)
     to_the_left = _slope(best, right) * (left.size - best.size)
@@ -86,7 +93,10 @@ def headroom(curve: Points, best: Points) -> Floats:
 def climbed(
     net_saving: Callable[[Floats], Floats], first: Floats, largest: Floats | float, rounds: int
 ) -> Points:
-    """The curve of a function that needs no replay: at `first`, and in rounds closer to its top."""
+    """Evaluate `net_saving` at the sizes `first`, and then closer to its top in `rounds` rounds.
+
+    No size exceeds `largest`. The result holds the origin and every point that was evaluated.
+    """
     curve, sizes = Points(*np.zeros((2, 1, first.shape[1]))), first
     for _ in range(rounds + 1):
         sizes = np.minimum(sizes, largest)

@@ -18,11 +18,11 @@ from toustorage.sizing.purchase import C_RATE, Purchase
 from toustorage.sizing.search.candidates import Candidates, rank_in_group
 from toustorage.sizing.search.space import Space
 
-_SHORTCUT_SIZES = 8  # for each customer at a time, so that one program serves
+_SHORTCUT_SIZES = 8  # sizes per customer in a call; fixed, so that one compiled program serves
 
 
 def scored(rows: Candidates, space: Space) -> Candidates:
-    """The rows with their figures filled in."""
+    """Return the rows with their earnings, annual gain, annual cost and break-even cost."""
     battery = space.battery
     earned, monthly_gain = _earned(rows, space)
     annual = np.nan_to_num(per_year(space.hours[rows.scenario, rows.customer]))
@@ -61,7 +61,10 @@ def compile_ahead(space: Space) -> None:
 
 
 def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
-    """In all, and any gains by month. All scenarios and variants are run at the same time."""
+    """Return what each row earns in total and, under demand charges, its gain in each month.
+
+    Rows take their variant's shortcut where it applies. The other rows are replayed together.
+    """
     figures = np.zeros((len(Earned._fields), rows.size))
     monthly_gain = np.zeros((space.months, rows.size))
     replays: list[tuple[Ints, BatteryRun]] = []
@@ -82,7 +85,7 @@ def _earned(rows: Candidates, space: Space) -> tuple[Earned, Floats]:
 
 
 def _run(rows: Candidates, space: Space) -> BatteryRun:
-    """For rows of one scenario."""
+    """Describe the replay of these rows, which must all belong to one scenario."""
     scenario = rows.scenario[0]
     policy = for_customers(space.policy._replace(params=space.params[scenario]), rows.customer)
     policy = policy._replace(params={**policy.params, **space.settings(rows)})
@@ -93,7 +96,11 @@ def _run(rows: Candidates, space: Space) -> BatteryRun:
 def _by_shortcut(
     rows: Candidates, positions: Ints, variant: Policy, space: Space
 ) -> tuple[Ints, Earned]:
-    """Those of some rows of one scenario that the variant's shortcut serves, and their figures."""
+    """Score rows by the variant's shortcut. Return the positions that it served and their earnings.
+
+    The rows at `positions` must belong to one scenario. The shortcut needs a separable bill, a
+    customer who never exports, and a battery without idle losses. Even then it may decline.
+    """
     battery, scenario = space.battery, rows.scenario[positions[0]]
     fleet, calendar = space.scenarios[scenario].fleet, space.scenarios[0].fleet.pricing.calendar
     history = fleet.history

@@ -1,4 +1,7 @@
-"""Where perfect foresight says to look, since replays of a planning controller are slow."""
+"""Estimates from perfect foresight that tell the search which sizes to try.
+
+They save replays, which are slow for a controller that plans.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,21 +20,28 @@ from toustorage.sizing.search.curves import Points
 from toustorage.sizing.search.market import Market, daily_kwh
 
 _USUAL_CYCLES = 300  # a year, for a battery that fades by the cycle
-# Of the capacity that foresight would buy. A controller wants a little less, so it starts at 0.94.
+# Shares of the capacity that perfect foresight would buy. A real controller wants a little less,
+# so 0.94 is tried first.
 _NEARBY = np.array([0.94, 0.25, 0.45, 0.6, 0.72, 0.81, 0.88, 1])[:, None]
 OUTLOOK_SIZES = len(_NEARBY)
-_FOR_TRADING = 0.9  # the same, beside a peak shaver
+_FOR_TRADING = 0.9  # the share of that capacity that is tried for trading under demand charges
 
 
 class Outlook(NamedTuple):
-    """(sizes, ...) near foresight's best capacity. The first is the one to try first."""
+    """Capacities near the best one under perfect foresight, and their gains with foresight.
+
+    The capacities lie along the first axis. The first of them is the one to try first.
+    """
 
     capacity_kwh: Floats
     annual_gain: Floats
 
 
 def outlook(fleet: DeviceFleet, battery: Battery, customers: Ints) -> Outlook:
-    """Where no capacity pays, it lies around the one that comes nearest to paying."""
+    """Estimate the gains at capacities near each customer's best one under perfect foresight.
+
+    If no capacity pays, they lie near the one that comes closest to paying.
+    """
     curve = _curve(fleet, battery, customers, rounds=1)
     gain = curve.net + _capacity_cost(battery, curve.size)
     per_kwh = (gain - annual_fixed_cost(battery)) / np.where(curve.size > 0, curve.size, np.nan)
@@ -46,12 +56,12 @@ def outlook(fleet: DeviceFleet, battery: Battery, customers: Ints) -> Outlook:
 
 
 def trading_kwh(fleet: DeviceFleet, battery: Battery, customers: Ints) -> Floats:
-    """What would be bought for the energy prices alone, or 0."""
+    """Estimate the capacity that the energy prices alone would pay for. It is 0 if none pays."""
     return np.asarray(_FOR_TRADING * _curve(fleet, battery, customers, rounds=1).top().size)
 
 
 def best_annual_net(fleet: DeviceFleet, market: Market) -> Floats:
-    """By customer: about what the best battery on offer would net with foresight."""
+    """Estimate each customer's annual net saving from the best offer, with perfect foresight."""
     battery, customers = market.battery, np.arange(fleet.customers)
     if market.any_size:
         best = _curve(fleet, battery, customers, rounds=1).top()
@@ -64,6 +74,7 @@ def best_annual_net(fleet: DeviceFleet, market: Market) -> Floats:
 
 
 def _curve(fleet: DeviceFleet, battery: Battery, customers: Ints, rounds: int) -> Points:
+    """Return the net saving before the fixed cost against capacity, with perfect foresight."""
     foresight = Foresight(fleet, customers, battery)
 
     def annual_net(capacity_kwh: Floats) -> Floats:

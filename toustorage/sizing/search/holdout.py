@@ -39,9 +39,10 @@ def missed_seasons(history: History) -> Texts:
 
 
 def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
-    """The readings without the even subperiods (0), and without the odd ones (1), if both exist.
+    """Return a scenario without the even subperiods (key 0) and one without the odd ones (key 1).
 
-    Subperiods are weeks, or whole months where a month's steps bear on each other.
+    Subperiods are weeks, or whole months where a month's steps bear on each other. The result is
+    empty unless there are both even and odd subperiods.
     """
     subperiods, everyone = fleet.pricing.subperiods, np.ones(fleet.customers, bool)
     parity = subperiods.number[subperiods.of_step] % 2
@@ -84,7 +85,8 @@ def columns(
         of_fold = by_subperiod.gain(battery) - purchase.annual_cost * hours / YEAR_HOURS
         net[parity == held] = of_fold[parity == held]
 
-    # A Poisson bootstrap seeded by the calendar: the same whatever else is in the chunk.
+    # This is a Poisson bootstrap. Each subperiod's number seeds its own random weights, so the
+    # interval does not depend on the other customers in the chunk.
     draws = np.transpose(
         [np.random.default_rng(abs(number)).poisson(1, _RESAMPLES) for number in subperiods.number]
     )

@@ -23,7 +23,11 @@ class Market(NamedTuple):
 
     @classmethod
     def of(cls, battery: Battery, customers: int, given_kwh: Floats | None = None) -> Self:
-        """`given_kwh` is (capacities, customers). With products, an offer is a product's number."""
+        """Build the market from the battery's sizes or products, or from given capacities.
+
+        `given_kwh` has the shape (capacities, customers). With products there is one offer for each
+        product, and the given capacities select the products that each customer can have.
+        """
         if given_kwh is not None and not battery.products:
             return cls(battery, given_kwh, must_buy=True)
         sizes_kwh = [product.kwh for product in battery.products] or battery.sizes_kwh or []
@@ -44,13 +48,17 @@ class Market(NamedTuple):
 
     @property
     def c_rates(self) -> Floats:
-        """By offer."""
+        """The C-rate of each offer."""
         by_product = [product.kw / product.kwh for product in self.battery.products]
         return np.array(by_product or [self.battery.c_rate] * len(self.offers_kwh))
 
 
 def daily_kwh(history: History, battery: Battery) -> Floats:
-    """By customer: about what a battery could move in a day, which sets the scale of a search."""
+    """Estimate the kWh that each customer's battery could move in a day, to scale the search.
+
+    This is the mean daily import. For a battery that may export, the mean daily export and a guess
+    at the energy that it could trade are added.
+    """
     days = np.maximum(history.hours, 1e-9) / 24
     moved_kwh: Floats = history.sums.import_kwh.sum(axis=0) / days
     if not battery.exports:

@@ -27,7 +27,7 @@ from toustorage.sizing.search.space import Space, Style
 
 Proposer = Callable[[Candidates, Space, Bools], Candidates]
 
-# The first capacities, in days of the customer's import. A battery for peaks is often far smaller
+# The first capacities, as multiples of `Space.daily_kwh`. A battery for peaks is often far smaller
 # than one for trading. A sparse grid is for variants whose replays are slow.
 _PEAK_GRID = np.array([0.003, 0.008, 0.018, 0.04, 0.08, 0.16, 0.35, 0.8])[:, None]
 _SPARSE_GRID = np.array([0.025, 0.07, 0.16, 0.32, 0.65, 1.4])[:, None]
@@ -52,7 +52,12 @@ _LOSS = 1e-5  # in money: a smaller loss is rounding
 
 
 def first_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
-    """What is on offer, or else a grid of capacities or a guess, by the variant's style."""
+    """Propose the first rows of each track.
+
+    These are the sizes or products on offer. If any size can be had, the variant's `Style` decides
+    between a grid of capacities and one guess. If the power is sized too, each capacity is tried
+    at several C-rates, except by variants that take over a quicker variant's power.
+    """
     rows = _starts(table, space, (space.eligible == 1) & turn[:, None, None])
     parts = [rows]
     if space.market.any_size:
@@ -69,7 +74,11 @@ def first_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
 
 
 def other_tunings(table: Candidates, space: Space, turn: Bools) -> Candidates:
-    """Each tuning at the best size, and at the size for trading, which may want another."""
+    """Propose the variant's tunings at the capacity of each leader.
+
+    Quick variants also try them at `Space.trading_kwh`, where another tuning may be best. Each new
+    row names the row that it was copied from as its rival.
+    """
     positions = _leaders(table, space, turn)
     is_trading = table.capacity_kwh == space.trading_kwh[table.scenario, table.customer]
     is_trading &= (turn & space.has_style(Style.GRID))[table.variant] & (table.capacity_kwh > 0)
@@ -95,7 +104,11 @@ def other_tunings(table: Candidates, space: Space, turn: Bools) -> Candidates:
 
 
 def other_powers(table: Candidates, space: Space, turn: Bools) -> Candidates:
-    """More and less power for the best capacity, and the same power with another capacity."""
+    """Propose a lower and a higher C-rate for each quick leader, if the power is sized.
+
+    Each C-rate is tried at the same capacity. If any size can be had, it is also tried at the
+    capacity that keeps the power the same.
+    """
     rows = table.take(
         _leaders(table, space, turn & space.has_style(Style.GRID) & space.sizes_power)
     )
@@ -110,7 +123,11 @@ def other_powers(table: Candidates, space: Space, turn: Bools) -> Candidates:
 
 
 def nearby_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
-    """Other capacities for the tuning and the power that have won, and a guided second guess."""
+    """Propose other capacities for each leader's tuning and C-rate.
+
+    A tuning that has just won has been tried at only one or two capacities, so its curve is not
+    yet known. Guided variants get a second guess instead.
+    """
     rows = table.take(_leaders(table, space, turn & space.market.any_size))
     is_retuned = np.isfinite(_curves(table, rows, space).size).sum(axis=0) <= _FEW_POINTS
     parts = [_second_guess(rows.take(space.has_style(Style.GUIDED)[rows.variant]), space)]
@@ -142,12 +159,18 @@ def closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
 
 
 def still_closer_sizes(table: Candidates, space: Space, turn: Bools) -> Candidates:
-    """The same for quick variants. Under demand charges it would only fit this year's peaks."""
+    """Repeat `closer_sizes` for the quick variants.
+
+    Under demand charges nothing is proposed, since more sizes would only fit this year's peaks.
+    """
     return closer_sizes(table, space, turn & space.has_style(Style.GRID) & (not space.bills_peaks))
 
 
 def last_resorts(table: Candidates, space: Space) -> Candidates:
-    """Such as idling, for a size on offer that every other variant runs at a loss."""
+    """Propose the variants marked `LAST_RESORT`, such as leaving the battery idle.
+
+    They are tried only for a size or product on offer whose best row has a negative gain.
+    """
     rows = table.take(best_rows(table, table.contest, table.annual_net))
     rows = rows.take((rows.earned.gain(space.battery) < -_LOSS) & (not space.market.any_size))
     variant, row = np.nonzero(space.eligible[:, rows.scenario, rows.customer] == LAST_RESORT)
@@ -155,7 +178,10 @@ def last_resorts(table: Candidates, space: Space) -> Candidates:
 
 
 def no_battery(table: Candidates, space: Space) -> Candidates:
-    """For each case. It keeps the settings of the battery that came nearest to paying."""
+    """Propose a row without a battery for each case. It is not valid if the capacity was given.
+
+    The row keeps the settings of the case's most promising battery.
+    """
     rows = table.take(best_rows(table, table.case, _promise(table, space)))
     rows = rows.varied(capacity_kwh=np.zeros((1, rows.size)))
     return rows._replace(valid=np.full(rows.size, not space.market.must_buy))
@@ -173,7 +199,11 @@ ROUNDS: tuple[Proposer, ...] = (
 
 
 def _starts(table: Candidates, space: Space, tried: Bools) -> Candidates:
-    """A row for each track of the (variants, scenarios, customers) that are tried."""
+    """Make a first row for each track that `tried` marks, by (variants, scenarios, customers).
+
+    A variant that follows a quicker one starts from the capacity, C-rate and tuning of the most
+    promising row of the quicker, tuned variants in its contest.
+    """
     market = space.market
     offers_kwh = np.zeros((1, tried.shape[-1])) if market.any_size else market.offers_kwh.copy()
     offers_kwh[0, np.isnan(offers_kwh).all(axis=0)] = 0  # so that every customer has a row
@@ -207,7 +237,8 @@ def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:
     if style == Style.GUIDED:
         return np.asarray(space.outlook.capacity_kwh[:1, *case])
     if style == Style.SPARSE and space.bills_peaks:
-        # It starts from a quick shaver's best battery. Trading well, it may want a far larger one.
+        # The row holds a quick peak shaver's best capacity. A variant that trades well may want a
+        # far larger one, so clearly larger capacities are tried too.
         larger_kwh = np.vstack([_SPARSE_PEAK_GRID * daily_kwh, trading_kwh])
         is_larger = larger_kwh > _CLEARLY_LARGER * rows.capacity_kwh
         return np.vstack([rows.capacity_kwh, np.where(is_larger, larger_kwh, np.nan)])
@@ -219,10 +250,11 @@ def _first_kwh(rows: Candidates, space: Space, style: Style) -> Floats:
 
 
 def _second_guess(rows: Candidates, space: Space) -> Candidates:
-    """The first replay shows what share of foresight's gain the controller misses.
+    """Propose further capacities for guided variants after their first replay.
 
-    That share is taken to grow slowly with the size. Where another size then promises more, it is
-    tried. Where the controller misses too much, a whole grid is.
+    That replay shows what share of the gain with perfect foresight the controller misses. The
+    share is taken to grow slowly with the size. If another size then promises more, it is
+    tried. If the controller misses too much, a whole grid of capacities is tried.
     """
     if not rows.size:
         return rows
@@ -250,7 +282,12 @@ def _leaders(table: Candidates, space: Space, turn: Bools) -> Ints:
 
 
 def _promise(table: Candidates, space: Space) -> Floats:
-    """The net saving. Of free sizes that do not pay, the one that nearly does ranks highest."""
+    """Score the rows for the choice of leaders.
+
+    With sizes or products on offer, the score is the net saving. If any size can be had, it is the
+    net saving before the fixed cost. A loss is then divided by the cost, so that the battery
+    closest to paying ranks above a tiny one. Rows without a battery rank last.
+    """
     if not space.market.any_size:
         return table.annual_net
     net = _net_before_fixed(table, space)
@@ -259,7 +296,7 @@ def _promise(table: Candidates, space: Space) -> Floats:
 
 
 def _net_before_fixed(table: Candidates, space: Space) -> Floats:
-    """Unlike the net saving, this is concave down to a capacity of 0."""
+    """Return the net saving before the fixed cost, which has no jump at a capacity of 0."""
     return np.asarray(
         table.annual_net + annual_fixed_cost(space.battery) * (table.capacity_kwh > 0)
     )

@@ -16,7 +16,7 @@ from toustorage.tariffs.tariff import billing_periods
 def reasons(
     accounts: Accounts, battery: Battery, controller: str, choice: Choice, given_kwh: Floats | None
 ) -> Texts:
-    """By customer, the first reason that applies. It is used only for those without a battery."""
+    """Return the first reason that applies to each customer. It is used if they get no battery."""
     history = accounts.fleet.history
     tariff, periods, import_kwh = history.tariff, schedule(history.tariff), history.sums.import_kwh
     dear = (periods.price > periods.cheapest_price)[history.timeline.period[history.starts]]

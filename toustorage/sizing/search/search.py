@@ -21,9 +21,11 @@ from toustorage.sizing.search.evaluator import compile_ahead, scored
 from toustorage.sizing.search.market import Market
 from toustorage.sizing.search.space import Scenario, Space, Style
 
-_TIED_MONTH = 1e-3  # of a month's mean gain: a smaller lead wins no month
-# A tiny battery may live off the last few credits of this one year, so it must earn more.
-_TINY_DAYS, _TINY_MARGIN = 0.15, 1.5  # of the customer's import; times its cost
+_TIED_MONTH = 1e-3  # a lead below this share of the rival's mean monthly gain is a tie
+# A tiny battery may pay only through the last few credits of this one year, so it must earn more.
+# It is tiny below `_TINY_DAYS` times `Space.daily_kwh`. Its gain must then reach `_TINY_MARGIN`
+# times its cost without the fixed part.
+_TINY_DAYS, _TINY_MARGIN = 0.15, 1.5
 
 
 class Choice(NamedTuple):
@@ -33,12 +35,15 @@ class Choice(NamedTuple):
     policy: Policy  # with the params of the best rows
     break_even: Floats  # the highest cost per kWh and day at which a battery pays
     highest_annual_gain: Floats  # of any battery
-    pays_before_fixed_cost: Bools  # whether any does
-    undecided_steps: Floats  # the most at which the policy asked for NaN
+    pays_before_fixed_cost: Bools  # whether any battery pays if the fixed cost is left out
+    undecided_steps: Floats  # the highest count, in any row, of steps with a NaN setpoint
 
 
 class Search:
-    """One controller and one market, for a chunk of customers. Scenarios come in stages."""
+    """The search for one controller and one market, on one chunk of customers.
+
+    Each call of `explore` is a stage, which adds scenarios. `choose` then picks the best rows.
+    """
 
     def __init__(self, policy: Policy, market: Market) -> None:
         self.policy, self.market = policy, market
@@ -50,7 +55,11 @@ class Search:
         return joined(self._stages)
 
     def explore(self, scenarios: Sequence[Scenario]) -> list[int]:
-        """Add rows for more scenarios to the table. Returns the numbers that they have there."""
+        """Run one stage for these scenarios, and return the numbers that they get in the table.
+
+        The proposers run first for the variants that start by themselves. They run again for the
+        slow variants that take over a quicker variant's tuning.
+        """
         space = Space(scenarios, self.policy, self.market)
         compile_ahead(space)
         table = space.blank(0)
@@ -69,7 +78,11 @@ class Search:
         return list(range(first, len(self._params)))
 
     def choose(self, scenarios: Sequence[int], annual_net_of_solar: Floats | None = None) -> Choice:
-        """Each customer's best row in these scenarios. The solar's net is by case."""
+        """Choose each customer's best row in these scenarios.
+
+        `annual_net_of_solar` is the net saving of the solar alone, as (scenarios, customers). It is
+        added to each row's net saving before the rows are compared.
+        """
         table = self.table
         table = table.take(np.isin(table.scenario, scenarios))
         score = table.annual_net
@@ -97,7 +110,10 @@ class Search:
         )
 
     def _params_in(self, scenario: Ints) -> dict[str, Floats]:
-        """Each customer's, in their scenario. A scenario lacks those that no variant reads."""
+        """Collect each customer's params from the scenario that was chosen for that customer.
+
+        A scenario lacks the params that none of its variants reads. Those are filled with zeros.
+        """
         params: dict[str, Floats] = {}
         for number in np.unique(scenario):
             for key, values in self._params[number].items():
@@ -107,6 +123,7 @@ class Search:
 
 
 def _extended(table: Candidates, proposed: Candidates, space: Space) -> Candidates:
+    """Score the new rows and append them. Rows whose result may be luck are marked not valid."""
     if not proposed.size or not (rows := proposed.new_to(table)).size:
         return table
     rows = scored(rows, space)
@@ -119,10 +136,13 @@ def _extended(table: Candidates, proposed: Candidates, space: Space) -> Candidat
 
 
 def _won_by_few_months(rows: Candidates, table: Candidates, space: Space) -> Bools:
-    """Peaks are few, so the best of many tunings is partly luck. It must win most months.
+    """Mark the rows whose tuning does not beat its rival's in enough months.
+
+    Peaks are few, so the best of many tunings is partly luck.
 
     A tuning may suit only the season with the dear charges, so each season of the tariff votes by
-    itself. A lead counts only where most of the season's months have one. A loss always counts.
+    itself. A season's lead counts only if the row wins more of its months than it loses. A
+    season's loss always counts. The row is marked unless the sum over the seasons is positive.
     """
     has_rival = rows.rival != NO_RIVAL
     usual = table.monthly_gain[:, rows.rival[has_rival]]
@@ -137,6 +157,7 @@ def _won_by_few_months(rows: Candidates, table: Candidates, space: Space) -> Boo
 
 
 def _lives_off_credits(rows: Candidates, space: Space) -> Bools:
+    """Mark tiny batteries that barely pay, for `Style.SPARSE` and if any size can be had."""
     is_tiny = rows.capacity_kwh < _TINY_DAYS * space.daily_kwh[rows.scenario, rows.customer]
     capacity_cost = rows.annual_cost - annual_fixed_cost(space.battery)
     barely_pays = (rows.annual_gain > capacity_cost) & (

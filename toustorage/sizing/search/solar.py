@@ -38,8 +38,9 @@ _ALL_OVER = np.array([0, 0.2, 0.4, 0.65, 1])[
 ]  # the shares of that range that foresight tries
 _AROUND = 1.12, 0.9  # foresight then tries these multiples of its best size
 _BETWEEN = np.linspace(0, 1, 121)[:, None]  # the shares of the range that can be chosen
-# The estimate may be too low for a size that is far from all that were tried. From a distance of
-# `_NEAR` of the range, it gets a bonus of `_DOUBT` times foresight's largest error so far.
+# The estimate may be too low for a size that is far from all that were tried, so it gets a bonus.
+# The bonus grows with the square of the distance, up to a distance of `_NEAR` of the range.
+# From there on it is `_DOUBT` times the largest error of perfect foresight's estimate so far.
 _NEAR, _DOUBT = 0.12, 0.12
 # A stage must promise this share more net saving for each size of solar that was tried before.
 _WORTH_A_STAGE = 0.002
@@ -57,7 +58,12 @@ class Chosen(NamedTuple):
 
 
 class SolarSizes:
-    """The sizes that are worth trying on some roofs, and what each nets without a battery."""
+    """The sizes of solar that are worth trying, and their net saving without a battery.
+
+    `alone_kw` is each customer's best size without a battery. `on_offer` holds the sizes that can
+    be chosen, and `largest_kw` ends their range. `endless` marks customers without a limit for
+    whom more solar always pays. They are offered no solar.
+    """
 
     def __init__(self, roofs: Roofs, max_kw: Floats) -> None:
         self.roofs, read = roofs, ~np.isnan(roofs.net_kwh)
@@ -82,7 +88,11 @@ class SolarSizes:
 def choose(
     search: Search, sizes: SolarSizes, fleet_with: Callable[[Floats], DeviceFleet]
 ) -> Chosen:
-    """`search` has no scenario yet. `fleet_with` gives the readings with so many kW each."""
+    """Choose each customer's solar and battery together.
+
+    `search` must have no scenario yet. `fleet_with` takes a size of solar in kW for each customer,
+    and returns the readings with that solar.
+    """
     roofs, market = sizes.roofs, search.market
     customers = np.arange(len(sizes.alone_kw))
     tried_kw, of_solar, of_battery = [], [], []  # by scenario
@@ -130,7 +140,10 @@ def _foreseen(
     stores_only_solar: Bools,
     fleet_with: Callable[[Floats], DeviceFleet],
 ) -> Points:
-    """What a battery may net with some sizes of solar: a few all over, then near the best."""
+    """Estimate the battery's net saving against the size of solar, with perfect foresight.
+
+    A few sizes across the whole range come first, and then sizes near the best one.
+    """
     solar_only = market._replace(battery=replace(market.battery, grid_charging=False))
 
     def annual_net(kw: Floats) -> Floats:
@@ -158,7 +171,11 @@ def _foreseen(
 def _next_kw(
     sizes: SolarSizes, foreseen: Points, tried: Points, of_solar: Floats, market: Market
 ) -> tuple[Floats, Bools]:
-    """The most promising kW, and those for whom it is worth a stage. `tried` is the battery's."""
+    """Return each customer's most promising size of solar, and whether it is worth a stage.
+
+    `tried` holds the sizes of solar of the stages so far, and the battery's net saving at each.
+    `of_solar` holds the net saving of the solar alone at those sizes.
+    """
     kw = sizes.on_offer.size
     guess = _if_bought(_smoothed(foreseen, np.vstack([kw, tried.size])), market)
     error = Points(tried.size, tried.net - guess[len(kw) :])
@@ -183,7 +200,7 @@ def _levelled(plant: Plant, roofs: Roofs) -> Floats:
 
 
 def _smoothed(curve: Points, at_kw: Floats) -> Floats:
-    """Between each customer's known points, and level beyond them."""
+    """Interpolate each customer's curve at `at_kw`. Above the largest known size it stays flat."""
     from scipy.interpolate import PchipInterpolator  # slow to import, and only solar needs it
 
     smoothed = np.zeros(at_kw.shape)

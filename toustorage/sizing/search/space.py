@@ -67,7 +67,10 @@ class Space:
             for params, scenario in zip(self.params, scenarios, strict=True)
         ]
         self.eligible = np.stack(eligible, axis=1)
-        """(variants, scenarios, customers): 0, 1 or `LAST_RESORT`."""
+        """Whether a variant is tried for a case, as (variants, scenarios, customers).
+
+        0 means no, and 1 means yes. `LAST_RESORT` leaves it to `proposers.last_resorts`.
+        """
         is_tried = self.eligible.any(axis=(1, 2))
         tuned = np.logical_and(is_tried, [bool(variant.tunings) for variant in self.variants])
         self.follows: Bools = np.array(
@@ -77,7 +80,7 @@ class Space:
         self._styles = np.array(list(map(self._style, self.variants)))
 
     def has_style(self, *styles: Style) -> Bools:
-        """By variant."""
+        """Return for each variant whether it has one of these styles."""
         return np.array([style in styles for style in self._styles])
 
     def blank(self, count: int) -> Candidates:
@@ -96,7 +99,10 @@ class Space:
 
     @cached_property
     def outlook(self) -> guide.Outlook:
-        """Each field is (sizes, scenarios, customers), for the cases of guided variants."""
+        """The estimates from perfect foresight, for the cases in which a guided variant is tried.
+
+        Each field has the shape (sizes, scenarios, customers). The other cases hold zeros.
+        """
         guided = np.asarray(self.eligible[self.has_style(Style.GUIDED)].any(axis=0))
         figures = np.zeros((2, guide.OUTLOOK_SIZES, *guided.shape))
         for number in np.flatnonzero(guided.any(axis=1)).tolist():
@@ -148,7 +154,7 @@ def fitted(fleet: DeviceFleet, policy: Policy, battery: Battery) -> dict[str, Fl
 
 
 def _usual_tuning(policy: Policy) -> Params:
-    """The first of each variant's tunings."""
+    """Merge the first tuning of each variant into one. The search starts from these values."""
     usual: dict[str, float] = {}
     for variant in policy, *policy.variants:
         if any(tuning.keys() != variant.tunings[0].keys() for tuning in variant.tunings):
