@@ -86,7 +86,8 @@ def run_step(
         CAPACITY: max_e_mwh,
     }
     _write_columns(storage, links, numbers, float)
-    # Only a policy that plans has the column STATE_AT_PLAN, which most steps do not renew.
+    # `policy.plan` is the policy's own planning, and not the net's `plan`. Only a policy that plans
+    # has the column STATE_AT_PLAN, which most steps do not renew.
     all_texts = {**texts, **new_texts} if stepper.policy.plan else new_texts
     _write_columns(storage, links, all_texts, object)
 

@@ -2,7 +2,9 @@
 
 A solver is a `PowerFlow`: pandapower's own, or a plugin's. It can vary only loads, so every other
 element that follows a profile is replaced by a load that draws the same power. In a three-phase net
-these are asymmetric loads. `Feeder` makes one `Solvers`, and calls it for each case.
+these are asymmetric loads. If the net has other controllers or voltage-dependent loads, the
+elements stay, and ConstControls feed their profiles. `Feeder` makes one `Solvers`, and calls it for
+each case.
 """
 
 import copy

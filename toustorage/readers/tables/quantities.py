@@ -98,8 +98,10 @@ def _parse(texts: pa.Array, decimal: str) -> tuple[NDArray[np.float64], Bools]:
 def decimal_mark(texts: pa.Array, commas_separate: bool, watts: bool) -> str:
     """Infer whether "." or "," marks the decimals in some distinct texts.
 
-    A number such as "1.234" can be read both ways. If all marked numbers are like that, two hints
-    count: whether commas separate the file's cells, and whether the unit is W or Wh.
+    A number such as "1.234" can be read both ways. If all marked numbers are like that, the mark is
+    taken as decimal, unless the cell separator, a unit of W or Wh, or whole numbers in the hundreds
+    cast doubt on it. The mark then groups thousands if enough numbers show that pattern. Otherwise
+    an InputError asks for `decimal`.
     """
     marked = texts.filter(matches(texts, "[.,]"))
     if not len(marked):
