@@ -7,7 +7,7 @@ import resource
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import BATTERY, london, race, seconds, tariff
+from common import BATTERY, DATA, london, race, seconds, tariff
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
@@ -164,8 +164,81 @@ def three_phase(kwh, steps=10):
     )
 
 
+def samples(kwh, seeds=15):
+    """The peak of repeated and of estimated homes, against that of real ones."""
+    net, kwh = ts.read_network("simple_four_bus_system"), kwh.fillna(kwh.mean())
+    repeated, estimated, own_peaks = [], {20: [], 99: []}, []
+    for seed in range(seeds):
+        shuffled = kwh.sample(frac=1, axis=1, random_state=seed)
+        sample = shuffled.iloc[:, :20]
+        sizing = ts.size(sample, tariff("two-peak"), BATTERY, capacity_kwh=0)
+        loads = ts.populate(net, sizing, {0: 200})
+        net.load["p_mw"] = net.sgen["p_mw"] = 0.0
+        table = ts.impact(net, sizing, sample, loads=loads, end=kwh.index[0]).table
+        repeated.append(table.overall_peak_kw.before / (400 * kwh.mean(axis=1).max()))
+        real = shuffled.iloc[:, :100]
+        for count, ratios in estimated.items():
+            made = ts.estimate_meters(
+                real.sum(), shuffled.iloc[:, 100 : 100 + count], seed=seed
+            ).kwh
+            ratios.append(made.sum(axis=1).max() / real.sum(axis=1).max())
+        own_peaks.append(made.max().median() / real.max().median())
+    for name, ratios in {
+        "20 homes, ten times": repeated,
+        **{f"100 homes estimated like {count}": ratios for count, ratios in estimated.items()},
+        "The median home's own peak in the last": own_peaks,
+    }.items():
+        print(
+            f"{name}: x {np.median(ratios[:5]):.2f} in the median of five, and {np.median(ratios):.2f} "
+            f"of {seeds}, from {min(ratios):.2f} to {max(ratios):.2f}."
+        )
+
+
+def cars():
+    real = pd.read_parquet(DATA / "cars/norway_sessions.parquet")
+    times = pd.date_range("2019", "2020", freq="30min", inclusive="left")
+    for name, sessions in ("Synthetic", None), ("Recorded", real):
+        figures = []
+        for count in 10, 100:
+            fleet, offer = (
+                pd.DataFrame(0.0, times, range(count)),
+                ts.Cars(1, 7.2, sessions=sessions),
+            )
+            draws = [ts.electrify(fleet, offer, seed=seed).kwh.mean(axis=1) for seed in range(9)]
+            figures.append(f"{np.median([2 * kwh.max() for kwh in draws]):.1f} kW for {count}")
+        kwh = sum(draws) / len(draws)
+        evening = kwh.between_time("15:00", "21:59").sum() / kwh.sum()
+        print(
+            f"{name} cars: {kwh.sum():,.0f} kWh, {evening:.0%} at 15-22, peak {', '.join(figures)}."
+        )
+
+
+def draws(kwh, count=50):
+    """Whole draws of a year: the devices, the sizing, and the power flows of both cases."""
+    net = ts.read_network("create_kerber_vorstadtnetz_kabel_1")
+    today = ts.read_meters(kwh.iloc[:, : len(net.load)])
+    net.load["name"], times, prices = today.kwh.columns, today.kwh.index, tariff("two-peak")
+    air_c = pd.Series(10 - 8 * np.cos(2 * np.pi * (times.dayofyear - 20) / 365), times)
+    [(_, step)] = race([lambda: pp.runpp(net, numba=NUMBA)], 200)
+
+    def draw(seed, solver):
+        later = ts.electrify(today, ts.Cars(0.4), ts.HeatPumps(0.3, air_c), seed=seed)
+        return ts.impact(net, ts.size(later, prices, BATTERY), later, solver=solver)
+
+    for solver, seeds in ("z-bus", range(count)), (None, range(3)):
+        each = seconds(lambda: ts.overload_risk(draw(seed, solver) for seed in seeds)) / len(seeds)  # noqa: B023
+        peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(
+            f"{len(seeds)} draws by {solver or 'the default solver'}: {each:.2f} s each, within "
+            f"{peak_gb:.1f} GB. One runpp a step for both cases: x {2 * step * len(times) / each:.0f}."
+        )
+
+
 def main():
     kwh = london()
+    draws(kwh)
+    samples(kwh)
+    cars()
     large_net(kwh)
     three_phase(kwh)
     whole = kwh.fillna(kwh.mean())

@@ -78,6 +78,21 @@ def feeder(customers, per_bus=1):
     return net
 
 
+def stiff_net(customers=("station",), sn_mva=2.0):
+    """Loads right at a transformer that has nearly no losses, so the import is what they draw."""
+    net = copy.deepcopy(empty_net())
+    high, low = pp.create_bus(net, 20), pp.create_bus(net, 0.4)
+    pp.create_ext_grid(net, high)
+    pp.create_transformer_from_parameters(net, high, low, sn_mva, 20, 0.4, 0.001, 0.01, 0, 0)
+    for name in customers:
+        pp.create_load(net, low, 0.002, name=name)
+    return net
+
+
+def without_batteries(kwh, tariff=DAILY):
+    return ts.size(kwh, tariff, IDEAL, capacity_kwh=0, controller="self-consumption")
+
+
 def follow(net, kwh, **options):
     """Let the loads follow half-hourly readings, in the order of the columns."""
     loads = net.load.index.tolist()

@@ -11,7 +11,7 @@ import toustorage as ts
 
 # Users read these records but never make them, so only their attributes are listed.
 RESULTS = {
-    *("Attachment", "History", "Observation", "Problem", "Rates", "ReadOptions"),
+    *("Attachment", "GridBattery", "History", "Observation", "Problem", "Rates", "ReadOptions"),
     *("Run", "Simulation", "Site", "Sizing", "Solution", "Study"),
 }
 OWN_PARAMETERS = {"Policy": 9}  # those after so many are the package's own

@@ -10,6 +10,7 @@ from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -33,6 +34,7 @@ LAYERS = [
     "control",
     "simulation",
     "sizing",
+    "modelling",
     "grid",
     "studies",
     "report",
@@ -120,11 +122,18 @@ def test_every_format_opens_and_runs(version):
     assert sizing.tariff == ts.read_tariff(FORMATS / "tariff-1.toml")
     assert sizing.table.capacity_kwh.home == 2
     assert ts.replay(sizing, kwh, "spread").battery_kwh.home[:8].tolist() == approx(expected)
-    net = pp.from_json(str(FORMATS / f"net-{min(version, 3)}.json"))  # saved after step 2
-    follow(net, kwh)
+    net = pp.from_json(str(FORMATS / f"net-{version}.json"))  # saved after step 2
+    follow(net, np.tile(kwh, len(net.load)))
     assert run_steps(net, range(3, 5))[0].tolist() == approx(expected[3:5])
     net = pp.from_json_string(pp.to_json(net))
     assert run_steps(net, range(5, 8))[0].tolist() == approx(expected[5:])
+
+
+def test_format_4_keeps_a_second_sizing_in_a_net():
+    """The shop uses 1 kW too. Its battery of 1 kWh serves a peak from 03:00 to 04:00."""
+    net = pp.from_json(str(FORMATS / "net-4.json"))
+    follow(net, np.full((10, 2), 0.5))
+    assert run_steps(net, range(3, 8))[1].tolist()[-2:] == approx([-0.5, -0.5])
 
 
 def test_format_4_keeps_products():

@@ -16,10 +16,13 @@ from .grid.flows import PowerFlow as PowerFlow
 from .grid.flows import Unsuitable as Unsuitable
 from .grid.networks import read_network as read_network
 from .grid.placement import populate as populate
+from .grid.powerflow.grid_batteries import GridBattery as GridBattery
 from .grid.powerflow.hosting import hosting_capacity as hosting_capacity
 from .grid.powerflow.results import Study as Study
 from .grid.powerflow.study import adoption_sweep as adoption_sweep
 from .grid.powerflow.study import impact as impact
+from .grid.remedies import grid_battery as grid_battery
+from .grid.risk import overload_risk as overload_risk
 from .hookspecs import hookimpl as hookimpl
 from .inputs.battery import Battery as Battery
 from .inputs.battery import Product as Product
@@ -29,6 +32,11 @@ from .inputs.solar import Solar as Solar
 from .inputs.solar import SyntheticForecast as SyntheticForecast
 from .inputs.synthetic import synthetic_fleet as synthetic_fleet
 from .kernels.paper import Solution as Solution
+from .modelling.devices import Cars as Cars
+from .modelling.devices import HeatPumps as HeatPumps
+from .modelling.devices import Rooftops as Rooftops
+from .modelling.electrification import electrify as electrify
+from .modelling.estimates import estimate_meters as estimate_meters
 from .paper.solver import demand_from as demand_from
 from .paper.solver import marginal_revenue as marginal_revenue
 from .paper.solver import solve as solve

@@ -66,13 +66,15 @@ def toustorage_engines() -> Mapping[str, Engine]:
 
 @hookimpl(trylast=True)
 def toustorage_power_flows() -> Mapping[str, PowerFlow]:
-    """The solver that calls pandapower once for each step."""
-    from toustorage.grid import flows
+    """The Z-bus solver for long series, and the solver that calls pandapower for each step."""
+    from toustorage.grid import flows, z_bus
 
-    return {"pandapower": flows.step_by_step}
+    return {"z-bus": z_bus.solve, "pandapower": flows.step_by_step}
 
 
 @hookimpl(trylast=True)
 def toustorage_three_phase_flows() -> Mapping[str, PowerFlow]:
-    """The same solver, which also handles nets with asymmetric loads or generators."""
-    return toustorage_power_flows()
+    """Only pandapower's solver also handles nets with asymmetric loads or generators."""
+    from toustorage.grid import flows
+
+    return {"pandapower": flows.step_by_step}

@@ -111,7 +111,8 @@ def _described(part: object) -> object:
     if isinstance(part, tuple):
         return [*map(_described, part)]
     code = part if isinstance(part, FunctionType) else type(part)
-    if code.__module__.partition(".")[0] == "toustorage":
+    package, _, _ = (code.__module__ or "").partition(".")  # code from `exec` has no module
+    if package == "toustorage":
         if isinstance(part, FunctionType) and "<locals>" not in part.__qualname__:
             return part.__module__, part.__qualname__
         if is_dataclass(part):

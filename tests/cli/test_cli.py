@@ -8,7 +8,7 @@ import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
-from helpers import REAL, feeder, follow, profile, python, run_steps
+from helpers import REAL, feeder, follow, profile, python, run_steps, stiff_net
 from matplotlib.figure import Figure
 from pytest import approx
 
@@ -332,3 +332,35 @@ def test_connections_limits_and_volt_var_have_flags(run, tmp_path):
     assert "points such as" in run(f"{grid} --volt-var 0.9,1.1", 2)
     (tmp_path / "dim.csv").write_text("time,kw\n01/06/2024 10:00,0.5\n")
     assert "like 2025-01-31 17:00" in run(f"{grid} --dim-kw dim.csv", 2)
+
+
+def test_grid_goes_from_yearly_totals_to_the_risk_of_some_options(run, tmp_path):
+    pp.to_json(stiff_net([*"abcde", NAMES[0]], sn_mva=0.02), "net.json")
+    pd.DataFrame({"customer": [*"abcde"], "annual_kwh": 4000}).to_csv("totals.csv", index=False)
+    grid = "grid fleet.csv --net net.json --annual-kwh totals.csv --tariff mine.toml"
+    assert "estimated from yearly totals" in run(f"{grid} --cars 0.5 --out one.csv")
+    assert pd.read_csv("one.csv").case.tolist() == ["before", "after"]
+    assert pd.read_csv("one-assets.csv").asset.tolist() == ["trafo 0", "bus 0", "bus 1"]
+
+    draws = f"{grid} --cars 1 --car-kw 22 --draws 2 --trafo-cost 9000"
+    options = "--option dim=1 --option cars=spread,battery=19 --grid-battery-price-per-kwh 400"
+    run(f"{draws} {options} --out risk.csv --report risk.html")
+    trafo = pd.read_csv("risk.csv").query("asset == 'trafo 0'").set_index("option")
+    assert trafo.expected_cost.to_dict() == {
+        "Do nothing": 9000,
+        "Dim to 1 kW": 0,
+        "Spread cars, grid battery for 19 kW": 0,
+    }
+    assert "did not fit in before the plug-out" in (tmp_path / "risk.html").read_text("utf-8")
+    assert "passes a limit in 100% of 2 draws" in run(f"{draws} --homes 3")
+
+    for flags, message in {
+        "--like H25": "either meter files as a sample",
+        "--cars 40": "--cars takes a share",
+        "--car-kw 7": "--car-kw goes with --cars",
+        "--heat-pumps 0.2": "--temperature FILE",
+        "--trafo-cost 1": "goes with --draws",
+        "--draws 2 --hosting-capacity": "is for one future",
+        "--draws 2 --option dimm=4": "Did you mean 'dim'",
+    }.items():
+        assert message in run(f"{grid} {flags}", 2)

@@ -118,16 +118,6 @@ def test_three_customers_behind_a_load(sizing):
     )
 
 
-def test_a_customer_drawn_twice_does_not_peak_twice_at_once():
-    kwh = hourly([0.1] * 24 * 28)
-    kwh.iloc[24 * 9 + 18] = 10
-    sized, net = ts.size(kwh, DAILY, IDEAL), feeder(["station"])
-    study = ts.impact(net, sized, kwh, loads=ts.populate(net, sized, homes=4))
-    peaks = study.import_kw.before[study.import_kw.before > 5]
-    assert peaks.index.day.tolist() == [3, 10, 17, 24]
-    assert set(peaks.index.hour) == {18}
-
-
 def test_populate_matches_rated_power_and_draws_evenly():
     kwh = pd.concat([hourly(day_of({18: 2}, 0.5) * 7)] * 3, axis=1).set_axis([*"abc"], axis=1)
     sized, net = ts.size(kwh.assign(short=kwh.a[:24]), DAILY, IDEAL), feeder("xyz")

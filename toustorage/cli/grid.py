@@ -1,7 +1,8 @@
 """The command `grid`, which studies a feeder without and with the batteries.
 
 It does the work of `impact`, `adoption_sweep` and `hosting_capacity`. It calls the functions below
-those, so that all three share one `Feeder` and the readings are prepared only once.
+those, so that all three share one `Feeder` and the readings are prepared only once. With `--draws`,
+it gives the risk over many futures instead. `futures.py` makes the readings and sizings for both.
 """
 
 from pathlib import Path
@@ -10,11 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import toustorage as ts
-from toustorage.cli import output
+from toustorage.cli import futures, output
+from toustorage.cli.future_options import DeviceFlags, EstimateFlags, RiskFlags
 from toustorage.cli.option_groups import (
     ConnectionFlags,
     FeederLimitFlags,
     ForecastFlags,
+    Keywords,
     MeterFlags,
     SizingFlags,
 )
@@ -23,12 +26,12 @@ from toustorage.cli.options import (
     EnergyOnly,
     ReportPath,
     Seed,
-    TablePath,
+    flag_name,
     parse_numbers,
 )
 from toustorage.cli.purchase_options import BatteryFlags, SolarFlags
 from toustorage.cli.results import deliver, prepare_run
-from toustorage.errors import InputError, check_choice
+from toustorage.errors import InputError, check_choice, warn
 
 if TYPE_CHECKING:
     from toustorage.readers.fleets import Fleet
@@ -45,6 +48,9 @@ def grid(
     limit_flags: FeederLimitFlags,
     solar_flags: SolarFlags,
     forecast_flags: ForecastFlags,
+    estimate_flags: EstimateFlags,
+    device_flags: DeviceFlags,
+    risk_flags: RiskFlags,
     meters: Annotated[
         list[str] | None,
         Argument(
@@ -114,9 +120,15 @@ def grid(
         Option(help="The limit of lines and transformers. By default, their own, or else 100."),
     ] = None,
     solver: Annotated[
-        str | None, Option(help="The power flow solver: pandapower, or a plugin's.")
+        str | None, Option(help="The power flow solver: pandapower, z-bus or a plugin's.")
     ] = None,
-    out: TablePath = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            help="Write the table to this .csv, .parquet or .xlsx file, and the assets beside it, "
+            "with -assets in the name. With --draws, the table is the assets' risk."
+        ),
+    ] = None,
     out_net: Annotated[
         Path | None, Option(help="Write the net with its batteries to this JSON file.")
     ] = None,
@@ -124,21 +136,40 @@ def grid(
     energy_only: EnergyOnly = False,
 ) -> None:
     """Solve a feeder over all the readings, without and with the batteries."""
+    devices = device_flags.keywords()
+    estimate_flags.check(has_sample=bool(meters))
+    risk_flags.check()
     draws_customers = populate or homes is not None
+    looks_ahead = bool(devices or estimate_flags.annual_kwh or risk_flags.draws)
+    has_no_batteries = looks_ahead and not sizing and battery_flags == BatteryFlags()
     _check_battery_source(tariff, sizing, battery_flags, connection_flags, solar_flags)
+    if risk_flags.draws:
+        _refuse_with_draws(
+            shares=shares, hosting_capacity=hosting_capacity, out_net=out_net, compare=compare
+        )
+        is_random = devices or draws_customers or (estimate_flags.annual_kwh and meters)
+        if not (is_random or order == "random"):
+            raise InputError(
+                "All draws would be the same. Give --cars, --heat-pumps or --rooftops."
+            )
     if out_net and forecast_flags.forecast_error is not None:
         raise InputError("--out-net takes a real forecast. Give --forecast FILE, or leave it out.")
     if loads and draws_customers:
         raise InputError("Give either --loads, or --populate or --homes.")
     inputs = [*(meters or ()), net, tariff, sizing, loads, generators, forecast_flags.forecast]
-    for flags in connection_flags, limit_flags, solar_flags:
+    inputs.append(estimate_flags.annual_kwh)
+    for flags in connection_flags, limit_flags, solar_flags, device_flags:
         inputs += flags.possible_paths()
-    prepare_run(inputs=inputs, tables=[out], other_outputs=[out_net, report])
+    assets_path = None
+    if out and not risk_flags.draws:
+        assets_path = out.with_name(f"{out.stem}-assets{out.suffix}")
+    prepare_run(inputs=inputs, tables=[out, assets_path], other_outputs=[out_net, report])
 
     from toustorage.grid import networks
     from toustorage.grid.powerflow import hosting, study
     from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
     from toustorage.grid.powerflow.limits import ElementLimits
+    from toustorage.report.tables import write_table
     from toustorage.simulation.charging import MODES
 
     check_choice("charging", charging, MODES)
@@ -148,51 +179,79 @@ def grid(
     control_keywords["forecast"] = forecast_flags.source()
     loaded_net = ts.read_network(net)
     load_by_generator = networks.read_generators(generators) if generators else None
-    fleet = ts.scan_meters(
-        meters or loaded_net, generators=load_by_generator, **meter_flags.keywords()
-    )
-
-    if sizing:
-        fleet_sizing = ts.load_sizing(sizing)
-        if tariff:
-            fleet_sizing = fleet_sizing.with_tariff(ts.read_tariff(tariff, energy_only=energy_only))
-    else:
-        fleet_sizing = _size_fleet(
-            fleet,
-            ts.read_tariff(str(tariff), energy_only=energy_only),
-            battery_flags,
-            connection_flags,
-            solar_flags,
-            forecast_flags,
-            sizing_flags,
+    fleet = None
+    if not estimate_flags.like:
+        fleet = ts.scan_meters(
+            meters or loaded_net, generators=load_by_generator, **meter_flags.keywords()
         )
+    saved_sizing = ts.load_sizing(sizing) if sizing else None
+    if tariff or not saved_sizing:
+        loaded_tariff = ts.read_tariff(str(tariff), energy_only=energy_only)
+        saved_sizing = saved_sizing and saved_sizing.with_tariff(loaded_tariff)
+    else:
+        loaded_tariff = saved_sizing.tariff
 
-    # None leaves it to the study to match loads and customers by name.
-    customers_by_load = networks.read_loads(loads) if loads else None
-    if draws_customers:
-        customers_by_load = ts.populate(loaded_net, fleet_sizing, homes, seed)
-    elif customers_by_load is None and not Path(net).is_file():
-        customers_by_load = networks.default_loads(loaded_net, fleet_sizing)
+    def size(readings: "Fleet", under: "ts.Tariff") -> "ts.Sizing":
+        battery = ts.Battery(0) if has_no_batteries else battery_flags.battery()
+        with output.progress_bar("Sizing", is_shown=not risk_flags.draws) as progress:
+            return ts.size(
+                readings,
+                under,
+                battery,
+                capacity_kwh=0 if has_no_batteries else None,
+                connection=connection_flags.connection(),
+                solar=solar_flags.offer(readings, under, battery),
+                forecast=forecast_flags.source(),
+                progress=progress,
+                **sizing_flags.keywords(),
+            )
 
-    compares_modes = bool(report) if compare is None else compare
+    # What a `Feeder` is prepared with, apart from the loads and the seed.
+    feeder_keywords: Keywords = {
+        "generators": load_by_generator,
+        "start": start,
+        "end": end,
+        "worst_week": worst_week,
+        "power_factor": power_factor,
+        "order": order,
+        "solver": solver,
+        **control_keywords,
+    }
+    setup = futures.FeederSetup(
+        net=loaded_net,
+        is_shipped_net=not Path(net).is_file(),
+        fleet=fleet,
+        estimate_flags=estimate_flags,
+        devices=devices,
+        tariff=loaded_tariff,
+        saved_sizing=saved_sizing,
+        size=size,
+        loads=networks.read_loads(loads) if loads else None,
+        draws_customers=draws_customers,
+        homes=homes,
+        study_keywords={
+            "charging": charging,
+            "adoption": adoption,
+            "vm_limits_pu": vm_limits_pu,
+            "max_loading_percent": max_loading_percent,
+            **feeder_keywords,
+        },
+    )
+    if risk_flags.draws:
+        remedies = futures.parse_remedies(risk_flags.option or (), "cars" in devices, energy_only)
+        _deliver_risks(setup, remedies, risk_flags, seed, out, report)
+        return
+
+    readings, fleet_sizing, customers_by_load = setup.future(seed, futures.Remedy())
+    compares_modes = bool(report) and not has_no_batteries if compare is None else compare
     other_modes = [mode for mode in MODES if mode != charging]
     study_modes = [charging, *other_modes] if compares_modes else [charging]
     hosting_modes = [charging] if compare is False else MODES
     with output.progress_bar("Solving") as progress:
         options = StudyOptions(
-            loads=customers_by_load,
-            generators=load_by_generator,
-            start=start,
-            end=end,
-            worst_week=worst_week,
-            power_factor=power_factor,
-            order=order,
-            seed=seed,
-            solver=solver,
-            progress=progress,
-            **control_keywords,
+            loads=customers_by_load, seed=seed, progress=progress, **feeder_keywords
         )
-        feeder = Feeder(loaded_net, fleet_sizing, fleet, options)
+        feeder = Feeder(loaded_net, fleet_sizing, readings, options)
         bounds = ElementLimits(loaded_net, vm_limits_pu, max_loading_percent)
         studies = study.studies(feeder, bounds, study_modes, adoption)
         tables = []
@@ -217,7 +276,13 @@ def grid(
         networks.save(loaded_net, out_net)
     main_study = studies[0]
     out_table = tables[-1] if tables else main_study.table
-    deliver([*studies, *tables, fleet_sizing], out_table, out, report)
+    if assets_path:
+        write_table(main_study.assets, assets_path)
+    deliver(
+        [*studies, *tables, *([] if has_no_batteries else [fleet_sizing])], out_table, out, report
+    )
+    if assets_path:
+        output.print_line(f"Wrote {assets_path}.")
     output.print_line(f"Solved by {main_study.solver}: {main_study.solver_reason}.")
 
 
@@ -238,27 +303,32 @@ def _check_battery_source(
         )
 
 
-def _size_fleet(
-    fleet: "Fleet",
-    tariff: "ts.Tariff",
-    battery_flags: BatteryFlags,
-    connection_flags: ConnectionFlags,
-    solar_flags: SolarFlags,
-    forecast_flags: ForecastFlags,
-    sizing_flags: SizingFlags,
-) -> "ts.Sizing":
-    battery = battery_flags.battery()
-    with output.progress_bar("Sizing") as progress:
-        return ts.size(
-            fleet,
-            tariff,
-            battery,
-            connection=connection_flags.connection(),
-            solar=solar_flags.offer(fleet, tariff, battery),
-            forecast=forecast_flags.source(),
-            progress=progress,
-            **sizing_flags.keywords(),
-        )
+def _refuse_with_draws(**flags: object) -> None:
+    for name, value in flags.items():
+        if value:
+            raise InputError(f"{flag_name(name)} is for one future. Leave it or --draws out.")
+
+
+def _deliver_risks(
+    setup: futures.FeederSetup,
+    remedies: list[futures.Remedy],
+    flags: RiskFlags,
+    seed: int,
+    out: Path | None,
+    report: Path | None,
+) -> None:
+    import pandas as pd
+
+    from toustorage.report.scenarios import merged_notes
+
+    with output.progress_bar("Solving the draws") as progress:
+        risks = futures.risks(setup, remedies, flags, seed, progress)
+    warn(merged_notes({name: risk.attrs["notes"] for name, risk in risks.items()}))
+    if len(risks) == 1:
+        [risk] = risks.values()
+        deliver([risk], risk, out, report)
+    else:
+        deliver([risks], pd.concat(risks, names=["option"]), out, report)
 
 
 def _parse_volt_var(text: str | None) -> str | list[list[float]] | None:

@@ -163,7 +163,10 @@ class FeederLimitFlags:
         str | None, _limits("Batteries keep reverse flow below this: a number, or such a table.")
     ] = None
     dim_kw: Annotated[
-        str | None, _limits("The most that each battery may draw: a number, or such a table.")
+        str | None,
+        _limits(
+            "The most that each battery, car and heat pump may draw: a number, or such a table."
+        ),
     ] = None
 
     def keywords(self) -> Keywords:

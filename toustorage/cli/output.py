@@ -86,9 +86,11 @@ def print_sections(sections: Sequence[Section]) -> None:
 
 
 @contextmanager
-def progress_bar(activity: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(activity: str, is_shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """Show a bar on a terminal, and give the `progress(done, total)` function that moves it."""
-    with Progress(console=_STDERR, transient=True, disable=not _STDERR.is_terminal) as bar:
+    with Progress(
+        console=_STDERR, transient=True, disable=not (is_shown and _STDERR.is_terminal)
+    ) as bar:
         task = bar.add_task(activity, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 

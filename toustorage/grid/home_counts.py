@@ -7,9 +7,9 @@ from pandapower import pandapowerNet
 
 from toustorage.arrays import Ints
 from toustorage.errors import InputError, first_few, number, option, warn
+from toustorage.grid.sizings import Sizings
 from toustorage.readers import nets
 from toustorage.readers.nets import Label
-from toustorage.sizing.sizing import Sizing
 
 _MOST_CUSTOMERS = 1_000_000
 
@@ -18,7 +18,7 @@ def by_load(
     net: pandapowerNet,
     loads: pd.DataFrame,
     homes: int | Mapping[Label, int] | None,
-    sizing: Sizing,
+    sizings: Sizings,
     eligible_rows: Ints,
 ) -> pd.Series:
     """The number of customers for each load that gets any, by the load's label.
@@ -26,7 +26,7 @@ def by_load(
     `homes` is the user's choice, if any. `eligible_rows` are the sizing's rows that can be drawn.
     """
     if homes is None:
-        counts = _to_reach_rated_power(net, loads, _peak_kw(sizing, eligible_rows))
+        counts = _to_reach_rated_power(net, loads, _peak_kw(sizings, eligible_rows))
     else:
         counts = _as_requested(loads, homes)
     if not 0 < counts.sum() <= _MOST_CUSTOMERS:
@@ -53,10 +53,10 @@ def _as_requested(loads: pd.DataFrame, homes: int | Mapping[Label, int]) -> pd.S
     return counts
 
 
-def _peak_kw(sizing: Sizing, rows: Ints) -> float:
+def _peak_kw(sizings: Sizings, rows: Ints) -> float:
     """What one of these customers adds, on average, to the peak of many."""
-    profile_kw = sizing.load_profiles.profile_kw[:, rows].mean(axis=1)
-    month_kw = sizing.load_profiles.month_kw[:, rows].mean(axis=1)
+    profile_kw = sizings.load_profiles.profile_kw[:, rows].mean(axis=1)
+    month_kw = sizings.load_profiles.month_kw[:, rows].mean(axis=1)
     # The daily profile's peak is scaled to the highest month. Solar lowers the mean day, but not
     # the evenings of that month.
     peak_kw = float(profile_kw.max() * month_kw.max() / max(month_kw.mean(), 1e-12))

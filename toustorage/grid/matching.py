@@ -9,20 +9,20 @@ from collections.abc import Hashable, Mapping
 import pandas as pd
 
 from toustorage.errors import InputError, first_few, warn
+from toustorage.grid.sizings import Sizings
 from toustorage.inputs.meters import positions
 from toustorage.readers import nets
 from toustorage.readers.nets import Label
-from toustorage.sizing.sizing import Sizing
 
 
-def by_name(loads: pd.DataFrame, sizing: Sizing) -> dict[Label, Hashable]:
+def by_name(loads: pd.DataFrame, sizings: Sizings) -> dict[Label, Hashable]:
     """The name under which to look for each load's customer.
 
     If a whole bus is a customer, its first load gets the bus's name, and its other loads are left
     out. Any other load gets its own name if a customer has that name, and else the name that the
     load would have in readings taken from the net's profiles.
     """
-    customers = sizing.table.index
+    customers = sizings.table.index
     # One missing name turns a column of whole numbers into floats.
     load_names = [
         int(name) if isinstance(name, float) and name.is_integer() else name
@@ -65,7 +65,7 @@ def refuse_shared_buses(
 
 
 def members_table(
-    customers_by_load: Mapping[Label, object], has_list: Mapping[Label, bool], sizing: Sizing
+    customers_by_load: Mapping[Label, object], has_list: Mapping[Label, bool], sizings: Sizings
 ) -> pd.DataFrame:
     """A row for each customer at a load: `load`, `name`, `listed`, and the sizing's `row` or -1."""
     records = [
@@ -75,12 +75,12 @@ def members_table(
     ]
     members = pd.DataFrame(records, columns=["load", "name", "listed"], dtype=object)
     members = members.astype({"listed": bool})
-    members["row"] = positions(sizing.table.index, members["name"])
+    members["row"] = positions(sizings.table.index, members["name"])
     return members
 
 
 def known_members(
-    members: pd.DataFrame, loads: pd.DataFrame, sizing: Sizing, is_by_name: bool
+    members: pd.DataFrame, loads: pd.DataFrame, sizings: Sizings, is_by_name: bool
 ) -> pd.DataFrame:
     """The members whom the sizing has. An unknown name in a list of customers is an error."""
     is_unknown = members.row < 0
@@ -88,7 +88,7 @@ def known_members(
         names = loads["name"].dropna() if is_by_name else members["name"]
         raise InputError(
             f"No load ({first_few(names, 3) or 'none has a name'}) matches a customer "
-            f"({first_few(sizing.table.index, 3)}). Name the loads after the customers, pass "
+            f"({first_few(sizings.table.index, 3)}). Name the loads after the customers, pass "
             "loads={load index: customer} (--loads FILE), or draw them with populate (--populate)."
         )
     unknown_in_lists = members["name"][members.listed & is_unknown]

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.errors import InputError, check_choice, warn
@@ -21,8 +22,6 @@ from toustorage.readers import nets
 from toustorage.readers.lookup_tables import read_columns
 from toustorage.readers.nets import Label
 from toustorage.registry import plugin_manager
-from toustorage.sizing.accounts import OK
-from toustorage.sizing.sizing import Sizing
 
 _ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
 _SQLITE_SIGNATURE = b"SQLite format 3"
@@ -150,15 +149,14 @@ def _parse_label(path: Path, text: str) -> Label:
     return int(float(text)) if text[0].isdecimal() else text
 
 
-def default_loads(net: pandapowerNet, sizing: Sizing) -> Loads | None:
+def default_loads(net: pandapowerNet, customers: pd.Index) -> Loads | None:
     """Give each load the next customer, or return None if any load can be matched by name.
 
     The loads of an example net are not named after customers, but should still be usable.
     """
     loads = nets.elements(net, "load")
     names = [*loads["name"], *nets.customer_names(loads), *nets.bus_names(loads)]
-    if (positions(sizing.table.index, names) >= 0).any():
+    if (positions(customers, names) >= 0).any():
         return None
     warn(["No load is named after a customer, so customers were placed on the loads in order."])
-    sized_customers = sizing.table.index[sizing.table.status == OK]
-    return dict(zip(loads.index, sized_customers, strict=False))
+    return dict(zip(loads.index, customers, strict=False))

@@ -15,10 +15,10 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, check_choice, first_few, number, option
 from toustorage.grid import home_counts, matching
+from toustorage.grid.sizings import OneOrMoreSizings, Sizings
 from toustorage.readers import nets
 from toustorage.readers.nets import Label
 from toustorage.sizing.accounts import OK
-from toustorage.sizing.sizing import Sizing
 
 Loads: TypeAlias = Mapping[Label, Hashable | list[Hashable] | list[str]]
 """By load: one customer, whose readings the load's `scaling` multiplies, or a list of customers."""
@@ -29,7 +29,7 @@ _WELL_OBSERVED_SHARE = 0.9
 
 
 class Placement(NamedTuple):
-    """The customers of a sizing, placed at the loads of a net.
+    """The customers of some sizings, placed at the loads of a net.
 
     Attributes
     ----------
@@ -38,7 +38,7 @@ class Placement(NamedTuple):
         load's customer or list of customers, and `listed` says whether that is a list.
     members : DataFrame
         A row for each member. `load` is the load's label, and `site` is the load's position in
-        `loads`. `row` is the customer's position in the sizing's table, whose columns follow.
+        `loads`. `row` is the customer's position in `Sizings.table`, whose columns follow.
         `repeat` numbers the copies of one customer from 0.
     generators : DataFrame
         The generators behind the meters, as in `nets.behind_meters`. Where a customer stands for a
@@ -55,14 +55,14 @@ class Placement(NamedTuple):
 
 def place(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizings: Sizings,
     loads: Loads | None,
     generators: Mapping[Label, Label] | None,
 ) -> Placement:
     """Place the customers as `loads` says, or else at the loads that bear their names."""
     all_loads = _all_loads(net)
     if loads is None:
-        customers_by_load = matching.by_name(all_loads, sizing)
+        customers_by_load = matching.by_name(all_loads, sizings)
     else:
         customers_by_load = nets.as_mapping("loads", loads)
     unknown_loads = [label for label in customers_by_load if label not in all_loads.index]
@@ -82,14 +82,13 @@ def place(
         label: pd.api.types.is_list_like(customers)
         for label, customers in customers_by_load.items()
     }
-    members = matching.members_table(customers_by_load, has_list, sizing)
-    members = matching.known_members(members, all_loads, sizing, is_by_name=loads is None)
+    members = matching.members_table(customers_by_load, has_list, sizings)
+    members = matching.known_members(members, all_loads, sizings, is_by_name=loads is None)
     members["site"], labels = pd.factorize(members.load)
     # A customer who is alone at a load keeps the readings as they are, and so counts as copy 0.
     copy_number = members.sort_values("listed", kind="stable").groupby("row").cumcount()
     members["repeat"] = copy_number.where(members.listed, 0)
-    sizing_rows = sizing.table.iloc[members.row].reset_index()
-    sizing_rows["solar_kw"] = sizing_rows.get("solar_kw", 0.0)
+    sizing_rows = sizings.table.iloc[members.row].reset_index()
 
     placed_loads = all_loads.loc[list(labels)]
     placed_loads["listed"] = [has_list[label] for label in labels]
@@ -108,14 +107,14 @@ def _all_loads(net: pandapowerNet) -> pd.DataFrame:
 
 
 def unmatched(
-    net: pandapowerNet, sizing: Sizing, placed: Placement
+    net: pandapowerNet, sizings: Sizings, placed: Placement
 ) -> tuple[list[Label], list[Hashable]]:
     """The loads without a customer, and the customers without a load."""
     labels = nets.elements(net, "load").index
     is_behind_bus_meter = labels.map("load {}".format).isin(placed.generators.index)
     labels = labels[~is_behind_bus_meter]
     unmatched_loads = labels[~labels.isin(placed.loads.index)]
-    unmatched_customers = sizing.table.index.delete(placed.members.row.unique())
+    unmatched_customers = sizings.table.index.delete(placed.members.row.unique())
     return unmatched_loads.tolist(), unmatched_customers.tolist()
 
 
@@ -205,7 +204,7 @@ def scaling_notes(loads: pd.DataFrame) -> list[str]:
 
 def populate(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizing: OneOrMoreSizings,
     homes: int | Mapping[Label, int] | None = None,
     seed: int = 0,
 ) -> dict[Label, list[Hashable]]:
@@ -217,8 +216,9 @@ def populate(
     ----------
     net : pandapowerNet
         The net, which is left unchanged. Only loads in service get customers.
-    sizing : Sizing
-        The result of `size`, whose customers are drawn.
+    sizing : Sizing or list of Sizing
+        The result of `size`, whose customers are drawn. With several sizings, every customer of
+        them is equally likely.
     homes : int or mapping of load index to int, optional
         The number of customers at every load, or at each load named. By default, a load gets
         enough customers to draw its rated power at their peak. See the Notes.
@@ -259,11 +259,12 @@ def populate(
     ['home', 'home', 'home']
     """
     loads = _all_loads(net)
-    table = sizing.table
+    sizings = Sizings(sizing)
+    table = sizings.table
     loads = loads[loads.in_service.astype(bool)]
     days = table.days_observed.where(table.status == OK)
     eligible_rows = np.flatnonzero(days >= _WELL_OBSERVED_SHARE * days.max())
-    counts = home_counts.by_load(net, loads, homes, sizing, eligible_rows)
+    counts = home_counts.by_load(net, loads, homes, sizings, eligible_rows)
 
     random = np.random.default_rng(int(number("seed", seed, 0)))
     round_count = -(-counts.sum() // len(eligible_rows))  # rounded up

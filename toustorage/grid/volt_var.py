@@ -21,8 +21,13 @@ VoltVar: TypeAlias = str | ArrayLike | None
 ROUNDS = 25
 # An inverter is rated at its power over this factor, so that vars never cost it active power.
 _POWER_FACTOR = 0.9
-# Up to this rating, the curve "vde-4105" asks for a smaller share.
+# VDE-AR-N 4105 asks less of an inverter up to this rating: a higher power factor, and so a smaller
+# share than the 0.436 of its curve.
 _SMALL_INVERTER_KVA = 4.6
+_SMALL_POWER_FACTOR = 0.95
+_SMALL_SHARE_OF_CURVE = 0.312 / 0.436
+# A bus whose phase voltage is this near to a standard's own is one that the standard speaks of.
+_NEAR_NOMINAL_SHARE = 0.1
 # A step has settled once every inverter is this near its curve, as a share of the rating.
 _SETTLED_SHARE = 1e-4
 # The part of the error that the first try corrects. A full correction can overshoot.
@@ -36,7 +41,8 @@ class Curve(NamedTuple):
 
     vm_pu: Floats | Sequence[float]
     share: Floats | Sequence[float]  # of the rating; a positive share injects
-    small_inverter_factor: float = 1.0  # multiplies the shares of a small inverter
+    eases_small_inverters: bool = False
+    nominal_volts: float | None = None  # of 1 pu, if the standard gives its points in volts
 
     def at(self, vm_pu: Floats) -> Floats:
         """The share at each voltage. A bus without a voltage (NaN) gets no vars."""
@@ -50,14 +56,32 @@ class Curve(NamedTuple):
                 "limit. Size one with a c_rate."
             )
         rating_kva = power_kw / _POWER_FACTOR
-        factor = np.where(rating_kva <= _SMALL_INVERTER_KVA, self.small_inverter_factor, 1)
-        return np.asarray(rating_kva * factor / 1e3)
+        if self.eases_small_inverters:
+            small_kva = power_kw / _SMALL_POWER_FACTOR
+            is_small = small_kva <= _SMALL_INVERTER_KVA
+            rating_kva = np.where(is_small, small_kva * _SMALL_SHARE_OF_CURVE, rating_kva)
+        return np.asarray(rating_kva / 1e3)
+
+    def voltage_factors(self, bus_kv: Floats) -> Floats:
+        """What turns the pu of buses with these nominal voltages into the curve's pu.
+
+        A bus of another level, such as a medium-voltage one, stands for sockets at the same pu.
+        """
+        factors = np.ones(len(bus_kv))
+        if self.nominal_volts is not None:
+            # A bus is rated between its phases, but a single-phase model may give a phase's volts.
+            for phase_volts in 1e3 * bus_kv / 3**0.5, 1e3 * bus_kv:
+                ratio = phase_volts / self.nominal_volts
+                factors = np.where(np.abs(ratio - 1) < _NEAR_NOMINAL_SHARE, ratio, factors)
+        return factors
 
 
 CURVES = {
     "ieee-1547": Curve([0.92, 0.98, 1.02, 1.08], [0.44, 0, 0, -0.44]),  # 2018, category B
-    "vde-4105": Curve([0.93, 0.97, 1.03, 1.07], [0.436, 0, 0, -0.436], 0.312 / 0.436),
-    "as-4777": Curve([volts / 230 for volts in (207, 220, 240, 258)], [0.44, 0, 0, -0.6]),
+    "vde-4105": Curve([0.93, 0.97, 1.03, 1.07], [0.436, 0, 0, -0.436], eases_small_inverters=True),
+    "as-4777": Curve(
+        [volts / 230 for volts in (207, 220, 240, 258)], [0.44, 0, 0, -0.6], nominal_volts=230
+    ),
 }
 
 

@@ -82,6 +82,8 @@ class Meters:
         For each customer whose readings are used but are open to doubt, the reason.
     solar_kwh : pandas.DataFrame, optional
         Solar generation in kWh by step, for the customers whose files record it separately.
+    devices : pandas.DataFrame, optional
+        By customer, the cars, heat pumps and solar that `electrify` added.
 
     Attributes
     ----------
@@ -106,6 +108,7 @@ class Meters:
     facts: Mapping[str, Any] = field(default_factory=dict)
     cautions: Mapping[Hashable, str] = field(default_factory=dict)
     solar_kwh: pd.DataFrame = field(default_factory=pd.DataFrame)
+    devices: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -32,27 +32,40 @@ def by_customer(
     The Series has no entry for a customer who was given no value. `name` is the name of the
     option, which is also the name of its column in a table.
     """
-    if isinstance(capacities, str | PathLike):
-        values = _read_file(Path(capacities), name)
-    elif isinstance(capacities, pd.DataFrame) and name in capacities:
-        table = capacities.set_index("customer") if "customer" in capacities else capacities
-        values = table[name]
-    elif isinstance(capacities, Mapping):
-        values = pd.Series(capacities, dtype=object)
-    elif isinstance(capacities, pd.Series):
-        values = capacities
-    elif capacities is None:
+    values = as_series(capacities, name)
+    if values is not None:
+        return _checked(values.dropna(), customers, name)
+    if capacities is None:
         return None, ()
-    elif np.ndim(capacities) == 0:
+    array = np.asarray(capacities)
+    if array.ndim == 0:
         return number(name, capacities, 0), ()
-    elif np.shape(capacities) == customers.shape:
-        values = pd.Series(np.asarray(capacities), customers)
-    else:
+    if array.shape != customers.shape:
         raise InputError(
-            f"{name} has the shape {np.shape(capacities)}, for {len(customers):,} customers. "
+            f"{name} has the shape {array.shape}, for {len(customers):,} customers. "
             "Give a number, or a pandas Series by customer."
         )
-    return _checked(values.dropna(), customers, name)
+    return _checked(pd.Series(array, customers).dropna(), customers, name)
+
+
+def as_series(source: object, name: str) -> pd.Series | None:
+    """The unchecked values of a file, table, mapping or Series by customer. None for all else."""
+    if isinstance(source, str | PathLike):
+        return _read_file(Path(source), name)
+    if isinstance(source, pd.DataFrame) and name in source:
+        return (source.set_index("customer") if "customer" in source else source)[name]
+    if isinstance(source, Mapping):
+        return pd.Series(source, dtype=object)
+    return source if isinstance(source, pd.Series) else None
+
+
+def refuse_repeated(customers: pd.Index, name: str) -> None:
+    """Refuse values by customer that name anyone twice."""
+    repeated = customers[customers.astype(str).duplicated()]
+    if len(repeated):
+        raise InputError(
+            f"{name} names {first_few(repeated.unique())} twice. Give each customer once."
+        )
 
 
 def _checked(
@@ -62,11 +75,7 @@ def _checked(
     numbers = [number(f"{name} of {customer}", value, 0) for customer, value in values.items()]
     checked = pd.Series(numbers, values.index, float)
 
-    repeated = checked.index[checked.index.astype(str).duplicated()]
-    if len(repeated):
-        raise InputError(
-            f"{name} names {first_few(repeated.unique())} twice. Give each customer once."
-        )
+    refuse_repeated(checked.index, name)
     unknown = checked.index[positions(customers, checked.index) < 0]
     if len(unknown) == len(checked):
         raise InputError(
@@ -82,7 +91,7 @@ def _read_file(path: Path, name: str) -> pd.Series:
     """The column `name` of a table by customer. A cell may end in the expected unit."""
     unit = "kWh" if name.endswith("h") else "kW"
     repair = f"Write it in {unit}, with a decimal point and no mark for thousands."
-    rows = read_columns(path, "customer", name, blank=name)
+    rows = read_columns(path, "customer", name, blank=[name])
     texts = [re.sub(rf"(?i)\s*{unit}$", "", cell) for _, cell in rows]
     with errors_naming(path):
         try:

@@ -1,28 +1,35 @@
 """Reading small tables whose columns have fixed names, such as which load has which customer.
 
 The table may be text, Parquet or the first sheet of a workbook. Its cells are returned as text, and
-the caller (`capacities.py`, `schedules.py` or `grid/networks.py`) gives them their meaning.
+the caller gives them their meaning, perhaps through `parse_numbers` and `parse_times`.
 """
 
 import re
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
+from toustorage.arrays import Floats
 from toustorage.errors import InputError, existing
 from toustorage.readers import formats
 from toustorage.readers.encodings import decode
 from toustorage.readers.readings import ReadOptions, errors_advising, errors_naming
 from toustorage.readers.tables import cells
+from toustorage.readers.tables.quantities import read_numbers, unit_after
 
 _TextRow: TypeAlias = tuple[str, ...]
 
 
-def read_columns(path: Path, *names: str, blank: str = "") -> list[_TextRow]:
+def read_columns(path: Path, *names: str, blank: Collection[str] = ()) -> list[_TextRow]:
     """The cells of the named columns, row by row, without empty rows.
 
-    The header is the first row that has all the names. Only the column named by `blank` may have
+    The header is the first row that has all the names. Only the columns named in `blank` may have
     empty cells.
     """
     with errors_naming(path), errors_advising():
@@ -36,6 +43,37 @@ def read_columns(path: Path, *names: str, blank: str = "") -> list[_TextRow]:
         raise InputError(
             f"it needs a header with the columns {' and '.join(names)}, and filled rows."
         )
+
+
+def parse_numbers(column: pd.Series, name: str) -> Floats:
+    """A column of numbers or of their texts as floats. An empty cell is NaN."""
+    if pd.api.types.is_numeric_dtype(column):
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+    texts = [str(cell) for cell in column.where(column.notna(), "")]
+    repair = "Write plain numbers, with a decimal point and no mark for thousands."
+    try:
+        values, garbled_rows = read_numbers(pa.array(texts, pa.string()), None, False, False)
+    except InputError:
+        raise InputError(f"the decimal mark of {name} is unclear. {repair}") from None
+    if bad_rows := [*garbled_rows, *(row for row, text in enumerate(texts) if unit_after(text))]:
+        raise InputError(f"{name} has the value {texts[bad_rows[0]]!r}. {repair}")
+    return values
+
+
+def parse_times(column: pd.Series, name: str) -> pd.DatetimeIndex:
+    """A column of times or of their ISO texts. Texts with differing offsets become UTC."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return pd.DatetimeIndex(column)
+    texts = column.where(column.notna(), "").astype(str)
+    offsets = texts[texts != ""].str.extract(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d:?\d*|)$")[0].fillna("")
+    try:
+        if offsets.all() or not offsets.any():
+            with warnings.catch_warnings(action="ignore"):
+                times = pd.to_datetime(texts, format="ISO8601", utc=offsets.nunique() > 1)
+            return pd.DatetimeIndex(times)
+    except ValueError:
+        pass
+    raise InputError(f"write all of {name} like 2025-01-31 17:00, or all with an offset.")
 
 
 def _as_column_name(cell: str) -> str:
@@ -55,13 +93,13 @@ def _refuse_surplus_cells(header: _TextRow, body: list[_TextRow]) -> None:
 
 
 def _selected_cells(
-    body: list[_TextRow], header: list[str], names: tuple[str, ...], blank: str
+    body: list[_TextRow], header: list[str], names: tuple[str, ...], blank: Collection[str]
 ) -> list[_TextRow]:
     columns = [header.index(name) for name in names]
     selected_rows = (tuple(row[column] for column in columns) for row in body)
     filled_rows = list(filter(any, selected_rows))
     for row in filled_rows:
-        if any(not cell and name != blank for name, cell in zip(names, row, strict=True)):
+        if any(not cell and name not in blank for name, cell in zip(names, row, strict=True)):
             raise InputError(f"the row with {''.join(row)!r} lacks a cell. Fill it in.")
     return filled_rows
 

@@ -13,7 +13,9 @@ from toustorage.report.wording import HEADINGS, Section, format_money, format_va
 # The demo picks this figure by its caption.
 IMPORT_CAPTION = "Import in the week of the largest flow."
 
+_MOST_ASSETS = 10  # in a table of the page
 _ADOPTION_COLUMNS = (
+    "buyers",
     "solar_kw",
     "batteries",
     "peak_kw",
@@ -44,7 +46,7 @@ def study_section(study: Study) -> Section:
             "The voltage in its worst week.": partial(figures.feeder_voltage, study),
             "The feeder's highest loading, and its batteries.": partial(figures.feeder_map, study),
         },
-        tables={caption: _before_and_after_table(study)},
+        tables={caption: _before_and_after_table(study), **_assets_tables(study)},
         assumptions=assumptions(study),
         notes=study.notes,
         highlights={HEADINGS[column]: _change(study, column, "→") for column in highlighted},
@@ -59,14 +61,15 @@ def adoption_section(table: pd.DataFrame) -> Section:
     if within_limits.empty:
         summary = "The feeder is in violation at the lowest adoption tried."
     else:
-        battery_count = within_limits.batteries.iloc[-1]
-        summary = f"The feeder stays within its limits up to {battery_count:,} batteries"
+        count = "buyers" if "buyers" in by_share else "batteries"  # a buyer may add solar alone
+        hosted_count = within_limits[count].iloc[-1]
+        summary = f"The feeder stays within its limits up to {hosted_count:,} {count}"
         if len(within_limits) == len(by_share):
             summary += ", the most tried."
         else:
-            summary += f", but not with {by_share.batteries.iloc[len(within_limits)]:,}."
+            summary += f", but not with {by_share[count].iloc[len(within_limits)]:,}."
     rows = by_share.filter(_ADOPTION_COLUMNS).rename(index="{:.0%}".format, columns=HEADINGS)
-    caption = "By adoption: the share that buys a battery, of the customers who would gain."
+    caption = "By adoption: the share that buys, of the customers who would gain."
     return Section(
         "Adoption",
         summary,
@@ -79,6 +82,7 @@ def adoption_section(table: pd.DataFrame) -> Section:
 def hosting_section(table: pd.DataFrame) -> Section:
     """The most batteries that the feeder takes in each charging mode, and the limit that binds."""
     counts = ", ".join(f"{_hosted_count(row)} with {mode}" for mode, row in table.iterrows())
+    counted = "buyers" if "buyers" in table else "batteries"
     limits = [_hosting_limit(row) for _, row in table.iterrows()]
     rows = table.filter(
         [
@@ -96,8 +100,8 @@ def hosting_section(table: pd.DataFrame) -> Section:
     rows = rows.rename(columns=HEADINGS, index=str.title).rename_axis("Charging")
     return Section(
         "Hosting capacity",
-        f"Within its limits the net takes this many batteries: {counts} charging.",
-        tables={"The most batteries, and the limit that one more battery would pass.": rows},
+        f"Within its limits the net takes this many {counted}: {counts} charging.",
+        tables={f"The most {counted}, and the limit that one more would pass.": rows},
         notes=table.attrs.get("notes", ()),
     )
 
@@ -153,6 +157,8 @@ def _flow_sentences(study: Study) -> list[str]:
     purchases = f"{len(study.batteries):,} batteries"
     if "solar_kw" in study.table:
         purchases += f", {_new_solar(study.table.solar_kw.after)}"
+    if study.grid_battery:
+        purchases += f", a grid battery of {study.grid_battery.capacity_kwh:,.0f} kWh"
     opening = with_solved_span(study, f"with {purchases} and {study.charging} charging")
     binding = study.binding.loc["after"]
     if study.table.violation_hours.after and binding.element:
@@ -231,14 +237,51 @@ def _before_and_after_table(study: Study) -> pd.DataFrame:
     return rows
 
 
+def asset_labels(assets: pd.DataFrame) -> list[str]:
+    """Each asset's row of the net, with its name if it has one."""
+    return [f"{asset} ({name})" if name else str(asset) for asset, name in assets["name"].items()]
+
+
+def asset_values(assets: pd.DataFrame, column: str) -> list[str]:
+    """A column of loadings and voltages, each with its unit."""
+    return [
+        f"{value:.3f} pu" if unit == "pu" else f"{value:,.0f}%"
+        for value, unit in zip(assets[column], assets.unit, strict=True)
+    ]
+
+
+def asset_ratings(assets: pd.DataFrame) -> list[str]:
+    """Each asset's rating, with its unit."""
+    return [f"{row.rating:,.4g} {row.rating_unit}" for row in assets.itertuples()]
+
+
+def _assets_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """By caption, a table of the assets that are longest beyond their limits, if any are."""
+    if study.assets.empty or not study.assets.hours_beyond_after.any():
+        return {}
+    beyond = study.assets[study.assets.hours_beyond_after > 0]
+    shown = beyond.nlargest(_MOST_ASSETS, "hours_beyond_after")
+    columns = {
+        "Rating": asset_ratings(shown),
+        "Worst, before": asset_values(shown, "worst_before"),
+        "Worst, after": asset_values(shown, "worst_after"),
+        "When": [f"{time:%Y-%m-%d %H:%M}" for time in shown.time_after],
+        "Hours beyond": shown.hours_beyond_after.to_numpy(),
+    }
+    caption = f"Assets beyond a limit: {len(beyond):,}. These are so for the longest time."
+    return {caption: pd.DataFrame(columns, pd.Index(asset_labels(shown), name="Asset"))}
+
+
 def _new_solar(solar_kw: float) -> str:
     return f"{format_value(float(solar_kw))} kW of new solar"
 
 
 def _hosted_count(row: pd.Series) -> str:
-    """The batteries and any new solar in a row from `hosting_capacity`."""
-    count = f"{row.batteries:,}" if row.binds else f"all {row.batteries:,}"
-    return f"{count} and {_new_solar(row.solar_kw)}" if "solar_kw" in row else count
+    """The buyers or batteries in a row from `hosting_capacity`."""
+    count = f"{row.batteries:,}"
+    if "buyers" in row:
+        count = f"{row.buyers:,} ({count} batteries and {_new_solar(row.solar_kw)})"
+    return count if row.binds else f"all {count}"
 
 
 def _hosting_limit(row: pd.Series) -> str:

@@ -46,10 +46,10 @@ def write_report(
     ----------
     path : str or path-like
         The file to write. An existing file is replaced.
-    *results : Sizing, Run, Study, mapping of str to Study, or pandas.DataFrame
+    *results : Sizing, Run, Study, pandas.DataFrame, or a mapping of these by name
         One or more results, as they were returned. A table may come from `bill`, `sweep`, `pool`,
-        `randomness`, `outages`, `adoption_sweep` or `hosting_capacity`. The results are shown in
-        this order, and the first gives the page its headline.
+        `randomness`, `outages`, `adoption_sweep`, `hosting_capacity` or `overload_risk`. The
+        results are shown in this order, and the first gives the page its headline.
     meters : Meters, pandas.DataFrame or path, optional
         The readings, in any form that `scan_meters` takes. With them, the section on a sizing also
         shows one typical customer in detail.
@@ -59,8 +59,9 @@ def write_report(
     Notes
     -----
     Scenarios, given as ``{name: study}``, are compared in one table and one set of figures. So are
-    studies of one feeder that each have another charging mode. All tables from `outages` share
-    one section.
+    studies of one feeder that each have another charging mode. Options, given as
+    ``{name: risk}``, are set side by side with their costs. All tables from `outages` share one
+    section.
 
     Examples
     --------

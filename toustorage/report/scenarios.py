@@ -47,6 +47,12 @@ _SHOWN_UNLESS_ZERO = (
     "customers_without_supply",
 )
 _COUNTS = "batteries", "steps_not_converged", "steps_not_settled", "customers_without_supply"
+# Scenarios that differ in any of these do not pay for the same thing.
+_BEARING_ON_COST = {"time steps", "customers", "demand"}
+# Another way of charging or dimming may change the customers' energy by up to this share.
+_SAME_DEMAND_SHARE = 0.02
+# Solar may cancel the use of energy, so the share is of at least so much for each customer.
+_SMALL_HOME_KWH = 2000
 
 
 def scenarios_section(scenarios: Mapping[str, Study]) -> Section:
@@ -56,16 +62,26 @@ def scenarios_section(scenarios: Mapping[str, Study]) -> Section:
     table = table_by_case(studies)
     with_batteries = table.loc[list(studies)]
     best = _best_for_feeder(with_batteries)
-    cheapest_name = with_batteries.annual_cost.idxmin()
-    lowest_cost = format_money(with_batteries.annual_cost.min(), first_study.currency)
-
     verdict = f"with batteries, {_how_many_keep(with_batteries)} the feeder within its limits"
     summary = (
         f"{feeders.with_solved_span(first_study, verdict)}. The feeder does best under "
         f"“{best.name}”, with a highest loading of {best.loading_percent:.0f}% and "
-        f"{best.violation_hours:,g} hours in violation. The customers pay least under "
-        f"“{cheapest_name}”: {lowest_cost} a year for power and batteries."
+        f"{best.violation_hours:,g} hours in violation."
     )
+    highlights = {
+        f"Best for the feeder: {best.name}": f"{best.loading_percent:.0f}% loading",
+        "Its hours in violation": f"{best.violation_hours:,g}",
+    }
+    differences = {name: _differences(study, first_study) for name, study in studies.items()}
+    costs_compare = not any(_BEARING_ON_COST & set(aspects) for aspects in differences.values())
+    if costs_compare:
+        cheapest_name = with_batteries.annual_cost.idxmin()
+        lowest_cost = format_money(with_batteries.annual_cost.min(), first_study.currency)
+        summary += (
+            f" The customers pay least under “{cheapest_name}”: {lowest_cost} a year for power and "
+            "batteries."
+        )
+        highlights[f"Cheapest: {cheapest_name}"] = lowest_cost
     rows = _readable_rows(table)
     cases = distinct_cases(studies).values()
     rows["What binds"] = [_binding_limit(study, case) for study, case in cases]
@@ -78,15 +94,14 @@ def scenarios_section(scenarios: Mapping[str, Study]) -> Section:
     return Section(
         "Scenarios",
         summary,
-        figures=_drawings(studies, table),
+        figures=_drawings(studies, table, costs_compare),
         tables={caption: rows.T},
         assumptions=assumptions,
-        notes=[*_mismatch_cautions(studies), *_merged_notes(studies)],
-        highlights={
-            f"Best for the feeder: {best.name}": f"{best.loading_percent:.0f}% loading",
-            "Its hours in violation": f"{best.violation_hours:,g}",
-            f"Cheapest: {cheapest_name}": lowest_cost,
-        },
+        notes=[
+            *mismatch_cautions(differences),
+            *merged_notes({name: study.notes for name, study in studies.items()}),
+        ],
+        highlights=highlights,
     )
 
 
@@ -108,7 +123,9 @@ def charging_section(studies: Sequence[Study]) -> Section:
 def _checked(scenarios: Mapping[str, Study]) -> dict[str, Study]:
     """The studies with their names as text. They must all be studies, and in one currency."""
     if not scenarios or not all(isinstance(study, Study) for study in scenarios.values()):
-        raise InputError("Give scenarios as {name: study}, each from toustorage.impact.")
+        raise InputError(
+            "Give scenarios as {name: study}, all from impact or all from overload_risk."
+        )
     studies = {str(name): study for name, study in scenarios.items()}
     currencies = {study.currency for study in studies.values()} - {""}
     if len(currencies) > 1:
@@ -133,7 +150,9 @@ def _how_many_keep(table: pd.DataFrame) -> str:
     return f"{within_count} of {len(table)} scenarios keep"
 
 
-def _drawings(studies: Mapping[str, Study], table: pd.DataFrame) -> dict[str, Drawing]:
+def _drawings(
+    studies: Mapping[str, Study], table: pd.DataFrame, costs_compare: bool
+) -> dict[str, Drawing]:
     captions = {
         "duration": "The share of the time above each import. Negative import is reverse flow.",
         "import": "The day of the highest import.",
@@ -143,6 +162,8 @@ def _drawings(studies: Mapping[str, Study], table: pd.DataFrame) -> dict[str, Dr
         "curtailment": "Curtailed solar: what could not be used, stored or exported.",
         "cost": "The change in bills and battery costs together. Below zero, the customers save.",
     }
+    if not costs_compare:
+        del captions["cost"]
     if not table.peak_reverse_kw.any():
         del captions["reverse"]
     if not table.annual_curtailed_kwh.any():
@@ -170,26 +191,48 @@ def _readable_rows(table: pd.DataFrame) -> pd.DataFrame:
     return rows.astype(object).rename(columns=HEADINGS)
 
 
-def _mismatch_cautions(studies: Mapping[str, Study]) -> list[str]:
-    """A caution for each study that does not compare fairly with the first."""
-    first_name, first_study = next(iter(studies.items()))
-    cautions = []
-    for name, study in studies.items():
-        agreement = {
-            "time steps": study.import_kw.index.equals(first_study.import_kw.index),
-            "buses": study.vm_pu.columns.equals(first_study.vm_pu.columns),
-            "limits": study.limits == first_study.limits,
-        }
-        differences = " and ".join(aspect for aspect, is_same in agreement.items() if not is_same)
-        if differences:
-            cautions.append(f"{CAUTION}“{name}” has other {differences} than “{first_name}”.")
+def _differences(study: Study, first_study: Study) -> list[str]:
+    """The aspects in which a study does not compare fairly with the first."""
+    customers, first_customers = (
+        sorted(map(str, compared.customers.explode())) for compared in (study, first_study)
+    )
+    agreement = {
+        "time steps": study.import_kw.index.equals(first_study.import_kw.index),
+        "buses": study.vm_pu.columns.equals(first_study.vm_pu.columns),
+        "limits": study.limits == first_study.limits,
+        "customers": customers == first_customers,
+    }
+    if all(agreement.values()):
+        agreement["demand"] = is_same_demand(
+            study.annual_kwh, first_study.annual_kwh, len(customers)
+        )
+    return [aspect for aspect, is_same in agreement.items() if not is_same]
+
+
+def is_same_demand(annual_kwh: float, other_kwh: float, customer_count: int) -> bool:
+    """Whether two cases serve the same demand, so that their costs compare."""
+    scale_kwh = max(abs(other_kwh), _SMALL_HOME_KWH * customer_count)
+    return not abs(annual_kwh - other_kwh) > _SAME_DEMAND_SHARE * scale_kwh
+
+
+def mismatch_cautions(differences: Mapping[str, Sequence[str]]) -> list[str]:
+    """A caution for each scenario that differs from the first in some aspects."""
+    first_name, cautions = next(iter(differences)), []
+    for name, aspects in differences.items():
+        if aspects:
+            caution = f"{CAUTION}“{name}” has other {' and '.join(aspects)} than “{first_name}”."
+            if _BEARING_ON_COST & set(aspects):
+                caution += " Their costs do not compare."
+            cautions.append(caution)
     return cautions
 
 
-def _merged_notes(studies: Mapping[str, Study]) -> list[str]:
+def merged_notes(notes_by_name: Mapping[str, Sequence[str]]) -> list[str]:
     """Each note once. A note that does not hold for all scenarios names those it holds for."""
-    notes = []
-    for note in distinct(note for study in studies.values() for note in study.notes):
-        names = [name for name, study in studies.items() if note in study.notes]
-        notes.append(note if len(names) == len(studies) else f"{note} (In {first_few(names)}.)")
-    return notes
+    merged = []
+    for note in distinct(note for notes in notes_by_name.values() for note in notes):
+        names = [name for name, notes in notes_by_name.items() if note in notes]
+        merged.append(
+            note if len(names) == len(notes_by_name) else f"{note} (In {first_few(names)}.)"
+        )
+    return merged

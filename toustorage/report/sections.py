@@ -12,12 +12,14 @@ import pandas as pd
 from toustorage.errors import InputError
 from toustorage.grid.powerflow.results import Study
 from toustorage.readers.fleets import FleetSource
-from toustorage.report import backup, bills, feeders, scenarios, sizings, studies
+from toustorage.report import backup, bills, feeders, risks, scenarios, sizings, studies
 from toustorage.report.wording import Section
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
 
-Result: TypeAlias = Sizing | Run | Study | Mapping[str, Study] | pd.DataFrame
+Result: TypeAlias = (
+    Sizing | Run | Study | Mapping[str, Study] | Mapping[str, pd.DataFrame] | pd.DataFrame
+)
 
 # A table is recognised by the first of these columns that it has. The order matters: a sweep of
 # controllers has the columns of any sweep, and a table of hosting capacity also counts batteries.
@@ -27,6 +29,7 @@ _SECTION_BY_COLUMN: dict[str, Callable[[pd.DataFrame], Section]] = {
     "cost_per_customer": studies.pool_section,
     "cv": studies.randomness_section,
     "minimum": bills.bill_section,
+    "mean_hours_beyond": risks.risk_section,
     "binds": feeders.hosting_section,
     "batteries": feeders.adoption_section,
 }
@@ -75,6 +78,8 @@ def _section(result: Result, meters: FleetSource | None) -> Section:
     if isinstance(result, Study):
         return feeders.study_section(result)
     if isinstance(result, Mapping):
+        if result and all(map(risks.is_risk_table, result.values())):
+            return risks.options_section(result)
         return scenarios.scenarios_section(result)
     if isinstance(result, pd.DataFrame):
         for column, write_section in _SECTION_BY_COLUMN.items():

@@ -38,9 +38,8 @@ class MonthlyBills(NamedTuple):
 class DeviceFleet:
     """The readings of a chunk of customers under one tariff.
 
-    `net_kwh` is (steps, customers). It may have more rows than `pricing` has steps, where a study
-    moves readings in time. `params` hold any limits of the customers' connections. `forecast_kwh`
-    is the expected solar, in the shape of `net_kwh`.
+    `net_kwh` is (steps, customers). `params` hold any limits of the customers' connections.
+    `forecast_kwh` is the expected solar, in the shape of `net_kwh`.
     """
 
     def __init__(
@@ -125,7 +124,6 @@ class DeviceFleet:
 
     def observed(self, net_kwh: Floats) -> Floats:
         """Readings with NaN at the steps that are not kept."""
-        net_kwh = net_kwh[: len(self.kept)]
         return net_kwh if self.kept.all() else np.where(self.kept[:, None], net_kwh, np.nan)
 
     def bills(self, net_kwh: Floats, params: Params, years: BillingYears) -> MonthlyBills:

@@ -34,6 +34,7 @@ _LANES_PER_CUSTOMER, _TUNING_LANES_PER_CUSTOMER = 4, 5
 _ACCELERATOR_LANES_PER_CUSTOMER = 16  # a whole round
 _FEW_CUSTOMERS, _FEW_LANES = 2, 16  # one vector register holds a round of one customer
 _PLAN_BYTES = 2**18  # for each lane of a policy that plans
+_PLANNING_LANES = 64
 _MANY_LANES = 4096  # above this, a tile is padded to a multiple of it and not to a power of two
 _FEWEST_MONTHS, _FEWEST_WEEKS = 16, 64  # padded sizes that hold a year
 _ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a saving
@@ -47,6 +48,7 @@ class BatteryRun(NamedTuple):
     battery: Battery
     batteries: Batteries
     limits: StepLimits = StepLimits()
+    room: int = 0  # `series` pads to so many batteries and groups, so that runs share one program
 
 
 class Earned(NamedTuple):
@@ -120,7 +122,7 @@ def series(run: BatteryRun, kept: StepSeries, with_money: bool = True) -> tuple[
         with_money and run.fleet.is_non_separable(run.battery)[batteries.column].any()
     )
     with_sums = with_money and not any_non_separable
-    earned, tiles = _nothing_earned(run), _tiles(run, _width_for_series)
+    earned, tiles = _nothing_earned(run), _tiles(run, partial(_width_for_series, room=run.room))
 
     def run_and_fetch(tile: _Tile) -> tuple[Earned | None, Floats]:
         launched = _launch(tile, kept, with_sums, groups)
@@ -183,7 +185,8 @@ def _tiles(run: BatteryRun, width_for: Callable[[DeviceFleet, Policy, int], int]
         return []
     if run.limits.couples:  # all batteries must then be in one loop
         in_use = variants.in_use(for_customers(policy, positions))
-        return [tile_of(in_use, positions, _width_for_series(run.fleet, in_use, len(positions)))]
+        width = _width_for_series(run.fleet, in_use, max(len(positions), run.room))
+        return [tile_of(in_use, positions, width)]
     tiles = []
     for variant, members in variants.by_variant(policy, positions):
         by_kind = members[is_non_separable[members]], members[~is_non_separable[members]]
@@ -209,7 +212,9 @@ def _width_for_totals(fleet: DeviceFleet, policy: Policy, count: int) -> int:
     return lanes_per_customer * min(customers, _CUSTOMERS_IN_CACHE)
 
 
-def _width_for_series(fleet: DeviceFleet, policy: Policy, count: int) -> int:
+def _width_for_series(fleet: DeviceFleet, policy: Policy, count: int, room: int = 0) -> int:
+    if room:  # a plan costs too much to spend on padding, so planners run in several tiles
+        count = min(room, _PLANNING_LANES) if policy.plan and platforms.on_cpu() else room
     if count > _MANY_LANES and not fleet.is_brief:
         return -(-count // _MANY_LANES) * _MANY_LANES
     width_for_totals = _width_for_totals(fleet, policy, count)
@@ -236,7 +241,7 @@ def _earned(tile: _Tile) -> Earned:
 
 def _launch(tile: _Tile, kept: StepSeries | None, with_sums: bool, groups: int = 0) -> _Launched:
     """Call the kernel. A run without sums has no wrap-around."""
-    fleet, policy, battery, batteries, limits = tile.run
+    fleet, policy, battery, batteries, limits, room = tile.run
     if with_sums:
         wraparound = fleet.wraparound(tile.is_non_separable)
     else:
@@ -256,7 +261,7 @@ def _launch(tile: _Tile, kept: StepSeries | None, with_sums: bool, groups: int =
         is_non_separable=tile.is_non_separable,
         subperiods=batch.bucket(len(subperiods.number), fewest_subperiods) if has_sums else 0,
         series=kept,
-        groups=batch.lanes(groups) if groups else 0,
+        groups=batch.lanes(max(groups, room)) if groups else 0,
     )
     program = batch.compiled(
         run_tile,
@@ -293,7 +298,7 @@ def _fetched(tile: _Tile, sums: TileSums) -> Earned:
 
 def _billed_savings(tile: _Tile, flows_kwh: jax.Array, row_of_step: Ints) -> Floats:
     """(2, months, batteries): how far the whole bill falls, and how far its demand charges do."""
-    fleet, policy, _, batteries, _ = tile.run
+    fleet, policy, batteries = tile.run.fleet, tile.run.policy, tile.run.batteries
     pricing, years = fleet.pricing, fleet.billing_years.take(batteries.column)
     max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
     width, count = batch.billed_lanes(tile.width), len(batteries.column)
@@ -322,11 +327,6 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array, row_of_step: Ints) -> Flo
     for first_month, lanes, lanes_in_block, bills in launched:
         after[:, first_month:, lanes] = np.array(bills)[:, : months - first_month, lanes_in_block]
 
-    if np.any(batteries.row) or np.any(batteries.scale != 1):  # moved or scaled by a study
-        rows = batteries.row + np.arange(len(fleet.kept))[:, None]
-        net_kwh = fleet.net_kwh[rows, batteries.column] * batteries.scale
-        before = fleet.bills(net_kwh, policy.params, years).bills
-    else:
-        before = jax.tree.map(lambda part: part[:, batteries.column], fleet.before.bills)
+    before = jax.tree.map(lambda part: part[:, batteries.column], fleet.before.bills)
     savings = np.array([before.total, before.demand]) - after
     return np.asarray(savings * (np.abs(savings) > _ROUNDING * np.abs(before).sum(axis=0)))

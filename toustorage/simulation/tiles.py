@@ -34,15 +34,10 @@ from toustorage.simulation.wraparound import Wraparound
 
 
 class Batteries(NamedTuple):
-    """Some batteries in a fleet. Each field has an entry for each battery, or one for all.
-
-    The last three serve feeder studies, in which one customer's readings stand for many homes.
-    """
+    """Some batteries in a fleet. Each field has an entry for each battery, or one for all."""
 
     column: Ints  # of the readings of the battery's customer
     capacity_kwh: Floats
-    row: Numeric = 0  # of the reading that the battery sees in the first step
-    scale: Numeric = 1.0  # a factor on the readings
     group: Numeric = 0  # in which `StepSeries.GROUPS` sums its energy
 
     def take(self, batteries: Ints) -> "Batteries":
@@ -102,9 +97,6 @@ def run_tile(
     extra_days_lead = settings.is_non_separable
     turns = _turns(rates, wraparound.days, limits, extra_days_lead)
     sites = hardware.sites(batteries.capacity_kwh, params, calendar.clock, calendar.charges)
-    # In a study, neighbouring lanes read from different rows, and each would miss the cache. With
-    # each customer's readings in one piece, a lane's day is one slice.
-    by_customer = barrier(readings.T.ravel()) if settings.groups else None
 
     def steps_from(first_step: Array) -> Array:
         return first_step + jnp.arange(slots, dtype=first_step.dtype)
@@ -114,13 +106,8 @@ def run_tile(
         return (steps >= wraparound.first) & (steps < wraparound.stop)
 
     def read(turn: loop.Turns, first_step: Array) -> Array:
-        if by_customer is None:
-            net_kwh = _at_steps(readings, batteries, steps_from(first_step))
-        else:
-            starts = batteries.column * len(readings) + batteries.row + first_step
-            net_kwh = _slices(by_customer, starts, slots).T
+        net_kwh = barrier(_at_steps(readings, batteries, steps_from(first_step)))
         is_extra_turn = turn.given
-        net_kwh = barrier(net_kwh) * batteries.scale
         return jnp.where(is_extra_turn & ~runs_twice(first_step), jnp.nan, net_kwh)
 
     def keep(
@@ -190,8 +177,7 @@ def bill_lanes(
 
     It bills some adjacent lanes of a tile's flows. `batteries` and `max_export_kwh` are theirs.
     """
-    rows = jnp.minimum(jnp.arange(len(row_of_step))[:, None] + batteries.row, len(readings) - 1)
-    net_kwh = barrier(_gathered(readings, rows, batteries.column)) * batteries.scale
+    net_kwh = barrier(_at_steps(readings, batteries, jnp.arange(len(row_of_step))))
     starts = row_of_step * flows_kwh.shape[1] + first_lane
     battery_kwh = _slices(flows_kwh.ravel(), starts, len(batteries.column))
     meter_kwh = after_curtailment(net_kwh + battery_kwh, max_export_kwh)
@@ -218,11 +204,8 @@ def _turns(rates: Rates, extra_days: Ints, limits: StepLimits, extra_days_lead: 
 
 def _at_steps(by_customer: Array, batteries: Batteries, steps: Array) -> Array:
     """(steps, batteries): what each battery reads of a (steps, customers) array."""
-    return _gathered(by_customer, batteries.row + steps[:, None], batteries.column)
-
-
-def _gathered(values: Array, rows: Array, columns: Ints) -> Array:
-    return values.ravel().at[rows * values.shape[1] + columns].get(mode="promise_in_bounds")
+    positions = steps[:, None] * by_customer.shape[1] + batteries.column
+    return by_customer.ravel().at[positions].get(mode="promise_in_bounds")
 
 
 def _slices(values: Array, starts: Array, length: int) -> Array:

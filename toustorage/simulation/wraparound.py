@@ -33,10 +33,10 @@ class Wraparound(NamedTuple):
         """Each customer's last days if `at_end`, and else their first days."""
         steps, length = len(kept), _DAYS * pricing.calendar.clock.steps_a_day
         if at_end:
-            stop = steps - first_read(net_kwh[:steps][::-1], kept[::-1])
+            stop = steps - first_read(net_kwh[::-1], kept[::-1])
             first = np.maximum(stop - length, 0)
         else:  # up to the end of a stretch, since the shortcut for reservations runs whole ones
-            first = first_read(net_kwh[:steps], kept)
+            first = first_read(net_kwh, kept)
             edges = np.append(np.flatnonzero(openings(pricing.timeline)), steps)
             stop = edges[np.searchsorted(edges, np.minimum(first + length, steps))]
         has_readings = first < stop

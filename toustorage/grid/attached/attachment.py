@@ -7,16 +7,18 @@ their checks. The `FleetController` that it adds then runs the batteries in `run
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.control import catalog
-from toustorage.control.policy import for_customers
+from toustorage.control.policy import Policy, for_customers
 from toustorage.errors import first_few, warn
 from toustorage.grid import placement
 from toustorage.grid.attached import plan_parts, plans, solar, tables
 from toustorage.grid.controller import FleetController
 from toustorage.grid.placement import Loads, Placement
+from toustorage.grid.sizings import OneOrMoreSizings, Sizings
 from toustorage.grid.volt_var import VoltVar
 from toustorage.grid.volt_var import curve as volt_var_curve
 from toustorage.readers import nets
@@ -24,7 +26,6 @@ from toustorage.readers.nets import Label
 from toustorage.simulation.limits import ByTime, FeederLimits
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.forecasts import ForecastSource
-from toustorage.sizing.sizing import Sizing
 from toustorage.tariffs.calendars import steps_of
 
 
@@ -65,9 +66,18 @@ class Attachment(NamedTuple):
     unmatched_customers: list[Hashable]
 
 
+class _PlannedFleet(NamedTuple):
+    """What `attach` will add for one sizing. The owners are rows of the members."""
+
+    plan: plans.Plan
+    policy: Policy
+    owners: pd.DataFrame
+    solar_owners: pd.DataFrame
+
+
 def attach(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizing: OneOrMoreSizings,
     times: pd.DatetimeIndex,
     loads: Loads | None = None,
     *,
@@ -92,9 +102,10 @@ def attach(
     ----------
     net : pandapowerNet
         The net, which is changed in place.
-    sizing : Sizing
+    sizing : Sizing or list of Sizing
         The result of `size`. If the sizing includes new solar, each plant is added as a static
-        generator, which the controller drives.
+        generator, which the controller drives. Give several sizings for customers on different
+        tariffs. Each customer may be in only one.
     times : DatetimeIndex
         The start of each step of the coming time series. Step ``k`` starts at ``times[k]``.
     loads : mapping of load index to customer or list of customers, optional
@@ -164,50 +175,69 @@ def attach(
     >>> len(net.storage), len(net.controller)
     (2, 1)
     """
-    placed = placement.place(net, sizing, loads, generators)
+    sizings = Sizings(sizing)
+    placed = placement.place(net, sizings, loads, generators)
     members = placed.members
     times, minutes = steps_of(times)
     buyers = placement.buyers(members, order, seed)
     is_buyer = members.index.isin(buyers[: placement.buyer_count(adoption, len(buyers))])
     has_battery = is_buyer & (members.capacity_kwh > 0).to_numpy()
-    battery_owners = members[has_battery]
-    solar_owners = members[is_buyer & (members.solar_kw > 0)]
-    owner_rows = members.row.to_numpy()[has_battery]  # in the sizing
+    has_solar = is_buyer & (members.solar_kw > 0).to_numpy()
 
-    usual_day = plan_parts.usual_day_on_feeder(net, sizing, placed, has_battery)
-    pricing = Pricing(sizing.tariff, times, minutes, charging, usual_day)
-    policy = for_customers(catalog.installed(sizing.policy), owner_rows)
-    phase_shares, phase_notes = placement.phase_shares(net, placed.loads)
-    load_shares = plan_parts.load_shares(sizing, members)
+    phase_shares, notes = placement.phase_shares(net, placed.loads)
+    load_shares = plan_parts.load_shares(sizings, members)
     feeder_limits = FeederLimits(feeder_limit_kw, reverse_limit_kw, dim_kw)
-    limits, limit_notes = feeder_limits.on(times, minutes, sizing.tariff.timezone)
-    solar_part, solar_notes = plan_parts.for_solar(sizing, pricing, solar_owners, phase_shares)
-    forecast_part, forecast_notes = plan_parts.for_forecast(forecast, sizing, owner_rows, pricing)
+    limits, limit_notes = feeder_limits.on(times, minutes, sizings.timezone)
+    notes += [*limit_notes, *sizings.notes_under(limits)]
     curve = volt_var_curve(volt_var)
-    plan = {
-        **plan_parts.for_simulation(sizing, policy, pricing, limits),
-        **plan_parts.for_batteries(net, placed, has_battery, load_shares, phase_shares),
-        **plan_parts.for_export_limits(sizing, members, load_shares),
-        **solar_part,
-        **forecast_part,
-        **plan_parts.for_volt_var(curve, battery_owners),
-    }
+    bus_kv = net.bus.vn_kv[placed.loads.bus].to_numpy(float)
 
-    unmatched_loads, unmatched_customers = placement.unmatched(net, sizing, placed)
-    notes = [*phase_notes, *limit_notes, *solar_notes, *forecast_notes]
-    notes += [note for note in pricing.notes if note not in sizing.notes]
-    warn(notes + _placement_notes(net, placed, unmatched_loads, unmatched_customers))
+    def planned(part: int) -> _PlannedFleet:
+        sizing, in_part = sizings.parts[part], (members.part == part).to_numpy()
+        owners, solar_owners = members[has_battery & in_part], members[has_solar & in_part]
+        owner_rows = owners.part_row.to_numpy()
+        usual_day = plan_parts.usual_day_on_feeder(net, sizings, part, placed, has_battery)
+        pricing = Pricing(sizing.tariff, times, minutes, charging, usual_day)
+        policy = for_customers(catalog.installed(sizing.policy), owner_rows)
+        solar_part, solar_notes = plan_parts.for_solar(sizing, pricing, solar_owners, phase_shares)
+        forecast_part, forecast_notes = plan_parts.for_forecast(
+            forecast, sizings, part, owner_rows, pricing
+        )
+        notes.extend([*solar_notes, *forecast_notes])
+        notes.extend(note for note in pricing.notes if note not in sizing.notes)
+        plan = {
+            **plan_parts.for_simulation(sizing, policy, pricing, limits),
+            **plan_parts.for_batteries(
+                net, placed, has_battery & in_part, load_shares, phase_shares
+            ),
+            **plan_parts.for_export_limits(sizing, members[in_part], load_shares[in_part]),
+            **solar_part,
+            **forecast_part,
+            **plan_parts.for_volt_var(curve, owners, bus_kv),
+            "sizing": part,
+        }
+        return _PlannedFleet(plan, policy, owners, solar_owners)
+
+    fleets = [planned(part) for part in sorted(members.part.unique())]
+    unmatched_loads, unmatched_customers = placement.unmatched(net, sizings, placed)
+    notes += _placement_notes(net, placed, unmatched_loads, unmatched_customers)
+    warn(dict.fromkeys(notes))
 
     detach(net)
-    token = plans.store(net, plan)
-    tables.annotate_loads(net, placed, is_buyer, token)
-    solar.add_generators(net, solar_owners, placed.loads, token)
-    storage_index = tables.add_storage(net, battery_owners, placed.loads, token)
+    tokens = [plans.store(net, fleet.plan) for fleet in fleets]
+    tables.annotate_loads(net, placed, is_buyer, tokens[0])
+    storage_by_member = pd.Series(-1, members.index[has_battery])
+    for fleet, token in zip(fleets, tokens, strict=True):
+        solar.add_generators(net, fleet.solar_owners, placed.loads, token, tokens[0])
+        storage_by_member[fleet.owners.index] = tables.add_storage(
+            net, fleet.owners, placed.loads, token
+        )
     # A pandapower controller adds itself to the net.
-    FleetController(net, token, len(times), policy, follows_voltage=curve is not None)
+    policies = [fleet.policy for fleet in fleets]
+    FleetController(net, tokens, len(times), policies, _level(net, placed, curve is not None))
     return Attachment(
         customers=placed.loads.customers.rename("customer"),
-        storage=pd.Series(storage_index, placed.loads.index[battery_owners.site]),
+        storage=storage_by_member.set_axis(placed.loads.index[members.site[has_battery]]),
         unmatched_loads=unmatched_loads,
         unmatched_customers=unmatched_customers,
     )
@@ -247,6 +277,18 @@ def detach(net: pandapowerNet) -> None:
         net.controller = net.controller.drop(columns="name")
 
 
+def _level(net: pandapowerNet, placed: Placement, follows_voltage: bool) -> int:
+    """The level of pandapower's control loop at which the batteries act.
+
+    At level -1 they act before all other controllers, and a step needs only one power flow. But
+    volt-var must settle together with tap changers and the like, whose level is 0 by default. And
+    if a controller sets a power behind a meter, the batteries must be able to answer it.
+    """
+    if nets.steered(net, placed.generators).any() or nets.steered(net, placed.loads).any():
+        return max(0, *(int(np.max(level)) for level in net.controller.level))
+    return 0 if follows_voltage else -1
+
+
 def _placement_notes(
     net: pandapowerNet,
     placed: Placement,
@@ -264,12 +306,6 @@ def _placement_notes(
             f"The power of loads {first_few(shared_loads)} is shared among their customers in "
             "proportion to their mean import. `impact` gives each battery its own customer's "
             "readings."
-        )
-    late_generators = placed.generators.index[nets.steered(net, placed.generators)]
-    if len(late_generators):
-        notes.append(
-            f"A controller sets generators {first_few(late_generators)} after the batteries have "
-            "acted, so those answer the step before. Drive their p_mw with a ConstControl."
         )
     notes += placement.scaling_notes(placed.loads)
     return notes + placement.generator_notes(net, placed, "the battery does not see them")

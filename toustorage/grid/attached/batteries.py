@@ -28,8 +28,11 @@ class Links(NamedTuple):
     meter_sites: Ints  # by meter: its site in the plan, or -1 if it belongs to another plan
 
 
-def find_links(net: pandapowerNet, plan: Plan, token: str) -> Links:
-    """Find the batteries of the plan with this token, and the meter of each."""
+def find_links(net: pandapowerNet, plan: Plan, token: str, load_token: str) -> Links:
+    """Find the batteries of the plan with this token, and the meter of each.
+
+    `load_token` is the token in the keys of the loads.
+    """
     # A net merged with its own copy has each key twice, so a meter is a key at a bus.
     meters: dict[_KeyAtBus, int] = {}
     meters_by_table = {}
@@ -52,7 +55,7 @@ def find_links(net: pandapowerNet, plan: Plan, token: str) -> Links:
         if plan_row >= 0:
             storage_rows.append(storage_row)
             plan_rows.append(plan_row)
-            battery_meters.append(meters.get((f"{token}:{plan['site'][plan_row]}", bus), -1))
+            battery_meters.append(meters.get((f"{load_token}:{plan['site'][plan_row]}", bus), -1))
     return Links(
         storage_rows=np.array(storage_rows, int),
         plan_rows=np.array(plan_rows, int),
@@ -62,7 +65,7 @@ def find_links(net: pandapowerNet, plan: Plan, token: str) -> Links:
             for table, row_meters in meters_by_table.items()
             if row_meters
         },
-        meter_sites=np.array([_number_in(key, token) for key, _ in meters], int),
+        meter_sites=np.array([_number_in(key, load_token) for key, _ in meters], int),
     )
 
 
@@ -79,9 +82,9 @@ def _number_in(key: object, token: str) -> int:
     return int(number) if key_token == token else -1
 
 
-def flowing_mw(net: pandapowerNet, links: Links) -> Floats:
+def flowing_mw(net: pandapowerNet, storage_rows: Ints) -> Floats:
     """What each battery draws in a power flow, according to `net.storage`."""
     p_mw, scaling, in_service = (
         net.storage[name].to_numpy(float) for name in ("p_mw", "scaling", "in_service")
     )
-    return np.asarray((p_mw * scaling * in_service)[links.storage_rows])
+    return np.asarray((p_mw * scaling * in_service)[storage_rows])

@@ -15,6 +15,7 @@ from toustorage.grid import supply
 from toustorage.grid.attached import plans
 from toustorage.grid.attached.plans import Plan
 from toustorage.grid.placement import Placement
+from toustorage.grid.sizings import Sizings
 from toustorage.grid.volt_var import Curve
 from toustorage.inputs.connection import EXPORT_KW
 from toustorage.simulation.charging import UsualDay
@@ -23,7 +24,7 @@ from toustorage.simulation.physics import Hardware
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import forecasts, new_solar
 from toustorage.sizing.forecasts import ForecastSource
-from toustorage.sizing.sizing import Sizing, usual_day
+from toustorage.sizing.sizing import Sizing
 
 # A forecast is checked against each customer's highest reading, but `attach` has no readings. The
 # highest is taken to be so many times the peak of the customer's daily profile.
@@ -31,7 +32,7 @@ _PEAK_OVER_PROFILE = 3
 
 
 def usual_day_on_feeder(
-    net: pandapowerNet, sizing: Sizing, placed: Placement, has_battery: Bools
+    net: pandapowerNet, sizings: Sizings, part: int, placed: Placement, has_battery: Bools
 ) -> UsualDay:
     """What the members at live loads draw and charge on a mean day, for the mode "valley"."""
     members = placed.members
@@ -39,12 +40,12 @@ def usual_day_on_feeder(
     load_scaling = placed.loads.scaling.to_numpy(float)[members.site]
     scale = np.where(members.listed, 1, load_scaling) * is_live
     capacity_kwh = np.where(has_battery & is_live, members.capacity_kwh, 0)
-    return usual_day(sizing, members.row.to_numpy(), scale, capacity_kwh)
+    return sizings.usual_day(part, members, scale, capacity_kwh)
 
 
-def load_shares(sizing: Sizing, members: pd.DataFrame) -> Floats:
+def load_shares(sizings: Sizings, members: pd.DataFrame) -> Floats:
     """Each member's share of the power of its load, in proportion to mean import."""
-    mean_import_kw = sizing.load_profiles.month_kw.mean(axis=0, dtype=float)[members.row]
+    mean_import_kw = sizings.load_profiles.month_kw.mean(axis=0, dtype=float)[members.row]
     weights = pd.Series(mean_import_kw + 1e-12)  # so that members without any import share equally
     return np.asarray(weights / weights.groupby(members.site).transform("sum"))
 
@@ -79,7 +80,7 @@ def for_export_limits(sizing: Sizing, members: pd.DataFrame, shares: Floats) -> 
     """The export limit of every member, since solar is curtailed with or without a battery."""
     if EXPORT_KW not in sizing.policy.params:
         return {}
-    export_kw = sizing.policy.params[EXPORT_KW][members.row.to_numpy()]
+    export_kw = sizing.policy.params[EXPORT_KW][members.part_row.to_numpy()]
     return {"caps.site": members.site.to_numpy(), "caps.share": shares, "caps.kw": export_kw}
 
 
@@ -95,11 +96,12 @@ def for_solar(
 
 
 def for_forecast(
-    source: ForecastSource, sizing: Sizing, owner_rows: Ints, pricing: Pricing
+    source: ForecastSource, sizings: Sizings, part: int, owner_rows: Ints, pricing: Pricing
 ) -> tuple[Plan, list[str]]:
-    """The solar forecast for the batteries of these rows of the sizing; and notes."""
+    """The solar forecast for the batteries of these rows of one sizing; and notes."""
+    sizing = sizings.parts[part]
     rows, column_of_battery = np.unique(owner_rows, return_inverse=True)
-    forecast = forecasts.read(source, sizing.table.index, bool(sizing.solar))
+    forecast = forecasts.read(source, sizings.table.index, sizings.has_solar)
     peak_kw = np.abs(sizing.load_profiles.profile_kw[:, rows]).max(axis=0) * _PEAK_OVER_PROFILE
     peak_kwh = pd.Series(peak_kw * pricing.minutes / 60, sizing.table.index[rows])
     by_step = forecast.on(pricing, peak_kwh)
@@ -113,9 +115,13 @@ def for_forecast(
     return {"forecast.kwh": forecast_kwh, "forecast.column": column_of_battery}, notes
 
 
-def for_volt_var(curve: Curve | None, owners: pd.DataFrame) -> Plan:
-    """The volt-var curve, and the rating of each battery's inverter."""
+def for_volt_var(curve: Curve | None, owners: pd.DataFrame, bus_kv: Floats) -> Plan:
+    """The volt-var curve, and what each battery's inverter needs for it. `bus_kv` is by site."""
     if curve is None:
         return {}
-    rating_mva = curve.ratings_mva(owners.power_kw.to_numpy())
-    return {"vars.vm_pu": curve.vm_pu, "vars.share": curve.share, "vars.rating_mva": rating_mva}
+    return {
+        "vars.vm_pu": curve.vm_pu,
+        "vars.share": curve.share,
+        "vars.rating_mva": curve.ratings_mva(owners.power_kw.to_numpy()),
+        "vars.voltage_factor": curve.voltage_factors(bus_kv[owners.site]),
+    }

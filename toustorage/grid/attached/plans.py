@@ -3,7 +3,8 @@
 A plan is a mapping of arrays. It is not the daily plan that some policies make. To be stored, a
 plan is packed as an npz file and cut into texts. A table goes wherever the net goes, through
 merging and into any file, and short texts fit a workbook's cells. A *token*, made from the plan's
-digest, tells apart the plans of nets that were merged.
+digest, tells plans apart. Each sizing has a plan of its own, and the loads of all of them bear the
+first plan's token.
 
 The keys are a stored format. A *site* is the position of a load among the loads with customers.
 
@@ -11,6 +12,8 @@ The keys are a stored format. A *site* is the position of a load among the loads
     JSON that names the policy.
 ``params.*``, ``hardware.*``, ``clock.*``, ``charges.*``, ``moments.*``, ``calendar.*``
     The policy's params, and the fields of the simulation's records of those names.
+``sizing``
+    The position of the sizing among those that were attached, so that no two plans are equal.
 ``prices``, ``clock_minutes``
     By step: the import and export price, and the time on the clock in minutes since 1970.
 ``site``, ``share``, ``phases``, ``delta``
@@ -29,6 +32,8 @@ The other keys are present only where they apply.
     The solar forecast by step and column, and each battery's column.
 ``vars.vm_pu``, ``vars.share``, ``vars.rating_mva``
     The points of the volt-var curve, and each battery's rating.
+``vars.voltage_factor``
+    By battery: what turns its bus's pu into the curve's. Plans before format 4 lack it.
 """
 
 import base64
@@ -75,7 +80,8 @@ def store(net: pandapowerNet, plan: Mapping[str, ArrayLike]) -> str:
     text = base64.b64encode(npz_file.getvalue()).decode()
     starts = range(0, len(text), _CHARACTERS_PER_CELL)
     cells = [text[start : start + _CHARACTERS_PER_CELL] for start in starts]
-    net[TABLE] = pd.DataFrame({"token": token, "part": range(len(cells)), "text": cells})
+    rows = pd.DataFrame({"token": token, "part": range(len(cells)), "text": cells})
+    net[TABLE] = pd.concat([net.get(TABLE), rows], ignore_index=True)
     return token
 
 

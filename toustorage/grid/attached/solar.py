@@ -16,7 +16,7 @@ from toustorage.readers.nets import SOLAR
 
 
 def add_generators(
-    net: pandapowerNet, owners: pd.DataFrame, loads: pd.DataFrame, token: str
+    net: pandapowerNet, owners: pd.DataFrame, loads: pd.DataFrame, token: str, load_token: str
 ) -> None:
     """Add a generator for each owner. It is asymmetric if the owner's load is."""
     for plant, owner in enumerate(owners.itertuples()):
@@ -28,7 +28,7 @@ def add_generators(
             table = "asymmetric_sgen"
             wye_or_delta = net.asymmetric_load.type[load.row]
             row = pp.create_asymmetric_sgen(net, load.bus, name=name, type=wye_or_delta)
-        for column, text in (KEY, f"{token}:{owner.site}"), (SOLAR, f"{token}:{plant}"):
+        for column, text in (KEY, f"{load_token}:{owner.site}"), (SOLAR, f"{token}:{plant}"):
             net[table][column] = net[table].get(column, pd.Series(dtype=object)).astype(object)
             net[table].loc[row, column] = text
 

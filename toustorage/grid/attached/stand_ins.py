@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 
 from toustorage.errors import first_few, warn
 from toustorage.grid import supply
-from toustorage.grid.attached.batteries import Links
+from toustorage.grid.attached.batteries import KEY, Links
 from toustorage.grid.attached.plans import Plan
 from toustorage.readers.nets import power_columns
 
@@ -58,7 +58,7 @@ def _create_rows(net: pandapowerNet, plan: Plan, links: Links, token: str) -> pd
         ]
     )
     net.asymmetric_sgen.loc[rows, STAND_IN] = token
-    ignored = supply.ignored_in_three_phases(net, batteries.index)
+    ignored = supply.ignored_in_three_phases(net, net.storage[KEY].dropna().index)
     if ignored:
         warn([f"runpp_3ph ignores the net's own rows of {first_few(ignored)}. Make them loads."])
     # The models that a time series recycles from step to step lack the new rows.

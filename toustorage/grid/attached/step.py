@@ -5,7 +5,7 @@ module translates between the stepper's kWh and pandapower's MW, and obeys what 
 in `net.storage` since the last step.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,36 +28,75 @@ from toustorage.simulation.limits import StepLimits, passed
 _KWH_PER_PERCENT_OF_MWH = 10
 
 
+class AttachedFleet(NamedTuple):
+    """The batteries of one plan, as they stand in the net."""
+
+    plan: Plan
+    stepper: Stepper
+    links: Links
+
+
 class StepOutcome(NamedTuple):
     """What the controller still has to act on after a step."""
 
     over_limit_kw: float  # by how much a limit of the feeder is passed
-    is_undecided: Bools  # by battery: whether its policy gave a setpoint of NaN
+    is_undecided: list[Bools]  # by fleet and battery: whether its policy gave a setpoint of NaN
     curtailed_mw: Floats  # by meter: the solar that has to be curtailed
+
+
+class _FleetFlow(NamedTuple):
+    drawn_kwh: float  # as the feeder sees it
+    is_undecided: Bools
+    spared_kwh: Floats  # by meter: the solar that was stored, and would have been curtailed
 
 
 def run_step(
     net: pandapowerNet,
-    plan: Plan,
-    stepper: Stepper,
-    links: Links,
+    fleets: Sequence[AttachedFleet],
     is_supplied: Bools,
     step: int,
     is_first: bool,
 ) -> StepOutcome:
     """Dispatch the batteries, and write their power and state into `net.storage`.
 
-    `is_supplied` is by bus. In the first step of a run, the batteries start empty.
+    `is_supplied` is by bus. In the first step of a run, the batteries start empty. The fleets share
+    their meters and limits, and each gets the room under a limit that the earlier ones leave.
     """
-    storage, hours = net.storage, stepper.calendar.clock.hours
-    metered_mw = _metered_mw(net, links, is_supplied)
-    excess_mw = curtailment.excess_mw(plan, links.meter_sites, metered_mw)
-    limits = _limits_at(plan, step)
-    others_kwh = 0.0  # what the feeder draws without the batteries, and after curtailment
+    first_plan, first_stepper, first_links = fleets[0]
+    hours = first_stepper.calendar.clock.hours
+    meter_mw = metered_mw(net, first_links, is_supplied)
+    excess_mw = np.sum(
+        [curtailment.excess_mw(plan, links.meter_sites, meter_mw) for plan, _, links in fleets], 0
+    )
+    limits = _limits_at(first_plan, step)
+    feeder_kwh = 0.0  # what the feeder draws after curtailment, with the fleets so far
     if limits.couples:
-        others_kwh = 1e3 * hours * (_others_mw(net, links, is_supplied) + excess_mw.sum())
+        feeder_kwh = 1e3 * hours * (_others_mw(net, fleets, is_supplied) + excess_mw.sum())
+    is_undecided = []
+    for fleet in fleets:
+        flow = _run_fleet(
+            net, fleet, meter_mw, limits.beside(feeder_kwh), is_supplied, step, is_first
+        )
+        feeder_kwh += flow.drawn_kwh
+        excess_mw = excess_mw - flow.spared_kwh / hours / 1e3
+        is_undecided.append(flow.is_undecided)
+    over_limit_kw = _over_limit_kw(limits, feeder_kwh, hours)
+    return StepOutcome(over_limit_kw, is_undecided, curtailed_mw=np.maximum(excess_mw, 0))
+
+
+def _run_fleet(
+    net: pandapowerNet,
+    fleet: AttachedFleet,
+    meter_mw: Floats,
+    limits: StepLimits,
+    is_supplied: Bools,
+    step: int,
+    is_first: bool,
+) -> _FleetFlow:
+    plan, stepper, links = fleet
+    storage, hours = net.storage, stepper.calendar.clock.hours
     if not len(links.plan_rows):
-        return StepOutcome(_over_limit_kw(limits, others_kwh, hours), np.zeros(0, bool), excess_mw)
+        return _FleetFlow(0.0, np.zeros(0, bool), np.zeros(len(meter_mw)))
 
     max_e_mwh = _read_column(storage, links, "max_e_mwh")
     scaling = np.maximum(_read_column(storage, links, "scaling", 1), 0)
@@ -66,7 +105,7 @@ def run_step(
     stored_kwh = np.zeros(len(max_e_mwh)) if is_first else _stored_kwh(storage, links, max_e_mwh)
 
     # A net demand of NaN is a step without a reading, in which the battery idles.
-    load_mw = np.append(metered_mw, np.nan)[links.battery_meters]  # NaN for the meter -1
+    load_mw = np.append(meter_mw, np.nan)[links.battery_meters]  # NaN for the meter -1
     net_kwh = 1e3 * hours * load_mw * plan["share"][links.plan_rows]
     is_live = supply.is_live(net, storage, is_supplied)[links.storage_rows] & (scaling > 0)
     net_kwh = np.where(is_live & stepper.calendar.priced[step], net_kwh, np.nan)
@@ -75,9 +114,7 @@ def run_step(
     if not is_first and migrations.is_migrated(plan) and not has_text(texts[STATE]):
         empty_memory = stepper.empty_memory(sites, step)
         texts = migrations.state_texts(plan, storage.iloc[links.storage_rows], empty_memory, step)
-    flow, new_texts = stepper.step(
-        sites, links.plan_rows, texts, stored_kwh, net_kwh, limits.beside(others_kwh), step
-    )
+    flow, new_texts = stepper.step(sites, links.plan_rows, texts, stored_kwh, net_kwh, limits, step)
 
     battery_mw = flow.battery_kwh.astype(float) / hours / 1e3
     numbers = {
@@ -93,16 +130,16 @@ def run_step(
 
     # Solar that a battery stores need not be curtailed, and does not load the feeder either.
     spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, sites.max_export_kwh)
-    spared_by_meter_kwh = np.bincount(links.battery_meters + 1, spared_kwh, len(excess_mw) + 1)[1:]
-    fleet_kwh = (flow.battery_kwh - spared_kwh).sum(dtype=float)
-    return StepOutcome(
-        over_limit_kw=_over_limit_kw(limits, others_kwh + fleet_kwh, hours),
+    return _FleetFlow(
+        drawn_kwh=float((flow.battery_kwh - spared_kwh).sum(dtype=float)),
         is_undecided=np.asarray(flow.undecided),
-        curtailed_mw=np.maximum(excess_mw - spared_by_meter_kwh / hours / 1e3, 0),
+        spared_kwh=np.bincount(links.battery_meters + 1, spared_kwh, len(meter_mw) + 1)[1:].astype(
+            float
+        ),
     )
 
 
-def _metered_mw(net: pandapowerNet, links: Links, is_supplied: Bools) -> Floats:
+def metered_mw(net: pandapowerNet, links: Links, is_supplied: Bools) -> Floats:
     """What each meter sees without its batteries. NaN if all its loads are out of service."""
     bin_count = len(links.meter_sites) + 1  # the last bin takes the rows behind no meter
     drawn_mw, loads_in_service = np.zeros((2, bin_count))
@@ -115,10 +152,11 @@ def _metered_mw(net: pandapowerNet, links: Links, is_supplied: Bools) -> Floats:
     return np.where(loads_in_service > 0, drawn_mw, np.nan)[:-1]
 
 
-def _others_mw(net: pandapowerNet, links: Links, is_supplied: Bools) -> float:
-    """What all of the net's elements draw, except this plan's batteries."""
+def _others_mw(net: pandapowerNet, fleets: Sequence[AttachedFleet], is_supplied: Bools) -> float:
+    """What all of the net's elements draw, except these fleets' batteries."""
     mw_by_table = {table: supply.present_mw(net, table, is_supplied) for table in nets.SIGNS}
-    mw_by_table["storage"][links.storage_rows] = 0
+    for fleet in fleets:
+        mw_by_table["storage"][fleet.links.storage_rows] = 0
     return float(
         sum(map(np.nansum, mw_by_table.values())) + supply.other_elements_mw(net, is_supplied)
     )

@@ -79,7 +79,8 @@ def add_storage(net: pandapowerNet, owners: pd.DataFrame, loads: pd.DataFrame, t
             name=owners.customer.astype(str).to_numpy(),
         )
     keys = [f"{token}:{battery}" for battery in range(len(index))]
-    net.storage[KEY] = pd.Series(keys, index, object)
+    earlier_keys = net.storage.get(KEY, pd.Series(dtype=object)).dropna().to_dict()
+    net.storage[KEY] = pd.Series(earlier_keys | dict(zip(index, keys, strict=True)), dtype=object)
     return np.asarray(index)
 
 

@@ -5,6 +5,8 @@ controller calls `write`, and pandapower solves the step again. A storage row's 
 when the battery absorbs, and so has the opposite sign to a curve's share.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from pandapower import pandapowerNet
 from pandapower.pypower.idx_bus import VM
@@ -19,11 +21,22 @@ from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 class VoltVarLoop:
     """The iteration for one time step. It starts from the reactive power of the step before."""
 
-    def __init__(self, net: pandapowerNet, plan: Plan, links: Links) -> None:
-        self._curve = Curve(plan["vars.vm_pu"], plan["vars.share"])
-        self._storage_rows = links.storage_rows
-        self._rating_mva = plan["vars.rating_mva"][links.plan_rows]
-        self._phase_shares = plan["phases"][links.plan_rows]
+    def __init__(self, net: pandapowerNet, fleets: Sequence[tuple[Plan, Links]]) -> None:
+        def by_battery(key: str) -> Floats:
+            """A plan that lacks the key is of an earlier format, and has 1 for every battery."""
+            return np.concatenate(
+                [
+                    plan.get(key, np.ones(len(plan["site"])))[links.plan_rows]
+                    for plan, links in fleets
+                ]
+            )
+
+        first_plan, _ = fleets[0]
+        self._curve = Curve(first_plan["vars.vm_pu"], first_plan["vars.share"])
+        self._storage_rows = np.concatenate([links.storage_rows for _, links in fleets])
+        self._rating_mva = by_battery("vars.rating_mva")
+        self._voltage_factors = by_battery("vars.voltage_factor")
+        self._phase_shares = by_battery("phases")
         q_mvar = np.nan_to_num(net.storage["q_mvar"].to_numpy(float)[self._storage_rows])
         self._settling = Settling((-q_mvar / self._rating_mva)[None])  # for a single time step
         self._rounds = 0
@@ -31,7 +44,7 @@ class VoltVarLoop:
 
     def needs_another_round(self, net: pandapowerNet, three_phase: bool) -> bool:
         """Move toward the curve at the last voltages. True if that moved, and a try is left."""
-        wanted_share = self._curve.at(self._vm_pu(net, three_phase))
+        wanted_share = self._curve.at(self._vm_pu(net, three_phase) * self._voltage_factors)
         (has_moved,) = self._settling.moves(np.arange(1), wanted_share[None])
         self.is_settled = not has_moved
         if self.is_settled:

@@ -14,12 +14,12 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import first_few, option
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.batteries import KEY
+from toustorage.grid.sizings import Sizings
 from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import Connection
 from toustorage.readers import nets
 from toustorage.readers.nets import NetProfile
 from toustorage.simulation.limits import ByTime
-from toustorage.sizing.sizing import Sizing
 
 _GRID_OPTIONS = ("feeder_limit_kw", "reverse_limit_kw", "dim_kw", "volt_var")
 
@@ -164,23 +164,28 @@ def _on_fixed_powers(
     ]
 
 
-def describe_terms(sizing: Sizing, charging: str, options: Mapping[str, ByTime | VoltVar]) -> str:
-    """The tariff, controller and limits that set a study apart from other studies of its feeder."""
-    settings = vars(sizing.connection or Connection()) | {
-        name: options[name] for name in _GRID_OPTIONS
-    }
-    terms = [
-        f"the tariff {sizing.tariff.name!r}",
-        f"the {sizing.controller} controller",
-        f"{charging} charging",
-    ]
+def describe_terms(sizings: Sizings, charging: str, options: Mapping[str, ByTime | VoltVar]) -> str:
+    """The tariffs, controllers and limits that set a study apart from others of its feeder."""
+    terms = []
+    for sizing in sizings.parts:
+        customers = f" for {len(sizing.table):,} customers" if len(sizings.parts) > 1 else ""
+        terms.append(f"the tariff {sizing.tariff.name!r}{customers}")
+        terms.append(f"the {sizing.controller} controller")
+        terms += _settings_in_words(vars(sizing.connection or Connection()), sizing.table.index)
+    terms.append(f"{charging} charging")
+    terms += _settings_in_words({name: options[name] for name in _GRID_OPTIONS}, pd.Index([]))
+    return ", ".join(terms) + "."
+
+
+def _settings_in_words(settings: Mapping[str, ByTime | VoltVar], customers: pd.Index) -> list[str]:
+    terms = []
     for name, value in settings.items():
         if value is None:
             continue
-        if isinstance(value, pd.Series) and value.index.equals(sizing.table.index):
+        if isinstance(value, pd.Series) and value.index.equals(customers):
             terms.append(f"{name} for {value.count():,} of {len(value):,} customers")
         elif np.ndim(value):
             terms.append(f"{name} as given")
         else:
             terms.append(f"{name} = {value}")
-    return ", ".join(terms) + "."
+    return terms

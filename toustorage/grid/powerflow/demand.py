@@ -1,106 +1,85 @@
 """Lays the customers' readings on the loads of a feeder.
 
-A customer can be placed several times. Each further copy is shifted in time, so that the copies'
-peaks do not coincide. The readings are stored once for each customer, with a margin at both ends,
-and each copy starts at its own row. `Feeder` uses the sums by load, and `BatteryRunner` replays the
-batteries on the same shifted readings.
+A customer can be placed several times, and each further member gets a *copy* of the readings; see
+`modelling/copies.py`. Members with the same copy and the same scale share one column. `Feeder` uses
+the sums by load, and `BatteryRunner` replays the batteries on the same columns.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from toustorage.arrays import Floats, Ints
-from toustorage.inputs.meters import with_gaps_filled
-from toustorage.simulation.runs import Batteries
-from toustorage.tariffs.calendars import DAY_MINUTES
+from toustorage.errors import CAUTION
+from toustorage.inputs.meters import Meters, with_gaps_filled
+from toustorage.modelling import copies
 
-# These rank the possible shifts. Each is a penalty on the scale of one week's change of season.
-_OTHER_WEEKDAY_PENALTY = 5  # above 4, so that shifts of up to four whole weeks come first
-_OTHER_TIME_OF_DAY_PENALTY = 3  # for any change in the time of day
-_MINUTES_PER_PENALTY = 15  # and one more for each quarter hour of that change
+# Below so many customers, a sample says little about the peak of many.
+_SMALL_SAMPLE = 20
 
 
-class PlacedReadings(NamedTuple):
-    """The readings of a feeder's members. *Rows* are the steps with a margin at both ends."""
+class PlacedReadings:
+    """The readings of a feeder's members.
 
-    net_kwh: Floats  # (rows, customers), NaN in gaps
-    filled_kwh: Floats  # (rows, customers), with the gaps filled
-    source_steps: Ints  # (rows,): the step of the readings that each row holds
-    batteries: Batteries  # one for each member, with its first row, and its site as the group
-    by_load_kwh: Floats  # (steps, loads), with gaps filled and solar curtailed
+    `members` has each member's `column` of the meters, `repeat`, `scale`, `site` and `export_kwh`,
+    which is the most that the member may export in a step.
 
-
-def place_readings(
-    kwh: pd.DataFrame,
-    minutes: int,
-    members: pd.DataFrame,
-    load_count: int,
-    export_cap_kwh: Floats | None,
-) -> PlacedReadings:
-    """Shift and scale each member's readings, and sum them by load.
-
-    `members` has each member's `column` of `kwh`, `repeat`, `scale`, `site` and `capacity_kwh`.
-    `export_cap_kwh` is the most that each member may export in a step.
+    Attributes
+    ----------
+    copy_of_member : numpy.ndarray
+        By member: its column of `net_kwh` and `filled_kwh`.
+    net_kwh, filled_kwh : numpy.ndarray
+        (steps, copies): the scaled readings, with NaN in their gaps and with the gaps filled.
+    by_load_kwh : numpy.ndarray
+        (steps, loads): the sums, with gaps filled and solar curtailed.
+    notes : list of str
+        On the copies, if there are any.
     """
-    step_count = len(kwh)
-    cycle_steps = _cycle_steps(step_count, minutes)
-    shift_steps = _ranked_shifts(cycle_steps, minutes).take(members["repeat"], mode="wrap")
-    margin_steps = int(np.abs(shift_steps).max())
 
-    # Beyond one end, the readings continue from the other end.
-    source_steps = np.arange(-margin_steps, step_count + margin_steps)
-    source_steps[source_steps < 0] += cycle_steps
-    source_steps[source_steps >= step_count] -= cycle_steps
+    def __init__(self, meters: Meters, members: pd.DataFrame, load_count: int) -> None:
+        number = members["repeat"] % copies.DISTINCT_COPIES
+        by_copy = members.assign(number=number).groupby(["column", "number", "scale"])
+        self.copy_of_member: Ints = by_copy.ngroup().to_numpy()
+        self._copies = by_copy.export_kwh.first().reset_index()
+        self._copier = copies.Copier(meters)
 
-    batteries = Batteries(
-        column=members.column.to_numpy(),
-        capacity_kwh=members.capacity_kwh.to_numpy(),
-        row=margin_steps + shift_steps,
-        scale=members.scale.to_numpy(),
-        group=members.site.to_numpy(),
-    )
-    by_customer_kwh = np.ascontiguousarray(with_gaps_filled(kwh).to_numpy()[source_steps].T)
-    by_load_kwh = np.zeros((load_count, step_count))
-    placements = zip(batteries.column, batteries.row, batteries.scale, batteries.group, strict=True)
-    for member, (column, first_row, scale, site) in enumerate(placements):
-        member_kwh = by_customer_kwh[column, first_row : first_row + step_count]
-        if scale != 1:
-            member_kwh = scale * member_kwh
-        if export_cap_kwh is not None:
-            member_kwh = np.maximum(member_kwh, -export_cap_kwh[member])
-        by_load_kwh[site] += member_kwh
-    return PlacedReadings(
-        net_kwh=np.asfortranarray(kwh.to_numpy(np.float32)[source_steps]),
-        filled_kwh=by_customer_kwh.T,
-        source_steps=source_steps,
-        batteries=batteries,
-        by_load_kwh=by_load_kwh.T,
-    )
+        self.net_kwh = self._copier.net_kwh(*self._columns_and_numbers)
+        self.net_kwh *= self._copies.scale.to_numpy(np.float32)
+        net_frame = pd.DataFrame(self.net_kwh, meters.kwh.index, copy=False)
+        self.filled_kwh: Floats = with_gaps_filled(net_frame).to_numpy()
+        least_kwh = -self._copies.export_kwh.to_numpy()
+        members_by_load = sparse.csr_array(
+            (np.ones(len(members)), (members.site, self.copy_of_member)),
+            shape=(load_count, len(self._copies)),
+        )
+        metered_kwh = np.maximum(self.filled_kwh, least_kwh.astype(np.float32))
+        self.by_load_kwh: Floats = (members_by_load @ metered_kwh.T).T
+        self.notes = self._notes(meters, members) if members["repeat"].any() else []
 
+    def forecast_kwh(self, by_customer_kwh: Floats, is_moved: bool) -> Floats:
+        """(steps, copies): a forecast by customer, scaled, and moved with the copies' solar."""
+        columns, numbers = self._columns_and_numbers
+        forecast_kwh = self._copier.forecast_kwh(by_customer_kwh, columns, numbers * is_moved)
+        return np.asarray(forecast_kwh * self._copies.scale.to_numpy(np.float32))
 
-def _cycle_steps(step_count: int, minutes: int) -> int:
-    """The length after which the readings repeat: whole weeks if possible, or else whole days."""
-    steps_per_day = max(DAY_MINUTES // minutes, 1)
-    unit_steps = next(unit for unit in (7 * steps_per_day, steps_per_day, 1) if step_count >= unit)
-    return step_count - step_count % unit_steps
+    @property
+    def _columns_and_numbers(self) -> tuple[Ints, Ints]:
+        return self._copies.column.to_numpy(), self._copies.number.to_numpy()
 
-
-def _ranked_shifts(cycle_steps: int, minutes: int) -> Ints:
-    """Every different shift in steps, beginning with the shift that changes a customer least.
-
-    Nearby whole weeks keep the season, the weekday and the hour. When such weeks run out, a step's
-    difference or another weekday is better than another season.
-    """
-    shift_steps = np.arange(cycle_steps) - cycle_steps // 2
-    shift_days = np.round(shift_steps * minutes / DAY_MINUTES)
-    off_minutes = np.abs(shift_steps * minutes - shift_days * DAY_MINUTES)
-
-    season_penalty = np.abs(shift_days) / 7
-    weekday_penalty = np.where(shift_days % 7 != 0, _OTHER_WEEKDAY_PENALTY, 0)
-    time_of_day_penalty = np.where(
-        off_minutes > 0, _OTHER_TIME_OF_DAY_PENALTY + off_minutes / _MINUTES_PER_PENALTY, 0
-    )
-    penalty = season_penalty + weekday_penalty + time_of_day_penalty
-    return shift_steps[np.argsort(penalty, kind="stable")]
+    def _notes(self, meters: Meters, members: pd.DataFrame) -> list[str]:
+        per_hour = 60 / meters.interval_minutes
+        customer_count = meters.kwh.shape[1]
+        weights = np.bincount(members.column, members.scale, customer_count)
+        identical_kw = per_hour * (with_gaps_filled(meters.kwh).to_numpy() @ weights).max()
+        peak_kw = per_hour * self.by_load_kwh.sum(axis=1).max()
+        notes = [
+            "Some customers are placed more than once. Their copies take each day from a similar "
+            f"day, where there is one. The customers then peak at {peak_kw:,.1f} kW, and identical "
+            f"copies would peak at {identical_kw:,.1f} kW."
+        ]
+        if customer_count < _SMALL_SAMPLE:
+            notes.append(
+                f"{CAUTION}a sample of {customer_count:,} stands for {len(members):,} customers. "
+                "Their true peak may be much higher or lower."
+            )
+        return notes

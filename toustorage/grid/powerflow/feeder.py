@@ -15,26 +15,25 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.control.policy import for_customers
 from toustorage.errors import CAUTION, check_choice, first_few, warn
 from toustorage.grid import placement, supply, volt_var
 from toustorage.grid.attached.attachment import detach
 from toustorage.grid.placement import Loads, Placement
 from toustorage.grid.powerflow import caveats, net_profiles, preparation, reactive, time_window
-from toustorage.grid.powerflow.batteries import AdoptedBatteries, BatteryRunner
-from toustorage.grid.powerflow.demand import place_readings
+from toustorage.grid.powerflow.batteries import AdoptedBatteries, FeederBatteries
+from toustorage.grid.powerflow.demand import PlacedReadings
 from toustorage.grid.powerflow.solvers import SolvedFlows, Solvers
 from toustorage.grid.powerflow.time_window import StudySteps
+from toustorage.grid.sizings import OneOrMoreSizings, Sizings
 from toustorage.grid.volt_var import VoltVar
-from toustorage.inputs.connection import export_kwh
+from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters, caution_notes, select
 from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, in_memory, read_meters, scan_meters
 from toustorage.readers.nets import Label, NetProfile
 from toustorage.simulation.limits import ByTime, FeederLimits
-from toustorage.sizing import forecasts
+from toustorage.sizing.accounts import YEAR_HOURS
 from toustorage.sizing.forecasts import ForecastSource
-from toustorage.sizing.sizing import Sizing
 
 # Fewer days of readings than this miss much of a year, so annual figures get a caution.
 _DAYS_FOR_A_YEAR = 300
@@ -71,6 +70,20 @@ class StudyOptions:
         return cls(**keywords)
 
 
+@dataclass
+class CaseCounter:
+    """Counts the cases that are solved, for the progress report. Callers raise `planned`."""
+
+    progress: Progress | None
+    planned: int = 0
+    solved: int = 0
+
+    def report(self) -> None:
+        """Tell the user's function how far the work is."""
+        if self.progress:
+            self.progress(self.solved, self.planned)
+
+
 class Feeder:
     """A copy of a net with customers at its loads, ready for power flows.
 
@@ -80,7 +93,8 @@ class Feeder:
         The copy, without any batteries that were attached to the original.
     loads, members : pandas.DataFrame
         The loads that have customers, and the customers at them, as in `Placement`. A member also
-        has its `column` of the readings, and the `scale` that multiplies them.
+        has its `column` of the readings, the `scale` that multiplies them, and its `copy` in
+        `PlacedReadings`.
     buyers : numpy.ndarray
         The positions in `members` of all who would buy, in the order of buying.
     times : pandas.DatetimeIndex
@@ -93,35 +107,43 @@ class Feeder:
         What all elements draw together at each of the `times`, without batteries and losses.
     limits : StepLimits
         The limits on the feeder's flow, and dimming.
-    planned_cases : int
-        How many calls of `solve` are expected in all. Callers raise it for the progress report.
+    annual_kwh : float
+        What the members draw in a year without batteries, less what they feed in.
+    cases : CaseCounter
+        The calls of `solve`.
     notes : list of str
         The notes so far.
     """
 
     def __init__(
-        self, net: pandapowerNet, sizing: Sizing, meters: FleetSource, options: StudyOptions
+        self,
+        net: pandapowerNet,
+        sizing: OneOrMoreSizings,
+        meters: FleetSource,
+        options: StudyOptions,
     ) -> None:
-        self.sizing = sizing
+        self.sizings = sizings = Sizings(sizing)
         self.options = options
-        self.notes: list[str] = []
-        self.planned_cases = 0
-        self._solved_cases = 0
-        self._is_in_worst_week = False
+        # The sizings' notes bear on the study too. The user has already been warned of them.
+        self.notes = list(
+            dict.fromkeys(note for part in sizings.parts for note in part.assumptions)
+        )
+        self.cases = CaseCounter(options.progress)
         self.volt_var_curve = volt_var.curve(options.volt_var)
 
-        placed = placement.place(net, sizing, options.loads, options.generators)
+        placed = placement.place(net, sizings, options.loads, options.generators)
         meters = _read_meters(meters, placed, options)
+        self.notes += [note for note in meters.assumptions if note not in self.notes]
         self.times = meters.kwh.index
         self.minutes = meters.interval_minutes
         self.step_hours = self.minutes / 60
         self.window = time_window.between(self.times, options.start, options.end)
-        study_steps = StudySteps(self.times, self.minutes, self.window, sizing.tariff.timezone)
+        study_steps = StudySteps(self.times, self.minutes, self.window, sizings.timezone)
         self.net = copy.deepcopy(net)
         detach(self.net)
 
         # The readings take the place of what is behind the customers' meters.
-        placed, notes = preparation.with_usable_readings(placed, meters, sizing)
+        placed, notes = preparation.with_usable_readings(placed, meters, sizings)
         self.add_notes(notes)
         self.loads, self.members = placed.loads, placed.members
         generators, notes = preparation.split_generators(self.net, placed)
@@ -138,19 +160,19 @@ class Feeder:
 
         # The customers' active power, and their batteries.
         meters = self._meters_of_members(meters)
-        params = for_customers(sizing.policy, self.members.row).params
-        export_cap_kwh = export_kwh(params, self.step_hours)
-        readings = place_readings(
-            meters.kwh, self.minutes, self.members, len(self.loads), export_cap_kwh
-        )
+        self.members["export_kwh"] = _export_limits_kw(sizings)[self.members.row] * self.step_hours
+        readings = PlacedReadings(meters, self.members, len(self.loads))
+        self.members["copy"] = readings.copy_of_member
+        self.add_notes(readings.notes)
         p_mw = readings.by_load_kwh / self.step_hours / 1e3
+        mean_kwh = readings.filled_kwh.mean(axis=0, dtype=float)[readings.copy_of_member].sum()
+        self.annual_kwh = float(mean_kwh) * YEAR_HOURS / self.step_hours
         self.steps, notes = time_window.observed_steps(meters, self.window)
         self.add_notes(notes)
         supplied_members = self.members[self.members.scale > 0]
         self.buyers = placement.buyers(supplied_members, options.order, options.seed)
-        forecast = forecasts.read(options.forecast, meters, bool(sizing.solar))
-        self.runner = BatteryRunner(
-            sizing, self.members, self.buyers, meters, readings, forecast, self.add_notes
+        self.runner = FeederBatteries(
+            sizings, self.members, self.buyers, meters, readings, options.forecast, self.add_notes
         )
         self.add_notes(caveats.on_solar(self.members.loc[self.buyers]))
 
@@ -158,7 +180,8 @@ class Feeder:
         q_mvar = self._reactive_mvar(net, p_mw, profiles, study_steps, readings_are_scaled)
         other_rows = preparation.other_rows(self.net, self.loads, bus_has_supply)
         self.add_notes(caveats.on_other_elements(self.net, other_rows, profiles, placed.generators))
-        self.add_notes(caveats.on_meters(placed, generators.remote, export_cap_kwh is not None))
+        has_export_cap = bool(np.isfinite(self.members.export_kwh).any())
+        self.add_notes(caveats.on_meters(placed, generators.remote, has_export_cap))
         self.add_notes(caveats.on_readings(net, placed, p_mw))
         preparation.add_back_remote_output(
             p_mw, self.net, self.loads, generators.remote, profiles, bus_has_supply
@@ -169,11 +192,18 @@ class Feeder:
         self.drawn_kw = 1e3 * (p_mw.sum(axis=1) + other_mw)
 
         limits = FeederLimits(options.feeder_limit_kw, options.reverse_limit_kw, options.dim_kw)
-        self.limits, notes = limits.on(self.times, self.minutes, sizing.tariff.timezone)
-        self.add_notes(notes)
+        self.limits, notes = limits.on(self.times, self.minutes, sizings.timezone)
+        self.add_notes([*notes, *sizings.notes_under(self.limits)])
         phase_shares, phase_notes = placement.phase_shares(net, self.loads)
         self.solvers = Solvers(
-            self.net, self.loads, p_mw, q_mvar, profiles, phase_shares, options.solver
+            self.net,
+            self.loads,
+            p_mw,
+            q_mvar,
+            profiles,
+            phase_shares,
+            options.solver,
+            len(self.steps),
         )
         if self.solvers.is_three_phase:
             self.add_notes(phase_notes)
@@ -199,44 +229,51 @@ class Feeder:
         """What all elements and these batteries draw at each of the `times`, without losses."""
         return np.asarray(self.drawn_kw + 1e3 * batteries.load_mw.sum(axis=1))
 
-    def narrow_to_worst_week(
+    def in_worst_week(
         self, replays: Sequence[AdoptedBatteries], each_direction: bool = False
-    ) -> None:
-        """If the options ask for it, keep only the `steps` in the week of the largest flow.
+    ) -> Self:
+        """If the options ask for it, the feeder with only the `steps` around the largest flow.
 
-        Only the first call counts, so that all results from one feeder cover the same steps.
+        The result shares its notes and its count of cases with this feeder.
         """
-        if not self.options.worst_week or self._is_in_worst_week:
-            return
-        self._is_in_worst_week = True
+        if not self.options.worst_week:
+            return self
         tie_break_kw = _TIE_BREAK_SHARE * self.drawn_kw
         flow_kw = np.array([self.drawn_with_kw(batteries) + tie_break_kw for batteries in replays])
         is_in_week, notes = time_window.worst_week(
             self.times[self.steps], flow_kw[:, self.steps], each_direction
         )
-        self.steps = self.steps[is_in_week]
         self.add_notes(notes)
+        narrowed = copy.copy(self)
+        narrowed.steps = self.steps[is_in_week]
+        return narrowed
+
+    def with_further_load(self, bus: int, load_kw: Floats) -> Self:
+        """The feeder with one more load, such as a grid battery. `load_kw` is for all `times`."""
+        feeder = copy.copy(self)
+        feeder.solvers = self.solvers.with_further_load(bus, load_kw / 1e3)
+        feeder.drawn_kw = self.drawn_kw + load_kw
+        return feeder
 
     def solve(self, batteries: AdoptedBatteries) -> SolvedFlows:
         """Solve all the `steps` with these batteries, report progress, and note any failures."""
-        self.planned_cases = max(self.planned_cases, self._solved_cases + 1)
-        self._report_progress()
+        self.cases.planned = max(self.cases.planned, self.cases.solved + 1)
+        self.cases.report()
         solved = self.solve_at(batteries, self.steps)
-        self._solved_cases += 1
-        self._report_progress()
+        self.cases.solved += 1
+        self.cases.report()
 
         times = self.times[self.steps]
-        battery_count = len(batteries.battery_owners)
         notes = []
         not_converged = times[np.isnan(solved.flows.import_kw)]
         if len(not_converged):
             notes.append(
-                f"With {battery_count:,} batteries the power flow did not converge at "
+                f"With {batteries.in_words} the power flow did not converge at "
                 f"{first_few(not_converged)}. Those steps are NaN, and count as in violation."
             )
         if solved.is_unsettled.any():
             notes.append(
-                f"With {battery_count:,} batteries volt-var did not settle at "
+                f"With {batteries.in_words} volt-var did not settle at "
                 f"{first_few(times[solved.is_unsettled])}. Those steps show its last try. Give a "
                 "curve that is less steep."
             )
@@ -252,10 +289,6 @@ class Feeder:
         inverter_mva = curve.ratings_mva(owners.power_kw.to_numpy())
         by_load_mva = np.bincount(owners.site, inverter_mva, len(self.loads)).astype(float)
         return self.solvers.solve_with_volt_var(batteries.load_mw, steps, curve, by_load_mva)
-
-    def _report_progress(self) -> None:
-        if self.options.progress:
-            self.options.progress(self._solved_cases, self.planned_cases)
 
     def _scale_members(
         self, original_net: pandapowerNet, bus_has_supply: Bools, readings_are_scaled: bool
@@ -308,6 +341,16 @@ def _read_meters(source: FleetSource, placed: Placement, options: StudyOptions) 
         return read_meters(source, generators=options.generators, by=by)
     # Of a large fleet, only the customers on this feeder are loaded.
     return in_memory(scan_meters(source), placed.members.customer, options.progress)
+
+
+def _export_limits_kw(sizings: Sizings) -> Floats:
+    """By row of `sizings.table`: the most that the customer may export."""
+    return np.concatenate(
+        [
+            part.policy.params.get(EXPORT_KW, np.full(len(part.table), np.inf))
+            for part in sizings.parts
+        ]
+    )
 
 
 def _is_read_from_net(meters: Meters) -> bool:

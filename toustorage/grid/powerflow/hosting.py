@@ -14,14 +14,14 @@ from toustorage.errors import InputError, check_choice, option
 from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
 from toustorage.grid.powerflow.hosting_search import HostedBuyers, HostingSearch
 from toustorage.grid.powerflow.limits import ElementLimits
+from toustorage.grid.sizings import OneOrMoreSizings
 from toustorage.readers.fleets import FleetSource
 from toustorage.simulation.charging import MODES
-from toustorage.sizing.sizing import Sizing
 
 
 def hosting_capacity(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizing: OneOrMoreSizings,
     meters: FleetSource,
     charging: str | Sequence[str] = MODES,
     *,
@@ -37,8 +37,9 @@ def hosting_capacity(
     ----------
     net : pandapowerNet
         The feeder. Its tables are left unchanged.
-    sizing : Sizing
-        The customers' batteries and their controller, from `size` or `load_sizing`.
+    sizing : Sizing or list of Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`. Give several
+        sizings for customers on different tariffs. Each customer may be in only one.
     meters : Meters, pandas.DataFrame, path or pandapowerNet
         The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
         use its own profiles.
@@ -81,7 +82,7 @@ def hosting_capacity(
         The first and last day or time to solve. The batteries still run from the first reading.
     worst_week : bool, default False
         Of those days, solve only the seven around the largest import, and the seven around the
-        largest reverse flow if there is any.
+        largest reverse flow if there is any, both without batteries and with all of them.
     feeder_limit_kw, reverse_limit_kw : float, array or pandas.Series by time, optional
         The highest import and reverse flow of the feeder in kW, without its losses. The batteries
         hold these limits as far as they can. NaN means no limit.
@@ -100,7 +101,8 @@ def hosting_capacity(
     seed : int, default 0
         The seed of the random order.
     solver : str, optional
-        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+        The power-flow solver: "pandapower", "z-bus" or a plugin's. By default, the first that suits
+        the net of a plugin's, "z-bus" for a long series, and "pandapower".
     progress : callable, optional
         Called as ``progress(done, total)``, for the groups read and then for the cases solved.
 
@@ -140,10 +142,8 @@ def hosting(feeder: Feeder, bounds: ElementLimits, modes: Sequence[str]) -> pd.D
     feeder.add_notes(bounds.notes)
     if feeder.options.worst_week:
         all_steps = np.ones(len(feeder.times), bool)  # with a mask, no money is worked out
-        feeder.narrow_to_worst_week(
-            [feeder.replay(len(feeder.buyers), mode, all_steps) for mode in modes],
-            each_direction=True,
-        )
+        replays = [feeder.replay(len(feeder.buyers), mode, all_steps) for mode in modes]
+        feeder = feeder.in_worst_week([*replays, feeder.replay(0, modes[0])], each_direction=True)
     without_batteries = feeder.solve(feeder.replay(0, modes[0])).flows
     search = HostingSearch(feeder, bounds, without_batteries)
     rows = {
@@ -165,7 +165,7 @@ def _table_row(
         "adoption": hosted.buyer_count / max(len(feeder.buyers), 1),
         "capacity_kwh": buyers.capacity_kwh.sum(),
     }
-    if feeder.sizing.solar:
+    if feeder.sizings.has_solar:
         row |= {"buyers": hosted.buyer_count, "solar_kw": buyers.solar_kw.sum()}
     row |= {
         "peak_kw": np.fmax.reduce(hosted.flows.import_kw),
@@ -173,9 +173,8 @@ def _table_row(
         "max_vm_pu": np.fmax.reduce(np.abs(hosted.flows.vm_pu), axis=None),
         "binds": hosted.failure is not None or (fails_without_batteries and not hosted.buyer_count),
     }
-    if hosted.failure is None:
-        return row | bounds.binding(hosted.flows, feeder.times[feeder.steps])
-    return row | bounds.binding(hosted.failure.flows, feeder.times[hosted.failure.steps])
+    flows, steps = hosted.failure or (hosted.flows, feeder.steps)
+    return row | bounds.binding(flows, bounds.extremes(flows), feeder.times[steps])
 
 
 def _hosting_notes(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from toustorage.arrays import Floats
+from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError, number
 from toustorage.grid.flows import Flows
 
@@ -51,6 +51,22 @@ class Breach(NamedTuple):
     limit: float
 
 
+class ElementExtremes(NamedTuple):
+    """One figure at its worst. Each field is by element."""
+
+    value: Floats  # NaN for an element that never has one
+    step: Ints  # the first at which it occurs
+    excess: Floats
+    steps_beyond: Ints  # the number of steps at which the limit is passed
+
+
+class Extremes(NamedTuple):
+    """What some power flows come to, against the limits."""
+
+    by_figure: dict[str, ElementExtremes]
+    is_in_violation: Bools  # by step: whether a limit is passed or the power flow fails
+
+
 class ElementLimits:
     """The limit of each element of a net.
 
@@ -63,6 +79,8 @@ class ElementLimits:
         The user's limits, or else the defaults.
     elements : dict
         By figure, the names of the elements in the columns of `limited_figures`.
+    limit_by_figure : dict
+        By figure, the limit of each of those elements.
     notes : list of str
         Notes on the limits that the net sets.
     """
@@ -84,7 +102,7 @@ class ElementLimits:
         self.limits = _general_limits(vm_limits_pu, max_loading_percent)
         is_voltage_given = vm_limits_pu is not None
         is_loading_given = max_loading_percent is not None
-        self._limit_by_figure = {
+        self.limit_by_figure = {
             "min_vm_pu": self._element_limits(net, ["bus"], "min_vm_pu", is_voltage_given),
             "max_vm_pu": self._element_limits(net, ["bus"], "max_vm_pu", is_voltage_given),
             "max_line_loading_percent": self._element_limits(
@@ -94,6 +112,23 @@ class ElementLimits:
                 net, ["trafo", "trafo3w"], "max_loading_percent", is_loading_given
             ),
         }
+
+    def extremes(self, flows: Flows) -> Extremes:
+        """Each element's worst value of each figure."""
+        by_figure, is_in_violation = {}, np.isnan(flows.import_kw)
+        for figure, values in limited_figures(flows).items():
+            worst = (np.fmin if figure.startswith("min") else np.fmax).reduce(values)
+            excess = self._element_excess(figure, worst[None])[0]
+            # Most elements never pass their limit, so only the others are looked at step by step.
+            passing = np.flatnonzero(excess > 0)
+            above_limit = values[:, passing] - self.limit_by_figure[figure][passing]
+            is_beyond = _EXCESS_PER_UNIT[figure] * above_limit > _ROUNDING
+            is_in_violation |= is_beyond.any(axis=1)
+            steps_beyond = np.zeros(len(worst), int)
+            steps_beyond[passing] = is_beyond.sum(axis=0)
+            first_steps = (values == worst).argmax(axis=0)
+            by_figure[figure] = ElementExtremes(worst, first_steps, excess, steps_beyond)
+        return Extremes(by_figure, is_in_violation)
 
     def excess(self, flows: Flows) -> Floats:
         """By step: the largest excess of any element. It is infinite without convergence."""
@@ -111,11 +146,25 @@ class ElementLimits:
             return 0.5
         return float((start[is_passed] / (start - end)[is_passed]).min())
 
-    def binding(self, flows: Flows, times: pd.DatetimeIndex) -> dict[str, object]:
-        """The `Breach` at the worst step, with its `time` and the feeder's `flow` at that time."""
-        step = int(self.excess(flows).argmax())
+    def binding(
+        self, flows: Flows, extremes: Extremes, times: pd.DatetimeIndex
+    ) -> dict[str, object]:
+        """The worst `Breach`, with its `time` and the feeder's `flow` at that time."""
+        has_failed = np.isnan(flows.import_kw)
+        candidates = [(-np.inf, Breach("", "no convergence", np.nan, np.nan), has_failed.argmax())]
+        for figure, worst in extremes.by_figure.items():
+            if not has_failed.any() and not np.isnan(worst.excess).all():
+                position = int(np.nanargmax(worst.excess))
+                breach = Breach(
+                    element=self.elements[figure][position],
+                    figure=figure,
+                    value=worst.value[position],
+                    limit=self.limit_by_figure[figure][position],
+                )
+                candidates.append((worst.excess[position], breach, worst.step[position]))
+        _, breach, step = max(candidates)
         direction = "reverse" if flows.import_kw[step] < 0 else "import"
-        return {**self._breach(flows, step)._asdict(), "time": times[step], "flow": direction}
+        return {**breach._asdict(), "time": times[step], "flow": direction}
 
     def _element_limits(
         self, net: pandapowerNet, tables: list[str], column: str, is_given: bool
@@ -139,23 +188,6 @@ class ElementLimits:
             )
         return limits
 
-    def _breach(self, flows: Flows, step: int) -> Breach:
-        candidates = [(-np.inf, Breach("", "no convergence", np.nan, np.nan))]
-        step_flows = Flows._make(values[[step]] for values in flows)
-        for figure, values in limited_figures(step_flows).items():
-            excess = pd.Series(self._element_excess(figure, values)[0]).dropna()
-            if len(excess):
-                position = excess.idxmax()
-                breach = Breach(
-                    element=self.elements[figure][position],
-                    figure=figure,
-                    value=values[0, position],
-                    limit=self._limit_by_figure[figure][position],
-                )
-                candidates.append((excess[position], breach))
-        _, worst_breach = max(candidates)
-        return worst_breach
-
     def _all_excesses(self, flows: Flows) -> Floats:
         """(steps, elements of all four figures)."""
         figures = limited_figures(flows)
@@ -163,7 +195,7 @@ class ElementLimits:
 
     def _element_excess(self, figure: str, values: Floats) -> Floats:
         """(steps, elements) for one figure."""
-        above_limit = values - self._limit_by_figure[figure]
+        above_limit = values - self.limit_by_figure[figure]
         excess = np.asarray(_EXCESS_PER_UNIT[figure] * above_limit - _ROUNDING)
         if figure.endswith("pu"):
             excess[:, self._slacks] -= np.where(excess[:, self._slacks] <= 0, _SLACK_MARGIN, 0)

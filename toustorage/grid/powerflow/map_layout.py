@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 from pandapower.topology import create_nxgraph
 
-from toustorage.grid.flows import Flows
+from toustorage.grid.powerflow.limits import Extremes
 
 # In the order of the columns of `Flows`.
 _END_COLUMNS = {
@@ -21,15 +21,16 @@ _END_COLUMNS = {
 }
 
 
-def branches(net: pandapowerNet, flows_by_case: dict[str, Flows]) -> pd.DataFrame:
+def branches(net: pandapowerNet, extremes_by_case: dict[str, Extremes]) -> pd.DataFrame:
     """Each line and transformer, with its two buses and its highest loading in each case."""
     end_buses = [net[table][columns].to_numpy(int) for table, columns in _END_COLUMNS.items()]
     names = [f"{table} {row}" for table in _END_COLUMNS for row in net[table].index]
     branch_table = pd.DataFrame(np.concatenate(end_buses), names, ["from_bus", "to_bus"])
-    for case, flows in flows_by_case.items():
-        line_percent = np.fmax.reduce(flows.line_loading_percent)
-        trafo_percent = np.fmax.reduce(flows.trafo_loading_percent)
-        branch_table[f"max_loading_percent_{case}"] = np.concatenate([line_percent, trafo_percent])
+    for case, extremes in extremes_by_case.items():
+        by_figure = extremes.by_figure
+        branch_table[f"max_loading_percent_{case}"] = np.concatenate(
+            [by_figure[f"max_{kind}_loading_percent"].value for kind in ("line", "trafo")]
+        )
     return branch_table
 
 

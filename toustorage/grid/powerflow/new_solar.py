@@ -1,17 +1,16 @@
 """The new solar that a feeder's buyers add, and the solar forecast that their controllers see.
 
-A customer can be placed at several loads, and each copy's readings are shifted in time. New solar
-is not shifted: every copy uses the same solar yield at the same time. `BatteryRunner` calls this
-module for the solar's effect on the loads, and for the readings that each battery then answers.
+A customer can be placed at several loads. Every copy uses the same solar yield at the same time.
+`BatteryRunner` calls this module for the solar's effect on the loads, and for the readings that
+each battery then answers.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
-from toustorage.arrays import Floats, Ints
+from toustorage.arrays import Floats
 from toustorage.control.policy import for_customers
 from toustorage.grid.powerflow.demand import PlacedReadings
 from toustorage.inputs.connection import above, export_kwh
@@ -33,19 +32,17 @@ class SolarTotals(NamedTuple):
 
 
 class BuyersSolar:
-    """New solar and forecasts for any of a feeder's buyers, who are given as positions."""
+    """New solar and forecasts for any of one sizing's buyers, given as rows of the members."""
 
     def __init__(
         self,
         sizing: Sizing,
-        members: pd.DataFrame,
         meters: Meters,
         readings: PlacedReadings,
         pricing: Pricing,
         forecast: Forecast,
     ) -> None:
         self._sizing = sizing
-        self._members = members
         self._readings = readings
         self._pricing = pricing
         step_forecast = forecast.on_readings(meters, pricing)
@@ -58,24 +55,24 @@ class BuyersSolar:
         self.needs_separate_readings = bool(sizing.solar or step_forecast.exists)
         self._synthetic_factor = step_forecast.factor  # None unless the forecast is synthetic
         forecast_kwh = step_forecast.kwh(meters)
-        self._forecast_kwh = None if forecast_kwh is None else forecast_kwh[readings.source_steps]
+        self._forecast_kwh = None  # (steps, copies)
+        if forecast_kwh is not None:
+            # A forecast of the solar in the readings moves with them. One of new solar does not.
+            is_of_new_solar = bool(sizing.solar) and self._synthetic_factor is None
+            self._forecast_kwh = readings.forecast_kwh(forecast_kwh, is_moved=not is_of_new_solar)
 
-    def readings_and_forecast(self, buyers: Ints) -> tuple[Floats, Floats | None]:
+    def readings_and_forecast(self, buyers: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """The buyers' net demand with their new solar, and their forecast: both (steps, buyers)."""
         solar_kwh = self._new_solar_kwh(buyers)
         net_kwh = self._priced_net_kwh(buyers) - solar_kwh
         if self._forecast_kwh is None:
             return net_kwh, None
-        if not self._sizing.solar:
-            # The forecast is of solar that is in the readings, so it is shifted with them.
-            return net_kwh, self._by_buyer(self._forecast_kwh, buyers)
-        if self._synthetic_factor is None:
-            # The user's forecast is of the new solar, which is not shifted.
-            return net_kwh, self._by_buyer(self._forecast_kwh, buyers, is_shifted=False)
-        of_existing_kwh = np.nan_to_num(self._by_buyer(self._forecast_kwh, buyers))
-        return net_kwh, of_existing_kwh + solar_kwh * self._synthetic_factor
+        forecast_kwh = self._forecast_kwh[:, buyers["copy"]]
+        if self._sizing.solar and self._synthetic_factor is not None:
+            forecast_kwh = np.nan_to_num(forecast_kwh) + solar_kwh * self._synthetic_factor
+        return net_kwh, forecast_kwh
 
-    def add_to_loads(self, buyers: Ints, load_kwh: Floats, with_money: bool) -> SolarTotals:
+    def add_to_loads(self, buyers: pd.DataFrame, load_kwh: Floats, with_money: bool) -> SolarTotals:
         """Subtract the new solar that is not curtailed from `load_kwh`, (loads, steps), in place.
 
         The totals are 0 unless `with_money` is set.
@@ -84,23 +81,22 @@ class BuyersSolar:
         solar, pricing = self._sizing.solar, self._pricing
         if not solar:
             return totals
-        members = self._members.iloc[buyers]
-        solar_kw_by_load = np.bincount(members.site, members.solar_kw, len(load_kwh))
+        solar_kw_by_load = np.bincount(buyers.site, buyers.solar_kw, len(load_kwh))
         load_kwh -= np.outer(solar_kw_by_load, self._yield_kwh_per_kw)
 
         for first in range(0, len(buyers), _BUYERS_AT_ONCE):
             chunk = slice(first, first + _BUYERS_AT_ONCE)
-            chunk_members = members[chunk]
-            params = for_customers(self._sizing.policy, chunk_members.row).params
+            chunk_members = buyers[chunk]
+            params = for_customers(self._sizing.policy, chunk_members.part_row).params
             export_cap_kwh = export_kwh(params, pricing.minutes / 60)
             curtailed_kwh: Floats = np.zeros(1)
             if export_cap_kwh is not None:
-                curtailed_kwh = self._added_curtailment_kwh(buyers[chunk], export_cap_kwh)
+                curtailed_kwh = self._added_curtailment_kwh(chunk_members, export_cap_kwh)
                 for site, member_kwh in zip(chunk_members.site, curtailed_kwh.T, strict=True):
                     load_kwh[site] += member_kwh
             if with_money:
                 solar_kw = chunk_members.solar_kw.to_numpy()
-                net_kwh = self._priced_net_kwh(buyers[chunk])
+                net_kwh = self._priced_net_kwh(chunk_members)
                 roofs = new_solar.Roofs(
                     solar, self._sizing.battery, pricing, self._yield_kwh_per_kw, net_kwh, params
                 )
@@ -109,26 +105,17 @@ class BuyersSolar:
                 totals.curtailed_kwh[chunk] = (curtailed_kwh * ~np.isnan(net_kwh)).sum(axis=0)
         return totals
 
-    def _added_curtailment_kwh(self, buyers: Ints, export_cap_kwh: Floats) -> Floats:
+    def _added_curtailment_kwh(self, buyers: pd.DataFrame, export_cap_kwh: Floats) -> Floats:
         """(steps, buyers): how much more is curtailed with the new solar than without."""
-        surplus_kwh = -self._by_buyer(self._readings.filled_kwh, buyers)
+        surplus_kwh = -self._readings.filled_kwh[:, buyers["copy"]]
         curtailed_kwh: Floats = above(surplus_kwh + self._new_solar_kwh(buyers), export_cap_kwh)
         curtailed_kwh -= above(surplus_kwh, export_cap_kwh)
         return curtailed_kwh
 
-    def _new_solar_kwh(self, buyers: Ints) -> Floats:
-        return np.outer(self._members.solar_kw.iloc[buyers], self._yield_kwh_per_kw).T
+    def _new_solar_kwh(self, buyers: pd.DataFrame) -> Floats:
+        return np.outer(buyers.solar_kw, self._yield_kwh_per_kw).T
 
-    def _priced_net_kwh(self, buyers: Ints) -> Floats:
+    def _priced_net_kwh(self, buyers: pd.DataFrame) -> Floats:
         """(steps, buyers): the readings without new solar, and NaN where there is no price."""
-        net_kwh = self._by_buyer(self._readings.net_kwh, buyers)
+        net_kwh = self._readings.net_kwh[:, buyers["copy"]]
         return np.where(self._pricing.timeline.priced[:, None], net_kwh, np.nan)
-
-    def _by_buyer(self, kwh: Floats, buyers: Ints, is_shifted: bool = True) -> Floats:
-        """(steps, buyers), scaled, from the (rows, customers) that `PlacedReadings` uses."""
-        batteries = self._readings.batteries.take(buyers)
-        step_count = len(self._yield_kwh_per_kw)
-        margin_steps = (len(kwh) - step_count) // 2
-        first_row = batteries.row if is_shifted else margin_steps
-        by_first_row = sliding_window_view(kwh, step_count, axis=0)
-        return np.asarray(by_first_row[first_row, batteries.column].T * batteries.scale)

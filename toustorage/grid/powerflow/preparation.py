@@ -16,11 +16,11 @@ from toustorage.arrays import Bools, Floats, Ints
 from toustorage.errors import InputError, first_few
 from toustorage.grid import supply
 from toustorage.grid.placement import Placement
+from toustorage.grid.sizings import Sizings
 from toustorage.inputs.meters import Meters, positions
 from toustorage.readers import nets
 from toustorage.readers.nets import NetProfile
 from toustorage.sizing import accounts
-from toustorage.sizing.sizing import Sizing
 
 
 class MeteredGenerators(NamedTuple):
@@ -31,7 +31,7 @@ class MeteredGenerators(NamedTuple):
 
 
 def with_usable_readings(
-    placed: Placement, meters: Meters, sizing: Sizing
+    placed: Placement, meters: Meters, sizings: Sizings
 ) -> tuple[Placement, list[str]]:
     """Drop the members without usable readings, and the loads that are then left without members.
 
@@ -43,11 +43,11 @@ def with_usable_readings(
         raise InputError(
             f"There are no readings for {first_few(absent)}. Add them, or leave those loads out."
         )
-    statuses = accounts.statuses(meters, sizing.tariff)
-    is_usable = (statuses == accounts.OK)[members.column]
+    by_sizing = np.array([accounts.statuses(meters, part.tariff) for part in sizings.parts])
+    statuses = by_sizing[members.part, members.column]
+    is_usable = statuses == accounts.OK
     if not is_usable.any():
-        reason = statuses[members.column[0]]
-        raise InputError(f"No customer has an answer. {members.customer[0]}: {reason}.")
+        raise InputError(f"No customer has an answer. {members.customer[0]}: {statuses[0]}.")
 
     notes = []
     if not is_usable.all():
@@ -56,14 +56,9 @@ def with_usable_readings(
     members = members[is_usable].reset_index(drop=True)
     used_sites, members["site"] = np.unique(members.site, return_inverse=True)
     loads = placed.loads.iloc[used_sites].copy()
-    without_load = sizing.table.index.delete(placed.members.row.unique()).tolist()
+    without_load = sizings.table.index.delete(placed.members.row.unique()).tolist()
     if without_load:
         notes.append(f"Customers without a load, left out: {first_few(without_load)}.")
-    if members["repeat"].any():
-        notes.append(
-            "Some customers are placed more than once. Their copies were moved in time, by whole "
-            "weeks where possible, so that their peaks do not coincide."
-        )
     generators = placed.generators[placed.generators.load.isin(loads.index)]
     return placed._replace(loads=loads, members=members, generators=generators), notes
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.grid.flows import PHASES, Flows
-from toustorage.grid.powerflow.limits import ElementLimits, Limits, limited_figures
+from toustorage.grid.powerflow.grid_batteries import GridBattery
+from toustorage.grid.powerflow.limits import ElementLimits, Extremes, Limits
 from toustorage.readers.nets import Label
 
 
@@ -45,7 +46,8 @@ class Study:
 
         - ``min_vm_a_pu`` to ``max_vm_c_pu``, ``max_unbalance_percent``: in a three-phase net.
         - ``steps_not_settled``: with volt-var.
-        - ``solar_kw``: the new solar, if the sizing has any.
+        - ``buyers``, ``solar_kw``: if a sizing has new solar, the number of customers who add a
+          battery or solar, and their solar.
         - ``overall_peak_kw``, ``overall_peak_reverse_kw``: the peaks of all the readings, without
           losses, if only some days are solved.
         - ``annual_limit_cost``: the net saving that dimming or a limit on the feeder takes away.
@@ -91,6 +93,23 @@ class Study:
         The tariff's currency.
     terms : str
         The study's tariff, controller, charging mode and limits, in words.
+    assets : pandas.DataFrame
+        A row for each line, transformer and bus, such as "line 3", "trafo 0" and "bus 7":
+
+        - ``name``, ``type``: its name in the net, and its standard type, if any.
+        - ``kind``: "line", "trafo" or "bus".
+        - ``rating``, ``rating_unit``: A for a line, kVA for a transformer, and kV for a bus.
+        - ``length_km``, ``parallel``: the length of a line, and the number of parallel units.
+        - ``unit``: "%" where the figures below are loadings, and "pu" where they are voltages.
+        - ``lower_limit``, ``upper_limit``: the limits that hold for it.
+        - ``worst_before``, ``worst_after``: its highest loading, or the voltage that is furthest
+          beyond a limit or nearest to one.
+        - ``time_before``, ``time_after``: when that value first occurs.
+        - ``hours_beyond_before``, ``hours_beyond_after``: the time that it spends beyond a limit.
+    annual_kwh : float
+        What the customers draw in a year without batteries, less what they feed in.
+    grid_battery : GridBattery or None
+        The grid battery that the case "after" has, if any.
 
     Examples
     --------
@@ -130,6 +149,9 @@ class Study:
     not_settled: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
     currency: str = ""
     terms: str = ""
+    assets: pd.DataFrame = field(default_factory=pd.DataFrame)
+    annual_kwh: float = np.nan
+    grid_battery: GridBattery | None = None
 
 
 class _ExtremeValue(NamedTuple):
@@ -139,7 +161,11 @@ class _ExtremeValue(NamedTuple):
 
 
 def summarise(
-    flows: Flows, times: pd.DatetimeIndex, step_hours: float, bounds: ElementLimits
+    flows: Flows,
+    of_elements: Extremes,
+    times: pd.DatetimeIndex,
+    step_hours: float,
+    bounds: ElementLimits,
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The electrical figures of one case for `Study.table`, and its rows of `Study.worst`."""
     reverse_kw = np.maximum(-flows.import_kw, 0)
@@ -151,8 +177,12 @@ def summarise(
 
     add_extreme("peak_kw", flows.import_kw[:, None], ["feeder"])
     add_extreme("peak_reverse_kw", reverse_kw[:, None], ["feeder"])
-    for figure, values in limited_figures(flows).items():
-        add_extreme(figure, values, bounds.elements[figure])
+    for figure, worst in of_elements.by_figure.items():
+        extremes[figure] = _ExtremeValue(np.nan, "", pd.NaT)
+        if not np.isnan(worst.value).all():
+            row = (np.nanargmin if figure.startswith("min") else np.nanargmax)(worst.value)
+            element, time = bounds.elements[figure][row], times[worst.step[row]]
+            extremes[figure] = _ExtremeValue(float(worst.value[row]), element, time)
     if flows.vm_pu.ndim == 3:
         buses = bounds.elements["min_vm_pu"]
         for position, phase in enumerate(PHASES):
@@ -166,7 +196,7 @@ def summarise(
         **worst.value,
         "reverse_kwh": pd.Series(reverse_kw).sum(min_count=1) * step_hours,
         "losses_kwh": pd.Series(flows.losses_kw).sum(min_count=1) * step_hours,
-        "violation_hours": (bounds.excess(flows) > 0).sum() * step_hours,
+        "violation_hours": of_elements.is_in_violation.sum() * step_hours,
         "steps_not_converged": np.isnan(flows.import_kw).sum(),
     }
     # A figure that never occurs, such as reverse flow on most feeders, has no element or time.
@@ -186,7 +216,7 @@ def voltages(flows: Flows, times: pd.DatetimeIndex, buses: pd.Index) -> pd.DataF
     """The voltage magnitudes by time and bus, and in a three-phase net by phase too."""
     if flows.vm_pu.ndim == 3:
         buses = pd.MultiIndex.from_product([buses, PHASES], names=["bus", "phase"])
-    return pd.DataFrame(np.abs(flows.vm_pu).reshape(len(times), -1), times, buses)
+    return pd.DataFrame(np.abs(flows.vm_pu).reshape(len(times), -1), times, buses, copy=False)
 
 
 def _extreme(

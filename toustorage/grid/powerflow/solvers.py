@@ -9,7 +9,7 @@ each case.
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandapower as pp
@@ -26,6 +26,9 @@ from toustorage.grid.powerflow.caveats import depends_on_voltage
 from toustorage.grid.volt_var import ROUNDS, Curve, Settling
 from toustorage.readers import nets
 from toustorage.readers.nets import NetProfile
+
+# A shorter series is left to pandapower itself, which then takes less than half a minute.
+_LONG_SERIES_STEPS = 500
 
 
 class SolvedFlows(NamedTuple):
@@ -47,6 +50,7 @@ class Solvers:
 
     The constructor changes `net`. `p_mw` and `q_mvar` are (steps, loads) for the customers'
     `loads`, and `phase_shares` is (loads, 3). A `solver_name` rules out all other solvers.
+    `step_count` says how many steps will be solved.
 
     Attributes
     ----------
@@ -65,6 +69,7 @@ class Solvers:
         profiles: list[NetProfile],
         phase_shares: Floats,
         solver_name: str | None,
+        step_count: int,
     ) -> None:
         self._net = net
         self._load_buses = net.bus.index.get_indexer(loads.bus)
@@ -73,7 +78,9 @@ class Solvers:
             _prepare_three_phase(net)
         self._phase_shares = phase_shares if self.is_three_phase else np.ones((len(loads), 1))
         self.name = ""
-        self._candidates, self.reason = _candidate_solvers(solver_name, self.is_three_phase)
+        self._candidates, self.reason = _candidate_solvers(
+            solver_name, self.is_three_phase, step_count
+        )
         self._refusals: list[str] = []
 
         # The rows of the net's load table that a solver varies. The customers' loads come first.
@@ -110,6 +117,21 @@ class Solvers:
             pd.DataFrame(q_mvar.reshape(len(steps), -1), steps, columns),
         )
 
+    def with_further_load(self, bus: int, p_mw: Floats) -> Self:
+        """A copy in which a balanced load at this bus draws `p_mw`, by step."""
+        solvers = copy.copy(self)
+        net = solvers._net = copy.deepcopy(self._net)
+        if self.is_three_phase:
+            row = pp.create_asymmetric_load(net, bus)
+        else:
+            row = pp.create_load(net, bus, 0.0)
+        solvers._load_rows = [*self._load_rows, int(row)]
+        phase_count = self._phase_shares.shape[1]
+        by_phase_mw = np.repeat(p_mw[:, None, None] / phase_count, phase_count, axis=2)
+        solvers._p_mw = np.concatenate([self._p_mw, by_phase_mw], axis=1)
+        solvers._q_mvar = np.concatenate([self._q_mvar, 0 * by_phase_mw], axis=1)
+        return solvers
+
     def solve_with_volt_var(
         self, battery_mw: Floats, steps: Ints, curve: Curve, rating_mva: Floats
     ) -> SolvedFlows:
@@ -119,6 +141,8 @@ class Solvers:
         still off the curve are solved again, for up to `ROUNDS` rounds.
         """
         sites = np.flatnonzero(rating_mva)
+        bus_kv = self._net.bus.vn_kv.to_numpy(float)[self._load_buses[sites]]
+        voltage_factors = curve.voltage_factors(bus_kv)
         settling = Settling(np.zeros((len(steps), len(sites))))
         battery_mvar = np.zeros((len(steps), len(rating_mva)))
         flows = self.solve(battery_mw, steps)
@@ -129,7 +153,8 @@ class Solvers:
             if self.is_three_phase:
                 vm_pu = (vm_pu * self._phase_shares[sites]).sum(axis=-1)
             # Where the power flow failed, the curve asks for no vars, so fewer are tried next.
-            unsettled_rows = latest_rows[settling.moves(latest_rows, curve.at(vm_pu))]
+            wanted_share = curve.at(vm_pu * voltage_factors)
+            unsettled_rows = latest_rows[settling.moves(latest_rows, wanted_share)]
             if not len(unsettled_rows) or round_number == ROUNDS:
                 break
             if not self._has_controllers():  # a controller may have a memory, and needs all steps
@@ -245,12 +270,16 @@ def _prepare_three_phase(net: pandapowerNet) -> None:
         net[table]["type"] = np.where(net[table]["type"].astype(str) == "delta", "delta", "wye")
 
 
-def _candidate_solvers(name: str | None, is_three_phase: bool) -> tuple[dict[str, PowerFlow], str]:
+def _candidate_solvers(
+    name: str | None, is_three_phase: bool, step_count: int
+) -> tuple[dict[str, PowerFlow], str]:
     """The solvers to try, in order, and the reason to give if the first succeeds."""
     solvers = registry.offered("three_phase_flows" if is_three_phase else "power_flows")
     if name is not None:
         check_choice("three-phase power flow" if is_three_phase else "power flow", name, solvers)
         return {name: solvers[name]}, "it was asked for"
+    if step_count < _LONG_SERIES_STEPS:
+        solvers.pop("z-bus", None)
     if len(solvers) == 1:
         return solvers, "no other solver is installed"
     return solvers, "it is installed and suits the net"

@@ -12,21 +12,22 @@ from pandapower import pandapowerNet
 
 from toustorage.errors import InputError
 from toustorage.grid.placement import Loads, buyer_count
-from toustorage.grid.powerflow.cases import as_study, solve_case
+from toustorage.grid.powerflow.cases import as_study, solve_case, with_grid_battery
 from toustorage.grid.powerflow.feeder import Feeder, StudyOptions
+from toustorage.grid.powerflow.grid_batteries import GridBattery
 from toustorage.grid.powerflow.limits import ElementLimits
 from toustorage.grid.powerflow.results import Study
+from toustorage.grid.sizings import OneOrMoreSizings
 from toustorage.grid.volt_var import VoltVar
 from toustorage.readers.fleets import FleetSource, Progress
 from toustorage.readers.nets import Label
 from toustorage.simulation.limits import ByTime
 from toustorage.sizing.forecasts import ForecastSource
-from toustorage.sizing.sizing import Sizing
 
 
 def impact(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizing: OneOrMoreSizings,
     meters: FleetSource,
     charging: str = "immediate",
     *,
@@ -48,6 +49,7 @@ def impact(
     max_loading_percent: float | None = None,
     solver: str | None = None,
     progress: Progress | None = None,
+    grid_battery: GridBattery | None = None,
 ) -> Study:
     """Solve a feeder's power flow at every step of the readings, without and with the batteries.
 
@@ -55,8 +57,9 @@ def impact(
     ----------
     net : pandapowerNet
         The feeder. Its tables are left unchanged.
-    sizing : Sizing
-        The customers' batteries and their controller, from `size` or `load_sizing`.
+    sizing : Sizing or list of Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`. Give several
+        sizings for customers on different tariffs. Each customer may be in only one.
     meters : Meters, pandas.DataFrame, path or pandapowerNet
         The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
         use its own profiles.
@@ -98,14 +101,19 @@ def impact(
         The highest loading allowed for lines and transformers. An element's own limit holds where
         it is tighter. By default, an element has its own limit, or else 100.
     solver : str, optional
-        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+        The power-flow solver: "pandapower", "z-bus" or a plugin's. By default, the first that suits
+        the net of a plugin's, "z-bus" for a long series, and "pandapower".
     progress : callable, optional
         Called as ``progress(done, total)``, for the groups read and then for the cases solved.
+    grid_battery : GridBattery, optional
+        A result of `grid_battery`. In the case "after", a battery of that size stands at the
+        low-voltage side of the transformer, and holds its limit as far as it can.
 
     Returns
     -------
     Study
         Its ``table`` has the peaks, voltages, loadings and money in the rows "before" and "after".
+        ``assets`` has a row for each line, transformer and bus.
         ``worst`` and ``binding`` say where and when the extremes occur, ``vm_pu`` and ``import_kw``
         are by time, and ``notes`` names the assumptions. `Study` lists all attributes and columns.
 
@@ -153,13 +161,13 @@ def impact(
     )
     feeder = Feeder(net, sizing, meters, options)
     bounds = ElementLimits(net, vm_limits_pu, max_loading_percent)
-    [study] = studies(feeder, bounds, [charging], adoption)
+    [study] = studies(feeder, bounds, [charging], adoption, grid_battery)
     return study
 
 
 def adoption_sweep(
     net: pandapowerNet,
-    sizing: Sizing,
+    sizing: OneOrMoreSizings,
     meters: FleetSource,
     charging: str = "immediate",
     *,
@@ -180,8 +188,9 @@ def adoption_sweep(
     ----------
     net : pandapowerNet
         The feeder. Its tables are left unchanged.
-    sizing : Sizing
-        The customers' batteries and their controller, from `size` or `load_sizing`.
+    sizing : Sizing or list of Sizing
+        The customers' batteries and their controller, from `size` or `load_sizing`. Give several
+        sizings for customers on different tariffs. Each customer may be in only one.
     meters : Meters, pandas.DataFrame, path or pandapowerNet
         The customers' readings in kWh, in any form that `read_meters` takes. Give the net itself to
         use its own profiles.
@@ -204,7 +213,8 @@ def adoption_sweep(
         The highest loading allowed for lines and transformers. An element's own limit holds where
         it is tighter. By default, an element has its own limit, or else 100.
     solver : str, optional
-        The power-flow solver. By default, a plugin's if it suits the net, or else "pandapower".
+        The power-flow solver: "pandapower", "z-bus" or a plugin's. By default, the first that suits
+        the net of a plugin's, "z-bus" for a long series, and "pandapower".
     **options
         Any of the keywords under Other Parameters.
 
@@ -223,7 +233,8 @@ def adoption_sweep(
     start, end : str or datetime.date, optional
         The first and last day or time to solve. The batteries still run from the first reading.
     worst_week : bool, default False
-        Of those days, solve only the seven around the largest flow.
+        Of those days, solve for each share only the seven around its largest import, and the seven
+        around its largest reverse flow if there is any.
     feeder_limit_kw, reverse_limit_kw : float, array or pandas.Series by time, optional
         The highest import and reverse flow of the feeder in kW, without its losses. The batteries
         hold these limits as far as they can. NaN means no limit.
@@ -261,19 +272,29 @@ def adoption_sweep(
 
 
 def studies(
-    feeder: Feeder, bounds: ElementLimits, modes: Sequence[str], adoption: float
+    feeder: Feeder,
+    bounds: ElementLimits,
+    modes: Sequence[str],
+    adoption: float,
+    grid_battery: GridBattery | None = None,
 ) -> list[Study]:
     """A study for each charging mode. All cover the same steps, and share the case "before"."""
     buyers = buyer_count(adoption, len(feeder.buyers))
     batteries_by_mode = {mode: feeder.replay(buyers, mode) for mode in modes}
     feeder.add_notes(bounds.notes)
-    feeder.narrow_to_worst_week(list(batteries_by_mode.values()))
-    feeder.planned_cases += 1 + len(modes)
-    before = solve_case(feeder, bounds, feeder.replay(0, modes[0]), modes[0])
-    return [
-        as_study(feeder, bounds, before, solve_case(feeder, bounds, batteries, mode), mode)
-        for mode, batteries in batteries_by_mode.items()
-    ]
+    without_batteries = feeder.replay(0, modes[0])
+    feeder = feeder.in_worst_week([*batteries_by_mode.values(), without_batteries])
+    changes_anything = bool(buyers) or grid_battery is not None
+    feeder.cases.planned += 1 + len(modes) * changes_anything
+    before = solve_case(feeder, bounds, without_batteries, modes[0])
+    results = []
+    for mode, batteries in batteries_by_mode.items():
+        supported = feeder
+        if grid_battery is not None:
+            supported = with_grid_battery(feeder, batteries, grid_battery)
+        after = solve_case(supported, bounds, batteries, mode) if changes_anything else before
+        results.append(as_study(feeder, bounds, before, after, mode, grid_battery))
+    return results
 
 
 def sweep(
@@ -282,11 +303,14 @@ def sweep(
     """The table of `adoption_sweep`, for a feeder that is already prepared."""
     if not len(shares):
         raise InputError("shares is empty. Give at least one, from 0 to 1.")
-    replays = [feeder.replay(buyer_count(share, len(feeder.buyers)), charging) for share in shares]
+    counts = [buyer_count(share, len(feeder.buyers)) for share in shares]
     feeder.add_notes(bounds.notes)
-    feeder.narrow_to_worst_week(replays)
-    feeder.planned_cases += len(replays)
-    rows = [solve_case(feeder, bounds, batteries, charging).figures for batteries in replays]
+    feeder.cases.planned += len(counts)
+    rows = []
+    for count in counts:
+        batteries = feeder.replay(count, charging)
+        narrowed = feeder.in_worst_week([batteries], each_direction=True)
+        rows.append(solve_case(narrowed, bounds, batteries, charging).figures)
     table = pd.DataFrame(rows, pd.Index(shares, name="adoption"))
     table.attrs = {"notes": tuple(feeder.notes)}
     return table

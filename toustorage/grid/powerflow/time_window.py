@@ -12,11 +12,15 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import InputError, first_few
+from toustorage.errors import InputError, first_few, option
 from toustorage.inputs.meters import Meters, filled_note
 from toustorage.tariffs.calendars import moment
 
 _DAY = pd.Timedelta(days=1)
+# Within this time every battery has had a whole cheap period in which to fill.
+_FILLING_TIME = 2 * _DAY
+# A flow earns a note if it is more than so many times the one that it is compared with.
+_CLEARLY_LARGER = 1.02
 
 
 class StudySteps(NamedTuple):
@@ -77,20 +81,60 @@ def worst_week(
 ) -> tuple[Bools, list[str]]:
     """Which of the `times` lie in the seven days around the largest flow, and a note that says so.
 
-    `flow_kw` is (cases, times), and negative in reverse flow. With `each_direction`, a feeder that
-    has reverse flow gets one week for the largest import and one for the largest reverse flow.
+    `flow_kw` is (cases, times), and negative in reverse flow. With `each_direction`, every case
+    gets its own week for its largest import, and one more for its largest reverse flow, if any.
     """
-    if each_direction and flow_kw.min() < 0:
-        directions_kw, weeks_were = [flow_kw, -flow_kw], "weeks of the largest flow each way were"
+    if each_direction:
+        worst_steps = [*flow_kw.argmax(axis=1), *flow_kw.argmin(axis=1)[flow_kw.min(axis=1) < 0]]
     else:
-        directions_kw, weeks_were = [np.abs(flow_kw)], "week of the largest flow was"
+        worst_steps = [np.abs(flow_kw).max(axis=0).argmax()]
     days = times.tz_localize(None).normalize()
     is_in_week: Bools = np.zeros(len(times), bool)
-    first_dates = []
-    for direction_kw in directions_kw:
-        worst_day = days[direction_kw.max(axis=0).argmax()]
+    first_dates = set()
+    for worst_day in days[worst_steps]:
         # The week is centred on the worst day, and then moved to lie within the times.
         first_day = max(min(worst_day - 3 * _DAY, days[-1] - 6 * _DAY), days[0])
         is_in_week |= (days >= first_day) & (days < first_day + 7 * _DAY)
-        first_dates.append(first_day.date())
-    return is_in_week, [f"Only the {weeks_were} solved, from {first_few(first_dates)}."]
+        first_dates.add(first_day.date())
+    weeks_were = "week of the largest flow was"
+    if len(first_dates) > 1:
+        weeks_were = "weeks of the largest flow each way were"
+    notes = [f"Only the {weeks_were} solved, from {first_few(sorted(first_dates))}."]
+    return is_in_week, notes + _missed_flow_notes(times, flow_kw, is_in_week)
+
+
+def _missed_flow_notes(times: pd.DatetimeIndex, flow_kw: Floats, is_solved: Bools) -> list[str]:
+    """A note for each direction in which some case has a clearly larger flow outside the week."""
+    notes = []
+    for name, direction_kw in ("import", flow_kw), ("reverse flow", -flow_kw):
+        solved_kw = direction_kw[:, is_solved].max(axis=1, initial=0)
+        is_missed = direction_kw.max(axis=1) > _CLEARLY_LARGER * solved_kw
+        if is_missed.any():
+            missed_kw = direction_kw[is_missed].max(axis=0)
+            notes.append(
+                f"Outside the solved week, one case has its largest {name}: about "
+                f"{missed_kw.max():,.0f} kW at {times[missed_kw.argmax()]}. To check the net then "
+                "too, solve all the days."
+            )
+    return notes
+
+
+def empty_start_notes(
+    times: pd.DatetimeIndex, steps: Ints, before_kw: Floats, after_kw: Floats
+) -> list[str]:
+    """A note if the peak of the solved `steps` is only due to all batteries starting empty.
+
+    The flows are for all the `times`, without and with the batteries.
+    """
+    is_early = times < times[0] + _FILLING_TIME
+    early_steps, later_steps = steps[is_early[steps]], np.flatnonzero(~is_early)
+    if not len(early_steps) or len(later_steps) < is_early.sum() / 2:
+        return []
+    early_kw, usual_kw = after_kw[early_steps].max(), after_kw[later_steps].max()
+    if early_kw <= _CLEARLY_LARGER * max(usual_kw, before_kw[early_steps].max(), 0):
+        return []
+    return [
+        f"The peak of about {early_kw:,.0f} kW comes at the start, when all batteries are empty at "
+        f"once. Later peaks reach {usual_kw:,.0f} kW. To leave the first days out, set "
+        f"{option('start', str(times[later_steps[0]].date()))}."
+    ]

@@ -118,7 +118,7 @@ def _output_of_text(text: str, options: Mapping[str, float]) -> PlantOutput:
         kw = downloads.output_kw(text)
     except InputError:  # which is a ValueError too, but has its own message
         raise
-    except (ValueError, KeyError, IndexError, AttributeError, TypeError) as error:
+    except weather.UNREADABLE as error:
         raise InputError(f"it cannot be read ({error}). Download it again.") from None
     # PVWatts gives a typical year, without a zone. PVGIS gives real years, in UTC.
     return PlantOutput(kw, step_minutes=60, notes=[], is_typical_year=not kw.index.tz)

@@ -41,6 +41,8 @@ _PATTERN_BY_KIND = {
     "json": r'"time\(UTC\)" *:',
     "csv": r"time\(UTC\)",
 }
+# What pvlib and pandas raise for a damaged file.
+UNREADABLE = ValueError, KeyError, IndexError, AttributeError, TypeError
 _HEADER_CHARACTERS = 4000
 _HALF_HOUR = pd.Timedelta(minutes=30)
 
@@ -71,13 +73,6 @@ def kind_of(text: str) -> str | None:
 
 def modelled_output(text: str, kind: str, array: FixedArray) -> ModelledOutput:
     """The array's output under the weather in `text`, which is a file of this `kind`."""
-    try:
-        import pvlib  # noqa: F401
-    except ImportError:
-        raise InputError(
-            'a weather file takes pvlib. In the toustorage folder run `pip install ".[solar]"`, or '
-            "give an hourly download from PVWatts or PVGIS."
-        ) from None
     weather, place = _read_weather(text, kind)
     weather, notes = _without_gaps(weather)
 
@@ -90,14 +85,39 @@ def modelled_output(text: str, kind: str, array: FixedArray) -> ModelledOutput:
             f"{equator_azimuth} would face it."
         )
     kw = _pvwatts_kw(weather, place, array._replace(azimuth=azimuth))
+    return ModelledOutput(kw, _utc_offset_hours(place), notes)
+
+
+def air_temperature_c(text: str, kind: str) -> pd.Series:
+    """The temperature by hour of one year, on the place's standard time. Gaps hold their marks."""
+    try:
+        weather, place = _read_weather(text, kind)
+    except InputError:  # which is a ValueError too, but has its own message
+        raise
+    except UNREADABLE as error:
+        raise InputError(f"it cannot be read ({error}). Download it again.") from None
+    offset = pd.Timedelta(hours=_utc_offset_hours(place))
+    local_times = weather.index.tz_convert("UTC").tz_localize(None) + offset
+    # Each month of a typical year is from another real year.
+    is_kept = (local_times.month != 2) | (local_times.day != 29)
+    hours = pd.to_datetime(local_times[is_kept].strftime("2001-%m-%d %H:00"))
+    return weather.temp_air[is_kept].set_axis(hours)
+
+
+def _utc_offset_hours(place: dict[str, float]) -> float:
     # Where the file names no zone, the longitude gives one: the sun moves 15 degrees an hour.
-    utc_offset_hours = place.get("TZ", round(place["longitude"] / 15))
-    return ModelledOutput(kw, utc_offset_hours, notes)
+    return place.get("TZ", round(place["longitude"] / 15))
 
 
 def _read_weather(text: str, kind: str) -> tuple[pd.DataFrame, dict[str, float]]:
     """The weather, with each row at the instant for which its light stands, and the place."""
-    from pvlib import iotools
+    try:
+        from pvlib import iotools
+    except ImportError:
+        raise InputError(
+            'a weather file takes pvlib. In the toustorage folder run `pip install ".[solar]"`, or '
+            "give an hourly download from PVWatts or PVGIS."
+        ) from None
 
     # PVGIS's values are of one instant in each hour, and in UTC whatever zone an EPW file names.
     # Its files state how far that instant lies from the stamp.

@@ -5,13 +5,15 @@ the same functions.
 
 Read `style` first: it has the colours and helpers that all figures share. Then come the figures of
 a sizing (`capacities`), of one customer's battery (`customers`, with `replays`), of a feeder study
-(`feeders`), of several feeder studies (`comparisons`), and of the other studies (`studies`).
+(`feeders`), of several feeder studies (`comparisons`), of many draws (`risks`), and of the other
+studies (`studies`).
 """
 
 from toustorage.report.figures.capacities import marginal_revenue, saving, sizes, solar
 from toustorage.report.figures.comparisons import charging, scenarios
 from toustorage.report.figures.customers import bills, dispatch, peak_day, reservations
 from toustorage.report.figures.feeders import adoption, feeder_load, feeder_map, feeder_voltage
+from toustorage.report.figures.risks import option_costs, risk_map
 from toustorage.report.figures.studies import controllers, outages, pool, randomness, sweep
 
 __all__ = [
@@ -24,11 +26,13 @@ __all__ = [
     "feeder_map",
     "feeder_voltage",
     "marginal_revenue",
+    "option_costs",
     "outages",
     "peak_day",
     "pool",
     "randomness",
     "reservations",
+    "risk_map",
     "saving",
     "scenarios",
     "sizes",

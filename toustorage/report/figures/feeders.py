@@ -207,11 +207,12 @@ def adoption(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     >>> ts.figures.adoption(table).lines[0].get_xdata().tolist()
     [0, 2]
     """
-    ax = labelled_axes(ax, "Batteries", "Peak import (kW)")
-    ax.plot(table.batteries, table.peak_kw, "o-", color=BLUE, label="Within limits")
+    count = "buyers" if "buyers" in table else "batteries"  # a buyer may add solar alone
+    ax = labelled_axes(ax, count.title(), "Peak import (kW)")
+    ax.plot(table[count], table.peak_kw, "o-", color=BLUE, label="Within limits")
     violating = table[table.violation_hours > 0]
     ax.plot(
-        violating.batteries,
+        violating[count],
         violating.peak_kw,
         "s",
         color=ORANGE,

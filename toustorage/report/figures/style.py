@@ -22,6 +22,8 @@ GRID_GREY = "#e4e7ea"
 
 # A longer name would not fit in a legend, so its middle is left out.
 _MAX_LABEL_LENGTH = 50
+# Matplotlib leaves a label that starts with "_" out of the legend, unless this stands before it.
+_INVISIBLE = "\N{ZERO WIDTH SPACE}"
 
 
 def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -38,7 +40,7 @@ def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 def with_legend(ax: Axes, handles: Sequence[Artist] | None = None, columns: int = 3) -> Axes:
     """Put a legend above the axes, where it hides no data."""
-    ax.legend(
+    legend = ax.legend(
         handles=handles,
         loc="lower left",
         bbox_to_anchor=(0, 1),
@@ -49,6 +51,8 @@ def with_legend(ax: Axes, handles: Sequence[Artist] | None = None, columns: int 
         handlelength=1.4,
         fontsize=9,
     )
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_INVISIBLE))
     return ax
 
 
@@ -66,6 +70,8 @@ def plain_label(name: object) -> str:
     label = str(name)
     if len(label) > _MAX_LABEL_LENGTH:
         label = f"{label[:35]}…{label[-14:]}"
+    if label.startswith("_"):
+        label = _INVISIBLE + label
     return label.replace("$", r"\$")
 
 
