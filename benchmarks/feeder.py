@@ -7,7 +7,7 @@ import resource
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import BATTERY, DATA, london, race, seconds, tariff
+from common import BATTERY, data, london, race, seconds, tariff
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
@@ -189,13 +189,13 @@ def samples(kwh, seeds=15):
         "The median home's own peak in the last": own_peaks,
     }.items():
         print(
-            f"{name}: x {np.median(ratios[:5]):.2f} in the median of five, and {np.median(ratios):.2f} "
+            f"{name}: x {np.median(ratios[:5]):.2f} in the median of five, {np.median(ratios):.2f} "
             f"of {seeds}, from {min(ratios):.2f} to {max(ratios):.2f}."
         )
 
 
 def cars():
-    real = pd.read_parquet(DATA / "cars/norway_sessions.parquet")
+    real = pd.read_parquet(data("cars/norway_sessions.parquet"))
     times = pd.date_range("2019", "2020", freq="30min", inclusive="left")
     for name, sessions in ("Synthetic", None), ("Recorded", real):
         figures = []
@@ -230,7 +230,7 @@ def draws(kwh, count=50):
         peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"{len(seeds)} draws by {solver or 'the default solver'}: {each:.2f} s each, within "
-            f"{peak_gb:.1f} GB. One runpp a step for both cases: x {2 * step * len(times) / each:.0f}."
+            f"{peak_gb:.1f} GB. A runpp a step, both cases: x {2 * step * len(times) / each:.0f}."
         )
 
 

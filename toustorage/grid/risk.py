@@ -24,7 +24,7 @@ _DESCRIPTION = [
 # The figures of `Study.table` that are kept of each draw.
 _FIGURES = [
     *("peak_kw", "peak_reverse_kw", "violation_hours", "steps_not_converged"),
-    *("annual_cost", "batteries"),
+    *("annual_cost", "batteries", "annual_late_kwh", "annual_unserved_kwh"),
 ]
 # With fewer draws, the 95th percentile is little more than the worst draw.
 _FEW_DRAWS = 20
@@ -135,7 +135,8 @@ class RiskTally:
                 f"Draw {len(self.draws) + 1} has other assets or limits than the first. Give "
                 "studies of one net, with the same limits."
             )
-        figures = study.table.loc["after", _FIGURES].to_dict() | {"annual_kwh": study.annual_kwh}
+        figures = study.table.loc["after"].reindex(_FIGURES).to_dict()
+        figures["annual_kwh"] = study.annual_kwh
         figures["grid_battery_price"] = study.grid_battery.price if study.grid_battery else 0.0
         self.draws.append(
             _Draw(
@@ -188,6 +189,8 @@ class RiskTally:
                 notes.append(first_note)
             else:
                 extent = f"{counts.total():,} of the {len(self.draws):,} draws"
+                if counts.total() == len(self.draws):
+                    extent = "all draws"
                 notes.append(f"{first_note} (The like holds in {extent}.)")
         return notes
 

@@ -156,6 +156,9 @@ class _Model:
         self._slack_power = _single(
             np.array([slack_rows @ no_load_pu]), (slack_rows @ impedance[:, self._nodes])[None]
         )
+        # A slack bus often has its own voltage as a limit, which single precision could pass.
+        self._slack_buses = np.flatnonzero(np.isin(self._bus_nodes, slacks))
+        self._slack_vm_pu = np.abs(internal["V"][self._bus_nodes[self._slack_buses]])
         self._is_slack = np.isin(self._nodes, slacks)
         self._shunt_mw = internal["bus"][:, GS].real.astype(np.float32)
         self._ends = internal["branch"][:, [F_BUS, T_BUS]].real.astype(int).T
@@ -172,6 +175,7 @@ class _Model:
             change_pu = self._change_per_current @ current_pu
             vm_pu = np.abs(self._no_load_pu + change_pu)
             flows.vm_pu[:, self._has_supply] = vm_pu[self._bus_nodes[self._has_supply]].T
+            flows.vm_pu[:, self._slack_buses] = self._slack_vm_pu
             ends_pu = [np.abs(end.at(change_pu)) for end in (self._from_current, self._to_current)]
             self._lines.fill(flows.line_loading_percent, ends_pu)
             if self._rates_trafos_by_power:
@@ -243,7 +247,7 @@ class _Branches(NamedTuple):
         return cls(rows, positions, percent_per_pu, solved_percent.to_numpy(float))
 
     def fill(self, loading_percent: Floats, ends_pu: Sequence[Floats]) -> None:
-        """Write the loadings, (steps, rows of the table), from the currents or powers at both ends."""
+        """Write the loadings, (steps, rows of the table), from the flows at both ends."""
         from_percent, to_percent = (
             current_pu[self.positions] * factor
             for current_pu, factor in zip(ends_pu, self.percent_per_pu, strict=True)

@@ -188,6 +188,7 @@ def _cars(
         table, date_notes = sessions.recorded(records, customers[owners], random, start, end)
         notes += date_notes
 
+    notes.append(f'The cars charge at up to {cars.kw:g} kW, in the mode "{cars.charging}".')
     pricing = None
     if cars.charging == "cheapest":
         if tariff is None:

@@ -28,8 +28,8 @@ from toustorage.report.wording import Drawing, Section, cautions, distinct, form
 _MAX_NOTES = 50
 # The boxes under the headline are meant to be taken in at a glance.
 _MAX_HIGHLIGHTS = 6
-# A sentence ends with a point before a capital letter, which a decimal point never is.
-_SENTENCE_BREAK = r"(?<=\.) (?=[A-Z])"
+# A sentence ends with a point before a capital or a quote, which a decimal point never is.
+_SENTENCE_BREAK = r"(?<=\.) (?=[A-Z“])"
 
 
 def write_report(

@@ -71,7 +71,8 @@ def options_section(named_risks: Mapping[str, pd.DataFrame]) -> Section:
     first_name, first_risk = next(iter(risks.items()))
     differences = {name: _differences(risk, first_risk) for name, risk in risks.items()}
 
-    safest = totals.sort_values([_VIOLATION, "Hours in violation, on average"]).iloc[0]
+    ranking = [_VIOLATION, "Hours in violation, on average", "Peak import, 95th percentile (kW)"]
+    safest = totals.sort_values(ranking).iloc[0]
     summary = (
         f"Of {len(risks)} options, “{safest.name}” is the safest: the feeder then passes a limit "
         f"in {safest[_VIOLATION]:.0%} of {_draws_in_words(risks[safest.name])}."
@@ -91,6 +92,7 @@ def options_section(named_risks: Mapping[str, pd.DataFrame]) -> Section:
     for name, risk in risks.items():
         drawings[f"The risk under “{name}”."] = partial(figures.risk_map, risk)
 
+    totals = totals.dropna(axis=1, how="all")
     rows = totals.astype(object)
     rows[_VIOLATION] = totals[_VIOLATION].map("{:.0%}".format)
     rows["Assets at risk"] = totals["Assets at risk"].astype(int).astype(object)
@@ -124,6 +126,8 @@ def _totals(risk: pd.DataFrame) -> pd.Series:
         "Transformer loading, 95th percentile (%)": risk.p95[risk.kind == "trafo"].max(),
         "Line loading, 95th percentile (%)": risk.p95[risk.kind == "line"].max(),
         "Home batteries, on average": by_draw.batteries.mean(),
+        "Energy that dimming delays (kWh a year)": by_draw.annual_late_kwh.mean(),
+        "Energy that devices go without (kWh a year)": by_draw.annual_unserved_kwh.mean(),
         "Expected cost of lines": costs["Lines"],
         "Expected cost of transformers": costs["Transformers"],
         "Price of the grid battery": costs["Grid battery"],

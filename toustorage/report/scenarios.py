@@ -41,6 +41,8 @@ _SHOWN_UNLESS_ZERO = (
     "overall_peak_kw",
     "overall_peak_reverse_kw",
     "annual_limit_cost",
+    "annual_late_kwh",
+    "annual_unserved_kwh",
     "hours_over_limit",
     "steps_not_converged",
     "steps_not_settled",

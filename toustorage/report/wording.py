@@ -53,6 +53,8 @@ HEADINGS = {
     "max_unbalance_percent": "Voltage unbalance (%)",
     "customers_without_supply": "Customers without supply",
     "batteries": "Batteries",
+    "annual_late_kwh": "Delayed by dimming (kWh a year)",
+    "annual_unserved_kwh": "Not delivered to devices (kWh a year)",
     "annual_limit_cost": "Saving lost to the limit",
     "hours_over_limit": "Hours over the limit",
     "steps_not_settled": "Steps with unsettled vars",

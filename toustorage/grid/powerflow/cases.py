@@ -61,6 +61,8 @@ def solve_case(
     figures["annual_cost"] = baseline.cost - batteries.annual_net_saving
     figures["annual_curtailed_kwh"] = max(baseline.curtailed_kwh - batteries.annual_spared_kwh, 0)
 
+    figures |= feeder.device_figures
+
     drawn_kw = feeder.drawn_with_kw(batteries)
     feeder.add_notes(
         time_window.empty_start_notes(feeder.times, feeder.steps, feeder.drawn_kw, drawn_kw)

@@ -109,6 +109,8 @@ class Feeder:
         The limits on the feeder's flow, and dimming.
     annual_kwh : float
         What the members draw in a year without batteries, less what they feed in.
+    device_figures : dict
+        The columns of `Study.table` on the devices that `electrify` added, if any.
     cases : CaseCounter
         The calls of `solve`.
     notes : list of str
@@ -159,6 +161,7 @@ class Feeder:
         self.add_notes(placement.generator_notes(net, placed, "are counted on top of the readings"))
 
         # The customers' active power, and their batteries.
+        self.device_figures = _device_figures(meters, self.members)
         meters = self._meters_of_members(meters)
         self.members["export_kwh"] = _export_limits_kw(sizings)[self.members.row] * self.step_hours
         readings = PlacedReadings(meters, self.members, len(self.loads))
@@ -341,6 +344,17 @@ def _read_meters(source: FleetSource, placed: Placement, options: StudyOptions) 
         return read_meters(source, generators=options.generators, by=by)
     # Of a large fleet, only the customers on this feeder are loaded.
     return in_memory(scan_meters(source), placed.members.customer, options.progress)
+
+
+def _device_figures(meters: Meters, members: pd.DataFrame) -> dict[str, float]:
+    if meters.devices.empty:
+        return {}
+    devices = meters.devices.reindex(meters.kwh.columns[members.column])
+    per_year = YEAR_HOURS * 60 / meters.interval_minutes / len(meters.kwh)
+    return {
+        f"annual_{name}": per_year * np.nansum(devices[name].to_numpy() * members.scale)
+        for name in ("late_kwh", "unserved_kwh")
+    }
 
 
 def _export_limits_kw(sizings: Sizings) -> Floats:

@@ -50,6 +50,8 @@ class Study:
           battery or solar, and their solar.
         - ``overall_peak_kw``, ``overall_peak_reverse_kw``: the peaks of all the readings, without
           losses, if only some days are solved.
+        - ``annual_late_kwh``, ``annual_unserved_kwh``: with readings from `electrify`, the energy
+          that cars and heat pumps get late, and the energy that they go without.
         - ``annual_limit_cost``: the net saving that dimming or a limit on the feeder takes away.
         - ``hours_over_limit``: the time in which a limit on the feeder could not be held.
     worst : pandas.DataFrame
