@@ -34,8 +34,11 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="toustorage")
         except InputError as error:
+            output.print_waiting_cautions()
             output.print_to_stderr(f"Error: {error}")
             sys.exit(2)
+        finally:
+            output.print_waiting_cautions()
 
 
 @contextmanager

@@ -67,7 +67,9 @@ def demo(
     output.print_sections(sections)
     output.print_line(time_series_check)
     if out:
-        output.print_line(f"Wrote report.html, sizes.csv, feeder.png and net.json to {out}.")
+        output.print_line(
+            f"Wrote report.html, client.html, sizes.csv, feeder.png and net.json to {out}."
+        )
 
 
 app.command()(with_groups(size))
@@ -168,7 +170,7 @@ def sweep(
         other_outputs=[report],
     )
     with output.progress_bar("Sizing") as progress:
-        fleet = ts.scan_meters(meters, **meter_flags.keywords())
+        fleet = meter_flags.scan(meters)
         table = ts.sweep(
             fleet,
             loaded_tariffs,
@@ -210,7 +212,7 @@ def pool(
     # The sizes are parsed as floats. `ts.pool` checks them.
     group_sizes: Any = parse_numbers("--sizes", sizes) or None
     with output.progress_bar("Pooling") as progress:
-        fleet = ts.scan_meters(meters, **meter_flags.keywords())
+        fleet = meter_flags.scan(meters)
         keywords: Keywords = {"controller": controller, "progress": progress}
         table = ts.pool(fleet, loaded_tariff, battery, group_sizes, seed, draws=draws, **keywords)
         randomness = ts.randomness(fleet, loaded_tariff, battery, **keywords)

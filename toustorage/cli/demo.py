@@ -17,11 +17,12 @@ from toustorage.grid.attached.attachment import attach
 from toustorage.grid.attached.time_series import run_attached
 from toustorage.grid.networks import read_network, save
 from toustorage.grid.powerflow.study import impact
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, Product
+from toustorage.inputs.solar import Solar
 from toustorage.inputs.synthetic import synthetic_fleet
 from toustorage.readers.fleets import read_meters
 from toustorage.report import example_customer, feeders, figures
-from toustorage.report.pages import write_page, write_picture
+from toustorage.report.pages import write_page, write_picture, write_report
 from toustorage.report.sections import sections_for
 from toustorage.report.sizings import sizing_section
 from toustorage.report.tables import write_table
@@ -45,6 +46,7 @@ _TARIFF = Tariff(
 # The synthetic readings begin on 6 January 2025, and come every half hour.
 _LAST_STUDY_DAY = "2025-01-08"
 _STEPS_PER_HOUR = 2
+_BEST_KW_PER_KW = 0.85  # of the client's solar, in its best half hour
 _STEPS_PER_DAY = 24 * _STEPS_PER_HOUR
 
 
@@ -79,6 +81,7 @@ def run_demo(folder: Path | None) -> tuple[list[Section], str]:
         write_table(sizing.table, folder / "sizes.csv")
         save(net, folder / "net.json")
         write_page(folder / "report.html", sections, LABEL)
+        _write_client_page(folder / "client.html")
         panels = {
             f"{study.charging.title()} charging": partial(figures.feeder_load, study)
             for study in studies
@@ -122,6 +125,23 @@ def _solar_home_section() -> Section:
         example_customer.SAVING_CAPTION,
         example_customer.WEEK_CAPTION,
     )
+
+
+def _write_client_page(path: Path) -> None:
+    """One home with three quotes, and solar on offer."""
+    kwh = synthetic_fleet(1, seed=4).set_axis(["a synthetic home"], axis=1)
+    with_solar_kwh = synthetic_fleet(1, solar_share=1, seed=4).to_numpy()
+    solar_kwh = (kwh - with_solar_kwh).iloc[:, 0]
+    per_kw = _BEST_KW_PER_KW / _STEPS_PER_HOUR * solar_kwh / solar_kwh.max()
+    quotes = [
+        Product("Small", kwh=5, kw=2.5, price=2400),
+        Product("Medium", kwh=9, kw=4, price=3900),
+        Product("Large", kwh=13.5, kw=5, price=5900),
+    ]
+    losses = {"standby_w": STANDBY_W, "running_w": RUNNING_W, "fade_per_year": 0.02}
+    battery = Battery.from_products(quotes, life_years=15, **losses)
+    solar = Solar.from_quote(per_kw, 1100, fixed_price=500, max_kw=8)
+    write_report(path, size(kwh, _TARIFF, battery, solar=solar), meters=kwh, label=LABEL)
 
 
 def _business_section() -> Section:

@@ -10,13 +10,16 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
 import toustorage as ts
 from toustorage.cli.options import flag_name, parse_number_or_path
 from toustorage.errors import InputError
+
+if TYPE_CHECKING:
+    from toustorage.readers.fleets import Fleet, FleetSource
 
 Keywords: TypeAlias = dict[str, Any]
 """Keyword arguments of mixed types. The function that receives them checks their values."""
@@ -94,7 +97,8 @@ class MeterFlags:
         ),
     ] = None
     customer: Annotated[
-        str | None, _reading("The customer's name, for files that have no column for it.")
+        str | None,
+        _reading("The one customer to take from a fleet, or the name for files that give none."),
     ] = None
     decimal: Annotated[str | None, _reading("The decimal mark.")] = None
     separator: Annotated[str | None, _reading("The character between cells, or tab.")] = None
@@ -106,6 +110,16 @@ class MeterFlags:
     first_time: Annotated[
         str | None, _reading("The time at which the first row of a net's profiles starts.")
     ] = None
+
+    def scan(self, source: "FleetSource", **more: Any) -> "Fleet":
+        """The readings. Of a fleet, `--customer` picks one."""
+        from toustorage.readers import fleets
+
+        fleet = ts.scan_meters(source, **more, **self.keywords())
+        is_pattern = "{" in (self.customer or "")
+        if self.customer is None or is_pattern or len(fleets.names(fleet)) == 1:
+            return fleet
+        return fleets.with_notes_of(fleet, fleets.one_customer(fleet, self.customer))
 
     def keywords(self) -> Keywords:
         """The keywords for `read_meters` and `scan_meters`."""
@@ -138,8 +152,12 @@ class ConnectionFlags:
         ),
     ] = None
 
+    curtail_below_price: Annotated[
+        float | None, _limits("Export nothing while the export price is below this, such as 0.")
+    ] = None
+
     def connection(self) -> "ts.Connection | None":
-        """The connection, or None if neither limit was given."""
+        """The connection, or None if no limit was given."""
         limits = _numbers_or_paths(self)
         return ts.Connection(**limits) if limits else None
 
@@ -235,6 +253,6 @@ class SizingFlags(EngineFlags):
 
 def _numbers_or_paths(group: ConnectionFlags | FeederLimitFlags) -> Keywords:
     return {
-        name: parse_number_or_path(flag_name(name), text)
+        name: parse_number_or_path(flag_name(name), str(text))
         for name, text in flags_in_use(group).items()
     }

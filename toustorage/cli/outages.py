@@ -32,7 +32,7 @@ def outages(
     import pandas as pd
 
     loaded_sizing = ts.load_sizing(sizing)
-    fleet = ts.scan_meters(meters, **meter_flags.keywords())
+    fleet = meter_flags.scan(meters)
     reserves = parse_numbers("--reserve", reserve) or [loaded_sizing.battery.reserve]
     with output.progress_bar("Replaying") as progress:
         tables_by_reserve = {

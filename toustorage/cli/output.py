@@ -31,6 +31,7 @@ _UNWRAPPED_NAME_WIDTH = 24
 
 _STDOUT = Console(markup=False, highlight=False, emoji=False)
 _STDERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
+_waiting_cautions: list[str] = []
 
 
 def print_line(text: str) -> None:
@@ -44,11 +45,26 @@ def print_to_stderr(text: str) -> None:
 
 
 def print_note(text: str) -> None:
-    """Print a note. Cautions open the results, so a terminal that shows those is not told twice."""
-    if not text.startswith(CAUTION):
+    """Print a note. A caution is kept back, because it opens the results."""
+    if text.startswith(CAUTION):
+        _waiting_cautions.append(text)
+    else:
         print_to_stderr(f"Note: {text}")
-    elif not _STDOUT.is_terminal:
-        print_to_stderr(text)
+
+
+def _print_cautions(cautions: Iterable[str]) -> None:
+    """Print the cautions of some results, and any others that have come up, each only once."""
+    for caution in dict.fromkeys([*cautions, *_waiting_cautions]):
+        print_line(caution)
+        if _STDERR.is_terminal and not _STDOUT.is_terminal:  # or the user would not see it
+            print_to_stderr(caution)
+    _waiting_cautions.clear()
+
+
+def print_waiting_cautions() -> None:
+    """Print the cautions of a command that has ended without showing them."""
+    while _waiting_cautions:
+        print_to_stderr(_waiting_cautions.pop(0))
 
 
 def print_table(
@@ -73,8 +89,7 @@ def print_sections(sections: Sequence[Section]) -> None:
     """Print the cautions, and then each section's summary and tables."""
     from toustorage.report.wording import cautions, format_value
 
-    for caution in cautions(sections):
-        print_line(caution)
+    _print_cautions(cautions(sections))
     column_count = max(_STDOUT.width // _COLUMN_WIDTH, _MIN_COLUMNS)
     for section in sections:
         is_first = section is sections[0]
@@ -97,9 +112,7 @@ def progress_bar(activity: str, is_shown: bool = True) -> Iterator[Callable[[int
 
 def print_facts(facts: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:
     """Print what `inspect` understood: of each file under "files", and then of them all."""
-    for note in notes:
-        if note.startswith(CAUTION):
-            print_line(note)
+    _print_cautions(note for note in notes if note.startswith(CAUTION))
     overall_facts = dict(facts)
     facts_by_file = overall_facts.pop("files")
     for file_facts in facts_by_file[:_MAX_FILES]:

@@ -146,6 +146,9 @@ class SolarFlags:
     solar_losses: Annotated[
         float | None, _solar("The share of the output that is lost. The default is 0.14.")
     ] = None
+    dc_ac_ratio: Annotated[
+        float | None, _solar("The kW of modules for each kW of inverter. The default is 1.15.")
+    ] = None
     solar_cost: Annotated[float | None, _solar("The cost of solar, per kW per day.")] = None
     solar_price_per_kw: Annotated[
         float | None, _solar("The purchase price per kW, instead of --solar-cost.")
@@ -184,7 +187,9 @@ class SolarFlags:
         if "fixed_price" in keywords and price_per_kw is None:
             raise InputError("--solar-fixed-price goes with --solar-price-per-kw.")
 
-        panels = {name: keywords.pop(name, None) for name in ("tilt", "azimuth", "losses")}
+        panels = {
+            name: keywords.pop(name, None) for name in ("tilt", "azimuth", "losses", "dc_ac_ratio")
+        }
         per_kw = for_fleet(Path(yield_path), fleet, panels, tariff.timezone)
         keywords["max_kw"] = parse_number_or_path("--solar-max-kw", self.solar_max_kw)
         keywords["discount_rate"] = battery.discount_rate

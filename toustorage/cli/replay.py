@@ -61,7 +61,7 @@ def replay(
     flow_file = long_parquet_writer(battery_kwh, "battery_kwh") if battery_kwh else nullcontext()
     with output.progress_bar("Replaying") as progress, flow_file as append_flows:
         execution = Execution(progress=progress, **engine_flags.keywords())
-        fleet = ts.scan_meters(meters, **meter_flags.keywords())
+        fleet = meter_flags.scan(meters)
         on_group = (lambda run, _: append_flows(run.battery_kwh)) if append_flows else None
         table, notes = replay_fleet(
             loaded_sizing,

@@ -63,12 +63,12 @@ def deliver(
     to list among the report's assumptions, for results that do not carry their own.
     """
     from toustorage.report import assumptions, pages, tables
-    from toustorage.report.sections import sections_for
+    from toustorage.report.sections import page_sections, sections_for
 
     if table_path:
         tables.write_table(table, table_path)
-    sections = sections_for(results, meters)
     if report_path:
+        sections = page_sections(results, meters)
         terms = [
             text
             for tariff, battery in offers
@@ -77,6 +77,6 @@ def deliver(
         sections[0] = replace(sections[0], assumptions=[*terms, *sections[0].assumptions])
         pages.write_page(report_path, sections)
     # Print last, so that the files are written even if the output goes to a closed pipe.
-    output.print_sections(sections)
+    output.print_sections(sections_for(results, meters=None))
     for path in filter(None, (table_path, report_path)):
         output.print_line(f"Wrote {path}.")

@@ -77,7 +77,7 @@ def size(
     main_output = out or save
     checkpoint_folder = main_output.with_name(f"{main_output.name}.chunks") if main_output else None
     with output.progress_bar("Sizing") as progress:
-        fleet = ts.scan_meters(meters, **meter_flags.keywords())
+        fleet = meter_flags.scan(meters)
         sizing = ts.size(
             fleet,
             loaded_tariff,

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from toustorage.arrays import Bools, Floats, Ints, Numeric
 from toustorage.control.recent_demand import RecentDemand, weight_after
-from toustorage.inputs.connection import above
+from toustorage.inputs.connection import above, export_kwh
 from toustorage.kernels import batch
 from toustorage.kernels.platforms import barrier, on_cpu, unrolled
 from toustorage.tariffs.tariff import Tariff
@@ -74,13 +74,13 @@ class History:
         timeline: Timeline,
         by_step: Array,
         kept: Bools,
-        max_export_kwh: Floats | None,
+        connection: Mapping[str, Floats],
         price_shifts: Callable[[Bools], Floats],
         has_marginal_prices: Mapping[bool, Bools],
     ) -> None:
         self._net_kwh, self.customers = net_kwh, net_kwh.shape[1]
         self.times, self.tariff, self.minutes, self.timeline = times, tariff, minutes, timeline
-        self.max_export_kwh = max_export_kwh
+        self.connection = connection  # its limits by customer, under their keys
         self._kept = kept  # the steps that count: those that have a price and are not held out
         self.by_step = by_step  # the readings of those steps, padded and on the device
         # Given the steps that a battery serves: how far marginal prices lie from the listed ones.
@@ -121,9 +121,11 @@ class History:
 
     @cached_property
     def curtailed_kwh(self) -> Floats:
-        if self.max_export_kwh is None:
+        if not self.connection:
             return np.zeros(self.customers)
-        return np.asarray(above(-self.net_kwh, self.max_export_kwh).sum(axis=0))
+        export_price = self.timeline.export_price[:, None]
+        max_export_kwh = export_kwh(self.connection, self.minutes / 60, export_price)
+        return np.asarray(above(-self.net_kwh, max_export_kwh).sum(axis=0))
 
     def _without_padding(self, padded: StretchSums) -> StretchSums:
         def on_host(values: Array, rows: int | None = len(self.starts)) -> Floats:

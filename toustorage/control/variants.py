@@ -15,10 +15,10 @@ from jax import Array
 from toustorage.arrays import Ints, PyTree
 from toustorage.control.observation import Observation, Site
 from toustorage.control.policy import Bound, Policy, State, compiled_part
-from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
+from toustorage.inputs.connection import KEYS as CONNECTION_KEYS
 
 LAST_RESORT = 2  # in `eligible`, beside 0 for no and 1 for yes
-_READ_BY_ENGINE = "c_rate", IMPORT_KW, EXPORT_KW
+_READ_BY_ENGINE = "c_rate", *CONNECTION_KEYS
 NumberedVariants: TypeAlias = tuple[tuple[int, Policy], ...]
 # Keyed by each variant's number as text, which fixes the order of a saved net's state.
 ByVariant: TypeAlias = dict[str, PyTree]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.errors import InputError, first_few
+from toustorage.inputs.connection import EXPORT_KW
 from toustorage.simulation.charging import UsualDay
 from toustorage.simulation.limits import StepLimits
 from toustorage.sizing.load_profiles import LoadProfiles
@@ -65,6 +66,7 @@ class Sizings:
         self.load_profiles = LoadProfiles._make(np.hstack(kw) for kw in profiles_by_field)
         self.currency = self._common("currency") or ""
         self.timezone = self._common("timezone")
+        self.curtail = any(EXPORT_KW in part.policy.params for part in self.parts)
         self.has_solar = any(part.solar for part in self.parts)
 
     def usual_day(

@@ -12,13 +12,14 @@ from typing import Any, Self
 import numpy as np
 
 from toustorage.errors import InputError, number, option
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 
 # In kW per kWh: where the search for a power ends, if a quote prices power and sets no limit.
 _FASTEST_C_RATE = 4.0
 _SET_BY_PRODUCTS = "Each product has its own capacity, power and price. Leave out {}."
 
 
+@suggests_keywords
 @dataclass(frozen=True)
 class Product:
     """A battery as an installer quotes it. `Battery.from_products` chooses among several.
@@ -57,6 +58,7 @@ class Product:
             set_field(self, field, number(label, getattr(self, field), 0, above=field != "price"))
 
 
+@suggests_keywords
 @dataclass(frozen=True)
 class Battery:
     """A kind of battery, whose capacity is still to be chosen.
@@ -154,7 +156,8 @@ class Battery:
         check_number(self, "discount_rate", 0, 1)
         if self.c_rate != math.inf:
             check_number(self, "c_rate", 0, above=True)
-        for name in "reserve", "fade_per_year", "fade_per_cycle", "subsidy":
+        check_number(self, "reserve", 0, 1)
+        for name in "fade_per_year", "fade_per_cycle", "subsidy":
             check_number(self, name, 0, 0.99)
         check_number(self, "price_growth", -0.5, 1)
         for name in "cost_per_kw_day", "standby_w", "running_w":

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from toustorage.arrays import Numeric
 from toustorage.errors import InputError
-from toustorage.inputs.frozen_fields import check_number
+from toustorage.inputs.frozen_fields import check_number, suggests_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,11 +27,16 @@ KwByCustomer: TypeAlias = (
 # The keys of the limits among a sizing's params. As params, they go wherever the policy goes.
 IMPORT_KW = "connection_import_kw"
 EXPORT_KW = "connection_export_kw"
+CURTAIL_BELOW = "connection_curtail_below_price"  # wherever this is, `EXPORT_KW` is too
+KEYS = IMPORT_KW, EXPORT_KW, CURTAIL_BELOW
 
 # Stands in those params for a customer who has no limit.
 NO_LIMIT_KW = 1e12
+# A price within this of `curtail_below_price` is not below it, in float32 and in float64 alike.
+_PRICE_ROUNDING = 1e-6
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False)
 class Connection:
     """The limits on import and export at the customers' meters.
@@ -44,6 +49,10 @@ class Connection:
     export_kw : float, pandas.Series, mapping or path, optional
         The most that a meter may export, in kW. Solar above this limit is curtailed unless it is
         stored, also for customers without a battery. By default there is no limit.
+    curtail_below_price : float, optional
+        In a step whose export price is below this, the meter exports nothing. Solar is then
+        curtailed unless it is used or stored. Give 0 for an inverter that stops exporting at
+        negative prices. By default it exports at any price.
 
     Notes
     -----
@@ -55,28 +64,31 @@ class Connection:
     --------
     >>> import toustorage as ts
     >>> ts.Connection(import_kw=11, export_kw={"home": 4.2})
-    Connection(import_kw=11.0, export_kw={'home': 4.2})
+    Connection(import_kw=11.0, export_kw={'home': 4.2}, curtail_below_price=None)
     """
 
     import_kw: KwByCustomer = None
     export_kw: KwByCustomer = None
+    curtail_below_price: float | None = None
 
     def __post_init__(self) -> None:
-        for name, limit_kw in vars(self).items():
+        if self.curtail_below_price is not None:
+            check_number(self, "curtail_below_price")
+        for name, limit_kw in ("import_kw", self.import_kw), ("export_kw", self.export_kw):
             is_path = isinstance(limit_kw, str | PathLike)
             if is_path and str(limit_kw).endswith("%"):
                 raise InputError(
                     f"{name} must be kW, not {limit_kw}. Multiply each plant's power by it."
                 )
             # Limits by customer are checked later, when the customers are known.
-            is_by_customer = is_path or isinstance(limit_kw, Mapping) or np.ndim(limit_kw) > 0
+            is_by_customer = is_path or pd.api.types.is_list_like(limit_kw)
             if limit_kw is not None and not is_by_customer:
                 check_number(self, name, 0)
 
 
 def limits_among(params: Mapping[str, Numeric]) -> dict[str, Numeric]:
     """The params that are limits of the connection."""
-    return {key: params[key] for key in (IMPORT_KW, EXPORT_KW) if key in params}
+    return {key: params[key] for key in KEYS if key in params}
 
 
 def above(kwh: Numeric, limit_kwh: Numeric | None) -> Numeric:
@@ -103,6 +115,15 @@ def charge_from_curtailed(
     return xp.clip(battery_kwh, 0, above(-net_kwh, export_kwh))
 
 
-def export_kwh(params: Mapping[str, Numeric], hours: float) -> Numeric:
-    """The most that each customer may export in a step of `hours`, or None without a limit."""
-    return params[EXPORT_KW] * hours if EXPORT_KW in params else None
+def export_kwh(params: Mapping[str, Numeric], hours: float, export_price: Numeric) -> Numeric:
+    """The most that each customer may export in a step of `hours`, or None without a limit.
+
+    `export_price` is one step's, or (steps, 1). The result has an axis of steps only if the
+    connection curtails by price.
+    """
+    if EXPORT_KW not in params:
+        return None
+    limit_kwh = params[EXPORT_KW] * hours
+    if CURTAIL_BELOW not in params:
+        return limit_kwh
+    return limit_kwh * (export_price >= params[CURTAIL_BELOW] - _PRICE_ROUNDING)

@@ -13,7 +13,7 @@ import pandas as pd
 from toustorage.errors import InputError, number
 from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.inputs.connection import KwByCustomer
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 
 # Longer steps no longer show the sun's course through the day.
 LONGEST_STEP_MINUTES = 180
@@ -28,6 +28,7 @@ _DEEPEST_DIP = 0.1
 _PURCHASE_FIELDS = "fixed_cost_per_day", "life_years", "discount_rate", "fade_per_year", "subsidy"
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False)
 class Solar:
     """New solar, whose size is still to be chosen. It adds to any solar that the readings hold.
@@ -56,6 +57,9 @@ class Solar:
         The share of the output that is lost each year. The losses compound.
     subsidy : float, default 0
         The share of the purchase that someone else pays.
+    by_npv : bool, default False
+        Whether the sizes are those with the highest net present value, and not with the highest net
+        saving in a year. The two differ because solar outlives a battery. `from_quote` sets it.
 
     Examples
     --------
@@ -77,6 +81,7 @@ class Solar:
     discount_rate: float = 0.05
     fade_per_year: float = 0.0
     subsidy: float = 0.0
+    by_npv: bool = False
 
     def __post_init__(self) -> None:
         per_kw = self.per_kw
@@ -122,7 +127,7 @@ class Solar:
         >>> ts.Solar.from_quote(per_kw, 730, life_years=20, discount_rate=0).cost_per_kw_day
         0.1
         """
-        unpriced = cls(per_kw, 0, **options)
+        unpriced = cls(per_kw, 0, **{"by_npv": True} | options)
         annuity_days = 365 * annuity_years(as_purchase(unpriced))
         return replace(
             unpriced,

@@ -6,11 +6,12 @@ from os import PathLike
 import pandas as pd
 
 from toustorage.errors import check_choice
-from toustorage.inputs.frozen_fields import check_number
+from toustorage.inputs.frozen_fields import check_number, suggests_keywords
 
 CAR_CHARGING = "on-arrival", "cheapest", "spread"
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False)
 class Cars:
     """Electric cars that charge at home, for `electrify`.
@@ -55,6 +56,7 @@ class Cars:
         check_choice("charging of cars", self.charging, CAR_CHARGING)
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False)
 class HeatPumps:
     """Air-source heat pumps that follow the outside temperature, for `electrify`.
@@ -93,6 +95,7 @@ class HeatPumps:
         check_number(self, "annual_heat_kwh", 0)
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False)
 class Rooftops:
     """Rooftop solar of one size, for `electrify`.

@@ -289,6 +289,17 @@ def one_customer(fleet: Fleet, customer: Hashable) -> Meters:
     return _group(fleet, position, position + 1).read()
 
 
+def with_notes_of(fleet: Fleet, customer: Meters) -> Meters:
+    """One customer's readings, with what was assumed of their files, and a count of their gaps."""
+    if not isinstance(fleet, Meters):
+        return customer
+    read_steps = np.flatnonzero(customer.kwh.iloc[:, 0].notna())
+    gap_count = (np.diff(read_steps) - 1).sum()
+    return replace(
+        customer, assumptions=fleet.assumptions, facts={"missing_intervals": int(gap_count)}
+    )
+
+
 def fingerprint(fleet: Fleet) -> str:
     """A text that changes whenever the readings do, so that a checkpoint is not reused wrongly.
 

@@ -77,7 +77,9 @@ def tables(
     if is_parquet(path):
         return [frames.arrow_table(pq.ParquetFile(path).read(), options)], {"format": "Parquet"}
     if is_workbook(path):
-        by_sheet = layout.of_workbook(cells.from_workbook(path), options.sheet, path.stem)
+        by_sheet = layout.of_workbook(
+            cells.from_workbook(path, options.decimal), options.sheet, path.stem
+        )
         all_tables = [table for sheet_tables in by_sheet.values() for table in sheet_tables]
         return all_tables, {"format": "workbook", "sheet": ", ".join(by_sheet)}
     decoded = decoded or _decoded(path, options)

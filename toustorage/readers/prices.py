@@ -7,7 +7,7 @@ line and the reader of tariff files call `inspected`, which also returns facts a
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools
-from toustorage.errors import InputError, option, warn
+from toustorage.errors import InputError, first_few, option, warn
 from toustorage.readers import clock_changes, folders, formats, meter_files
 from toustorage.readers.assembly import intervals
 from toustorage.readers.assembly.assemble import assemble
@@ -31,7 +31,7 @@ from toustorage.readers.readings import (
     errors_advising,
 )
 from toustorage.readers.standards import entsoe
-from toustorage.readers.tables.price_columns import add_prices
+from toustorage.readers.tables.price_columns import PriceOrigin, add_prices
 from toustorage.readers.tables.price_units import HIGHEST_USUAL_PRICE_PER_KWH
 
 OPTIONS = (
@@ -171,12 +171,15 @@ def inspect_prices(
     with errors_advising(*_OFFERED_OPTIONS):
         paths, skipped = meter_files.sources(source)
 
+        origins: dict[str, PriceOrigin] = {}
+
         def read_files(trial_options: ReadOptions) -> list[Readings]:
-            read_file = partial(_read_file, column, unit)
+            read_file = partial(_read_file, column, unit, origins)
             return meter_files.read_each_file(paths, read_file, trial_options, skipped)
 
         files = meter_files.in_one_date_order(read_files, options, in_a_row=True)
-        notes = _average_conflicts([channel for file in files for channel in file.channels])
+        notes = _notes_on_origins(origins)
+        notes += _average_conflicts([channel for file in files for channel in file.channels])
         assembled = assemble(files, options)
     if assembled.faults:
         raise _price_error(next(iter(assembled.faults.values())))
@@ -195,9 +198,17 @@ def inspect_prices(
 
 
 def _read_file(
-    column: str | None, unit: str | None, path: Path, _name: str, options: ReadOptions
+    column: str | None,
+    unit: str | None,
+    origins: dict[str, PriceOrigin],
+    path: Path,
+    name: str,
+    options: ReadOptions,
 ) -> Readings | None:
-    """One file's prices, or None for an archive or a missing file, which the caller handles."""
+    """One file's prices, or None for an archive or a missing file, which the caller handles.
+
+    The prices' origin is added to `origins`, under the file's name.
+    """
     if not path.is_file() or folders.is_archive(path):
         return None
     if formats.is_xml(path):
@@ -207,9 +218,34 @@ def _read_file(
     else:
         tables, facts = formats.tables(path, options)
     readings = Readings([], facts)
-    for table in tables:
-        add_prices(readings, table, column, unit, options)
+    by_table = [add_prices(readings, table, column, unit, options) for table in tables]
+    origins[name] = _all_of(by_table)
     return readings
+
+
+def _all_of(origins: Collection[PriceOrigin]) -> PriceOrigin:
+    return PriceOrigin(
+        currencies={currency for origin in origins for currency in origin.currencies},
+        markets={market for origin in origins for market in origin.markets},
+        is_mixed=any(origin.is_mixed for origin in origins),
+    )
+
+
+def _notes_on_origins(origins: dict[str, PriceOrigin]) -> list[str]:
+    """Refuse prices in several currencies, and name those of several markets."""
+    currencies, markets, is_mixed = _all_of(origins.values())
+    if len(currencies) > 1:
+        raise InputError(
+            f"{first_few(origins, 3)}: the prices are in {' and '.join(sorted(currencies))}. "
+            "Convert them to one currency, or give only the times of one."
+        )
+    files_differ = len({frozenset(origin.markets) for origin in origins.values()}) > 1
+    if not (is_mixed or files_differ):
+        return []
+    return [
+        "The prices are joined from more than one area, auction or market, among them "
+        f"{first_few(sorted(markets))}. Check that they belong together."
+    ]
 
 
 def _price_error(fault: str) -> InputError:

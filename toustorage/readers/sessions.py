@@ -9,6 +9,7 @@ import pandas as pd
 from toustorage.errors import InputError, first_few
 from toustorage.readers.lookup_tables import parse_numbers, parse_times, read_columns
 from toustorage.readers.readings import errors_naming
+from toustorage.tariffs.calendars import refuse_stray_dates
 
 COLUMNS = ["car", "plug_in", "plug_out", "kwh"]
 # No car takes so much in one session, so such figures are in another unit.
@@ -34,6 +35,7 @@ def read_sessions(
         table["kwh"] = parse_numbers(table.kwh, "kwh")
         for column in "plug_in", "plug_out":
             times = parse_times(table[column], column)
+            refuse_stray_dates(column, times)
             if times.tz and not zone:
                 notes.append("Only the sessions have a zone. Their clock was taken as local time.")
             table[column] = (times.tz_convert(zone) if times.tz and zone else times).tz_localize(

@@ -15,7 +15,8 @@ from toustorage.readers import formats
 from toustorage.readers.encodings import decode
 from toustorage.readers.lookup_tables import parse_numbers, parse_times, read_columns
 from toustorage.readers.readings import errors_naming
-from toustorage.readers.solar import weather
+from toustorage.readers.solar import weather_files
+from toustorage.tariffs.calendars import refuse_stray_dates
 
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 # No air is colder or warmer, so other values are marks for missing ones.
@@ -63,8 +64,9 @@ def _open(path: Path) -> tuple[pd.Series, bool]:
     with errors_naming(path):
         is_text = not (formats.is_parquet(existing(path)) or formats.is_workbook(path))
         text = decode(path.read_bytes()).text.replace("\r\n", "\n") if is_text else ""
-        if kind := weather.kind_of(text):
-            return weather.air_temperature_c(text, kind), True
+        if kind := weather_files.kind_of(text):
+            weather = weather_files.read(text, kind)
+            return _on_standard_time(weather), weather.is_typical_year
     rows = read_columns(path, "time", "temperature_c", blank=["temperature_c"])
     table = pd.DataFrame(rows, columns=["time", "temperature_c"])
     with errors_naming(path):
@@ -72,9 +74,20 @@ def _open(path: Path) -> tuple[pd.Series, bool]:
         return pd.Series(values_c, parse_times(table.time, "time")), False
 
 
+def _on_standard_time(weather: weather_files.Weather) -> pd.Series:
+    air_c = weather.values.temp_air.tz_localize(None)
+    air_c.index += pd.Timedelta(hours=weather.utc_offset_hours)
+    if not weather.is_typical_year:
+        return air_c
+    # Each month of a typical year is from another real year.
+    air_c = air_c[(air_c.index.month != 2) | (air_c.index.day != 29)]
+    return air_c.set_axis(pd.to_datetime(air_c.index.strftime("2001-%m-%d %H:%M")))
+
+
 def _by_hour(given_c: pd.Series, zone: str | None) -> tuple[pd.Series, list[str]]:
     if not isinstance(given_c, pd.Series) or not isinstance(given_c.index, pd.DatetimeIndex):
         raise InputError("give a pandas Series with a DatetimeIndex, or a weather file.")
+    refuse_stray_dates("it", given_c.index)
     values_c = pd.Series(parse_numbers(given_c, "the temperature"), given_c.index)
     if values_c.median() > _HIGHEST_MEAN_C:
         raise InputError(f"its median is {values_c.median():.0f}. Give it in degrees Celsius.")

@@ -96,7 +96,9 @@ def _size_limits(battery: Battery) -> list[str]:
     if battery.max_kwh:
         sentences.append(f"Its capacity is at most {battery.max_kwh} kWh.")
     if battery.sizes_kwh:
-        sentences.append(f"It is sold in sizes of {battery.sizes_kwh} kWh.")
+        sentences.append(
+            f"It is sold in sizes of {', '.join(map('{:g}'.format, battery.sizes_kwh))} kWh."
+        )
     if battery.max_kw:
         sentences.append(f"Its power is at most {battery.max_kw} kW.")
     if battery.reserve:
@@ -137,7 +139,12 @@ def _operating_terms(battery: Battery) -> list[str]:
 def _connection_limits(connection: Connection) -> list[str]:
     """A sentence on each limit that is set, with its range if it differs between customers."""
     sentences = []
-    for name, limit_kw in vars(connection).items():
+    if connection.curtail_below_price is not None:
+        sentences.append(
+            f"Nothing is exported at export prices below {connection.curtail_below_price:g}."
+        )
+    for name in "import_kw", "export_kw":
+        limit_kw = getattr(connection, name)
         if limit_kw is not None:
             ends = distinct([f"{np.nanmin(limit_kw):g}", f"{np.nanmax(limit_kw):g}"])
             direction = name.removesuffix("_kw")

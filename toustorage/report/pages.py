@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from toustorage.errors import InputError
 from toustorage.files import replacing
 from toustorage.readers.fleets import FleetSource
-from toustorage.report.sections import Result, sections_for
+from toustorage.report.sections import Result, page_sections
 from toustorage.report.wording import Drawing, Section, cautions, distinct, format_value
 
 # A large fleet can have notes on thousands of customers.
@@ -52,7 +52,8 @@ def write_report(
         results are shown in this order, and the first gives the page its headline.
     meters : Meters, pandas.DataFrame or path, optional
         The readings, in any form that `scan_meters` takes. With them, the section on a sizing also
-        shows one typical customer in detail.
+        shows one typical customer in detail. If the first result is the sizing of one customer, the
+        page is written for that client.
     label : str, default ""
         A few words above the headline, such as the name of the project.
 
@@ -78,7 +79,7 @@ def write_report(
     """
     if not results:
         raise InputError("A report needs at least one result, such as a sizing.")
-    write_page(Path(path), sections_for(results, meters), label)
+    write_page(Path(path), page_sections(results, meters), label)
 
 
 def write_page(path: Path, sections: list[Section], label: str = "") -> None:

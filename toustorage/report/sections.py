@@ -12,7 +12,7 @@ import pandas as pd
 from toustorage.errors import InputError
 from toustorage.grid.powerflow.results import Study
 from toustorage.readers.fleets import FleetSource
-from toustorage.report import backup, bills, feeders, risks, scenarios, sizings, studies
+from toustorage.report import backup, bills, client, feeders, risks, scenarios, sizings, studies
 from toustorage.report.wording import Section
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
@@ -33,6 +33,17 @@ _SECTION_BY_COLUMN: dict[str, Callable[[pd.DataFrame], Section]] = {
     "binds": feeders.hosting_section,
     "batteries": feeders.adoption_section,
 }
+
+
+def page_sections(results: Sequence[Result], meters: FleetSource | None) -> list[Section]:
+    """The sections of a page. With the readings, a sizing of one customer is a client's page."""
+    sizing, *others = results
+    if not isinstance(sizing, Sizing) or meters is None:
+        return sections_for(results, meters)
+    is_for_a_client = len(sizing.table) == 1 and not sizing.sized_under
+    if is_for_a_client and (client_sections := client.sections(sizing, meters)):
+        return [*client_sections, *sections_for(others, meters)]
+    return sections_for(results, meters)
 
 
 def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -> list[Section]:

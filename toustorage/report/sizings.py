@@ -11,7 +11,7 @@ from toustorage.readers.fleets import FleetSource
 from toustorage.report import assumptions, example_customer, figures, solar
 from toustorage.report.wording import HEADINGS, Section, format_money, format_value, money_caption
 from toustorage.sizing import accounts, idle
-from toustorage.sizing.replay import Run
+from toustorage.sizing.replay import Run, replay
 from toustorage.sizing.sizing import Sizing
 
 # The tables show only their first rows, so that a report on a large fleet stays small.
@@ -20,6 +20,8 @@ _MAX_ROWS = 10
 
 def sizing_section(sizing: Sizing, meters: FleetSource | None) -> Section:
     """Who buys a battery and what it saves. With `meters`, one customer is shown in detail."""
+    if sizing.sized_under:
+        return _repriced_section(sizing, meters)
     currency = sizing.tariff.currency
     sized = sizing.table[sizing.table.status == accounts.OK]
     owners = sized[sized.capacity_kwh > 0]
@@ -53,6 +55,25 @@ def sizing_section(sizing: Sizing, meters: FleetSource | None) -> Section:
     reasons = pd.concat([sized.reason[sized.reason != ""], _failures(sizing.table)])
     if len(reasons) and len(sizing.table) > 1:
         section.tables["Customers without a battery."] = _count_by_reason(reasons)
+    return section
+
+
+def _repriced_section(sizing: Sizing, meters: FleetSource | None) -> Section:
+    """The table of `with_tariff` holds the savings under the old tariff, so it is not shown."""
+    capacity_kwh = sizing.table.capacity_kwh
+    origin = (
+        f"{(capacity_kwh > 0).sum():,} batteries with {format_value(capacity_kwh.sum())} kWh in "
+        f"all were sized under {sizing.sized_under!r}, and now run under {sizing.tariff.name!r}."
+    )
+    if meters is None:
+        section = Section(
+            "Batteries", f"{origin} To see what they save, give the report the readings."
+        )
+    else:
+        section = replay_section(replay(sizing, meters))
+        section.summary += f" {origin}"
+    section.assumptions = assumptions.of_sizing(sizing)
+    section.notes = [*sizing.notes, *section.notes]
     return section
 
 
@@ -96,6 +117,11 @@ def _summary(sizing: Sizing, sized: pd.DataFrame, owners: pd.DataFrame) -> str:
     else:
         sentences = _no_purchase_sentences(sized, currency)
 
+    battery, offer = sizing.battery, sizing.solar
+    changes_over_life = battery.price_growth or battery.fade_per_year or battery.fade_per_cycle
+    if sized.npv.any() and (changes_over_life or offer or len(sizing.table) == 1):
+        npv = format_money(sized.npv.sum(), currency)
+        sentences.append(f"Over the whole life, the net present value is {npv}.")
     if sizing.tariff.demand and len(owners) and "holdout_net_saving" in sized:
         sentences.append(_holdout_sentence(sized, currency))
     foresight_saving = sized.foresight_net_saving.sum() if "foresight_net_saving" in sized else 0
@@ -119,8 +145,13 @@ def _summary(sizing: Sizing, sized: pd.DataFrame, owners: pd.DataFrame) -> str:
 def _purchase_sentence(sizing: Sizing, sized: pd.DataFrame, owners: pd.DataFrame) -> str:
     capacity = f"{format_value(owners.capacity_kwh.sum())} kWh"
     net_saving = format_money(sized.annual_net_saving.sum(), sizing.tariff.currency)
+    if sized.annual_net_saving.sum() < 0 < sized.npv.sum():  # growing prices decided it
+        net_saving = format_money(sized.npv.sum(), sizing.tariff.currency)
+        return (
+            f"Batteries of {capacity} in all pay over their life, by {net_saving} in today's money."
+        )
     if len(sizing.table) > 1:
-        gaining_count = (owners.annual_net_saving > 0).sum()
+        gaining_count = (owners.npv > 0).sum()
         return (
             f"{gaining_count:,} of {len(sizing.table):,} customers gain from a battery: "
             f"{capacity} in all, for a net saving of {net_saving} a year."

@@ -100,6 +100,8 @@ def _totals_by_offer(table: pd.DataFrame) -> pd.DataFrame:
     product_labels = "products of battery " + (table.battery + 1).astype(str)
     has_cost = table.cost_per_kwh_day.notna()
     storage_cost = table.cost_per_kwh_day.astype(object).where(has_cost, product_labels)
+    if "battery_terms" in table:  # the cost alone does not tell the batteries apart
+        storage_cost = storage_cost.map(format_value) + ", " + table.battery_terms
     by_customer = pd.DataFrame(
         {
             "Adopters": table.capacity_kwh > 0,
@@ -120,7 +122,9 @@ def _sweep_summary(totals: pd.DataFrame, customer_count: int) -> str:
     cheapest = totals["Bills and storage"].idxmin()
     tariff, _, storage_cost = cheapest
     if isinstance(storage_cost, str):
-        storage = f"the {storage_cost}"
+        storage = (
+            f"the {storage_cost}" if storage_cost[0].isalpha() else f"storage at {storage_cost}"
+        )
     else:
         storage = f"storage at {storage_cost:.3g} per kWh per day"
     return (

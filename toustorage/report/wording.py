@@ -20,6 +20,7 @@ HEADINGS = {
     "solar_kw": "Solar (kW)",
     "buyers": "Buyers",
     "annual_net_saving": "Net saving",
+    "npv": "Net present value",
     "holdout_net_saving": "Held out",
     "foresight_net_saving": "With foresight",
     "foresight_capacity_kwh": "Foresight's kWh",

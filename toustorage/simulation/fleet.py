@@ -14,7 +14,7 @@ from toustorage.arrays import Bools, Floats
 from toustorage.control.history import History
 from toustorage.control.observation import Params
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import after_curtailment, export_kwh, limits_among
+from toustorage.inputs.connection import after_curtailment, limits_among
 from toustorage.kernels import batch
 from toustorage.simulation.bill import gradient
 from toustorage.simulation.bill.months import BillingYears
@@ -84,7 +84,6 @@ class DeviceFleet:
         if (self.kept != pricing.timeline.priced).any():
             kept_kwh = batch.pad(self.observed(self.net_kwh), readings.shape, np.nan)
             readings = jax.device_put(kept_kwh)
-        max_export_kwh = export_kwh(self.connection, pricing.minutes / 60)
         return History(
             self.net_kwh,
             pricing.times,
@@ -93,9 +92,9 @@ class DeviceFleet:
             pricing.timeline,
             by_step=readings,
             kept=self.kept,
-            max_export_kwh=max_export_kwh,
+            connection=self.connection,
             price_shifts=partial(
-                _price_shifts, pricing, self.billing_years, readings, max_export_kwh
+                _price_shifts, pricing, self.billing_years, readings, self.connection
             ),
             has_marginal_prices={
                 exports: self._coupling(exports) == Coupling.PRICES for exports in (False, True)
@@ -128,8 +127,7 @@ class DeviceFleet:
 
     def bills(self, net_kwh: Floats, params: Params, years: BillingYears) -> MonthlyBills:
         """The bills of any readings, given the connection and the year of each column."""
-        max_export_kwh = export_kwh(params, self.pricing.minutes / 60)
-        meter_kwh = after_curtailment(self.observed(net_kwh), max_export_kwh)
+        meter_kwh = after_curtailment(self.observed(net_kwh), self.pricing.export_kwh(params))
         return MonthlyBills(*self.pricing.bills(meter_kwh, years))
 
     def _coupling(self, battery_exports: bool) -> Floats:
@@ -148,7 +146,7 @@ def _price_shifts(
     pricing: Pricing,
     years: BillingYears,
     readings: jax.Array,
-    max_export_kwh: Floats | None,
+    connection: Params,
     is_served: Bools,
 ) -> Floats:
     """(12, billing periods, 2, customers): `gradient.mean_shifts`, each in the customer's year."""
@@ -163,7 +161,8 @@ def _price_shifts(
             pricing.billing(year, padded=True),
             readings,
             columns,
-            None if max_export_kwh is None else batch.in_kernel_types(max_export_kwh[columns]),
+            batch.in_kernel_types({key: values[columns] for key, values in connection.items()}),
+            np.float32(pricing.minutes / 60),
             (rates.price, rates.export_price),
             batch.pad(is_served, steps, False, bool),
             cell_of_step,

@@ -16,7 +16,7 @@ from jax import Array, lax
 from toustorage.control.observation import Clock, Params
 from toustorage.kernels.marginal_value import BUY, SELL, SOAK, SPILL, USE, moves
 from toustorage.kernels.platforms import barrier, on_cpu
-from toustorage.simulation.physics import Hardware
+from toustorage.simulation.physics import Hardware, at_export_price
 
 PAGE = 96  # steps that are skipped together if none of them is observed
 _BLOCK = 8  # steps that are unrolled into one pass over the lanes
@@ -34,6 +34,7 @@ def gains(
     net_kwh: Array,
     pages: Array,
     break_even: Array,
+    export_price: Array,
     values: Array,
     hardware: Hardware,
     columns: Array,
@@ -54,10 +55,15 @@ def gains(
     usable_kwh = capacity_kwh - sites.reserve_kwh
     grid_kwh = sites.charge_kwh * sites.grid_charging
 
-    def block_back(after: _Recursion, block: tuple[Array, Array]) -> tuple[_Recursion, None]:
-        (curve_kwh, delivered_kwh), (net_kwh, break_even) = after, barrier(block)
+    def block_back(after: _Recursion, block: tuple[Array, ...]) -> tuple[_Recursion, None]:
+        (curve_kwh, delivered_kwh), (net_kwh, break_even, export_price) = after, barrier(block)
         has_reading = (net_kwh == net_kwh)[:, None]
-        move_kwh = moves(net_kwh[:, None], sites, grid_kwh, break_even[:, SOAK, None, None])
+        move_kwh = moves(
+            net_kwh[:, None],
+            at_export_price(sites, export_price[:, None]),
+            grid_kwh,
+            break_even[:, SOAK, None, None],
+        )
         move_kwh = barrier([jnp.where(has_reading, kwh, 0) for kwh in move_kwh])
         # The share of each cell over which a move pays. Discharging pays below its break-even
         # value and counts as positive. Charging pays above it and counts as negative.
@@ -76,11 +82,11 @@ def gains(
             delivered_kwh += fitting_kwh - less_charging_kwh
         return _Recursion(curve_kwh, delivered_kwh), None
 
-    def page_back(after: _Recursion, page: tuple[Array, Array, Array]) -> tuple[_Recursion, None]:
-        is_run, net_kwh, break_even = page
+    def page_back(after: _Recursion, page: tuple[Array, ...]) -> tuple[_Recursion, None]:
+        is_run, net_kwh, *prices = page
 
         def run() -> _Recursion:
-            return lax.scan(block_back, after, (net_kwh[..., columns], break_even), reverse=True)[0]
+            return lax.scan(block_back, after, (net_kwh[..., columns], *prices), reverse=True)[0]
 
         if on_cpu():
             return lax.cond(is_run, run, lambda: after), None
@@ -88,7 +94,10 @@ def gains(
 
     def lap(end_curve_kwh: Array, pages_to_run: Array) -> tuple[Array, Array]:
         shape = pages.shape[1], PAGE // _BLOCK, _BLOCK, -1
-        by_page = pages_to_run, net_kwh.reshape(shape), break_even.reshape(shape)
+        by_page = (
+            pages_to_run,
+            *(by_step.reshape(shape) for by_step in (net_kwh, break_even, export_price)),
+        )
         at_end = _Recursion(end_curve_kwh, 0 * end_curve_kwh)
         at_start, _ = lax.scan(page_back, at_end, by_page, reverse=True)
         return at_start.curve_kwh, at_start.delivered_kwh + end_curve_kwh - at_start.curve_kwh

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from toustorage.arrays import Floats, Numeric
 from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.connection import NO_LIMIT_KW
+from toustorage.tariffs.calendars import refuse_stray_dates
 
 ByTime: TypeAlias = ArrayLike | pd.Series | None
 """kW: one number, one for each step, or a Series whose values hold until the next. NaN for none."""
@@ -146,6 +147,7 @@ def _lowest_in_each_step(
 ) -> Floats:
     """The lowest value that holds at any time in each step. A value holds until the next one."""
     index = limit_kw.index
+    refuse_stray_dates(name, index)
     if bool(index.tz) != bool(times.tz):
         if index.tz and zone:
             index = index.tz_convert(zone)

@@ -139,6 +139,7 @@ def step(
     limits: StepLimits,
 ) -> tuple[Memory, Flow]:
     """One step of all batteries. Where `net_kwh` is NaN, a battery idles and its memory stays."""
+    sites = physics.at_export_price(sites, now.prices[_EXPORT])
     has_reading = net_kwh == net_kwh
     standby_kwh = jnp.where(has_reading & (sites.capacity_kwh > 0), sites.standby_kwh, 0)
     demand_kwh = jnp.where(has_reading, net_kwh + standby_kwh, 0)

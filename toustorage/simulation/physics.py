@@ -12,7 +12,7 @@ from jax import Array
 from toustorage.arrays import Numeric
 from toustorage.control.observation import Charges, Clock, Observation, Params, Site
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, above
+from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, above, export_kwh
 from toustorage.simulation.limits import StepLimits
 
 _ROUNDING_SHARE = 0.01  # of the running loss: a smaller flow is only rounding
@@ -77,6 +77,11 @@ class Hardware(NamedTuple):
             clock=clock,
             charges=charges,  # type: ignore[arg-type]  # None only where no policy is run
         )
+
+
+def at_export_price(site: Site, export_price: Array) -> Site:
+    """The site in steps of this price, at which its connection may stop all export."""
+    return site._replace(max_export_kwh=export_kwh(site.params, site.clock.hours, export_price))
 
 
 class FlowRange(NamedTuple):

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints, Numeric, PyTree
+from toustorage.control.observation import Params
 from toustorage.errors import InputError
+from toustorage.inputs import connection
 from toustorage.kernels import batch
 from toustorage.simulation import calendar
 from toustorage.simulation.bill import total
@@ -118,6 +120,11 @@ class Pricing:
             if not of_group:
                 raise
             self.notes, self.unpriced = (), f"no days observed: {error}".removesuffix(".")
+
+    def export_kwh(self, params: Params) -> Numeric:
+        """The most that each customer may export, for (steps, customers). None without a limit."""
+        export_price = np.where(self.timeline.priced, self.timeline.export_price, np.inf)
+        return connection.export_kwh(params, self.minutes / 60, export_price[:, None])
 
     @cached_property
     def rates(self) -> Rates:

@@ -16,7 +16,7 @@ from toustorage.arrays import Floats, Ints
 from toustorage.control import catalog, variants
 from toustorage.control.policy import Policy, compiled_part, for_customers
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import export_kwh
+from toustorage.inputs.connection import limits_among
 from toustorage.kernels import batch, platforms
 from toustorage.simulation.fleet import BYTES_PER_STEP, DeviceFleet
 from toustorage.simulation.guards import guarded
@@ -37,6 +37,7 @@ _PLAN_BYTES = 2**18  # for each lane of a policy that plans
 _PLANNING_LANES = 64
 _MANY_LANES = 4096  # above this, a tile is padded to a multiple of it and not to a power of two
 _FEWEST_MONTHS, _FEWEST_WEEKS = 16, 64  # padded sizes that hold a year
+_IDLE_KWH = 1e-6  # a smaller flow is rounding
 _ROUNDING = 5e-7  # of a month's bill in float32, which must not pass for a saving
 
 
@@ -139,6 +140,20 @@ def series(run: BatteryRun, kept: StepSeries, with_money: bool = True) -> tuple[
         else:
             kwh[:, tile.positions] = by_step
     return total(run) if any_non_separable else earned.in_all(), kwh
+
+
+def stored_kwh(battery: Battery, flows_kwh: Floats, net_kwh: Floats, minutes: int) -> Floats:
+    """The stored energy that goes with a series of `FLOWS`, without a second run.
+
+    `net_kwh` has the same shape, and is NaN where the batteries were idle in a gap.
+    """
+    step_hours, efficiency = minutes / 60, battery.round_trip**0.5
+    flows_kwh = np.where(np.isnan(net_kwh), 0, flows_kwh - battery.standby_w / 1e3 * step_hours)
+    running_loss_kwh = (np.abs(flows_kwh) > _IDLE_KWH) * battery.running_w / 1e3 * step_hours
+    stored_per_kwh = np.where(flows_kwh > 0, efficiency, 1 / efficiency)
+    total_kwh = np.cumsum((flows_kwh - running_loss_kwh) * stored_per_kwh, axis=0, dtype=float)
+    # Rounding adds up over a year, so the total is set back to 0 wherever it has passed below.
+    return np.asarray(total_kwh - np.minimum(np.minimum.accumulate(total_kwh), 0))
 
 
 def compile_ahead(run: BatteryRun) -> None:
@@ -300,7 +315,7 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array, row_of_step: Ints) -> Flo
     """(2, months, batteries): how far the whole bill falls, and how far its demand charges do."""
     fleet, policy, batteries = tile.run.fleet, tile.run.policy, tile.run.batteries
     pricing, years = fleet.pricing, fleet.billing_years.take(batteries.column)
-    max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
+    connection = limits_among(policy.params)
     width, count = batch.billed_lanes(tile.width), len(batteries.column)
 
     rates_by_year = {
@@ -319,7 +334,7 @@ def _billed_savings(tile: _Tile, flows_kwh: jax.Array, row_of_step: Ints) -> Flo
             row_of_step,
             np.int32(first_lane),
             batch.in_kernel_types(batteries.take(block)),
-            None if max_export_kwh is None else batch.in_kernel_types(max_export_kwh[block]),
+            batch.in_kernel_types({key: values[block] for key, values in connection.items()}),
         )
         launched.append((year.first_month, lanes, lanes - first_lane, bills))
     months = len(pricing.subperiods.number)

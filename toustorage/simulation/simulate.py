@@ -25,7 +25,7 @@ from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation import loop
 from toustorage.simulation.bill.usage import Usage
 from toustorage.simulation.guards import guarded, undecided_note
-from toustorage.simulation.physics import Hardware
+from toustorage.simulation.physics import Hardware, at_export_price
 from toustorage.simulation.rates import Pricing, Rates
 from toustorage.tariffs.calendars import steps_of
 
@@ -306,7 +306,8 @@ def _simulate(
 
     battery_kwh = without_tiny_battery(flows.battery_kwh)
     meter_kwh = jnp.where(calendar.priced[: len(net_kwh), None], net_kwh + battery_kwh, jnp.nan)
-    meter_kwh = after_curtailment(meter_kwh, sites.max_export_kwh)
+    max_export_kwh = at_export_price(sites, rates.export_price[:, None]).max_export_kwh
+    meter_kwh = after_curtailment(meter_kwh, max_export_kwh)
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)
     return Simulation(
         battery_kwh=battery_kwh,

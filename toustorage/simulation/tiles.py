@@ -20,6 +20,7 @@ from toustorage.inputs.connection import (
     above,
     after_curtailment,
     charge_from_curtailed,
+    export_kwh,
     limits_among,
 )
 from toustorage.kernels.platforms import barrier
@@ -116,22 +117,23 @@ def run_tile(
         is_extra_turn, metered_kwh = turn.given, flow.battery_kwh
         cycled_kwh = physics.cycled_kwh(sites, flow.battery_kwh, has_reading=net_kwh == net_kwh)
         by_slot = TileSums(undecided_steps=flow.undecided, cycled_kwh=cycled_kwh)
+        price, export_price = day.prices[:slots].T[..., None]
         if limits_among(params):
+            max_export_kwh = physics.at_export_price(sites, export_price).max_export_kwh
             overload_before_kwh = above(net_kwh, sites.max_import_kwh)
             overload_kwh = above(net_kwh + flow.battery_kwh, sites.max_import_kwh)
-            spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+            spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, max_export_kwh)
             by_slot = by_slot._replace(
                 spared_kwh=spared_kwh, covered_kwh=overload_before_kwh - overload_kwh
             )
             net_kwh, metered_kwh = (
-                after_curtailment(net_kwh, sites.max_export_kwh),
+                after_curtailment(net_kwh, max_export_kwh),
                 metered_kwh - spared_kwh,
             )
         if settings.is_non_separable:
             counts = ~is_extra_turn
         else:  # of a step that is run twice, the second run counts
             counts = is_extra_turn == runs_twice(day.first)
-            price, export_price = day.prices[:slots].T[..., None]
             saving = _step_saving(net_kwh, metered_kwh, price, export_price)
             by_slot = by_slot._replace(saving=saving)
 
@@ -171,15 +173,16 @@ def bill_lanes(
     row_of_step: Array,
     first_lane: Array,
     batteries: Batteries,
-    max_export_kwh: Array | None,
+    connection: Params,
 ) -> tuple[Array, Array]:
     """The whole bills, and their demand charges, as (months, lanes).
 
-    It bills some adjacent lanes of a tile's flows. `batteries` and `max_export_kwh` are theirs.
+    It bills some adjacent lanes of a tile's flows. `batteries` and `connection` are theirs.
     """
     net_kwh = barrier(_at_steps(readings, batteries, jnp.arange(len(row_of_step))))
     starts = row_of_step * flows_kwh.shape[1] + first_lane
     battery_kwh = _slices(flows_kwh.ravel(), starts, len(batteries.column))
+    max_export_kwh = export_kwh(connection, rates.calendar.clock.hours, rates.export_price[:, None])
     meter_kwh = after_curtailment(net_kwh + battery_kwh, max_export_kwh)
     meter_kwh = barrier(jnp.where(rates.calendar.priced[:, None], meter_kwh, jnp.nan))
     usage = Usage(rates.billing.months, meter_kwh, rates.price, rates.export_price)

@@ -89,6 +89,15 @@ class Plant(NamedTuple):
         return self.saving - self.annual_cost
 
 
+class Lifetime(NamedTuple):
+    """The money of some batteries in the years of their life that are replayed, from the first."""
+
+    life: Life
+    cycles_per_year: Floats
+    savings: Floats  # (replayed years, customers), at today's prices
+    wear: Floats  # the same
+
+
 class Accounts:
     """Some customers' bills without batteries, and what any batteries make of them."""
 
@@ -102,9 +111,12 @@ class Accounts:
 
     def beyond_kwh(self, key: str) -> Floats:
         """By customer: the energy above the limit `IMPORT_KW` or `EXPORT_KW`, without batteries."""
-        fleet, sign = self.fleet, 1 if key == IMPORT_KW else -1
-        limit_kwh = fleet.connection[key] * fleet.pricing.minutes / 60
-        return np.asarray(above(sign * fleet.net_kwh, limit_kwh).sum(axis=0))
+        fleet, pricing = self.fleet, self.fleet.pricing
+        if key == IMPORT_KW:
+            beyond_kwh = above(fleet.net_kwh, fleet.connection[key] * pricing.minutes / 60)
+        else:
+            beyond_kwh = above(-fleet.net_kwh, pricing.export_kwh(fleet.connection))
+        return np.asarray(beyond_kwh.sum(axis=0))
 
     def table(
         self,
@@ -122,24 +134,11 @@ class Accounts:
         annual, has_battery = per_year(self.hours), capacity_kwh > 0
         purchase = Purchase.of(battery, capacity_kwh, policy.params)
         solar = plant or Plant.none(0 * annual)
-        cycles_per_year = earned.cycled_kwh * annual / np.where(has_battery, capacity_kwh, np.inf)
-        life = Life(battery, np.nan_to_num(cycles_per_year))
-
-        # A faded battery earns what a smaller new one does. The first row is the first year.
-        faded_runs = [
-            BatteryRun(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
-            for kwh in capacity_kwh * life.capacity_shares[1:]
-        ]
-        by_year = [earned, *(later.in_all() for later in runs.totals(faded_runs))]
-        savings = np.array([year.saving for year in by_year]) * annual
-        wear = battery.wear_cost_per_kwh * (
-            np.array([year.cycled_kwh for year in by_year]) * annual
+        life, cycles_per_year, savings, wear = self.lifetime(
+            policy, battery, capacity_kwh, earned, limits
         )
-        income, saving, demand_saving = (
-            life.income(savings, wear),
-            savings[0],
-            earned.demand_saving * annual,
-        )
+        income = life.income(savings, wear)
+        saving, demand_saving = savings[0], earned.demand_saving * annual
         payback = payback_years(purchase.price + solar.price, income, solar.income)
 
         columns: dict[str, Numeric] = {"capacity_kwh": capacity_kwh, "power_kw": purchase.power_kw}
@@ -165,6 +164,30 @@ class Accounts:
         columns |= {name: kwh * annual for name, kwh in self._beyond_connection(earned).items()}
         columns["days_observed"] = self.hours / 24
         return pd.DataFrame(columns)
+
+    def lifetime(
+        self,
+        policy: Policy,
+        battery: Battery,
+        capacity_kwh: Floats,
+        earned: Earned,
+        limits: StepLimits = _NO_LIMITS,
+    ) -> Lifetime:
+        """What batteries save over their life, if they have `earned` so much when new."""
+        annual = per_year(self.hours)
+        cycles_per_year = (
+            earned.cycled_kwh * annual / np.where(capacity_kwh > 0, capacity_kwh, np.inf)
+        )
+        life = Life(battery, np.nan_to_num(cycles_per_year))
+        # A faded battery earns what a smaller new one does.
+        faded_runs = [
+            BatteryRun(self.fleet, policy, battery, Batteries(np.arange(len(kwh)), kwh), limits)
+            for kwh in capacity_kwh * life.capacity_shares[1:]
+        ]
+        by_year = [earned, *(later.in_all() for later in runs.totals(faded_runs))]
+        savings = np.array([year.saving for year in by_year]) * annual
+        cycled_kwh = np.array([year.cycled_kwh for year in by_year]) * annual
+        return Lifetime(life, cycles_per_year, savings, battery.wear_cost_per_kwh * cycled_kwh)
 
     def _beyond_connection(self, earned: Earned) -> dict[str, Floats]:
         """Curtailment and overload over the observed time, without and with the batteries."""

@@ -11,15 +11,24 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, first_few
+from toustorage.errors import CAUTION, InputError, first_few
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW, NO_LIMIT_KW, Connection
+from toustorage.inputs.connection import (
+    CURTAIL_BELOW,
+    EXPORT_KW,
+    IMPORT_KW,
+    NO_LIMIT_KW,
+    Connection,
+    after_curtailment,
+)
 from toustorage.inputs.meters import positions
 from toustorage.readers.capacities import by_customer
 from toustorage.simulation.fleet import DeviceFleet
 
 ConnectionLimits: TypeAlias = Mapping[str, float | pd.Series]
 """A connection whose files have been read: kW for all or by customer, under each param's key."""
+# Of a net saving or of a yield: what negative prices must touch to be worth a note.
+_NOTABLE_SHARE = 0.02
 _KEY_OF_FIELD = {"import_kw": IMPORT_KW, "export_kw": EXPORT_KW}
 
 
@@ -40,6 +49,8 @@ def read(
             notes.append(
                 f"{field} has no value for {first_few(unlimited)}, who have no such limit."
             )
+    if connection and connection.curtail_below_price is not None:
+        limits = {EXPORT_KW: NO_LIMIT_KW, **limits, CURTAIL_BELOW: connection.curtail_below_price}
     return limits, tuple(notes)
 
 
@@ -74,6 +85,8 @@ def from_params(params: Mapping[str, Floats], customers: pd.Index) -> Connection
         if limit_kw.notna().any():
             is_same_for_all = (limit_kw == limit_kw.iloc[0]).all()
             fields[field] = limit_kw.iloc[0] if is_same_for_all else limit_kw
+    if CURTAIL_BELOW in params:
+        fields["curtail_below_price"] = float(str(params[CURTAIL_BELOW][0]))
     return Connection(**fields) if fields else None
 
 
@@ -96,10 +109,39 @@ def overload_notes(table: pd.DataFrame) -> list[str]:
     return notes
 
 
+def negative_price_notes(
+    fleet: DeviceFleet, annual_net_saving: Floats, solar_per_kw: Floats | None
+) -> list[str]:
+    """A note if exports at negative prices bear on these customers' verdicts.
+
+    `solar_per_kw` is the yield of any solar on offer, which those prices may have made smaller.
+    """
+    timeline = fleet.pricing.timeline
+    is_negative = (timeline.export_price < 0) & timeline.priced
+    if CURTAIL_BELOW in fleet.connection or not is_negative.any():
+        return []
+    max_export_kwh = fleet.pricing.export_kwh(fleet.connection)
+    export_kwh = np.fmax(-after_curtailment(fleet.net_kwh[is_negative], max_export_kwh), 0)
+    cost = -timeline.export_price[is_negative] @ export_kwh
+    annual_cost = cost * 365 * 24 / np.maximum(fleet.history.hours, 1e-9)
+    bears_on_battery = annual_cost > np.fmax(_NOTABLE_SHARE * np.abs(annual_net_saving), 1)
+    bears_on_solar = (
+        solar_per_kw is not None
+        and solar_per_kw[is_negative].sum() > _NOTABLE_SHARE * solar_per_kw.sum()
+    )
+    if not (bears_on_battery.any() or bears_on_solar):
+        return []
+    return [
+        f"{CAUTION}solar is exported at negative prices too, and the savings count that cost. If "
+        "the inverter stops exporting then, a battery saves less and solar more: give "
+        "Connection(curtail_below_price=0) (--curtail-below-price 0)."
+    ]
+
+
 def uncapped_notes(fleet: DeviceFleet, battery: Battery) -> list[str]:
     """A note where a battery's own limit on export may have been meant as the connection's."""
     limit_kw = battery.export_limit_kw
-    if limit_kw is None or EXPORT_KW in fleet.connection:
+    if limit_kw is None or np.any(fleet.connection.get(EXPORT_KW, np.inf) < NO_LIMIT_KW / 2):
         return []
     if not (fleet.net_kwh < -1.001 * limit_kw * fleet.pricing.minutes / 60).any():
         return []

@@ -151,7 +151,7 @@ class _ChunkSizer:
         of_folds = search.explore([*folds.values()]) if folds else []
         held_out = dict(zip(folds, (search.choose([fold]) for fold in of_folds), strict=True))
         sizing = self._sizing(
-            search, chosen.choice, held_out, meters, accounts.Accounts(fleet), chosen.plant
+            search, chosen.choice, held_out, meters, accounts.Accounts(fleet), roofs, chosen.plant
         )
         table, alone = sizing.table, chosen.battery_alone.best
         alone_gain = alone.earned.gain(search.market.battery) * accounts.per_year(roofs.hours)
@@ -185,6 +185,7 @@ class _ChunkSizer:
         held_out: dict[int, Choice],
         meters: Meters,
         books: accounts.Accounts,
+        roofs: new_solar.Roofs | None = None,
         plant: accounts.Plant | None = None,
     ) -> Sizing:
         """The sizing for a choice. `meters` and `books` are of the readings with any `plant`."""
@@ -200,14 +201,19 @@ class _ChunkSizer:
         if job.foresight:
             notes += _add_foresight(table, foresight.optimum(fleet, market), of_solar)
         if job.holdout:
-            for name, values in holdout.columns(fleet, battery, held_out).items():
-                table[name] = values + of_solar
+            solar_saving = roofs.saving_by_subperiod(plant.kw) if roofs and plant else 0
+            solar_cost = plant.annual_cost if plant else 0
+            for name, values in holdout.columns(fleet, battery, held_out, solar_saving).items():
+                table[name] = values - solar_cost
         table = accounts.with_status(table, status)
         why = reasons(books, battery, policy.name, choice, self.given_kwh)
         table["reason"] = np.where(ok & (capacity_kwh == 0), why, "")
         table["missed_seasons"] = np.where(ok, holdout.missed_seasons(history), "")
         table["caution"] = np.where(ok, cautions(meters, books), "")
         notes += [*unfitted_note(policy, ok), *connections.uncapped_notes(fleet, battery)]
+        notes += connections.negative_price_notes(
+            fleet, table.annual_net_saving.to_numpy(), roofs.per_kw if roofs else None
+        )
         notes += unused_notes(self.forecast, meters, policy, capacity_kwh)
         return Sizing(
             table,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import above, after_curtailment, charge_from_curtailed, export_kwh
+from toustorage.inputs.connection import above, after_curtailment, charge_from_curtailed
 from toustorage.inputs.meters import FLAWS, Meters
 from toustorage.kernels import batch
 from toustorage.readers.fleets import GROUP, Group
@@ -75,7 +75,7 @@ class _GroupReplay:
         self.limits, self.notes = settings.limits.on(times, minutes, sizing.tariff.timezone)
         self.notes += [*meters.assumptions, *self.pricing.notes, *self.equipped.notes]
 
-        self.max_export_kwh = export_kwh(self.equipped.policy.params, minutes / 60)
+        self.max_export_kwh = self.pricing.export_kwh(self.equipped.policy.params)
         if self.max_export_kwh is not None:  # customers who are not in the sizing have no limit
             self.max_export_kwh = np.where(self.equipped.rows < 0, np.inf, self.max_export_kwh)
         steps, customers = meters.kwh.shape
@@ -126,7 +126,7 @@ class _GroupReplay:
         equipped, max_export_kwh = self.equipped, self.max_export_kwh
         for position, (_, readings) in enumerate(self.meters.kwh.items()):
             net_kwh = readings.to_numpy() - equipped.solar_kw[position] * equipped.per_kw
-            limit_kwh = None if max_export_kwh is None else max_export_kwh[position]
+            limit_kwh = None if max_export_kwh is None else max_export_kwh[..., position]
             self.feeder_kwh += np.nan_to_num(after_curtailment(net_kwh, limit_kwh))
 
     def _all_chunks(

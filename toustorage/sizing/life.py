@@ -22,8 +22,9 @@ class Life:
         self._battery = battery
         years = np.arange(math.ceil(battery.life_years))
         year_ends = np.minimum(np.arange(len(years) + 1), battery.life_years)
+        self.share_of_year: Floats = np.diff(year_ends)  # less than 1 in a last, broken year
         # By year: the present value of a yearly 1, and the prices relative to today's.
-        self._discount = np.diff([annuity_years(battery, end) for end in year_ends])
+        self.discount = np.diff([annuity_years(battery, end) for end in year_ends])
         self._growth = (1 + battery.price_growth) ** years
 
         fades = battery.fade_per_year or battery.fade_per_cycle
@@ -43,22 +44,22 @@ class Life:
 
     def present_value(self, income: Floats) -> Floats:
         """The discounted sum of an income by year."""
-        return np.asarray(self._discount @ income)
+        return np.asarray(self.discount @ income)
 
     def levelled_income(self, saving: Floats, wear: Floats) -> Floats:
         """The equal yearly amount that has the same present value as `income`."""
-        return np.asarray(self.present_value(self.income(saving, wear)) / self._discount.sum())
+        return np.asarray(self.present_value(self.income(saving, wear)) / self.discount.sum())
 
     def levelled(self, gain: Callable[[Floats, float], Floats], capacity_kwh: Floats) -> Floats:
         """The same for a function `gain(capacity_kwh, wear_cost_per_kwh)` at today's prices.
 
         Prices grow and the cost of wear does not, so later years see a lower relative cost of wear.
         """
-        by_year = np.array([self._discount, self._discount * self._growth])
+        by_year = np.array([self.discount, self.discount * self._growth])
         weights, grown_weights = by_year @ self._interpolation
         wear_costs = self._battery.wear_cost_per_kwh * weights / grown_weights
         replayed = zip(
-            grown_weights / self._discount.sum(), self.capacity_shares, wear_costs, strict=True
+            grown_weights / self.discount.sum(), self.capacity_shares, wear_costs, strict=True
         )
         parts = [
             weight * gain(capacity_kwh * share, float(wear)) for weight, share, wear in replayed

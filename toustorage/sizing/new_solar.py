@@ -12,12 +12,13 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.control.observation import Params
 from toustorage.errors import InputError, first_few
-from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import after_curtailment, export_kwh
+from toustorage.inputs.battery import Battery, annuity_years
+from toustorage.inputs.connection import after_curtailment
 from toustorage.inputs.meters import Meters
 from toustorage.inputs.solar import Solar, as_purchase
 from toustorage.readers.capacities import by_customer
 from toustorage.readers.solar import series, yields
+from toustorage.simulation.bill.energy import step_cost
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing.accounts import Plant, per_year
 from toustorage.sizing.connections import not_named_in
@@ -91,8 +92,10 @@ class Roofs:
         self.solar, self.pricing, self.per_kw, self.net_kwh = solar, pricing, per_kw, net_kwh
         # Solar is paid off and fades as a battery does, with its kW in place of kWh.
         self.purchase = as_purchase(solar, battery.price_growth)
+        # What a year of the solar's net saving counts for, against a year of the battery's.
+        self.weight = annuity_years(self.purchase) / annuity_years(battery) if solar.by_npv else 1
         self.life = Life(self.purchase, cycles_per_year=np.zeros(net_kwh.shape[1]))
-        self._max_export_kwh = export_kwh(params, pricing.minutes / 60)
+        self._max_export_kwh = pricing.export_kwh(params)
         self._before, self.hours = self._bills(np.zeros(net_kwh.shape[1]))
 
     def with_kw(self, kw: Floats) -> Floats:
@@ -114,24 +117,47 @@ class Roofs:
 
     def plant(self, kw: Floats) -> Plant:
         """The money of so many kW for each customer."""
-        by_year = [self.annual_savings(kw * share) for share in self.life.capacity_shares]
-        savings = np.array([year.total for year in by_year])
-        upkeep = np.broadcast_to(self.solar.upkeep_per_kw_year * kw, savings.shape)
+        savings, upkeep = self.savings_and_upkeep(kw)
+        first_year = self.annual_savings(kw)
         income, price = self.life.income(savings, upkeep), Purchase.of(self.purchase, kw).price
         return Plant(
             kw=kw,
-            saving=by_year[0].total,
-            demand_saving=by_year[0].demand,
+            saving=first_year.total,
+            demand_saving=first_year.demand,
             annual_cost=self.annual_cost(kw),
             price=price,
             income=income,
             npv=self.life.present_value(income) - price,
         )
 
+    def savings_and_upkeep(self, kw: Floats) -> tuple[Floats, Floats]:
+        """Both are (replayed years, customers), at today's prices."""
+        shares = self.life.capacity_shares
+        savings = np.array([self.annual_savings(kw * share).total for share in shares])
+        return savings, np.broadcast_to(self.solar.upkeep_per_kw_year * kw, savings.shape)
+
     def annual_savings(self, kw: Floats) -> BillAmounts:
         """By how much so many kW lower the bills in a year."""
         after = self._bills(kw)[0] if kw.any() else self._before
         return BillAmounts(*np.nan_to_num(np.subtract(self._before, after) * per_year(self.hours)))
+
+    def saving_by_subperiod(self, kw: Floats) -> Floats:
+        """(subperiods, customers): what so many kW save in each week or month."""
+        pricing, subperiods = self.pricing, self.pricing.subperiods
+        before_kwh, after_kwh = (
+            after_curtailment(self.with_kw(size_kw), self._max_export_kwh)
+            for size_kw in (0 * kw, kw)
+        )
+        if subperiods.are_months:
+            return np.asarray(
+                pricing.bills(before_kwh)[0].total - pricing.bills(after_kwh)[0].total
+            )
+        prices = pricing.timeline.price[:, None], pricing.timeline.export_price[:, None]
+        before, after = (
+            step_cost(np.fmax(kwh, 0), np.fmax(-kwh, 0), *prices) for kwh in (before_kwh, after_kwh)
+        )
+        firsts = np.searchsorted(subperiods.of_step, np.arange(len(subperiods.number)))
+        return np.asarray(np.add.reduceat(before - after, firsts))
 
     def _bills(self, kw: Floats) -> tuple[BillAmounts, Floats]:
         """The bills for the observed time, and its hours."""

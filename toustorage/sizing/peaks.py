@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.inputs.connection import after_curtailment, export_kwh
+from toustorage.inputs.connection import after_curtailment
 from toustorage.kernels import batch
 from toustorage.readers.assembly.groups import GroupJoiner
 from toustorage.readers.fleets import Fleet, Group
@@ -65,7 +65,7 @@ def _summed_demand(
 
     def of_chunk(chunk: slice) -> Floats:
         _, fleet, policy, batteries = equipped.on_device(chunk)
-        max_export_kwh = export_kwh(policy.params, pricing.minutes / 60)
+        max_export_kwh = pricing.export_kwh(policy.params)
         before_kwh = np.nansum(after_curtailment(fleet.net_kwh, max_export_kwh), axis=1)
         run = runs.BatteryRun(fleet, policy, sizing.battery, batteries)
         _, batteries_kwh = runs.series(run, runs.StepSeries.GROUPS, with_money=False)

@@ -245,8 +245,8 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
     """With the notes that concern the whole fleet, all of which are also given as warnings."""
     accounts.refuse_if_none(sizing.table)
     sizing = replace(sizing, assumptions=(*sizing.assumptions, *_fleet_notes(sizing)))
-    warn(sizing.notes)
     # Readings in memory gave their own warnings when they were read.
+    warn(note for note in sizing.notes if note not in getattr(fleet, "notes", ()))
     return _with_notes_of(sizing, fleet) if isinstance(fleet, Meters) else sizing
 
 
@@ -261,7 +261,7 @@ def _fleet_notes(sizing: Sizing) -> list[str]:
             "annual figures stand for the seasons that were seen."
         )
     if sizing.solar and table.columns.isin(["holdout_net_saving", "foresight_net_saving"]).any():
-        notes.append("Hold-out and foresight size the battery again, and keep the solar as it is.")
+        notes.append("Hold-out and foresight size the battery again, and keep the solar's size.")
     # Under demand charges hold-out is the default, so its absence needs no note.
     if "holdout_net_saving" in table and not sizing.tariff.demand:
         too_short = table.index[table.holdout_net_saving.isna() & is_ok]

@@ -71,6 +71,7 @@ class Sizing:
     flaws: Mapping[str, int] = field(default_factory=dict)  # counts of what the readings lacked
     solar: Solar | None = None
     forecast: str = ""  # words for the forecast that it was sized with
+    sized_under: str = ""  # after `with_tariff`, the name of the tariff that the table is of
 
     def __post_init__(self) -> None:
         if self.policy.fit:
@@ -148,7 +149,11 @@ class Sizing:
             warn([note])
         policy = rule_based.repriced(self.policy, new_tariff)
         return replace(
-            self, tariff=new_tariff, policy=policy, assumptions=(*self.assumptions, note)
+            self,
+            tariff=new_tariff,
+            policy=policy,
+            assumptions=(*self.assumptions, note),
+            sized_under=self.sized_under or self.tariff.name or "another tariff",
         )
 
     def save(self, path: str | PathLike[str]) -> None:

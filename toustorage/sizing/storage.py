@@ -6,6 +6,7 @@ file's metadata. `docs/architecture.md` lists the formats, all of which `read` o
 """
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -45,6 +46,7 @@ class StoredSizing(NamedTuple):
     flaws: Mapping[str, int]
     solar: Solar | None
     forecast: str
+    sized_under: str
 
 
 def write(path: Path, sizing: StoredSizing) -> None:
@@ -60,6 +62,7 @@ def write(path: Path, sizing: StoredSizing) -> None:
         "flaws": sizing.flaws,
         "solar": sizing.solar and solar_to_json(sizing.solar),
         "forecast": sizing.forecast,
+        "sized_under": sizing.sized_under,
     }
     customers = sizing.table.index
     if customers.dtype == object:  # Parquet has no column of mixed types
@@ -157,7 +160,14 @@ def _unpacked(table: pa.Table, metadata: Json) -> StoredSizing:
         flaws=metadata["flaws"],
         solar=_solar_from_json(metadata["solar"]) if metadata.get("solar") else None,
         forecast=metadata.get("forecast", ""),
+        sized_under=metadata.get("sized_under") or _sized_under(metadata["assumptions"]),
     )
+
+
+def _sized_under(assumptions: list[str]) -> str:
+    """Before format 4, only a note said that a sizing had been given another tariff."""
+    match = re.search(r"were sized under ['\"](.*)['\"], with other prices", "\n".join(assumptions))
+    return match[1] if match else ""
 
 
 def _list_columns(table: pa.Table, prefix: str) -> dict[str, Numeric]:

@@ -15,7 +15,7 @@ import pandas as pd
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control.observation import Site
 from toustorage.control.policy import Policy
-from toustorage.errors import InputError, first_few, number, option, warn
+from toustorage.errors import CAUTION, InputError, first_few, number, option, warn
 from toustorage.inputs.battery import Battery
 from toustorage.inputs.meters import Meters, hides_solar, positions
 from toustorage.kernels import batch
@@ -158,6 +158,14 @@ def _customer_notes(customer_table: pd.DataFrame, critical: float) -> list[str]:
         notes.append(
             f"No answer for {first_few(failures.index)}. {failures.index[0]}: {failures.iloc[0]}."
         )
+    with_solar_alone = customer_table.index[
+        customer_table.has_solar & (customer_table.capacity_kwh == 0)
+    ]
+    if len(with_solar_alone):
+        notes.append(
+            f"{CAUTION}{first_few(with_solar_alone)} have solar but no battery. A grid-tied "
+            "inverter trips in an outage, so their shares hold only with one that can run by itself."
+        )
     with_hidden_solar = customer_table.index[customer_table.hides_solar]
     if critical < 1 and len(with_hidden_solar):
         notes.append(
@@ -204,13 +212,11 @@ def _group_outages(
         is_unpriced = (status == accounts.OK) & (table.days_observed == 0)
         table = accounts.with_status(table, np.where(is_unpriced, pricing.unpriced, status))
 
-        # An outage starts from the end of the step before. The reserve was filled long ago.
-        stored_kwh = np.roll(stored_kwh.T, 1, axis=1)
-        stored_kwh = np.maximum(stored_kwh, battery.reserve * capacity_kwh[:, None])
-        need_kwh = _critical_need_kwh(chunk_meters, fleet.net_kwh, critical)
-        sites = _padded_sites(battery, capacity_kwh, policy, pricing)
-        shares = _survived_shares(need_kwh, stored_kwh, sites, 60 // minutes, hours)
-        return shares, table.assign(hides_solar=hides_solar(chunk_meters))
+        shares = survived_shares(chunk_meters, run, stored_kwh, critical, hours)
+        has_solar = hides_solar(chunk_meters) | chunk_meters.kwh.columns.isin(
+            chunk_meters.solar_kwh.columns
+        )
+        return shares, table.assign(hides_solar=hides_solar(chunk_meters), has_solar=has_solar)
 
     chunks = batch.in_chunks(chunk_outages, customer_count, step_count * BYTES_PER_STEP, device)
     shares, tables = zip(*chunks, strict=True)
@@ -221,6 +227,25 @@ def _group_outages(
         customer_table=pd.concat(tables).set_axis(customers),
         notes=[note for note in notes if note not in sizing.notes],
     )
+
+
+def survived_shares(
+    meters: Meters, run: runs.BatteryRun, stored_kwh: Floats, critical: float, hours: int
+) -> Floats:
+    """(customers, hours): the share of outages that are survived, for a run of one battery each.
+
+    `stored_kwh` is (steps, customers), at the end of each step.
+    """
+    battery, capacity_kwh, pricing = run.battery, run.batteries.capacity_kwh, run.fleet.pricing
+    # The reserve was filled long ago. A battery that takes only solar gets no more than it reaches.
+    reserve_kwh = battery.reserve * capacity_kwh
+    if not battery.grid_charging:
+        reserve_kwh = np.minimum(reserve_kwh, stored_kwh.max(axis=0))
+    # An outage starts from the end of the step before.
+    start_kwh = np.maximum(np.roll(stored_kwh.T, 1, axis=1), reserve_kwh[:, None])
+    need_kwh = _critical_need_kwh(meters, run.fleet.net_kwh, critical)
+    sites = _padded_sites(battery, capacity_kwh, run.policy, pricing)
+    return _shares_by_length(need_kwh, start_kwh, sites, 60 // pricing.minutes, hours)
 
 
 def _padded_sites(battery: Battery, capacity_kwh: Floats, policy: Policy, pricing: Pricing) -> Site:
@@ -247,7 +272,7 @@ def _critical_need_kwh(meters: Meters, net_kwh: Floats, critical: float) -> Floa
     return np.asarray(net_kwh - np.float32(1 - critical) * load_kwh)
 
 
-def _survived_shares(
+def _shares_by_length(
     need_kwh: Floats, stored_kwh: Floats, sites: Site, steps_per_hour: int, hours: int
 ) -> Floats:
     """(customers, hours): the share survived, of the outages whose whole length has readings."""

@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 
 import numpy as np
@@ -96,6 +96,7 @@ def sweep(
         - ``tariff``, ``battery``, ``customer``: the tariff's name, the battery's position in
           `batteries`, and the customer's name.
         - ``cost_per_kwh_day``: the battery's storage cost, or NaN for a battery with products.
+        - ``battery_terms``: only if the batteries differ in more than that cost, how they do.
         - ``best_tariff_before``, ``best_tariff_after``: the customer's cheapest tariff, without and
           with the battery. They are empty if the tariffs price different days of the readings.
 
@@ -143,6 +144,12 @@ def sweep(
         raise InputError(notes[-1])
 
     table = pd.concat(tables, ignore_index=True)
+    if any(terms := _differing_terms(batteries)):
+        table.insert(
+            table.columns.get_loc("cost_per_kwh_day") + 1,
+            "battery_terms",
+            np.take(terms, table.battery),
+        )
     notes += _add_best_tariffs(table, has_price_series=any(job.tariff.series for job in jobs))
     table.attrs = {"currency": currency, "notes": tuple(dict.fromkeys(notes))}
     return table
@@ -160,6 +167,24 @@ def _policies(
     policies = [catalog.resolve(controller) for controller in listed]
     unique_names = _made_unique([policy.name for policy in policies])
     return [policy._replace(name=name) for policy, name in zip(policies, unique_names, strict=True)]
+
+
+def _differing_terms(batteries: Sequence[Battery]) -> list[str]:
+    """For each battery, the options in which the batteries differ, besides their storage cost."""
+    names = [
+        field.name
+        for field in fields(Battery)
+        if field.name not in ("cost_per_kwh_day", "products")
+    ]
+    differing = [
+        name for name in names if len({getattr(battery, name) for battery in batteries}) > 1
+    ]
+
+    def in_words(battery: Battery, name: str) -> str:
+        value = getattr(battery, name)
+        return f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value}"
+
+    return [", ".join(in_words(battery, name) for name in differing) for battery in batteries]
 
 
 def _shared_currency(jobs: list[Job]) -> str:

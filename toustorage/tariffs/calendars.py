@@ -19,6 +19,8 @@ from dateutil.relativedelta import MO, relativedelta
 
 from toustorage.errors import InputError
 
+# Times that span more than this are taken to hold a wrong date.
+MAX_YEARS = 30
 DAY_MINUTES = 1440
 WEEK_MINUTES = 7 * DAY_MINUTES
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -210,6 +212,16 @@ def moment(name: str, when: str | date) -> tuple[pd.Timestamp, pd.Timestamp]:
     return period.start_time, period.end_time
 
 
+def refuse_stray_dates(name: str, times: pd.DatetimeIndex) -> None:
+    """Refuse times that span more than `MAX_YEARS`, before anything is laid out over that span."""
+    years = times.dropna().year
+    if len(years) and years.max() - years.min() > MAX_YEARS:
+        raise InputError(
+            f"{name} runs from the year {years.min()} to {years.max()}, over {MAX_YEARS} years. "
+            "Correct the stray date."
+        )
+
+
 def steps_of(step_starts: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
     """The starts of some steps as a checked index, and the length of a step in minutes.
 
@@ -218,6 +230,7 @@ def steps_of(step_starts: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, int]:
     times = pd.Index(step_starts)
     if not isinstance(times, pd.DatetimeIndex) or times.hasnans or not len(times):
         raise InputError("times must be a DatetimeIndex with the start of each time step.")
+    refuse_stray_dates("The time axis", times)
     if len(times) > 1:
         later_times = times[1:]
         distances = later_times - times[:-1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from toustorage.arrays import Bools
 from toustorage.errors import InputError, check_choice, number, plain
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 from toustorage.tariffs import calendars
 from toustorage.tariffs.calendars import DAY_MINUTES, MONTHS
 
@@ -29,6 +29,7 @@ _MOST_RATCHET_MONTHS = 120
 _ENDLESS_SIZE = 1e12
 
 
+@suggests_keywords
 @dataclass(frozen=True)
 class Demand:
     """A charge on the highest import of a day, a month or a year.

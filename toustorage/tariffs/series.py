@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.errors import InputError
-from toustorage.inputs.frozen_fields import set_field
+from toustorage.inputs.frozen_fields import set_field, suggests_keywords
 from toustorage.tariffs import calendars
 
 # The positions on the last axis of any array that holds both prices.
@@ -24,6 +24,7 @@ MINUTE_NANOSECONDS = 60_000_000_000
 _LIVE = "live"
 
 
+@suggests_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class PriceSeries:
     """Prices that change from day to day. They add to the other prices of a `Tariff`.
@@ -190,6 +191,7 @@ def _checked_prices(name: str, unchecked: object) -> pd.Series:
         raise InputError(
             f"{name} must be a pandas Series with a DatetimeIndex, as read_prices gives."
         )
+    calendars.refuse_stray_dates(name, unchecked.index)
     try:
         values = unchecked.to_numpy(float, na_value=np.nan)
         times = unchecked.index.to_list() if unchecked.index.hasnans else unchecked.index

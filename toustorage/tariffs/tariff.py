@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, check_choice, plain
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 from toustorage.tariffs import calendars, checks, file_keys
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
@@ -30,6 +30,7 @@ _TIER_UNITS = ("kWh", "kWh/day", "kWh/kW", "kWh/kW/day")
 _Surcharges: TypeAlias = tuple[tuple[float, float], ...]
 
 
+@suggests_keywords
 @dataclass(frozen=True, kw_only=True)
 class Tariff:
     """The prices and charges that make up a customer's bill.

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from toustorage.inputs.frozen_fields import check_number, set_field
+from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 from toustorage.tariffs import calendars
 from toustorage.tariffs.demand import Pairs, rising_pairs
 
 
+@suggests_keywords
 @dataclass(frozen=True)
 class Window:
     """Hours, days and months in which a tariff has a price of its own.

@@ -12,6 +12,7 @@ from toustorage.control.dispatch import usable_capacity_kwh
 from toustorage.control.observation import Observation, RowTable, Site, with_battery_axis
 from toustorage.control.planner import prices
 from toustorage.control.planner.solar_forecast import WEEK_AGO, ForecastRecord
+from toustorage.inputs.connection import export_kwh
 from toustorage.kernels.marginal_value import BUY, SOAK, SPILL, USE, moves
 from toustorage.kernels.platforms import barrier, unrolled
 
@@ -119,14 +120,16 @@ def _curves(now: Observation, paths_kwh: Array, break_even: Array, values: Array
         ]
 
     def step_back(curve: Array, step: list[Array]) -> tuple[Array, Array]:
-        net_kwh, grid_share, break_even, *shared_directions = barrier(step)
+        net_kwh, grid_share, break_even, export_price, *shared_directions = barrier(step)
         if shares_prices:
             signs = [with_battery_axis(sign, now) for sign in shared_directions[0]]
         else:
             signs = directions(break_even)
         grid_kwh = grid_share * capacity_kwh * prices.may_buy(site, net_kwh, break_even)
+        max_export_kwh = export_kwh(site.params, site.clock.hours, export_price)
+        step_site = site._replace(max_export_kwh=max_export_kwh)
         move_kwh = _within_import_limit(
-            moves(net_kwh, site, grid_kwh, break_even[SOAK]), net_kwh, site
+            moves(net_kwh, step_site, grid_kwh, break_even[SOAK]), net_kwh, site
         )
         at_any_value_kwh = sum(move_kwh[len(signs) :])
         change_kwh = (
@@ -141,7 +144,7 @@ def _curves(now: Observation, paths_kwh: Array, break_even: Array, values: Array
     if IMPORT_KW in site.params:
         curve = jnp.maximum(curve, _KEPT_FOR_PEAKS * capacity_kwh)
 
-    by_step = [paths_kwh, now.ahead.grid_share, break_even]
+    by_step = [paths_kwh, now.ahead.grid_share, break_even, now.export_prices_ahead]
     if shares_prices:  # worked out once, and not for each battery in each step
         by_step.append(jnp.stack(directions(break_even.T[..., None, None]), axis=1))
     # Only the curves up to the next plan are kept. A step's end is the next step's start.

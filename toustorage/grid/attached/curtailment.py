@@ -14,7 +14,7 @@ from pandapower import pandapowerNet
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.grid import supply
 from toustorage.grid.attached.plans import Plan
-from toustorage.inputs.connection import above
+from toustorage.inputs.connection import CURTAIL_BELOW, EXPORT_KW, above, export_kwh
 from toustorage.readers import nets
 
 
@@ -27,12 +27,16 @@ class CurtailedColumn(NamedTuple):
     after: pd.Series
 
 
-def excess_mw(plan: Plan, meter_sites: Ints, metered_mw: Floats) -> Floats:
+def excess_mw(plan: Plan, meter_sites: Ints, metered_mw: Floats, step: int) -> Floats:
     """By meter: the export above its customers' limits, which only a battery could still use."""
     meter_count = len(meter_sites)
     if "caps.site" not in plan:
         return np.zeros(meter_count)
     customers = pd.DataFrame({name: plan[f"caps.{name}"] for name in ("site", "share", "kw")})
+    if "caps.below_price" in plan and plan["calendar.priced"][step]:
+        _, export_price = plan["prices"][step]
+        limits = {EXPORT_KW: plan["caps.kw"], CURTAIL_BELOW: plan["caps.below_price"]}
+        customers["kw"] = export_kwh(limits, 1, export_price)  # the kWh of an hour are kW
     meters = pd.DataFrame({"site": meter_sites, "meter": np.arange(meter_count)})
     customers = customers.merge(meters)
     export_mw = -metered_mw[customers.meter] * customers.share.to_numpy()

@@ -10,14 +10,14 @@ from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.control import catalog
-from toustorage.control.policy import Policy
+from toustorage.control.policy import Policy, for_customers
 from toustorage.grid import supply
 from toustorage.grid.attached import plans
 from toustorage.grid.attached.plans import Plan
 from toustorage.grid.placement import Placement
 from toustorage.grid.sizings import Sizings
 from toustorage.grid.volt_var import Curve
-from toustorage.inputs.connection import EXPORT_KW
+from toustorage.inputs.connection import CURTAIL_BELOW, EXPORT_KW
 from toustorage.simulation.charging import UsualDay
 from toustorage.simulation.limits import StepLimits
 from toustorage.simulation.physics import Hardware
@@ -80,8 +80,15 @@ def for_export_limits(sizing: Sizing, members: pd.DataFrame, shares: Floats) -> 
     """The export limit of every member, since solar is curtailed with or without a battery."""
     if EXPORT_KW not in sizing.policy.params:
         return {}
-    export_kw = sizing.policy.params[EXPORT_KW][members.part_row.to_numpy()]
-    return {"caps.site": members.site.to_numpy(), "caps.share": shares, "caps.kw": export_kw}
+    params = for_customers(sizing.policy, members.part_row.to_numpy()).params
+    plan = {
+        "caps.site": members.site.to_numpy(),
+        "caps.share": shares,
+        "caps.kw": params[EXPORT_KW],
+    }
+    if CURTAIL_BELOW in params:
+        plan["caps.below_price"] = params[CURTAIL_BELOW]
+    return plan
 
 
 def for_solar(

@@ -26,6 +26,8 @@ The other keys are present only where they apply.
     By step: the fields of `StepLimits`.
 ``caps.site``, ``caps.share``, ``caps.kw``
     By customer at a load: the site, the share of that load's power, and the export limit.
+``caps.below_price``
+    By the same customers: the export price below which they export nothing.
 ``solar.per_kw``, ``solar.mw``
     The output of new solar by step, over its rating; and the rating by plant and phase.
 ``forecast.kwh``, ``forecast.column``

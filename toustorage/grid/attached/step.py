@@ -24,6 +24,7 @@ from toustorage.grid.attached.stepper import Stepper
 from toustorage.inputs.connection import charge_from_curtailed
 from toustorage.readers import nets
 from toustorage.simulation.limits import StepLimits, passed
+from toustorage.simulation.physics import at_export_price
 
 _KWH_PER_PERCENT_OF_MWH = 10
 
@@ -66,7 +67,11 @@ def run_step(
     hours = first_stepper.calendar.clock.hours
     meter_mw = metered_mw(net, first_links, is_supplied)
     excess_mw = np.sum(
-        [curtailment.excess_mw(plan, links.meter_sites, meter_mw) for plan, _, links in fleets], 0
+        [
+            curtailment.excess_mw(plan, links.meter_sites, meter_mw, step)
+            for plan, _, links in fleets
+        ],
+        0,
     )
     limits = _limits_at(first_plan, step)
     feeder_kwh = 0.0  # what the feeder draws after curtailment, with the fleets so far
@@ -129,7 +134,9 @@ def _run_fleet(
     _write_columns(storage, links, all_texts, object)
 
     # Solar that a battery stores need not be curtailed, and does not load the feeder either.
-    spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, sites.max_export_kwh)
+    _, export_price = plan["prices"][step]
+    max_export_kwh = at_export_price(sites, export_price).max_export_kwh
+    spared_kwh = charge_from_curtailed(net_kwh, flow.battery_kwh, max_export_kwh)
     return _FleetFlow(
         drawn_kwh=float((flow.battery_kwh - spared_kwh).sum(dtype=float)),
         is_undecided=np.asarray(flow.undecided),

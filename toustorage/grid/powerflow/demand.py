@@ -10,9 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from toustorage.arrays import Floats, Ints
+from toustorage.control.policy import for_customers
 from toustorage.errors import CAUTION
+from toustorage.grid.sizings import Sizings
+from toustorage.inputs.connection import EXPORT_KW, after_curtailment
 from toustorage.inputs.meters import Meters, with_gaps_filled
 from toustorage.modelling import copies
+from toustorage.simulation.rates import Pricing
 
 # Below so many customers, a sample says little about the peak of many.
 _SMALL_SAMPLE = 20
@@ -21,8 +25,8 @@ _SMALL_SAMPLE = 20
 class PlacedReadings:
     """The readings of a feeder's members.
 
-    `members` has each member's `column` of the meters, `repeat`, `scale`, `site` and `export_kwh`,
-    which is the most that the member may export in a step.
+    `members` has each member's `column` of the meters, `repeat`, `scale`, `site`, `part` and
+    `part_row`.
 
     Attributes
     ----------
@@ -36,23 +40,24 @@ class PlacedReadings:
         On the copies, if there are any.
     """
 
-    def __init__(self, meters: Meters, members: pd.DataFrame, load_count: int) -> None:
+    def __init__(
+        self, meters: Meters, sizings: Sizings, members: pd.DataFrame, load_count: int
+    ) -> None:
         number = members["repeat"] % copies.DISTINCT_COPIES
         by_copy = members.assign(number=number).groupby(["column", "number", "scale"])
         self.copy_of_member: Ints = by_copy.ngroup().to_numpy()
-        self._copies = by_copy.export_kwh.first().reset_index()
+        self._copies = by_copy[["part", "part_row"]].first().reset_index()
         self._copier = copies.Copier(meters)
 
         self.net_kwh = self._copier.net_kwh(*self._columns_and_numbers)
         self.net_kwh *= self._copies.scale.to_numpy(np.float32)
         net_frame = pd.DataFrame(self.net_kwh, meters.kwh.index, copy=False)
         self.filled_kwh: Floats = with_gaps_filled(net_frame).to_numpy()
-        least_kwh = -self._copies.export_kwh.to_numpy()
         members_by_load = sparse.csr_array(
             (np.ones(len(members)), (members.site, self.copy_of_member)),
             shape=(load_count, len(self._copies)),
         )
-        metered_kwh = np.maximum(self.filled_kwh, least_kwh.astype(np.float32))
+        metered_kwh = self._after_curtailment(meters, sizings)
         self.by_load_kwh: Floats = (members_by_load @ metered_kwh.T).T
         self.notes = self._notes(meters, members) if members["repeat"].any() else []
 
@@ -61,6 +66,19 @@ class PlacedReadings:
         columns, numbers = self._columns_and_numbers
         forecast_kwh = self._copier.forecast_kwh(by_customer_kwh, columns, numbers * is_moved)
         return np.asarray(forecast_kwh * self._copies.scale.to_numpy(np.float32))
+
+    def _after_curtailment(self, meters: Meters, sizings: Sizings) -> Floats:
+        metered_kwh = self.filled_kwh.copy() if sizings.curtail else self.filled_kwh
+        for part, copies_of_part in self._copies.groupby("part"):
+            sizing = sizings.parts[part]
+            if EXPORT_KW in sizing.policy.params:
+                params = for_customers(sizing.policy, copies_of_part.part_row.to_numpy()).params
+                pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
+                columns = copies_of_part.index
+                metered_kwh[:, columns] = after_curtailment(
+                    metered_kwh[:, columns], pricing.export_kwh(params)
+                )
+        return metered_kwh
 
     @property
     def _columns_and_numbers(self) -> tuple[Ints, Ints]:

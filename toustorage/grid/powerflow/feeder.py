@@ -12,6 +12,7 @@ from datetime import date
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
@@ -26,7 +27,6 @@ from toustorage.grid.powerflow.solvers import SolvedFlows, Solvers
 from toustorage.grid.powerflow.time_window import StudySteps
 from toustorage.grid.sizings import OneOrMoreSizings, Sizings
 from toustorage.grid.volt_var import VoltVar
-from toustorage.inputs.connection import EXPORT_KW
 from toustorage.inputs.meters import Meters, caution_notes, select
 from toustorage.readers import nets
 from toustorage.readers.fleets import FleetSource, Progress, in_memory, read_meters, scan_meters
@@ -163,8 +163,7 @@ class Feeder:
         # The customers' active power, and their batteries.
         self.device_figures = _device_figures(meters, self.members)
         meters = self._meters_of_members(meters)
-        self.members["export_kwh"] = _export_limits_kw(sizings)[self.members.row] * self.step_hours
-        readings = PlacedReadings(meters, self.members, len(self.loads))
+        readings = PlacedReadings(meters, sizings, self.members, len(self.loads))
         self.members["copy"] = readings.copy_of_member
         self.add_notes(readings.notes)
         p_mw = readings.by_load_kwh / self.step_hours / 1e3
@@ -183,8 +182,7 @@ class Feeder:
         q_mvar = self._reactive_mvar(net, p_mw, profiles, study_steps, readings_are_scaled)
         other_rows = preparation.other_rows(self.net, self.loads, bus_has_supply)
         self.add_notes(caveats.on_other_elements(self.net, other_rows, profiles, placed.generators))
-        has_export_cap = bool(np.isfinite(self.members.export_kwh).any())
-        self.add_notes(caveats.on_meters(placed, generators.remote, has_export_cap))
+        self.add_notes(caveats.on_meters(placed, generators.remote, sizings.curtail))
         self.add_notes(caveats.on_readings(net, placed, p_mw))
         preparation.add_back_remote_output(
             p_mw, self.net, self.loads, generators.remote, profiles, bus_has_supply
@@ -355,16 +353,6 @@ def _device_figures(meters: Meters, members: pd.DataFrame) -> dict[str, float]:
         f"annual_{name}": per_year * np.nansum(devices[name].to_numpy() * members.scale)
         for name in ("late_kwh", "unserved_kwh")
     }
-
-
-def _export_limits_kw(sizings: Sizings) -> Floats:
-    """By row of `sizings.table`: the most that the customer may export."""
-    return np.concatenate(
-        [
-            part.policy.params.get(EXPORT_KW, np.full(len(part.table), np.inf))
-            for part in sizings.parts
-        ]
-    )
 
 
 def _is_read_from_net(meters: Meters) -> bool:

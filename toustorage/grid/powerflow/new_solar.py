@@ -13,7 +13,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.control.policy import for_customers
 from toustorage.grid.powerflow.demand import PlacedReadings
-from toustorage.inputs.connection import above, export_kwh
+from toustorage.inputs.connection import above
 from toustorage.inputs.meters import Meters
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import forecasts, new_solar
@@ -88,7 +88,7 @@ class BuyersSolar:
             chunk = slice(first, first + _BUYERS_AT_ONCE)
             chunk_members = buyers[chunk]
             params = for_customers(self._sizing.policy, chunk_members.part_row).params
-            export_cap_kwh = export_kwh(params, pricing.minutes / 60)
+            export_cap_kwh = pricing.export_kwh(params)
             curtailed_kwh: Floats = np.zeros(1)
             if export_cap_kwh is not None:
                 curtailed_kwh = self._added_curtailment_kwh(chunk_members, export_cap_kwh)

@@ -17,10 +17,7 @@ from toustorage.inputs.meters import ClockIndex
 from toustorage.readers import clock_changes
 from toustorage.readers.readings import Channel
 from toustorage.tariffs import calendars
-from toustorage.tariffs.calendars import DAY_MINUTES
-
-# Readings that span more than this are taken to hold a wrong date.
-MAX_YEARS = 30
+from toustorage.tariffs.calendars import DAY_MINUTES, MAX_YEARS
 
 
 class SharedClock:

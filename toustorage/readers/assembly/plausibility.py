@@ -138,7 +138,14 @@ def _export_cautions(
     export_never_stops = quiet_export.share > _NEVER_OFF_SHARE
     is_not_solar = export_never_stops | ((export_steps > import_steps) & import_is_quiet_by_night)
     covers_the_day = quiet_export.middle_hour >= 0
-    for position in exporters[import_stops & is_not_solar & covers_the_day].tolist():
+    # A wind farm imports a little in any calm. If the columns are swapped, the import is solar: it
+    # is sizeable.
+    import_is_notable = import_kwh[:, exporters].sum(axis=0) > _NOTABLE_EXPORT * export_kwh[
+        :, exporters
+    ].sum(axis=0)
+    for position in exporters[
+        import_stops & import_is_notable & is_not_solar & covers_the_day
+    ].tolist():
         texts[position] = (
             "it imports only by day and exports at night, so the two may be swapped: give "
             "them each other's role with columns= (--column 'NAME=export')"

@@ -34,6 +34,16 @@ def output_kw(text: str) -> pd.Series:
     return _pvwatts_output_kw(text, header) if header else _pvgis_output_kw(text)
 
 
+def longitude(text: str) -> float | None:
+    """The degrees east that PVWatts states. Older files give degrees west."""
+    match = re.search(
+        r'(?i)long(?:itude)? \((?:DD|deg (?P<side>[WE]))\)[":,;\s]+(?P<degrees>-?\d+)', text
+    )
+    if not match:
+        return None
+    return float(match["degrees"]) * (-1 if match["side"] == "W" else 1)
+
+
 def _is_json(text: str) -> bool:
     return text.lstrip().startswith("{")
 

@@ -5,6 +5,7 @@ calls `read_output`, and then moves the power from the source's own steps to tho
 """
 
 from collections.abc import Mapping
+from datetime import timedelta, timezone
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -19,15 +20,16 @@ from toustorage.readers import formats
 from toustorage.readers.encodings import decode
 from toustorage.readers.fleets import in_memory
 from toustorage.readers.readings import advising_only, errors_advising
-from toustorage.readers.solar import downloads, series, weather
-from toustorage.tariffs.calendars import DAY_MINUTES, steps_of
+from toustorage.readers.solar import downloads, pvwatts, series, weather_files
+from toustorage.tariffs.calendars import DAY_MINUTES, refuse_stray_dates, steps_of
 
 SolarSource: TypeAlias = str | PathLike[str] | pd.Series
 ArrayOptions: TypeAlias = Mapping[str, float | None]
-"""The user's "tilt", "azimuth" and "losses". Each may be absent or None."""
+"""The user's "tilt", "azimuth", "losses" and "dc_ac_ratio". Each may be absent or None."""
 
 _DEFAULT_TILT_DEGREES = 30
 _DEFAULT_LOSSES = 0.14
+_DEFAULT_DC_AC_RATIO = 1.15
 # A gap is filled by repeating the day before it, for at most this many days in a row.
 _LONGEST_GAP_DAYS = 14
 # A time of day counts as daytime if its mean power is above this share of the peak.
@@ -45,6 +47,7 @@ class PlantOutput(NamedTuple):
     is_measured: bool = False
     is_typical_year: bool = False  # if so, its dates are not those of any real year's weather
     utc_offset_hours: float | None = None  # of the place's standard time, if the source says
+    longitude: float | None = None  # of a download, which names no zone
 
 
 def read_output(source: SolarSource, array: ArrayOptions) -> PlantOutput:
@@ -78,14 +81,14 @@ def _open(path: Path) -> str | pd.Series:
     with errors_advising():
         is_text = not (formats.is_parquet(path) or formats.is_workbook(path))
         text = decode(path.read_bytes()).text.replace("\r\n", "\n") if is_text else ""
-    if weather.kind_of(text) or downloads.is_download(text):
+    if weather_files.kind_of(text) or downloads.is_download(text):
         return text
     try:
         table = in_memory(series.scan_solar(path))
     except InputError as error:
         raise InputError(
-            "it is no EPW, TMY3 or PVGIS weather file, no hourly download from PVWatts or PVGIS, "
-            f"and no table of kWh per kW: {str(error).removeprefix(f'{path}: ')}"
+            "it is no EPW, TMY3, PVGIS, NSRDB or SAM weather file, no hourly download from PVWatts "
+            f"or PVGIS, and no table of kWh per kW: {str(error).removeprefix(f'{path}: ')}"
         ) from None
     if table.kwh.shape[1] > 1:
         raise InputError(
@@ -97,6 +100,8 @@ def _open(path: Path) -> str | pd.Series:
 
 
 def _measured_output(kwh: pd.Series) -> PlantOutput:
+    if isinstance(kwh.index, pd.DatetimeIndex):
+        refuse_stray_dates("it", kwh.index)
     starts, step_minutes = steps_of(kwh.index)
     middles = starts + pd.Timedelta(minutes=step_minutes / 2)
     kw = pd.to_numeric(kwh, errors="coerce").set_axis(middles) * 60 / step_minutes
@@ -104,32 +109,36 @@ def _measured_output(kwh: pd.Series) -> PlantOutput:
 
 
 def _output_of_text(text: str, options: Mapping[str, float]) -> PlantOutput:
-    """The hourly output of a weather file or a download."""
+    """The output of a weather file or a download."""
+    if kind := weather_files.kind_of(text):
+        array, weather = _checked_array(options), weather_files.read(text, kind)
+        kw, array_notes = pvwatts.output_kw(weather, array)
+        return PlantOutput(
+            kw.tz_convert(timezone(timedelta(hours=weather.utc_offset_hours))),
+            weather.step_minutes,
+            notes=[*weather.notes, *array_notes],
+            is_typical_year=weather.is_typical_year,
+            utc_offset_hours=weather.utc_offset_hours,
+        )
     try:
-        if kind := weather.kind_of(text):
-            modelled = weather.modelled_output(text, kind, _checked_array(options))
-            return PlantOutput(
-                modelled.kw,
-                step_minutes=60,
-                notes=modelled.notes,
-                is_typical_year=True,
-                utc_offset_hours=modelled.utc_offset_hours,
-            )
         kw = downloads.output_kw(text)
     except InputError:  # which is a ValueError too, but has its own message
         raise
-    except weather.UNREADABLE as error:
+    except weather_files.UNREADABLE as error:
         raise InputError(f"it cannot be read ({error}). Download it again.") from None
     # PVWatts gives a typical year, without a zone. PVGIS gives real years, in UTC.
-    return PlantOutput(kw, step_minutes=60, notes=[], is_typical_year=not kw.index.tz)
+    return PlantOutput(
+        kw, 60, [], is_typical_year=not kw.index.tz, longitude=downloads.longitude(text)
+    )
 
 
-def _checked_array(options: Mapping[str, float]) -> weather.FixedArray:
+def _checked_array(options: Mapping[str, float]) -> pvwatts.FixedArray:
     azimuth = options.get("azimuth")
-    return weather.FixedArray(
+    return pvwatts.FixedArray(
         tilt=number("tilt", options.get("tilt", _DEFAULT_TILT_DEGREES), 0, 90),
         azimuth=number("azimuth", azimuth, 0, 360) if azimuth else azimuth,
         losses=number("losses", options.get("losses", _DEFAULT_LOSSES), 0, 0.99),
+        dc_ac_ratio=number("dc_ac_ratio", options.get("dc_ac_ratio", _DEFAULT_DC_AC_RATIO), 0.5, 5),
     )
 
 

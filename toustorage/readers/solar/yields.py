@@ -58,14 +58,15 @@ def solar_yield(
     *,
     losses: float | None = None,
     timezone: str | None = None,
+    dc_ac_ratio: float | None = None,
 ) -> pd.Series:
     """Work out the kWh that each installed kW of solar yields in each step.
 
     Parameters
     ----------
     source : str, path or Series
-        An EPW, TMY3 or PVGIS weather file, which needs pvlib; an hourly download from PVWatts or
-        PVGIS; or measured kWh per kW, as a Series or a table file with one column of values.
+        An EPW, TMY3, PVGIS, NSRDB or SAM weather file, which needs pvlib; an hourly download from
+        PVWatts or PVGIS; or measured kWh per kW, as a Series or a table with one column of values.
         Measured values are indexed by the start of their own steps, of at most three hours.
     times : DatetimeIndex
         The start of each step, usually the index of the readings.
@@ -79,8 +80,11 @@ def solar_yield(
         The share of the modules' output that is lost before the inverter, from 0 to 0.99. The
         default is 0.14. Only for a weather file.
     timezone : str, optional
-        The zone of `times`, such as ``"Europe/Berlin"``, if they carry none. By default such times
-        are taken to be on the standard time of the source's place.
+        The local zone, such as ``"Europe/Berlin"``, if `times` carry none or are in UTC. By
+        default, times without a zone are taken to be on the standard time of the source's place.
+    dc_ac_ratio : float, optional
+        The kW of modules for each kW of inverter, such as 1.6 for 8 kW on a 5 kW inverter. The
+        default is 1.15. Only for a weather file.
 
     Returns
     -------
@@ -90,8 +94,8 @@ def solar_yield(
 
     Notes
     -----
-    A weather file is run through the PVWatts model for a standard module on a roof, with 1.15 kW
-    of modules for each kW of inverter.
+    A weather file is run through the PVWatts model for a standard module on a roof. Its times
+    are checked against the sun, and corrected with a note if its light shows that they are wrong.
 
     A source that covers the dates of `times` is used on those dates. Any other source must hold a
     whole year, which is matched by the calendar; 29 February then repeats the day before. The
@@ -112,7 +116,7 @@ def solar_yield(
     (0.25, 2.0)
     """
     name = "The series" if isinstance(source, pd.Series) else source
-    array = {"tilt": tilt, "azimuth": azimuth, "losses": losses}
+    array = {"tilt": tilt, "azimuth": azimuth, "losses": losses, "dc_ac_ratio": dc_ac_ratio}
     kwh_per_kw, notes = yield_on_steps(source, times, array, timezone, name)
     warn(notes)
     kwh_per_kw.attrs = {"notes": tuple(notes)}
@@ -171,8 +175,11 @@ def _starts_on_clock_of(
     output_has_zone = bool(output.kw.index.tz)
     if output.is_measured and not output_has_zone:  # so it is on the readings' clock
         return minutes_since_1970(times.tz_localize(None)), []
-    if timezone and not times.tz:
+    if timezone:
         calendars.zone(timezone)  # refuses an unknown name
+    if timezone and times.tz:
+        times = times.tz_convert(timezone)
+    elif timezone:
         # Of two equal times, the first is still on daylight saving.
         times = times.tz_localize(
             timezone, ambiguous=~times.duplicated(), nonexistent="shift_forward"
@@ -180,9 +187,16 @@ def _starts_on_clock_of(
 
     if times.tz:
         standard_minutes = _standard_offset_minutes(times)
+        notes = _distant_zone_notes(output.utc_offset_hours, standard_minutes)
+        if not output_has_zone and str(times.tz) == "UTC":  # which says nothing of the place
+            standard_minutes = 60 * round((output.longitude or 0) / 15)
+            notes.append(
+                "The times are in UTC, so the source's were taken as "
+                f"UTC{standard_minutes / 60:+g}. If its standard time is another, set {option('timezone')}."
+            )
         # An output without a zone is on standard time.
         starts = minutes_since_1970(times) + (0 if output_has_zone else standard_minutes)
-        return starts, _distant_zone_notes(output.utc_offset_hours, standard_minutes)
+        return starts, notes
 
     if output_has_zone and output.utc_offset_hours is None:
         raise InputError(

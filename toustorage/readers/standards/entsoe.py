@@ -20,8 +20,9 @@ _AUCTION_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 _INTRADAY_MARKET = "A07"
 # In a curve of this type, a price holds until the next point that is listed.
 _VARIABLE_BLOCKS = "A03"
-# A year of five-minute prices. A longer period is taken as damage, before it fills the memory.
-_MOST_POINTS = 366 * 288
+# Ten years of quarter hours, for each of three auctions. A document with more intervals is taken as
+# damage, before it fills the memory.
+_MOST_INTERVALS = 1_100_000
 
 
 class _EntsoeRow(NamedTuple):
@@ -41,9 +42,18 @@ def table(text: str) -> Table:
     """The document's prices, with a row for each interval, area and auction."""
     try:
         document = fromstring(text.lstrip())
-        rows = [row for series in document.iterfind("{*}TimeSeries") for row in _rows(series)]
+        interval_count = sum(map(_interval_count, document.iterfind("{*}TimeSeries/{*}Period")))
+        all_series = document.iterfind("{*}TimeSeries") if interval_count <= _MOST_INTERVALS else ()
+        rows = [row for series in all_series for row in _rows(series)]
     except (ParseError, ValueError, TypeError, ZeroDivisionError) as error:
         raise InputError(f"the XML is damaged or cut short ({error}). Download it again.") from None
+    if interval_count > _MOST_INTERVALS:
+        raise InputError(
+            f"its periods hold {interval_count:,} intervals, and at most {_MOST_INTERVALS:,} are "
+            "read. Download fewer years or areas."
+        )
+    if not rows and (reason := _text(document, "Reason/text")):
+        raise InputError(f"ENTSO-E sent no prices, and says: {reason!r}. Ask it again.")
     if not rows:
         raise NoReadingsError("it has no prices. Ask ENTSO-E for a document of the type A44.")
     columns = [pa.array(column) for column in zip(*rows, strict=True)]
@@ -75,15 +85,19 @@ def _rows(series: Element) -> Iterator[_EntsoeRow]:
             yield _EntsoeRow(start, end, price, area, auction, market, resolution, unit)
 
 
-def _interval_edges(period: Element, resolution: str, last_position: int) -> list[str]:
-    """The start of each of the period's intervals, and the end of the last."""
+def _interval_count(period: Element) -> int:
     start = pd.Timestamp(_text(period, "timeInterval/start"))
     end = pd.Timestamp(_text(period, "timeInterval/end"))
-    step = pd.Timedelta(resolution)
-    intervals = (end - start) // step
-    if not last_position <= intervals <= _MOST_POINTS:
+    return max(int((end - start) // pd.Timedelta(_text(period, "resolution"))), 0)
+
+
+def _interval_edges(period: Element, resolution: str, last_position: int) -> list[str]:
+    """The start of each of the period's intervals, and the end of the last."""
+    start, intervals = pd.Timestamp(_text(period, "timeInterval/start")), _interval_count(period)
+    if last_position > intervals:
         raise ValueError(f"the points from {start} do not fit their period")
-    return list(pd.date_range(start, periods=intervals + 1, freq=step).strftime("%Y-%m-%dT%H:%MZ"))
+    edges = pd.date_range(start, periods=intervals + 1, freq=pd.Timedelta(resolution))
+    return list(edges.strftime("%Y-%m-%dT%H:%MZ"))
 
 
 def _text(element: Element, path: str, default: str = "") -> str:

@@ -80,6 +80,11 @@ def _infer_separator(text: str) -> str:
     unquoted = [re.sub(r'"[^"]*"', "0", line) for line in first_lines if re.search(r"\d", line)]
     line_counts = {mark: sum(mark in line for line in unquoted) for mark in "\t;|,"}
     most_lines = max(line_counts.values())
+    # A bar is also part of names such as "BZN|DK2". It then stands in the rows, and not the header.
+    header, *body = [line for line in first_lines if line.strip()] or [""]
+    if "|" not in header and body and header.count(",") == body[0].count(",") > 1:
+        del line_counts["|"]
+        most_lines = max(line_counts.values())
     return next(mark for mark, count in line_counts.items() if 2 * count >= most_lines)
 
 
@@ -123,14 +128,14 @@ def _refuse_stray_quotation_mark(cells: Cells, separator: str) -> None:
             raise InputError(f"line {row + 1} has a stray quotation mark. Remove it.")
 
 
-def from_workbook(path: Path) -> dict[str, Cells]:
-    """The cells of every worksheet, by the sheet's name."""
+def from_workbook(path: Path, decimal: str | None = None) -> dict[str, Cells]:
+    """The cells of every worksheet, by the sheet's name. `decimal` is the user's decimal mark."""
     try:
         _refuse_large_archive(path)
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         return {
-            sheet.name: _from_sheet(book.get_sheet_by_name(sheet.name))
+            sheet.name: _from_sheet(book.get_sheet_by_name(sheet.name), decimal)
             for sheet in book.sheets_metadata
             if sheet.typ == SheetTypeEnum.WorkSheet
         }
@@ -150,17 +155,50 @@ def _refuse_large_archive(path: Path) -> None:
         raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet.")
 
 
-def _from_sheet(sheet: CalamineSheet) -> Cells:
+def _from_sheet(sheet: CalamineSheet, decimal: str | None) -> Cells:
     if sheet.total_height * sheet.total_width > _MAX_SHEET_CELLS:
         raise InputError(f"a sheet has over {_MAX_SHEET_CELLS:,} cells. Save it as CSV.")
-    text_rows = [list(map(_as_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    typed_rows: list[list[object]] = [[*row] for row in sheet.to_python(skip_empty_area=False)]
+    _fill_merged_rows(typed_rows, sheet)
+    decimal = decimal or _decimal_mark_of_texts(typed_rows)
+    text_rows = [[_as_text(cell, decimal) for cell in row] for row in typed_rows]
     return _from_rows(text_rows, {"format": "workbook", "sheet": sheet.name})
 
 
-def _as_text(cell: object) -> str:
+def _fill_merged_rows(typed_rows: list[list[object]], sheet: CalamineSheet) -> None:
+    """Give a merged cell's value to all its rows, in place, if it is a date or a label.
+
+    A text over two rows is taken as a heading. A fraction is a reading, and must count only once.
+    """
+    filled_count = 0
+    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
+        rows = typed_rows[top : bottom + 1]
+        if len(rows) < 2 or column >= len(rows[0]):
+            continue
+        filled_count += len(rows)
+        if filled_count > _MAX_SHEET_CELLS:
+            raise InputError(f"its merged cells cover over {_MAX_SHEET_CELLS:,}. Save it as CSV.")
+        cell = rows[0][column]
+        is_heading = isinstance(cell, str) and len(rows) == 2 and not re.search(r"\d", cell)
+        if not is_heading and not (isinstance(cell, float) and cell % 1):
+            for row in rows:
+                row[column] = cell
+
+
+def _decimal_mark_of_texts(typed_rows: list[list[object]]) -> str:
+    """The mark of the numbers that a sheet holds as text, which its real numbers must share."""
+    texts = "\n".join(cell for row in typed_rows for cell in row if isinstance(cell, str))
+    has_decimal_comma = re.search(r"(?m)^-?(0,\d+|\d+,(\d\d?|\d{4,}))$", texts)
+    return "," if has_decimal_comma else "."
+
+
+def _as_text(cell: object, decimal: str) -> str:
     """A typed cell as a text file would have it. Times are rounded, as sheets store floats."""
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        text = repr(cell).removesuffix(".0")
+        if text[-4:-3] == ".":  # "1.234" could be taken for over a thousand
+            text += "0"
+        return text.replace(".", decimal)
     if isinstance(cell, time):
         return _hours_and_minutes(datetime.combine(date.min, cell) - datetime.min)
     if isinstance(cell, date):

@@ -39,6 +39,18 @@ _END_OF_RANGE = r"(:\d\d)( \(\w+\))? - \d+[./-]\d+[./-]\d+ .*"
 # A column names areas if it raises the number of distinct rows by more than this factor. A column
 # that only tells the two passes of a repeated hour apart raises it far less.
 _LEAST_GROWTH_BY_AREAS = 1.1
+# A column with more different texts than this holds no labels.
+_MOST_LABELS = 30
+_MARKET_HEADING = r"(?i)area|bidding|region|market|auction|sequence|bzn|node|^zone$"
+_FIRST_AUCTION = r"(?i)^(without sequence|sequence( sequence)? 1|day-ahead)$"
+
+
+class PriceOrigin(NamedTuple):
+    """The currencies, and the areas, auctions and markets, that some prices are said to have."""
+
+    currencies: set[str]
+    markets: set[str]
+    is_mixed: bool  # whether one table changes from one of these markets to another
 
 
 class _PriceChoice(NamedTuple):
@@ -57,7 +69,7 @@ class _PriceChoice(NamedTuple):
 
 def add_prices(
     readings: Readings, table: Table, wanted: str | None, unit: str | None, options: ReadOptions
-) -> None:
+) -> PriceOrigin:
     """Add a table's prices to the `readings` of its file, as a channel in whole money per kWh.
 
     `wanted` and `unit` are the arguments `column` and `unit` of `read_prices`.
@@ -78,6 +90,16 @@ def add_prices(
         for column in table.columns
         if pa.types.is_string(column.type)
     ]
+    origin = _origin(table, choice, is_chosen_row)
+    if labels.size and _has_later_auctions(labels) and not is_chosen_row.all():
+        lacking = np.setdiff1d(
+            times.time[::prices_per_row], times.time[::prices_per_row][is_chosen_row]
+        )
+        if len(lacking):
+            readings.assumptions.append(
+                f"Only {choice.name!r} was read. Another auction has prices for {len(lacking):,} "
+                "more times, which are left without."
+            )
     factor, unit_notes = price_units.price_factor(table, choice.name, row_texts, prices, unit)
 
     is_chosen = np.repeat(is_chosen_row, prices_per_row)
@@ -98,6 +120,33 @@ def add_prices(
     readings.timezone = readings.timezone or times.timezone
     side = "end" if times.ends else "start"
     readings.facts |= {"prices": choice.name, "factor": factor, "stamps": side}
+    return origin
+
+
+def _origin(table: Table, choice: _PriceChoice, is_chosen_row: Bools) -> PriceOrigin:
+    """What the table says of the chosen prices' currency and market."""
+    texts, markets, is_mixed = [choice.column_name], set[str](), False
+    for position, column in enumerate(table.columns):
+        if not pa.types.is_string(column.type):
+            continue
+        cells = pc.unique(column.filter(is_chosen_row))
+        if len(cells) <= _MOST_LABELS:
+            labels = [
+                label for label in cells.to_pylist() if label and not quantities.is_number(label)
+            ]
+            texts += labels
+            if re.search(_MARKET_HEADING, table.name(position)):
+                named = {label for label in labels if not re.search(_FIRST_AUCTION, label)}
+                markets |= named
+                is_mixed |= bool(named) and len(labels) > 1
+    markets.update(re.findall(r"(?i)intraday", choice.column_name.lower()))
+    currencies = price_units.currencies([choice.column_name]) or price_units.currencies(texts)
+    return PriceOrigin(currencies, markets, is_mixed)
+
+
+def _has_later_auctions(labels: pd.DataFrame) -> bool:
+    texts = (text for position in labels for text in labels[position].cat.categories)
+    return any(re.search(PRICE_WORDS["later_auction"], text) for text in texts)
 
 
 def _price_times(table: Table, roles: Roles, options: ReadOptions, notes: list[str]) -> Times:
@@ -157,7 +206,11 @@ def _area_labels(table: Table, roles: Roles, time_of_row: Ints) -> pd.DataFrame:
         texts, text_of_row = stamps.distinct(column)
         if len(texts) > 1:
             rows_with_column = len(keys.assign(text=text_of_row).drop_duplicates())
-            if rows_with_column <= _LEAST_GROWTH_BY_AREAS * distinct_rows:
+            # A later auction must not stand in where the first has no price.
+            names_auctions = any(
+                re.search(PRICE_WORDS["later_auction"], str(text)) for text in texts
+            )
+            if rows_with_column <= _LEAST_GROWTH_BY_AREAS * distinct_rows and not names_auctions:
                 continue
             distinct_rows = rows_with_column
         elif not any(texts):

@@ -5,6 +5,7 @@ factor that turns a file's prices into whole money per kWh. No currency is conve
 """
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -18,6 +19,9 @@ HIGHEST_USUAL_PRICE_PER_KWH = 5
 """A higher median suggests cents or a price per MWh. No currency's usual price per MWh is lower."""
 
 _CURRENCY = r"[€$£]|\b(eur|usd|gbp|aud|chf)\b"
+_CURRENCY_CODES = "eur|usd|gbp|aud|cad|nzd|chf|pln|czk|dkk|sek|nok|huf|ron|bgn|uah"
+_NAMED_CURRENCY = rf"(?i)[€£]|(?<![a-z])(?:{_CURRENCY_CODES})(?![a-z])"
+_CODE_OF_SIGN = {"€": "EUR", "£": "GBP"}
 
 
 def price_factor(
@@ -64,6 +68,12 @@ def stated_factor(text: str) -> float | None:
         return 1e-3
     is_in_cents = re.search(rf"\b({'|'.join(PRICE_WORDS['hundredths'])})\b", unit["words_before"])
     return 0.01 if is_in_cents else 1.0
+
+
+def currencies(texts: Iterable[str]) -> set[str]:
+    """The currencies that some texts name as their prices' unit, each by its code or its sign."""
+    codes = {code for text in texts for code in re.findall(_NAMED_CURRENCY, text)}
+    return {_CODE_OF_SIGN.get(code, code.upper()) for code in codes}
 
 
 def _unknown_unit(text: str) -> InputError:

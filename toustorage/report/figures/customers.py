@@ -12,7 +12,7 @@ from toustorage.arrays import Floats
 from toustorage.control import rule_based
 from toustorage.control.policy import for_customers
 from toustorage.errors import InputError
-from toustorage.inputs.connection import EXPORT_KW
+from toustorage.inputs.connection import after_curtailment
 from toustorage.readers.fleets import FleetSource
 from toustorage.report.figures.replays import CustomerReplay, customer_position, replayed
 from toustorage.report.figures.style import (
@@ -26,6 +26,7 @@ from toustorage.report.figures.style import (
     with_date_axis,
     with_legend,
 )
+from toustorage.simulation import runs
 from toustorage.simulation.rates import Pricing
 from toustorage.simulation.simulate import simulate
 from toustorage.sizing.bill import bill
@@ -39,8 +40,6 @@ _PROFILE_STEPS_PER_DAY = 96
 # A battery starts empty, so it runs for these days before the day that is drawn.
 _WARM_UP_DAYS = 2
 _WINTER_WEEKDAY = "2025-01-15"
-# With a smaller flow in a step, the battery counts as idle and has no running loss.
-_IDLE_KWH = 1e-6
 # In months. Each month has two bars, side by side.
 _BAR_WIDTH = 0.38
 
@@ -119,23 +118,11 @@ def stored_on_a_day(
     """Draw a day's prices, and the energy that the battery held on that day of a replay."""
     times = replay.meters.kwh.index
     step_minutes = replay.meters.interval_minutes
-    step_hours = step_minutes / 60
-    battery = sizing.battery
-
-    # A replay gives the flows at the meter. Without the losses, they add up to the stored energy.
-    has_reading = replay.meters.kwh.iloc[:, 0].notna().to_numpy()
-    standby_kwh = battery.standby_w / 1e3 * step_hours
-    flow_kwh = np.where(has_reading, replay.battery_kwh - standby_kwh, 0)
-    running_loss_kwh = np.where(
-        np.abs(flow_kwh) > _IDLE_KWH, battery.running_w / 1e3 * step_hours, 0
-    )
-    efficiency = battery.round_trip**0.5
-    stored_per_kwh = np.where(flow_kwh > 0, efficiency, 1 / efficiency)
-    stored_kwh = np.cumsum((flow_kwh - running_loss_kwh) * stored_per_kwh)
-
+    net_kwh = replay.meters.kwh.iloc[:, 0].to_numpy()
+    stored_kwh = runs.stored_kwh(sizing.battery, replay.battery_kwh, net_kwh, step_minutes)
     is_on_day = times.date == day
     price = lay_out(sizing.tariff, times[is_on_day], step_minutes).price
-    return _draw_day(sizing, price, np.maximum(stored_kwh[is_on_day], 0), "Stored energy", ax)
+    return _draw_day(sizing, price, stored_kwh[is_on_day], "Stored energy", ax)
 
 
 def dispatch(
@@ -237,12 +224,15 @@ def bills(sizing: Sizing, meters: FleetSource, customer: Hashable, ax: Axes | No
     """
     readings, battery_kwh = replayed(sizing, meters, customer)
     params = for_customers(sizing.policy, customer_position(sizing.table.index, customer)).params
-    export_limit_kwh = float(params.get(EXPORT_KW, np.inf)) * readings.interval_minutes / 60
+    pricing = Pricing(sizing.tariff, readings.kwh.index, readings.interval_minutes)
+    max_export_kwh = pricing.export_kwh(params)
     ax = labelled_axes(ax, "", f"Bill ({currency_label(sizing)})")
 
     def monthly_bills(net_kwh: pd.DataFrame) -> pd.DataFrame:
         # Solar above the connection's export limit is curtailed, and earns nothing.
-        return bill(replace(readings, kwh=net_kwh.clip(lower=-export_limit_kwh)), sizing.tariff)
+        metered_kwh = after_curtailment(net_kwh.to_numpy(), max_export_kwh)
+        metered = pd.DataFrame(metered_kwh, net_kwh.index, net_kwh.columns)
+        return bill(replace(readings, kwh=metered), sizing.tariff)
 
     before = monthly_bills(readings.kwh)
     after = monthly_bills(readings.kwh + battery_kwh[:, None])

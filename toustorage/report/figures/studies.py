@@ -55,8 +55,8 @@ def sweep(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     >>> ts.figures.sweep(table).lines[0].get_ydata().round().tolist()
     [5.0, 0.0]
     """
-    has_products = table.cost_per_kwh_day.isna().any()
-    if has_products:
+    is_by_number = table.cost_per_kwh_day.isna().any() or "battery_terms" in table
+    if is_by_number:
         xlabel = "Battery on offer"
         offer = table.battery + 1
     else:
@@ -67,8 +67,8 @@ def sweep(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for name, rows in table.groupby(line_names, sort=False):
         fleet_kwh = rows.groupby([offer[rows.index], rows.battery]).capacity_kwh.sum()
         fleet_kwh = fleet_kwh.droplevel(-1)  # Two batteries of one cost stay two points.
-        ax.plot(fleet_kwh.index, fleet_kwh, "o-", label=_legend_label(name))
-    if has_products:
+        ax.plot(fleet_kwh.index, fleet_kwh, "o-", label=plain_label(name))
+    if is_by_number:
         ax.set_xticks(offer.unique())
     ax.set_ylim(bottom=0)
     return with_legend(ax, columns=1)
@@ -122,7 +122,7 @@ def controllers(
         height = 0.8 / len(cases)
         centres = names.get_indexer(case_totals.index) - 0.4 + (position + 0.5) * height
         colour = _CASE_COLOURS[position % len(_CASE_COLOURS)]
-        ax.barh(centres, case_totals[column], 0.9 * height, color=colour, label=_legend_label(case))
+        ax.barh(centres, case_totals[column], 0.9 * height, color=colour, label=plain_label(case))
         if column == "fleet_peak_kw":
             peak_before_kw = case_totals.fleet_peak_before_kw
             ax.vlines(peak_before_kw, centres - height / 2, centres + height / 2, color=BLACK)
@@ -275,6 +275,8 @@ def totals_by_controller(table: pd.DataFrame) -> pd.DataFrame:
             lambda cost: "" if pd.isna(cost) else f" at {cost:.3g}"
         )
         case = case + ", battery " + number + at_cost
+        if "battery_terms" in table:
+            case = case + ", " + table.battery_terms
     aggregations = {
         "capacity_kwh": "sum",
         "annual_bill_after": "sum",
@@ -286,8 +288,3 @@ def totals_by_controller(table: pd.DataFrame) -> pd.DataFrame:
         "fleet_peak_kw": "first",
     }
     return table.groupby([case.rename("case"), table.controller], sort=False).agg(aggregations)
-
-
-def _legend_label(name: object) -> str:
-    """The name after a space, because Matplotlib hides a label that starts with an underscore."""
-    return " " + plain_label(name)

@@ -4,11 +4,13 @@ A *shift* is a marginal price less the listed price. Controllers trade at shifte
 the linear programs for perfect foresight.
 """
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from toustorage.inputs.connection import after_curtailment
+from toustorage.inputs.connection import after_curtailment, export_kwh
 from toustorage.simulation.bill.total import Billing
 from toustorage.simulation.bill.usage import Usage
 
@@ -35,7 +37,8 @@ def mean_shifts(
     billing: Billing,
     readings: Array,
     columns: Array,
-    max_export_kwh: Array | None,
+    connection: Mapping[str, Array],
+    step_hours: float,
     prices: tuple[Array, Array],
     is_served: Array,
     cell_of_step: Array,
@@ -47,6 +50,8 @@ def mean_shifts(
     `is_served` in. `cell_of_step` is month x periods + period. A cell without readings gets the
     mean of its period's other months.
     """
+    _, export_price = prices
+    max_export_kwh = export_kwh(connection, step_hours, export_price[:, None])
     meter_kwh = after_curtailment(readings[:, columns], max_export_kwh)
     meter_kwh = jnp.where(is_served[:, None] & (meter_kwh > 0), 0, meter_kwh)
 

@@ -147,6 +147,7 @@ class Foresight:
             fleet.history.by_step,
             np.array([holds_first_days, kept_by_page.any(axis=1)]),
             batch.pad(break_even, (steps, move_count)),
+            batch.pad(fleet.pricing.timeline.export_price, (steps,)),
             batch.in_kernel_types(values),
         )
         width = min(

@@ -53,7 +53,7 @@ class ConnectionRoom(NamedTuple):
     """What the connection allows in a step."""
 
     import_kwh: float
-    export_kwh: float
+    export_kwh: Floats  # by step, or one value for all steps
     spill_kwh: Floats  # by step: the solar that is curtailed unless it is stored
     export_costs: Bools  # by step: whether the export price is negative
 
@@ -147,7 +147,9 @@ class LinearProgram:
     def _add_moves(self, room: ConnectionRoom) -> list[Variables]:
         battery, load_kwh, surplus_kwh = self._battery, self._load_kwh, self._surplus_kwh
         limit_kw = np.inf if battery.export_limit_kw is None else battery.export_limit_kw
-        export_room_kwh = np.maximum(min(limit_kw * self._hours, room.export_kwh) - surplus_kwh, 0)
+        export_room_kwh = np.maximum(
+            np.minimum(limit_kw * self._hours, room.export_kwh) - surplus_kwh, 0
+        )
         # A charge takes curtailed solar first, so where exports cost money it saves none of them.
         is_soaked = ~(room.export_costs & (room.spill_kwh > 0))
         most_kwh: dict[int, Numeric] = {

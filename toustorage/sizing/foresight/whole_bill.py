@@ -64,7 +64,7 @@ class _CustomerProblem:
     ) -> None:
         self.pricing, self.battery, self.hours = pricing, battery, pricing.minutes / 60
         max_import_kwh = connection.get(IMPORT_KW, np.inf) * self.hours
-        max_export_kwh = connection.get(EXPORT_KW, np.inf) * self.hours
+        max_export_kwh = np.ravel(pricing.export_kwh({EXPORT_KW: np.inf, **connection}))
         [(year, _)] = pricing.billing_years(net_kwh[:, None]).blocks(1)
         self.billing, self.padded_billing = (
             pricing.billing(year),

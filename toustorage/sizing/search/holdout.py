@@ -52,23 +52,19 @@ def folds(fleet: DeviceFleet) -> dict[int, Scenario]:
 
 
 def columns(
-    fleet: DeviceFleet, battery: Battery, choices: Mapping[int, Choice]
+    fleet: DeviceFleet,
+    battery: Battery,
+    choices: Mapping[int, Choice],
+    solar_saving: Floats | float,
 ) -> dict[str, Floats]:
     """The annual net saving on subperiods that the sizing has not seen, with a 90% interval.
 
     `choices` are those of the folds. Each is replayed on the subperiods that its fold lacks.
+    `solar_saving` is what any new solar adds, by subperiod and customer. Its cost is not counted.
     """
     subperiods = fleet.pricing.subperiods
     parity = subperiods.number % 2
-    if subperiods.are_months:
-        hours = fleet.before.hours
-    else:
-        firsts = np.searchsorted(subperiods.of_step, np.arange(len(parity)))
-        hours = (
-            np.add.reduceat(~np.isnan(fleet.net_kwh), firsts, dtype=int)
-            * fleet.pricing.minutes
-            / 60
-        )
+    hours = _hours_by_subperiod(fleet)
     replays = [
         BatteryRun(
             # A month's peak depends on the days before it, so those are run too.
@@ -85,6 +81,27 @@ def columns(
         of_fold = by_subperiod.gain(battery) - purchase.annual_cost * hours / YEAR_HOURS
         net[parity == held] = of_fold[parity == held]
 
+    names = "holdout_net_saving", "holdout_low", "holdout_high"
+    return dict(zip(names, annual_interval(fleet, net + solar_saving), strict=True))
+
+
+def _hours_by_subperiod(fleet: DeviceFleet) -> Floats:
+    subperiods = fleet.pricing.subperiods
+    if subperiods.are_months:
+        return fleet.before.hours
+    firsts = np.searchsorted(subperiods.of_step, np.arange(len(subperiods.number)))
+    reading_counts = np.add.reduceat(~np.isnan(fleet.net_kwh), firsts, dtype=int)
+    return np.asarray(reading_counts * fleet.pricing.minutes / 60)
+
+
+def annual_interval(fleet: DeviceFleet, net: Floats) -> Floats:
+    """(3, customers): the annual mean of money by subperiod, and the ends of its 90% interval.
+
+    All are NaN for a customer with too few subperiods.
+    """
+    subperiods, hours = fleet.pricing.subperiods, _hours_by_subperiod(fleet)
+    parity = subperiods.number % 2
+
     # This is a Poisson bootstrap. Each subperiod's number seeds its own random weights, so the
     # interval does not depend on the other customers in the chunk.
     draws = np.transpose(
@@ -96,5 +113,4 @@ def columns(
         mean = YEAR_HOURS * net.sum(axis=0) / hours.sum(axis=0)
         resampled = YEAR_HOURS * (draws @ net) / (draws @ hours)
     low, high = np.quantile(np.where(np.isnan(resampled), mean, resampled), [0.05, 0.95], axis=0)
-    figures = {"holdout_net_saving": mean, "holdout_low": low, "holdout_high": high}
-    return {name: np.where(enough, values, np.nan) for name, values in figures.items()}
+    return np.asarray(np.where(enough, [mean, low, high], np.nan))

@@ -7,7 +7,7 @@ import numpy as np
 from toustorage.arrays import Floats
 from toustorage.control.history import History
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import NO_LIMIT_KW
+from toustorage.inputs.connection import EXPORT_KW, NO_LIMIT_KW
 
 _TRADING_HOURS = 4  # a day, as a first guess at what a battery that exports could move
 
@@ -66,7 +66,7 @@ def daily_kwh(history: History, battery: Battery) -> Floats:
     limits_kw = [kw for kw in (battery.export_limit_kw, battery.max_kw) if kw is not None]
     trading_kwh = _TRADING_HOURS * min(limits_kw) if limits_kw else (battery.max_kwh or 0) / 3
     moved_kwh += history.sums.export_kwh.sum(axis=0) / days + trading_kwh
-    if history.max_export_kwh is not None and not trading_kwh:
-        cap_kw = history.max_export_kwh * 60 / history.minutes
+    if EXPORT_KW in history.connection and not trading_kwh:
+        cap_kw = history.connection[EXPORT_KW]
         moved_kwh += _TRADING_HOURS * np.where(cap_kw < NO_LIMIT_KW / 2, cap_kw, 0)
     return moved_kwh * (history.hours > 0)

@@ -27,6 +27,7 @@ def reasons(
     no_spread = gainless & ~_has_spread(accounts, battery)
     applies: dict[str, ArrayLike] = {
         "a capacity of zero was given": given_kwh == 0,
+        "all of its capacity is kept for backup": battery.reserve == 1,
         "the fixed cost is more than any battery saves": choice.pays_before_fixed_cost
         & (choice.highest_annual_gain < annual_fixed_cost(battery)),
         "the saving covers the cost of the capacity, but not the fixed cost as well": (

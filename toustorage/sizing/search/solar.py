@@ -4,6 +4,9 @@ The net saving has two parts. That of the solar alone takes only a bill to compu
 battery takes a *stage*: a whole battery search at one size of solar. So perfect foresight first
 estimates the battery's part for all sizes. The stages that have been run correct this estimate, and
 the next stage tries the size with the highest estimated total. Money is levelled, for a year.
+
+Solar outlives a battery, so a year of its net saving adds more to the net present value. Where that
+value is to be highest, the money of the solar is weighted by the ratio of the two annuities.
 """
 
 from collections.abc import Callable
@@ -82,7 +85,7 @@ class SolarSizes:
         self.alone_kw = _rounded(best.size, max_kw) * (best.net > fixed_cost)
         self.largest_kw = np.minimum(_WIDEST * np.maximum(usual_kw, best.size), max_kw)
         kw = np.vstack([_rounded(_BETWEEN * self.largest_kw, max_kw), self.alone_kw])
-        self.on_offer = Points(kw, _smoothed(curve, kw) - fixed_cost * (kw > 0))
+        self.on_offer = Points(kw, roofs.weight * (_smoothed(curve, kw) - fixed_cost * (kw > 0)))
 
 
 def choose(
@@ -196,7 +199,7 @@ def _if_bought(annual_net: Floats, market: Market) -> Floats:
 
 
 def _levelled(plant: Plant, roofs: Roofs) -> Floats:
-    return plant.npv / annuity_years(roofs.purchase)
+    return roofs.weight * plant.npv / annuity_years(roofs.purchase)
 
 
 def _smoothed(curve: Points, at_kw: Floats) -> Floats:

@@ -15,7 +15,7 @@ from toustorage.control.observation import Params
 from toustorage.control.policy import Policy
 from toustorage.errors import InputError
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.connection import EXPORT_KW, IMPORT_KW
+from toustorage.inputs.connection import KEYS as CONNECTION_KEYS
 from toustorage.kernels import batch
 from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.guards import guarded
@@ -129,7 +129,7 @@ class Space:
 
 def fitted(fleet: DeviceFleet, policy: Policy, battery: Battery) -> dict[str, Floats]:
     """The params that the policy's `fit` gives, and the limits of the customers' connections."""
-    from_sizing = {C_RATE, PRODUCT, IMPORT_KW, EXPORT_KW, *_usual_tuning(policy)}
+    from_sizing = {C_RATE, PRODUCT, *CONNECTION_KEYS, *_usual_tuning(policy)}
     if not policy.fit and policy.params.keys() - from_sizing:
         raise InputError(
             f"The controller {policy.name!r} has params, but `size` takes those only from its "
