@@ -294,3 +294,15 @@ def test_a_grid_column_that_counts_export_as_positive(read):
     text = "Start,Load kWh,PV kWh,Grid kWh | " + lines("2024-06-10", 3, "h", rows)
     for columns in {}, {"Grid kWh": "export"}:
         assert read(text, columns=columns).kwh.iloc[:, 0].tolist() == [1, -3, 2]
+
+
+def test_workbooks_with_merged_cells_and_with_real_numbers(data):
+    folder = data / "faults/prices-and-weather"
+    assert ts.read_meters(folder / "merged_dates.xlsx").kwh.count().item() == 720
+    assert ts.read_meters(folder / "numeric_cells.xlsx", decimal=",").kwh.sum().item() == approx(66)
+
+
+def test_a_wind_farm_gets_no_caution_about_swapped_columns(read):
+    kwh = -np.random.default_rng(0).weibull(2, 24 * 30).round(3) * 500
+    meters = read(f"time,kWh | {lines('2024-01-01', len(kwh), 'h', kwh)}")
+    assert "swapped" not in str(meters.notes)

@@ -342,3 +342,61 @@ def test_advice_names_only_options_of_its_own_way_in(prices, tmp_path, text):
 def test_a_column_that_mixes_pounds_and_pence_is_refused(prices):
     with pytest.raises(ts.InputError, match="mixes p, £"):
         prices("time,price per kWh | 2024-03-13 00:00,95p | 2024-03-13 01:00,£1.02")
+
+
+def test_downloads_that_mix_markets_or_hold_no_prices(data):
+    folder = data / "faults/prices-and-weather"
+    with pytest.raises(ts.InputError, match=r"EUR.*PLN|PLN.*EUR"):
+        ts.read_prices(folder / "entsoe_two_currencies.xml")
+    with pytest.raises(ts.InputError, match="No matching data found"):
+        ts.read_prices(folder / "entsoe_acknowledgement.xml")
+    with pytest.warns(ts.DataWarning, match="auction"):
+        ts.read_prices(folder / "entsoe_second_auction_fills_a_gap.xml")
+    assert ts.read_prices(folder / "entsoe_web_unquoted.csv")[:2].tolist() == approx(
+        [0.00254, 0.00354]
+    )
+
+
+def test_files_in_different_currencies_are_not_joined(tmp_path):
+    for day, currency in (1, "EUR"), (2, "PLN"):
+        by_hour = series([50] * 24, start=f"2024-01-0{day}").rename(f"Price ({currency}/MWh)")
+        by_hour.rename_axis("time").to_csv(tmp_path / f"{day}.csv")
+    with pytest.raises(ts.InputError, match="PLN"):
+        ts.read_prices([tmp_path / "1.csv", tmp_path / "2.csv"])
+
+
+def test_a_small_file_cannot_expand_without_limit(tmp_path):
+    periods = "".join(
+        f"<Period><timeInterval><start>{year}-01-01T00:00Z</start>"
+        f"<end>{year + 1}-01-01T00:00Z</end></timeInterval><resolution>PT15M</resolution>"
+        "<Point><position>1</position><price.amount>1</price.amount></Point></Period>"
+        for year in range(1700, 2200)
+    )
+    (tmp_path / "a.xml").write_text(
+        "<Publication_MarketDocument><TimeSeries><curveType>A03</curveType>"
+        f"{periods}</TimeSeries></Publication_MarketDocument>"
+    )
+    with pytest.raises(ts.InputError, match="1,100,000"):
+        ts.read_prices(tmp_path / "a.xml")
+
+
+@pytest.mark.parametrize("year", ["2205", "0224"])
+def test_a_mistyped_year_is_refused(year):
+    times = np.append(
+        np.arange("2024-01-01T00", "2024-01-03T00", dtype="M8[h]"),
+        np.datetime64(f"{year}-01-03T00"),
+    )
+    values = pd.Series(0.1, pd.DatetimeIndex(times.astype("M8[s]")))
+    with pytest.raises(ts.InputError, match=str(int(year))):
+        ts.PriceSeries(values)
+    with pytest.raises(ts.InputError, match=str(int(year))):
+        ts.solar_yield(values, values.index[:24])
+
+
+def test_local_prices_across_the_autumn_clock_change(prices):
+    times = pd.date_range("2024-10-26", periods=73, freq="h", tz="Europe/Berlin")
+    rows = " | ".join(f"{time:%Y-%m-%d %H:%M},{hour}" for hour, time in enumerate(times))
+    read = prices(f"time,price (EUR/MWh) | {rows}", timezone="Europe/Berlin")
+    assert read.to_numpy() == approx(np.arange(73) / 1000)
+    kwh = pd.DataFrame({"a": 1.0}, times)
+    assert ts.bill(kwh, tariff(read)).total.sum() == approx(np.arange(73).sum() / 1000)

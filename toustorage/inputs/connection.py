@@ -4,12 +4,11 @@ Users pass a `Connection` to `size`. The package `sizing` turns the limits into 
 and the simulation applies them with the functions below, which take NumPy or JAX arrays alike.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from toustorage.arrays import Numeric
@@ -81,7 +80,9 @@ class Connection:
                     f"{name} must be kW, not {limit_kw}. Multiply each plant's power by it."
                 )
             # Limits by customer are checked later, when the customers are known.
-            is_by_customer = is_path or pd.api.types.is_list_like(limit_kw)
+            is_by_customer = is_path or (
+                isinstance(limit_kw, Sized) and getattr(limit_kw, "ndim", 1)
+            )
             if limit_kw is not None and not is_by_customer:
                 check_number(self, name, 0)
 

@@ -164,7 +164,7 @@ def _customer_notes(customer_table: pd.DataFrame, critical: float) -> list[str]:
     if len(with_solar_alone):
         notes.append(
             f"{CAUTION}{first_few(with_solar_alone)} have solar but no battery. A grid-tied "
-            "inverter trips in an outage, so their shares hold only with one that can run by itself."
+            "inverter trips in an outage, so their shares hold only with one that can run alone."
         )
     with_hidden_solar = customer_table.index[customer_table.hides_solar]
     if critical < 1 and len(with_hidden_solar):

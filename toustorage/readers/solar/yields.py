@@ -192,7 +192,8 @@ def _starts_on_clock_of(
             standard_minutes = 60 * round((output.longitude or 0) / 15)
             notes.append(
                 "The times are in UTC, so the source's were taken as "
-                f"UTC{standard_minutes / 60:+g}. If its standard time is another, set {option('timezone')}."
+                f"UTC{standard_minutes / 60:+g}. If its standard time is another, "
+                f"set {option('timezone')}."
             )
         # An output without a zone is on standard time.
         starts = minutes_since_1970(times) + (0 if output_has_zone else standard_minutes)
