@@ -26,7 +26,7 @@ class Clock:
     """The length of the steps, as plain Python numbers that may set the shapes of arrays."""
 
     minutes: int  # in one step
-    daily_prices: bool  # whether the tariff has a price series
+    daily_prices: bool  # whether the tariff has a price series or events
     has_forecast: bool = False  # whether a solar forecast was given
 
     @property

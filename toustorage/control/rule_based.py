@@ -197,6 +197,7 @@ def _reasons_to_plan(tariff: Tariff, battery: Battery) -> list[str]:
     """What reservations, which repeat with the calendar, cannot handle."""
     applies = {
         "prices that change daily": tariff.series,
+        "events": tariff.events,
         "a battery that exports": battery.exports,
         "a battery that charges only from solar": not battery.grid_charging,
     }

@@ -23,6 +23,7 @@ from toustorage.arrays import Floats
 from toustorage.errors import InputError, check_choice, existing, number, warn
 from toustorage.readers import prices
 from toustorage.readers.encodings import decode
+from toustorage.readers.lookup_tables import read_columns
 from toustorage.readers.readings import ReadOptions, errors_advising, errors_naming
 from toustorage.readers.tables import cells, quantities
 from toustorage.readers.urdb import conversion, records
@@ -141,11 +142,22 @@ def from_keys(keys: _TariffKeys, energy_only: bool, folder: Path = Path()) -> Ta
     series_keys = keys.get("series")
     if isinstance(series_keys, Mapping) and "file" in series_keys:
         keys["series"] = _read_series(series_keys, folder)
+    event_keys = keys.get("events")
+    if isinstance(event_keys, Mapping) and "file" in event_keys:
+        keys["events"] = _with_event_file(event_keys, folder)
     export_file = keys.get("export_table")
     if isinstance(export_file, str):
         with errors_naming(folder / export_file), errors_advising():
             keys["export_table"] = _read_export_table(existing(folder / export_file))
     return Tariff.from_dict(keys)
+
+
+def _with_event_file(keys: _TariffKeys, folder: Path) -> _TariffKeys:
+    """The keys of an [events] table, with the windows that its file lists in place of the file."""
+    if "windows" in keys:
+        raise InputError("[events] has both a file and windows. Remove one of them.")
+    windows = read_columns(folder / str(keys["file"]), "start", "end")
+    return {key: value for key, value in keys.items() if key != "file"} | {"windows": windows}
 
 
 def _read_series(keys: _TariffKeys, folder: Path) -> PriceSeries:

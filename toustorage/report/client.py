@@ -205,6 +205,8 @@ class _ClientPage:
             f"For the readings from {first} to {last}, the bills come to {before} today, and would "
             f"have come to {after} with the purchase."
         )
+        if self._sizing.tariff.events:
+            summary += " The payments for events come on top, and are part of the saving above."
         drawing = partial(money.monthly_bills, monthly_bills, self._currency)
         return Section("The bill by month", summary, figures={"The bill of each month.": drawing})
 

@@ -131,6 +131,11 @@ def _summary(sizing: Sizing, sized: pd.DataFrame, owners: pd.DataFrame) -> str:
             f"That is {share:.0%} of perfect foresight's "
             f"{format_money(foresight_saving, currency)}."
         )
+    if sizing.tariff.events and len(owners):
+        sentences.append(
+            f"In events the batteries deliver {format_value(owners.event_kw.sum())} kW, which is paid "
+            f"{format_money(owners.annual_event_payment.sum(), currency)} a year."
+        )
     if "annual_curtailed_kwh" in sized:
         sentences.append(_curtailment_sentence(sized))
     if len(owners) and not has_idle_losses(sizing.battery):

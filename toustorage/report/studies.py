@@ -107,7 +107,7 @@ def _totals_by_offer(table: pd.DataFrame) -> pd.DataFrame:
             "Adopters": table.capacity_kwh > 0,
             "Capacity (kWh)": table.capacity_kwh,
             "Net saving": table.annual_net_saving,
-            "Bills and storage": table.annual_bill_after + table.annual_storage_cost,
+            "Bills and storage": accounts.annual_outlay(table),
             "Best for, before": table.tariff == table.best_tariff_before,
             "Best for, after": table.tariff == table.best_tariff_after,
         }
@@ -135,7 +135,7 @@ def _sweep_summary(totals: pd.DataFrame, customer_count: int) -> str:
 
 def _controllers_summary(totals: pd.DataFrame, has_several_cases: bool, currency: str) -> str:
     # Savings under different tariffs do not compare, but what is left to pay does.
-    annual_cost = totals.annual_bill_after + totals.annual_storage_cost
+    annual_cost = accounts.annual_outlay(totals)
     case, controller = annual_cost.idxmin()
     best = totals.iloc[annual_cost.argmin()]
     verdict = f"on {case} costs least, and saves" if has_several_cases else "saves most:"

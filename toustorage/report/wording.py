@@ -24,6 +24,8 @@ HEADINGS = {
     "holdout_net_saving": "Held out",
     "foresight_net_saving": "With foresight",
     "foresight_capacity_kwh": "Foresight's kWh",
+    "annual_event_payment": "Event payments",
+    "event_kw": "In events (kW)",
     "annual_demand_saving": "Demand saving",
     "annual_energy_saving": "Energy saving",
     "payback_years": "Payback (years)",

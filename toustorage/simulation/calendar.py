@@ -16,10 +16,11 @@ from toustorage.simulation import charging as charging_modes
 from toustorage.simulation.charging import UsualDay
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.demand import Demand, counted
+from toustorage.tariffs.events import announced_minute
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.series import market_zone
-from toustorage.tariffs.tariff import Tariff, billed_peaks
-from toustorage.tariffs.timeline import Timeline, in_hours, on_tariff_clock, openings
+from toustorage.tariffs.tariff import Tariff, billed_peaks, changes_daily
+from toustorage.tariffs.timeline import Timeline, events_on, in_hours, on_tariff_clock, openings
 
 _NUMPY_UNITS = {"day": "datetime64[D]", "month": "datetime64[M]", "year": "datetime64[Y]"}
 
@@ -40,6 +41,9 @@ class Calendar(NamedTuple):
     position: Numeric  # (steps,): day x the longest day's steps + the step's slot in its day
     source: Numeric  # (days, window): the step whose published price stands in for each step's
     shift: Numeric  # (days, window, 2): how the tariff's own windows differ between those two steps
+    # Only with events. `shift` then also holds the incentive of those that have been announced.
+    event_incentive: Numeric | None = None  # by step, as `moments`
+    event_share: Numeric | None = None  # of each step that lies in an event
 
 
 def lay_out(
@@ -50,7 +54,7 @@ def lay_out(
     usual: UsualDay | None = None,
 ) -> tuple[Calendar, Timeline]:
     """The calendar, and the tariff's timeline, for steps that start at `times`."""
-    clock, steps = Clock(minutes, daily_prices=bool(tariff.series)), len(times)
+    clock, steps = Clock(minutes, daily_prices=changes_daily(tariff)), len(times)
     window_steps = clock.longest_day + clock.steps_ahead
     later = pd.date_range(times[-1], periods=window_steps + 1, freq=pd.Timedelta(minutes=minutes))
     times = pd.DatetimeIndex(times).append(later[1:]).as_unit("ns")
@@ -58,7 +62,9 @@ def lay_out(
     local_times = on_tariff_clock(tariff, times).to_numpy()
 
     # A new day begins, with a new plan, whenever the prices of one more market day are out.
-    published_minute = tariff.series.published_minute if tariff.series else 0
+    published_minute: int | None = announced_minute(tariff.events) if tariff.events else 0
+    if tariff.series:
+        published_minute = tariff.series.published_minute
     market_day, minute = np.divmod(_market_minutes(tariff, times, local_times), DAY_MINUTES)
     last_known_day = np.maximum.accumulate(market_day + (minute >= (published_minute or 0)))
     slot = steps_into(changes(last_known_day[:steps])) % clock.longest_day
@@ -87,6 +93,14 @@ def lay_out(
         source=source,
         shift=prices_without_series[window] - prices_without_series[source],
     )
+    if events := events_on(tariff, times, minutes):
+        plan_minute = local_times[first_steps, None].astype("datetime64[m]").astype(np.int64)
+        known_incentive = events.incentive[window] * (events.announced_minute[window] <= plan_minute)
+        calendar = calendar._replace(
+            shift=calendar.shift + known_incentive[..., None],
+            event_incentive=events.incentive,
+            event_share=events.share,
+        )
     return calendar, Timeline._make(by_step[:steps] for by_step in timeline)
 
 

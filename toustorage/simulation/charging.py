@@ -14,7 +14,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.errors import check_choice
 from toustorage.tariffs.calendars import DAY_MINUTES
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, changes_daily
 from toustorage.tariffs.timeline import Timeline, lay_out
 
 MODES = ("immediate", "spread", "valley")
@@ -47,7 +47,7 @@ def grid_share(tariff: Tariff, minutes: int, charging: str, usual: UsualDay | No
     Prices that change every hour leave no stretch to spread a charge over. So under a price series
     the power is limited instead, and the planner finds the best hours for that power.
     """
-    if charging == "immediate" or usual is None or not tariff.series:
+    if charging == "immediate" or usual is None or not changes_daily(tariff):
         return np.full(DAY_MINUTES, _UNLIMITED_SHARE)
     depth_kw = np.repeat(usual.profile_kw.max() - usual.profile_kw, PROFILE_MINUTES)
     has_valley = charging == "valley" and depth_kw.mean() > 1e-9

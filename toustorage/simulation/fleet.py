@@ -54,6 +54,7 @@ class DeviceFleet:
         self.connection = limits_among(params or {})
         # These stay when `only_at` leaves steps out, so that a fold is billed in the whole's year.
         self.billing_years: BillingYears = pricing.billing_years(net_kwh)
+        self.event_pay_per_kwh: Floats = pricing.event_pay_per_kwh(net_kwh)
 
         rows = batch.bucket(len(net_kwh) + len(pricing.calendar.later_prices), batch.STEPS)
         padded = partial(batch.pad, shape=(rows, batch.lanes(self.customers)), fill=np.nan)

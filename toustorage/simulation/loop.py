@@ -53,6 +53,7 @@ class Day(NamedTuple):
     prices: Array  # (steps, 2): for import and for export
     expected: Array  # the same, as far as they are known at the day's first step
     forecast_kwh: Array | None = None  # (steps, batteries), of which a step may see only some
+    event_incentive: Array | None = None  # (steps,), of which a step may see only its own
 
 
 class Now(NamedTuple):
@@ -64,6 +65,7 @@ class Now(NamedTuple):
     prices_ahead: Array
     ahead: Moments
     forecast_kwh: Array | None = None
+    event_incentive: Array | None = None
 
 
 class Turns(NamedTuple):
@@ -92,14 +94,18 @@ def all_prices(rates: Rates) -> Array:
 def day_of(calendar: Calendar, prices: Array, number: Numeric) -> Day:
     """The day with this number. `prices` are those of `all_prices`."""
     first_step, source_steps = calendar.first[number], calendar.source[number]
-    moments, actual_prices = _window((calendar.moments, prices), first_step, len(source_steps))
-    return Day(first_step, moments, actual_prices, prices[source_steps] + calendar.shift[number])
+    by_step = calendar.moments, prices, calendar.event_incentive
+    moments, actual_prices, incentive = _window(by_step, first_step, len(source_steps))
+    expected_prices = prices[source_steps] + calendar.shift[number]
+    return Day(first_step, moments, actual_prices, expected_prices, event_incentive=incentive)
 
 
 def now_of(day: Day, slot: Array, site: Site) -> Now:
     """What the step in this slot may see. A forecast is known until the end of tomorrow."""
     ahead, expected_prices = _window((day.moments, day.expected), slot, site.clock.steps_ahead)
     now = barrier(Now(day.first + slot, slot, day.prices[slot], expected_prices, ahead))
+    if day.event_incentive is not None:
+        now = now._replace(event_incentive=barrier(day.event_incentive[slot]))
     if day.forecast_kwh is None:
         return now
     forecast_kwh = _window(day.forecast_kwh, slot, site.clock.steps_ahead)
@@ -286,15 +292,16 @@ def _observation(
     site: Site, memory: Memory, todays_plan: PyTree, now: Now, net_kwh: Array
 ) -> Observation:
     no_forecast = jnp.full((site.clock.steps_ahead, *net_kwh.shape), jnp.nan, net_kwh.dtype)
+    prices = now.prices if now.event_incentive is None else now.prices + now.event_incentive
     return Observation(
         net_kwh=net_kwh,
         stored_kwh=memory.stored_kwh,
         capacity_kwh=site.capacity_kwh,
-        price=now.prices[_IMPORT],
-        export_price=now.prices[_EXPORT],
+        price=prices[_IMPORT],
+        export_price=prices[_EXPORT],
         # A real-time price is known only as its step starts.
-        prices_ahead=now.prices_ahead[:, _IMPORT].at[0].set(now.prices[_IMPORT]),
-        export_prices_ahead=now.prices_ahead[:, _EXPORT].at[0].set(now.prices[_EXPORT]),
+        prices_ahead=now.prices_ahead[:, _IMPORT].at[0].set(prices[_IMPORT]),
+        export_prices_ahead=now.prices_ahead[:, _EXPORT].at[0].set(prices[_EXPORT]),
         forecast_kwh=no_forecast if now.forecast_kwh is None else now.forecast_kwh,
         hour=now.ahead.hour[0],
         weekday=now.ahead.weekday[0],

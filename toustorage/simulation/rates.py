@@ -25,6 +25,7 @@ from toustorage.simulation.bill.total import Billing
 from toustorage.simulation.bill.usage import Bills, Coupling, Usage
 from toustorage.simulation.calendar import Calendar
 from toustorage.simulation.charging import UsualDay
+from toustorage.tariffs import events
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.periods import periods_digest
 from toustorage.tariffs.tariff import Tariff
@@ -126,6 +127,19 @@ class Pricing:
         export_price = np.where(self.timeline.priced, self.timeline.export_price, np.inf)
         return connection.export_kwh(params, self.minutes / 60, export_price[:, None])
 
+    def event_hours(self, net_kwh: Floats) -> Floats:
+        """By customer: the hours of events that have a reading."""
+        share = self.timeline.event_share * self.timeline.priced
+        in_event = np.flatnonzero(share)
+        return np.asarray(share[in_event] @ ~np.isnan(net_kwh[in_event]) * self.minutes / 60)
+
+    def event_pay_per_kwh(self, net_kwh: Floats) -> Floats:
+        """By customer: what each kWh that a battery delivers in an event earns."""
+        if self.tariff.events is None:
+            return np.zeros(net_kwh.shape[1])
+        observed_hours = (~np.isnan(net_kwh))[: len(self.times)][self.timeline.priced].sum(axis=0) * self.minutes / 60
+        return events.pay_per_kwh(self.tariff.events, observed_hours, self.event_hours(net_kwh))
+
     @cached_property
     def rates(self) -> Rates:
         """The rates, without padding."""
@@ -160,6 +174,8 @@ class Pricing:
             length=lengthened(unpadded.length, days),
             source=lengthened(unpadded.source, days),
             shift=lengthened(unpadded.shift, days),
+            event_incentive=lengthened(unpadded.event_incentive, steps),
+            event_share=lengthened(unpadded.event_share, steps),
         )
         later_price, later_export_price = unpadded.later_prices.T
         rates = Rates(

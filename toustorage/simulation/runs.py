@@ -59,8 +59,10 @@ class Earned(NamedTuple):
     cycled_kwh: Floats  # taken from store
     spared_kwh: Floats  # of solar that would otherwise have been curtailed
     covered_kwh: Floats  # of load above the connection's limit
-    saving: Floats
+    saving: Floats  # on the bill, plus the payment for any events
     demand_saving: Floats  # the part of the saving that is on demand charges
+    event_kwh: Floats  # of net discharge in events
+    event_payment: Floats
 
     @classmethod
     def nothing(cls, *shape: int) -> "Earned":
@@ -175,6 +177,8 @@ def _nothing_earned(run: BatteryRun) -> Earned:
 
 
 def _place(earned: Earned, tile: _Tile, tile_earned: Earned) -> None:
+    payment = tile_earned.event_kwh * tile.run.fleet.event_pay_per_kwh[tile.run.batteries.column]
+    tile_earned = tile_earned._replace(saving=tile_earned.saving + payment, event_payment=payment)
     for figure, tile_figure in zip(earned, tile_earned, strict=True):
         figure[:, tile.positions] = tile_figure
 

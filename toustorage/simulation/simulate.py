@@ -252,6 +252,8 @@ def _notes_on_rates(policy: Policy, rates: Rates) -> list[str]:
             "charges than these rates have, so it may charge at the wrong times. Size it again "
             "under this tariff."
         )
+    if rates.calendar.event_share is not None:
+        notes.append("The bill leaves out the payments for events, which `replay` gives.")
     energy = rates.billing.terms[0]
     leaves = jax.tree.leaves((rates.price, energy))
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -72,6 +72,7 @@ class TileSums(NamedTuple):
     spared_kwh: Array | None = None
     covered_kwh: Array | None = None
     saving: Array | None = None
+    event_kwh: Array | None = None
 
 
 def run_tile(
@@ -117,6 +118,9 @@ def run_tile(
         is_extra_turn, metered_kwh = turn.given, flow.battery_kwh
         cycled_kwh = physics.cycled_kwh(sites, flow.battery_kwh, has_reading=net_kwh == net_kwh)
         by_slot = TileSums(undecided_steps=flow.undecided, cycled_kwh=cycled_kwh)
+        if calendar.event_share is not None:
+            event_share = calendar.event_share[steps_from(day.first), None]
+            by_slot = by_slot._replace(event_kwh=-flow.battery_kwh * event_share)
         price, export_price = day.prices[:slots].T[..., None]
         if limits_among(params):
             max_export_kwh = physics.at_export_price(sites, export_price).max_export_kwh

@@ -22,7 +22,7 @@ from toustorage.simulation.runs import Batteries, BatteryRun, Earned
 from toustorage.sizing.life import Life, payback_years
 from toustorage.sizing.purchase import PRODUCT, Purchase
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import Tariff
+from toustorage.tariffs.tariff import Tariff, changes_daily
 from toustorage.tariffs.timeline import Timeline
 
 OK = "ok"
@@ -34,7 +34,7 @@ _NO_LIMITS = StepLimits()
 def statuses(meters: Meters, tariff: Tariff) -> Texts:
     """For each customer "ok", or why their readings cannot be used under this tariff."""
     shortest_minutes = round(schedule(tariff).hours.min() * 60)
-    if tariff.series:
+    if changes_daily(tariff):
         shortest_minutes = min(shortest_minutes, 60)
     kwh = meters.kwh.to_numpy()
     status = np.full(kwh.shape[1], OK, object)
@@ -106,6 +106,8 @@ class Accounts:
         self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
         self.notes = total.notes(pricing.layout, self.month_hours)
+        if pricing.timeline.event_share.any() and (pricing.event_hours(fleet.net_kwh) == 0)[self.hours > 0].any():
+            self.notes.append("Some customers have no readings in any event, and so earn nothing from events.")
         without_fixed = (self.before.total - self.before.fixed).sum(axis=0) * per_year(self.hours)
         self.annual_bill: Floats = without_fixed + 365 * pricing.tariff.fixed_charge_per_day
 
@@ -149,9 +151,14 @@ class Accounts:
         if plant:
             columns["solar_kw"] = plant.kw
         columns["annual_bill_before"] = self.annual_bill + solar.saving
-        columns["annual_bill_after"] = self.annual_bill - saving
+        bill_saving = saving - earned.event_payment * annual
+        columns["annual_bill_after"] = self.annual_bill - bill_saving
+        if self.fleet.pricing.tariff.events:
+            event_hours = self.fleet.pricing.event_hours(self.fleet.observed(self.fleet.net_kwh))
+            columns["annual_event_payment"] = earned.event_payment * annual
+            columns["event_kw"] = earned.event_kwh / np.where(event_hours > 0, event_hours, np.nan)
         if self.fleet.pricing.tariff.demand:
-            energy_saving = saving - demand_saving + solar.saving - solar.demand_saving
+            energy_saving = bill_saving - demand_saving + solar.saving - solar.demand_saving
             columns["annual_energy_saving"] = energy_saving
             columns["annual_demand_saving"] = demand_saving + solar.demand_saving
         columns["annual_storage_cost"] = purchase.annual_cost + wear[0]
@@ -202,6 +209,12 @@ class Accounts:
                 columns[f"annual_{name}_before_kwh"] = before_kwh
                 columns[f"annual_{name}_kwh"] = np.where(after_kwh > rounding_kwh, after_kwh, 0)
         return columns
+
+
+def annual_outlay(table: pd.DataFrame) -> pd.Series:
+    """By row of a table: the bill and the battery's cost, less any payments for events."""
+    payment = table.annual_event_payment.fillna(0) if "annual_event_payment" in table else 0
+    return table.annual_bill_after + table.annual_storage_cost - payment
 
 
 def with_status(table: pd.DataFrame, status: Texts) -> pd.DataFrame:

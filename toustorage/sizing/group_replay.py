@@ -140,7 +140,9 @@ class _GroupReplay:
     def _chunk(self, limits: StepLimits, with_flows: bool, chunk: slice) -> pd.DataFrame:
         meters, fleet, policy, batteries = self.equipped.on_device(chunk)
         battery, capacity_kwh = self.battery, batteries.capacity_kwh
-        run = runs.BatteryRun(fleet, policy, battery, batteries, limits)
+        # With room for every customer, the compiled program is the same however many have bought.
+        room = 0 if limits.couples else fleet.customers
+        run = runs.BatteryRun(fleet, policy, battery, batteries, limits, room)
         if with_flows:
             earned, self.battery_kwh[:, chunk] = runs.series(run, StepSeries.FLOWS)
             self.notes.extend(
@@ -180,5 +182,6 @@ def _empty_start_notes(
         return []
     after = fleet.bills(fleet.net_kwh + battery_kwh, fleet.connection, fleet.billing_years)
     saving_from_empty = (fleet.before.bills.total - after.bills.total).sum(axis=0)
-    agrees = np.allclose(saving_from_empty, earned.saving, rtol=_NOTABLE_SHARE, atol=0.01)
+    bill_saving = earned.saving - earned.event_payment
+    agrees = np.allclose(saving_from_empty, bill_saving, rtol=_NOTABLE_SHARE, atol=0.01)
     return [] if agrees else [_EMPTY_START]

@@ -104,6 +104,8 @@ def size(
 
         - ``capacity_kwh``, ``power_kw``: 0 if no battery pays, and ``reason`` then says why.
         - ``annual_bill_before``, ``annual_bill_after``: including fixed charges.
+        - ``annual_event_payment``, ``event_kw``: under `Events`, their payment, which is no part of
+          the bill, and the mean power that the battery delivers in them.
         - ``annual_storage_cost``: the purchase as an annuity, after any subsidy, plus wear.
         - ``annual_net_saving``: the fall in the bill less that cost, in the first year.
         - ``npv``, ``payback_years``: over the battery's life. The payback is not discounted.

@@ -320,4 +320,4 @@ def _size_actual_and_steady(
 
 
 def _annual_cost(sizing_table: pd.DataFrame) -> Floats:
-    return np.asarray(sizing_table.annual_bill_after + sizing_table.annual_storage_cost)
+    return np.asarray(accounts.annual_outlay(sizing_table))

@@ -283,7 +283,7 @@ def _add_best_tariffs(table: pd.DataFrame, has_price_series: bool) -> list[str]:
     is_incomparable = has_price_series & days_differ
     cost_by_column = {
         "best_tariff_before": table.annual_bill_before,
-        "best_tariff_after": table.annual_bill_after + table.annual_storage_cost,
+        "best_tariff_after": accounts.annual_outlay(table),
     }
     for column, annual_cost in cost_by_column.items():
         annual_cost = annual_cost.mask(is_incomparable).fillna(np.inf)

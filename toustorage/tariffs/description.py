@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from toustorage.tariffs import events
 from toustorage.tariffs.calendars import MONTHS
 from toustorage.tariffs.series import PriceSeries, shared_dates
 from toustorage.tariffs.tariff import Tariff
@@ -12,6 +13,11 @@ def added_prices(tariff: Tariff) -> list[str]:
     sentences = []
     if tariff.series:
         sentences.append(_series_sentence(tariff.series))
+    if tariff.events:
+        sentences.append(
+            f"Events: {events.in_words(tariff.events)} that a battery delivers. Each is announced "
+            f"at {tariff.events.announced} on the day before."
+        )
     if tariff.export_table:
         prices = np.array(list(dict(tariff.export_table).values()))
         sentences.append(

@@ -25,6 +25,7 @@ FORMAT = 1
 _OPTIONAL_KEYS = (
     *("series", "export_table", "demand", "tiers", "tier_unit", "period", "netting"),
     *("fixed_by_month", "minimum_per_month", "minimum_per_year", "tier_peak", "true_up_month"),
+    "events",
 )
 # An optional key is unset if its value is empty, zero or false, or is the default given here.
 _DEFAULTS = {"tier_unit": "kWh", "true_up_month": 12}

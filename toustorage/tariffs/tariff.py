@@ -18,9 +18,11 @@ from toustorage.arrays import Floats, Ints
 from toustorage.errors import InputError, check_choice, plain
 from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 from toustorage.tariffs import calendars, checks, file_keys
+from toustorage.tariffs import events as called_events
 from toustorage.tariffs import series as price_series
 from toustorage.tariffs.calendars import DAY_MINUTES, DAYS
 from toustorage.tariffs.demand import Demand, Pairs, rising_pairs
+from toustorage.tariffs.events import Events
 from toustorage.tariffs.series import EXPORT, IMPORT, PriceSeries
 from toustorage.tariffs.window import Window
 
@@ -84,6 +86,8 @@ class Tariff:
         ``ratchet``, ``ratchet_months`` and ``ratchet_from`` of `Demand`.
     true_up_month : int, default 12
         The month, from 1 to 12, at whose end the credits of ``netting`` lapse.
+    events : Events, optional
+        Times at which batteries are paid to discharge. The payments are no part of the bill.
 
     Examples
     --------
@@ -118,6 +122,7 @@ class Tariff:
     minimum_per_year: float = 0.0
     tier_peak: checks.TierPeak = ()
     true_up_month: int = 12
+    events: Events | None = None
 
     def __post_init__(self) -> None:
         _check(self)
@@ -154,6 +159,8 @@ class Tariff:
         file_keys.check_keys(arguments, [*known, "fixed_charge_per_month"], required=["price"])
         if isinstance(arguments.get("series"), Mapping):
             arguments["series"] = price_series.from_keys(arguments["series"])
+        if isinstance(arguments.get("events"), Mapping):
+            arguments["events"] = called_events.from_keys(arguments["events"])
         return cls(**arguments, windows=windows, demand=demand)
 
     def to_dict(self) -> file_keys.Keys:
@@ -172,15 +179,23 @@ class Tariff:
         >>> ts.Tariff.from_dict(tariff.to_dict()) == tariff
         True
         """
-        keys: file_keys.Keys = {"format": file_keys.FORMAT, **asdict(replace(self, series=None))}
+        plain_fields = asdict(replace(self, series=None, events=None))
+        keys: file_keys.Keys = {"format": file_keys.FORMAT, **plain_fields}
         keys["window"] = [file_keys.without_unset(window) for window in keys.pop("windows")]
         if self.series:
             keys["series"] = price_series.to_keys(self.series)
+        if self.events:
+            keys["events"] = called_events.to_keys(self.events)
         keys["export_table"] = dict(self.export_table)
         keys["tier_peak"] = dict(self.tier_peak)
         if not isinstance(self.holidays, str):
             keys["holidays"] = [day.isoformat() for day in self.holidays]
         return file_keys.without_unset(keys)
+
+
+def changes_daily(tariff: Tariff) -> bool:
+    """Whether what a battery can earn differs from day to day, in ways that no calendar shows."""
+    return bool(tariff.series or tariff.events)
 
 
 @lru_cache(maxsize=32)
@@ -275,6 +290,8 @@ def _check(tariff: Tariff) -> None:
         calendars.zone(tariff.timezone)
     if not isinstance(tariff.series, PriceSeries | None):
         raise InputError("series must be a PriceSeries, such as PriceSeries(read_prices(path)).")
+    if not isinstance(tariff.events, Events | None):
+        raise InputError("events must be an Events, or in a tariff file a table [events].")
     set_field(tariff, "export_table", checks.checked_export_table(tariff.export_table))
     _refuse_conflicting_export_prices(tariff)
     checks.refuse_overlaps(tariff.windows)

@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from toustorage.arrays import Bools, Floats
-from toustorage.tariffs import calendars
+from toustorage.errors import CAUTION
+from toustorage.tariffs import calendars, events
 from toustorage.tariffs.calendars import DAY_MINUTES, SUNDAY
 from toustorage.tariffs.demand import Demand, counted
 from toustorage.tariffs.periods import Schedule, schedule
@@ -23,6 +24,7 @@ from toustorage.tariffs.tariff import (
     Tariff,
     billed_peaks,
     billing_periods,
+    changes_daily,
     export_hours,
     price_table,
 )
@@ -38,6 +40,9 @@ _MARGIN_DAYS = 9
 
 # A day's prices depend only on its month and its weekday.
 _KINDS_OF_DAY = 12 * 7
+
+# With fewer days of readings, the events in them say little about those of a year.
+_NEARLY_A_YEAR_DAYS = 330
 
 # Guards divisions against a divisor that is zero but for rounding.
 _TINY = 1e-9
@@ -60,6 +65,7 @@ class Timeline(NamedTuple):
     series: Floats  # (steps, 2): the part of the import and the export price that changes daily
     priced: NDArray[np.bool_]  # False where the series lacks a price, which then counts as 0
     billing_period: NDArray[np.intp]  # of the tariff's `BillingPeriods`, at the step's start
+    event_share: Floats  # of the step that lies in one of the tariff's events
 
 
 class _TariffDays(NamedTuple):
@@ -101,12 +107,32 @@ def lay_out(
 
     positions = np.asarray((instants - all_instants[0]) // step)
     timeline = Timeline(*(values[positions] for values in timeline))
-    if tariff.series is None:
+    if not changes_daily(tariff):
         return timeline
-    series_prices = prices_by_step(tariff.series, times, minutes, tariff.timezone)
+    if step_events := events_on(tariff, times, minutes):
+        timeline = timeline._replace(event_share=step_events.share)
+    series_prices = np.zeros((len(times), 2))
+    if tariff.series:
+        series_prices = prices_by_step(tariff.series, times, minutes, tariff.timezone)
     if tariff.net_metering:
         series_prices[:, EXPORT] = series_prices[:, IMPORT]
     return _with_series(timeline, series_prices)
+
+
+def events_on(tariff: Tariff, times: pd.DatetimeIndex, minutes: int) -> events.StepEvents | None:
+    """The tariff's events on these steps, if it has any."""
+    if tariff.events is None:
+        return None
+    clock = on_tariff_clock(tariff, times)
+    return events.on_steps(tariff.events, clock, minutes, tariff.timezone or times.tz)
+
+
+def with_event_pay(timeline: Timeline, pay_per_kwh: float) -> Timeline:
+    """The prices as a battery feels them: in an event, each kWh is dearer by its payment."""
+    surcharge = pay_per_kwh * timeline.event_share
+    return timeline._replace(
+        price=timeline.price + surcharge, export_price=timeline.export_price + surcharge
+    )
 
 
 class _LastMade(NamedTuple, Generic[Made]):
@@ -206,6 +232,7 @@ def _gapless_timeline(tariff: Tariff, clock: pd.DatetimeIndex, minutes: int) -> 
         series=np.zeros((len(clock), 2)),
         priced=np.ones(len(clock), bool),
         billing_period=billing_period,
+        event_share=np.zeros(len(clock)),
     )
 
 
@@ -323,7 +350,31 @@ def calendar_notes(
     notes += _demand_notes(billed_peaks(tariff), minutes)
     if tariff.series:
         notes += series_notes(tariff.series, tariff.timezone, times, minutes, line.priced)
+    if tariff.events:
+        notes += _event_notes(tariff, tariff.events, times, minutes, line)
     return tuple(notes)
+
+
+def _event_notes(
+    tariff: Tariff, called: events.Events, times: pd.DatetimeIndex, minutes: int, line: Timeline
+) -> list[str]:
+    if not line.event_share.any():
+        return [f"{CAUTION}The readings cover none of the events ({events.in_words(called)})."]
+    notes = []
+    if events.calls(called)[0].start.tz and not (times.tz or tariff.timezone):
+        notes.append(
+            "The events have a zone, but neither the readings nor the tariff do. All three are "
+            "taken to be on the same clock."
+        )
+    if ((line.event_share > 0) & (line.event_share < 1)).any():
+        notes.append("Some events start or end within a reading, which counts for its share.")
+    days = len(times) * minutes / DAY_MINUTES
+    if called.pay_per_kwh and days < _NEARLY_A_YEAR_DAYS:
+        notes.append(
+            f"{CAUTION}The readings cover {days:.0f} days. Annual figures assume that events are "
+            "called as often in the rest of the year."
+        )
+    return notes
 
 
 def _demand_notes(charges: tuple[Demand, ...], step_minutes: int) -> list[str]:

@@ -21,6 +21,7 @@ from toustorage.control.history import History, StretchSums, gathered
 from toustorage.control.observation import Site
 from toustorage.control.reservations.rules import CHARGE_TO, DISCHARGE_TO
 from toustorage.kernels import batch
+from toustorage.tariffs.tariff import changes_daily
 from toustorage.kernels.platforms import barrier, on_cpu
 
 Carried = TypeVar("Carried")
@@ -70,7 +71,7 @@ def earned(
     are run again after the last; see `simulation/wraparound.py`.
     """
     timeline, starts, lanes = history.timeline, history.starts, history.by_step.shape[1]
-    has_plain_stretches = timeline.whole.all() and not history.tariff.series
+    has_plain_stretches = timeline.whole.all() and not changes_daily(history.tariff)
     if not has_plain_stretches or not sites.grid_charging or sites.max_import_kwh is not None:
         return None
 

@@ -121,6 +121,7 @@ def flattened(
         f"{prefix}.{name}": array
         for prefix, fields in records.items()
         for name, array in fields.items()
+        if array is not None
     }
     return {"controller": json.dumps(description), "prices": prices, **arrays}
 

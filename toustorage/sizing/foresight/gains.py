@@ -26,7 +26,7 @@ from toustorage.simulation.rates import Pricing, first_and_last_read
 from toustorage.simulation.wraparound import overlapped
 from toustorage.tariffs.calendars import DAY_MINUTES
 from toustorage.tariffs.tariff import Tariff
-from toustorage.tariffs.timeline import Timeline, lay_out
+from toustorage.tariffs.timeline import Timeline, lay_out, with_event_pay
 
 # Cells of marginal value. Time grows with them, so each use takes as few as it can.
 _GUIDING_CELLS = 8  # only to tell a search where to look
@@ -74,7 +74,8 @@ class Foresight:
     def __init__(self, fleet: DeviceFleet, customers: Ints, battery: Battery) -> None:
         self._fleet, self._customers, self.battery = fleet, customers, battery
         self.hours: Floats = fleet.history.hours[customers]
-        self._break_even = _break_even(fleet.pricing.timeline, fleet.pricing.minutes, battery)
+        self._event_pay_per_kwh = fleet.event_pay_per_kwh[customers]
+        self._break_even_by_pay: dict[float, Floats] = {}
 
     def guide(
         self, capacity_kwh: Floats, wear_cost_per_kwh: float, c_rate: Floats | float
@@ -98,11 +99,11 @@ class Foresight:
         """Gains that are exact for prices which are rounded to so many cells."""
         pricing, gain = self._fleet.pricing, np.zeros(capacity_kwh.shape)
         first_step = pricing.times[:1].as_unit("s").asi8[0] // (60 * pricing.minutes)
-        for quarters, members in self._by_quarters():
+        for quarters, event_pay, members in self._alike():
             cell_count = cells * (_MULTIPLE_FOR_FEW_STEPS if quarters.has_few_steps else 1)
             steps = _StepRange.filling(pricing, quarters)
-            values = _rough_values(pricing.tariff, self.battery, cell_count, steps)
-            rounded = _rounded(self._break_even, values, first_step)
+            values = _rough_values(pricing.tariff, self.battery, cell_count, steps, event_pay)
+            rounded = _rounded(self._break_even(event_pay), values, first_step)
             gain[:, members] = self._gains(
                 members, capacity_kwh[:, members], c_rate, rounded, values, _SIZES_IN_A_CALL
             )
@@ -110,21 +111,38 @@ class Foresight:
 
     def fine(self, capacity_kwh: Floats, c_rate: float) -> Floats:
         """Gains that are exact without a price series, and otherwise slightly too high."""
-        break_even = self._break_even
-        cells = _FINE_CELLS if len(break_even) > _FEW_STEPS else _FINE_CELLS_FOR_FEW_STEPS
-        values = np.union1d(_spread_among(break_even[:, _allowed_moves(self.battery)], cells), 0)
-        everybody = np.arange(len(self.hours))
-        return self._gains(everybody, capacity_kwh, c_rate, break_even, values, sizes=1)
+        gain = np.zeros(capacity_kwh.shape)
+        for event_pay in np.unique(self._event_pay_per_kwh):
+            members = np.flatnonzero(self._event_pay_per_kwh == event_pay)
+            break_even = self._break_even(event_pay)
+            cells = _FINE_CELLS if len(break_even) > _FEW_STEPS else _FINE_CELLS_FOR_FEW_STEPS
+            values = _spread_among(break_even[:, _allowed_moves(self.battery)], cells)
+            gain[:, members] = self._gains(
+                members, capacity_kwh[:, members], c_rate, break_even, np.union1d(values, 0), sizes=1
+            )
+        return gain
 
-    def _by_quarters(self) -> Iterator[tuple[_Quarters, Ints]]:
-        """Prices are rounded by each customer's own dates, so others' dates change no answer."""
+    def _break_even(self, event_pay_per_kwh: float) -> Floats:
+        if event_pay_per_kwh not in self._break_even_by_pay:
+            pricing = self._fleet.pricing
+            timeline = with_event_pay(pricing.timeline, event_pay_per_kwh)
+            self._break_even_by_pay[event_pay_per_kwh] = _break_even(timeline, pricing.minutes, self.battery)
+        return self._break_even_by_pay[event_pay_per_kwh]
+
+    def _alike(self) -> Iterator[tuple[_Quarters, float, Ints]]:
+        """Groups of customers with the same quarters, and nearly the same pay for a kWh in events.
+
+        Prices are rounded by each customer's own dates, so others' dates change no answer.
+        """
         pricing = self._fleet.pricing
         ends = first_and_last_read(self._fleet.net_kwh, pricing.timeline.priced)[:, self._customers]
         first, last = pricing.layout.clock[ends].astype("M8[M]").astype(int) // 3
         has_few_steps = self.hours * 60 / pricing.minutes <= _FEW_STEPS
-        kinds, kind = np.unique([first, last, has_few_steps], axis=1, return_inverse=True)
-        for number, fields in enumerate(kinds.T.tolist()):
-            yield _Quarters(*fields), np.flatnonzero(kind == number)
+        event_pay = [float(f"{pay:.2g}") for pay in self._event_pay_per_kwh]
+        kinds, kind = np.unique([first, last, has_few_steps, event_pay], axis=1, return_inverse=True)
+        for number, (first, last, is_short, pay) in enumerate(kinds.T.tolist()):
+            quarters = _Quarters(int(first), int(last), bool(is_short))
+            yield quarters, pay, np.flatnonzero(kind == number)
 
     def _gains(
         self,
@@ -185,10 +203,10 @@ class Foresight:
 
 
 @lru_cache(maxsize=64)
-def _rough_values(tariff: Tariff, battery: Battery, cells: int, steps: _StepRange) -> Floats:
+def _rough_values(tariff: Tariff, battery: Battery, cells: int, steps: _StepRange, event_pay_per_kwh: float) -> Floats:
     """0 and all break-even values if they are few enough, or else mostly those of imports."""
     times = pd.date_range(steps.first, steps.last, freq=pd.Timedelta(minutes=steps.minutes))
-    timeline = lay_out(tariff, times, steps.minutes)
+    timeline = with_event_pay(lay_out(tariff, times, steps.minutes), event_pay_per_kwh)
     priced_steps = timeline.priced if timeline.priced.any() else [0]
     break_even = _break_even(timeline, steps.minutes, battery)[priced_steps]
     values = _spread_among(break_even[:, _allowed_moves(battery)], cells + 1)

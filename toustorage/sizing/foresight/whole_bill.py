@@ -71,6 +71,7 @@ class _CustomerProblem:
             pricing.billing(year, padded=True),
         )
         bills_before, _ = pricing.bills(after_curtailment(net_kwh, max_export_kwh)[:, None])
+        self.event_pay = pricing.event_pay_per_kwh(net_kwh[:, None]) * pricing.timeline.event_share
         self.bill_before = bills_before.total.sum()
 
         with_standby_kwh = net_kwh + battery.standby_w / 1e3 * self.hours
@@ -140,7 +141,8 @@ class _CustomerProblem:
         battery_kwh = np.transpose([dispatch.battery_kwh for dispatch in dispatches])
         bills, _ = self.pricing.bills(self.net_kwh[:, None] + battery_kwh)
         costs = np.array([dispatch.cost for dispatch in dispatches])
-        return np.asarray(self.bill_before - bills.total.sum(axis=0) - costs)
+        payments = -self.event_pay @ np.nan_to_num(battery_kwh)
+        return np.asarray(self.bill_before - bills.total.sum(axis=0) + payments - costs)
 
     def _best_mix(self, first: Dispatch, second: Dispatch) -> Dispatch:
         ends: list[tuple[Numeric, Numeric]] = list(zip(first, second, strict=True))
@@ -153,7 +155,7 @@ class _CustomerProblem:
     def _marginal_prices(self, meter_kwh: Floats, is_exporting: Bools) -> list[Floats]:
         """At these readings: the (2, steps) prices of energy, and then each peak's by span."""
         rates, padded = self.pricing.rates, self.pricing.padded
-        prices = np.array([rates.price, rates.export_price])
+        prices = np.array([rates.price, rates.export_price]) + self.event_pay
         if self.pricing.coupling() == Coupling.PRICES:
             padded_kwh = batch.pad(meter_kwh[:, None], (len(padded.price), 1), np.nan)
             shifts = batch.compiled(gradient.shifts, lanes=1)(

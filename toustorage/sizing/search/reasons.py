@@ -10,7 +10,7 @@ from toustorage.sizing.accounts import Accounts
 from toustorage.sizing.purchase import annual_fixed_cost
 from toustorage.sizing.search.search import Choice
 from toustorage.tariffs.periods import schedule
-from toustorage.tariffs.tariff import billing_periods
+from toustorage.tariffs.tariff import billing_periods, changes_daily
 
 
 def reasons(
@@ -20,11 +20,11 @@ def reasons(
     history = accounts.fleet.history
     tariff, periods, import_kwh = history.tariff, schedule(history.tariff), history.sums.import_kwh
     dear = (periods.price > periods.cheapest_price)[history.timeline.period[history.starts]]
-    dear |= tariff.series is not None  # by stretch
+    dear |= changes_daily(tariff)  # by stretch
     gainless, serves_only = choice.highest_annual_gain <= 0, not battery.exports
     has_dear_hours = history.sums.hours[dear].any(axis=0)
     at_minimum = accounts.before.minimum.any(axis=0) & (gainless | (choice.break_even < 1e-4))
-    no_spread = gainless & ~_has_spread(accounts, battery)
+    no_spread = gainless & ~_has_spread(accounts, battery) & (tariff.events is None)
     applies: dict[str, ArrayLike] = {
         "a capacity of zero was given": given_kwh == 0,
         "all of its capacity is kept for backup": battery.reserve == 1,
