@@ -63,8 +63,15 @@ from .studies.curves import saving_curve as saving_curve
 from .studies.outages import outages as outages
 from .studies.randomness import pool as pool
 from .studies.randomness import randomness as randomness
+from .studies.rate_design.comparison import compare_tariffs as compare_tariffs
+from .studies.rate_design.costs import Costs as Costs
+from .studies.rate_design.design import design_tariff as design_tariff
+from .studies.rate_design.results import TariffComparison as TariffComparison
+from .studies.sharing import SharedBattery as SharedBattery
+from .studies.sharing import share as share
 from .studies.sweeps import sweep as sweep
 from .tariffs.demand import Demand as Demand
+from .tariffs.events import Events as Events
 from .tariffs.series import PriceSeries as PriceSeries
 from .tariffs.tariff import Tariff as Tariff
 from .tariffs.window import Window as Window

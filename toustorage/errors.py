@@ -9,6 +9,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 CAUTION = "Caution: "
@@ -48,6 +49,11 @@ def warn(notes: Iterable[str]) -> None:
     """Issue each note as a `DataWarning`, which points at the line that called the caller."""
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
+
+
+def quietly() -> AbstractContextManager[None]:
+    """Hold back the notes of a study's trials. The study gives those that concern its result."""
+    return warnings.catch_warnings(action="ignore", category=DataWarning)
 
 
 def plain(value: object) -> object:

@@ -97,7 +97,7 @@ def test_downloads_and_series_need_no_model(tmp_path):
         (pd.Series(0.5, YEAR), {"tilt": 20}, "Leave out tilt"),
         (pd.Series(0.5, YEAR.tz_localize("UTC")), {}, "timezone="),
         (WEATHER / "723170TYA.CSV", {"azimuth": -90}, "azimuth must be at least 0"),
-        (WEATHER / "ASTMG173.csv", {}, "no EPW, TMY3 or PVGIS"),
+        (WEATHER / "ASTMG173.csv", {}, "no EPW, TMY3, PVGIS"),
     ],
 )
 def test_bad_sources(source, options, message):
@@ -119,7 +119,12 @@ def test_daily_totals_and_long_gaps_are_refused():
 def test_an_array_faces_the_equator(tmp_path):
     pvlib = pytest.importorskip("pvlib")
     first, rest = (Path(pvlib.__file__).parent / "data/723170TYA.CSV").read_text().split("\n", 1)
-    (tmp_path / "south.csv").write_text(first.replace("36.100", "-36.100") + "\n" + rest)
+    header, *rows = rest.splitlines()
+    stamps, values = zip(*((row[:17], row[17:]) for row in rows), strict=True)
+    rows = map(str.__add__, stamps, np.roll(values, 182 * 24))  # the seasons of the south
+    (tmp_path / "south.csv").write_text(
+        "\n".join([first.replace("36.100", "-36.100"), header, *rows])
+    )
     times = pd.date_range("2023", periods=8760, freq="h")
     usual, north, south = (
         ts.solar_yield(tmp_path / "south.csv", times, azimuth=one) for one in (None, 0, 180)

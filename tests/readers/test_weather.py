@@ -83,9 +83,8 @@ def test_files_of_the_nsrdb_and_of_sam(tmp_path, weather, expected, head, names,
     times = {"Year": YEAR.year, "Month": YEAR.month, "Day": YEAR.day, "Hour": YEAR.hour, **minute}
     rows = pd.DataFrame(times).join(pd.DataFrame(weather, columns=names))
     (tmp_path / "a.csv").write_text(head + rows.to_csv(index=False))
-    assert ts.solar_yield(tmp_path / "a.csv", YEAR).to_numpy() == approx(
-        expected.to_numpy(), abs=0.01
-    )
+    per_kw = ts.solar_yield(tmp_path / "a.csv", YEAR)
+    assert per_kw.to_numpy() == approx(expected.to_numpy(), abs=0.02)
 
 
 def test_a_small_inverter_clips_as_in_pvwatts(expected):

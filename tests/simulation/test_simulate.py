@@ -85,6 +85,7 @@ def test_gradients_match_finite_differences():
             assert float((slope * way).sum()) == approx(float(high - low) / 2e-7, rel=1e-4)
 
 
+@pytest.mark.slow  # it needs the compiler's usual settings; see docs/architecture.md
 def test_the_planners_gradient_in_capacity_matches_a_finite_difference():
     policy, rates = ts.size(KWH, DAY_AHEAD, REAL, capacity_kwh=3).policy, ts.rates(DAY_AHEAD, TIMES)
 

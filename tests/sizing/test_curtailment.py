@@ -41,7 +41,7 @@ def test_the_bill_and_the_saving_with_curtailment_and_a_note_without():
 
 def test_a_saved_sizing_curtails_in_its_replay_and_on_the_feeder(tmp_path):
     sized(connection=CURTAILS).save(tmp_path / "sizing.parquet")
-    sizing = ts.Sizing.load(tmp_path / "sizing.parquet")
+    sizing = ts.load_sizing(tmp_path / "sizing.parquet")
     assert sizing.connection.curtail_below_price == 0
     run = ts.replay(sizing, HOME)
     assert run.table.annual_bill_before.item() == approx(179, abs=1)

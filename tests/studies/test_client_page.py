@@ -133,7 +133,7 @@ def test_solar_alone_in_an_outage_gets_a_note():
 
 
 def test_a_repriced_sizing_does_not_show_its_old_saving(page):
-    sizing = ts.size(STEADY, EVENING, ts.Battery(0.12))
+    sizing = ts.size(STEADY, EVENING, ts.Battery(0.12), controller="planner")
     old_saving = f"{sizing.table.annual_net_saving.item():.0f}"
     assert re.search(rf"\b{old_saving}\b", page(sizing))
     repriced = sizing.with_tariff(ts.Tariff(price=0.2, name="flat"))
@@ -159,7 +159,7 @@ def test_one_command_writes_the_page_of_a_customer_of_a_fleet(tmp_path, capsys):
     STEADY.assign(b=2.0).rename_axis("time").to_csv(tmp_path / "fleet.csv")
     arguments = [
         "--tariff",
-        "evening-peak",
+        "ontario-ulo-2025",
         "--price-per-kwh",
         "300",
         "--unit",

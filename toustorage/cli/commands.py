@@ -41,6 +41,7 @@ from toustorage.cli.replay import replay
 from toustorage.cli.results import deliver, prepare_run, try_compilation_cache
 from toustorage.cli.size import size
 from toustorage.errors import InputError, first_few, warn
+from toustorage.progress import progress_bar
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -169,7 +170,7 @@ def sweep(
         tables=[out],
         other_outputs=[report],
     )
-    with output.progress_bar("Sizing") as progress:
+    with progress_bar("Sizing") as progress:
         fleet = meter_flags.scan(meters)
         table = ts.sweep(
             fleet,
@@ -211,7 +212,7 @@ def pool(
     prepare_run(inputs=[*meters, tariff], tables=[out], other_outputs=[report])
     # The sizes are parsed as floats. `ts.pool` checks them.
     group_sizes: Any = parse_numbers("--sizes", sizes) or None
-    with output.progress_bar("Pooling") as progress:
+    with progress_bar("Pooling") as progress:
         fleet = meter_flags.scan(meters)
         keywords: Keywords = {"controller": controller, "progress": progress}
         table = ts.pool(fleet, loaded_tariff, battery, group_sizes, seed, draws=draws, **keywords)

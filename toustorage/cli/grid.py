@@ -32,6 +32,7 @@ from toustorage.cli.options import (
 from toustorage.cli.purchase_options import BatteryFlags, SolarFlags
 from toustorage.cli.results import deliver, prepare_run
 from toustorage.errors import InputError, check_choice, warn
+from toustorage.progress import progress_bar
 
 if TYPE_CHECKING:
     from toustorage.readers.fleets import Fleet
@@ -193,7 +194,7 @@ def grid(
 
     def size(readings: "Fleet", under: "ts.Tariff") -> "ts.Sizing":
         battery = ts.Battery(0) if has_no_batteries else battery_flags.battery()
-        with output.progress_bar("Sizing", is_shown=not risk_flags.draws) as progress:
+        with progress_bar("Sizing", is_shown=not risk_flags.draws) as progress:
             return ts.size(
                 readings,
                 under,
@@ -247,7 +248,7 @@ def grid(
     other_modes = [mode for mode in MODES if mode != charging]
     study_modes = [charging, *other_modes] if compares_modes else [charging]
     hosting_modes = [charging] if compare is False else MODES
-    with output.progress_bar("Solving") as progress:
+    with progress_bar("Solving") as progress:
         options = StudyOptions(
             loads=customers_by_load, seed=seed, progress=progress, **feeder_keywords
         )
@@ -321,7 +322,7 @@ def _deliver_risks(
 
     from toustorage.report.scenarios import merged_notes
 
-    with output.progress_bar("Solving the draws") as progress:
+    with progress_bar("Solving the draws") as progress:
         risks = futures.risks(setup, remedies, flags, seed, progress)
     warn(merged_notes({name: risk.attrs["notes"] for name, risk in risks.items()}))
     if len(risks) == 1:

@@ -5,10 +5,10 @@ from typing import Annotated
 from typer import Option
 
 import toustorage as ts
-from toustorage.cli import output
 from toustorage.cli.option_groups import ForecastFlags, MeterFlags
 from toustorage.cli.options import MeterPaths, ReportPath, SizingPath, TablePath, parse_numbers
 from toustorage.cli.results import deliver, prepare_run
+from toustorage.progress import progress_bar
 
 
 def outages(
@@ -34,7 +34,7 @@ def outages(
     loaded_sizing = ts.load_sizing(sizing)
     fleet = meter_flags.scan(meters)
     reserves = parse_numbers("--reserve", reserve) or [loaded_sizing.battery.reserve]
-    with output.progress_bar("Replaying") as progress:
+    with progress_bar("Replaying") as progress:
         tables_by_reserve = {
             share: ts.outages(
                 loaded_sizing,

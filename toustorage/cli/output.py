@@ -6,16 +6,15 @@ as Rich's markup, because it holds names from users' files.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.box import SIMPLE_HEAD
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
 from toustorage.errors import CAUTION, first_few
+from toustorage.progress import STDERR
 
 if TYPE_CHECKING:
     from toustorage import Tariff
@@ -30,7 +29,6 @@ _MIN_COLUMNS = 3
 _UNWRAPPED_NAME_WIDTH = 24
 
 _STDOUT = Console(markup=False, highlight=False, emoji=False)
-_STDERR = Console(markup=False, highlight=False, emoji=False, stderr=True)
 _waiting_cautions: list[str] = []
 
 
@@ -41,7 +39,7 @@ def print_line(text: str) -> None:
 
 def print_to_stderr(text: str) -> None:
     """Print to standard error, and leave any wrapping to the terminal."""
-    _STDERR.print(text, soft_wrap=True)
+    STDERR.print(text, soft_wrap=True)
 
 
 def print_note(text: str) -> None:
@@ -56,7 +54,7 @@ def _print_cautions(cautions: Iterable[str]) -> None:
     """Print the cautions of some results, and any others that have come up, each only once."""
     for caution in dict.fromkeys([*cautions, *_waiting_cautions]):
         print_line(caution)
-        if _STDERR.is_terminal and not _STDOUT.is_terminal:  # or the user would not see it
+        if STDERR.is_terminal and not _STDOUT.is_terminal:  # or the user would not see it
             print_to_stderr(caution)
     _waiting_cautions.clear()
 
@@ -98,16 +96,6 @@ def print_sections(sections: Sequence[Section]) -> None:
             table = whole_table.iloc[:, :column_count]
             rows = ([str(name), *map(format_value, values)] for name, *values in table.itertuples())
             print_table([table.index.name or "", *table.columns], rows, is_numeric=True)
-
-
-@contextmanager
-def progress_bar(activity: str, is_shown: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Show a bar on a terminal, and give the `progress(done, total)` function that moves it."""
-    with Progress(
-        console=_STDERR, transient=True, disable=not (is_shown and _STDERR.is_terminal)
-    ) as bar:
-        task = bar.add_task(activity, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def print_facts(facts: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:

@@ -22,6 +22,7 @@ from toustorage.cli.options import (
     TablePath,
 )
 from toustorage.cli.results import deliver, prepare_run
+from toustorage.progress import progress_bar
 
 
 def replay(
@@ -59,7 +60,7 @@ def replay(
     if tariff:
         loaded_sizing = loaded_sizing.with_tariff(ts.read_tariff(tariff, energy_only=energy_only))
     flow_file = long_parquet_writer(battery_kwh, "battery_kwh") if battery_kwh else nullcontext()
-    with output.progress_bar("Replaying") as progress, flow_file as append_flows:
+    with progress_bar("Replaying") as progress, flow_file as append_flows:
         execution = Execution(progress=progress, **engine_flags.keywords())
         fleet = meter_flags.scan(meters)
         on_group = (lambda run, _: append_flows(run.battery_kwh)) if append_flows else None

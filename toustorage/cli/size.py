@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Option
 
 import toustorage as ts
-from toustorage.cli import output
 from toustorage.cli.option_groups import ConnectionFlags, ForecastFlags, MeterFlags, SizingFlags
 from toustorage.cli.options import (
     EnergyOnly,
@@ -20,6 +19,7 @@ from toustorage.cli.options import (
 from toustorage.cli.purchase_options import BatteryFlags, SolarFlags
 from toustorage.cli.results import deliver, prepare_run
 from toustorage.errors import InputError
+from toustorage.progress import progress_bar
 
 
 def size(
@@ -76,7 +76,7 @@ def size(
     # Finished groups are kept beside the output until it is written, so that a second run resumes.
     main_output = out or save
     checkpoint_folder = main_output.with_name(f"{main_output.name}.chunks") if main_output else None
-    with output.progress_bar("Sizing") as progress:
+    with progress_bar("Sizing") as progress:
         fleet = meter_flags.scan(meters)
         sizing = ts.size(
             fleet,

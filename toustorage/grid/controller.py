@@ -53,7 +53,7 @@ class _SupplyCache(NamedTuple):
     is_supplied: Bools  # by bus
 
 
-class _Dispatch(NamedTuple):
+class _StepDispatch(NamedTuple):
     """The present step's dispatch, kept so that it can be checked and, if need be, made again."""
 
     storage_rows: Ints
@@ -105,7 +105,7 @@ class FleetController(Controller):  # type: ignore[misc]
     _policies: Sequence[Policy] = ()  # a file holds no code, so the steppers then look up the names
     _vars: VoltVarLoop | None = None
     _curtailed: Sequence[curtailment.CurtailedColumn] = ()
-    _asked: _Dispatch | None = None
+    _asked: _StepDispatch | None = None
     later_tokens: Sequence[str] = ()
     three_phase = False
     passed_limit = False
@@ -276,7 +276,7 @@ class FleetController(Controller):  # type: ignore[misc]
                 net, links.meters_by_table, is_supplied, outcome.curtailed_mw
             )
         storage_rows = np.concatenate([fleet.links.storage_rows for fleet in fleets])
-        self._asked = _Dispatch(
+        self._asked = _StepDispatch(
             storage_rows,
             batteries.flowing_mw(net, storage_rows),
             links,

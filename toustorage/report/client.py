@@ -221,13 +221,13 @@ class _ClientPage:
             return Section(
                 "Outages", "The readings are too coarse to say how long the battery lasts."
             )
-        usual_hours = survived.index[survived >= _USUALLY].max()
-        if pd.isna(usual_hours):
+        usual_hours = max(survived.index[survived >= _USUALLY].tolist(), default=0)
+        if not usual_hours:
             summary = "The battery is often nearly empty, and so does not reliably cover an outage."
         else:
             summary = (
                 f"In at least {_USUALLY:.0%} of outages, the battery lasts for {usual_hours} "
-                f"hour{'s' * (usual_hours != 1)}{' or more' * (usual_hours == survived.index[-1])}."
+                f"hour{'s' * (usual_hours != 1)}{' or more' * (usual_hours == len(survived))}."
             )
         summary += (
             f" That assumes that you then use {_CRITICAL_SHARE:.0%} of your usual power, and that "

@@ -38,7 +38,7 @@ def controllers_section(table: pd.DataFrame) -> Section:
     has_several_cases = len(totals.index.unique("case")) > 1
 
     rows = totals.assign(foresight_share=100 * totals.foresight_share)
-    rows = rows.drop(columns=["annual_storage_cost", "fleet_peak_before_kw"])
+    rows = rows.drop(columns=["annual_storage_cost", "annual_outlay", "fleet_peak_before_kw"])
     if has_several_cases:
         labels = [f"{controller}, {case}" for case, controller in rows.index]
     else:
@@ -135,7 +135,7 @@ def _sweep_summary(totals: pd.DataFrame, customer_count: int) -> str:
 
 def _controllers_summary(totals: pd.DataFrame, has_several_cases: bool, currency: str) -> str:
     # Savings under different tariffs do not compare, but what is left to pay does.
-    annual_cost = accounts.annual_outlay(totals)
+    annual_cost = totals.annual_outlay
     case, controller = annual_cost.idxmin()
     best = totals.iloc[annual_cost.argmin()]
     verdict = f"on {case} costs least, and saves" if has_several_cases else "saves most:"

@@ -95,7 +95,9 @@ def lay_out(
     )
     if events := events_on(tariff, times, minutes):
         plan_minute = local_times[first_steps, None].astype("datetime64[m]").astype(np.int64)
-        known_incentive = events.incentive[window] * (events.announced_minute[window] <= plan_minute)
+        known_incentive = events.incentive[window] * (
+            events.announced_minute[window] <= plan_minute
+        )
         calendar = calendar._replace(
             shift=calendar.shift + known_incentive[..., None],
             event_incentive=events.incentive,

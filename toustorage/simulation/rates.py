@@ -137,7 +137,11 @@ class Pricing:
         """By customer: what each kWh that a battery delivers in an event earns."""
         if self.tariff.events is None:
             return np.zeros(net_kwh.shape[1])
-        observed_hours = (~np.isnan(net_kwh))[: len(self.times)][self.timeline.priced].sum(axis=0) * self.minutes / 60
+        observed_hours = (
+            (~np.isnan(net_kwh))[: len(self.times)][self.timeline.priced].sum(axis=0)
+            * self.minutes
+            / 60
+        )
         return events.pay_per_kwh(self.tariff.events, observed_hours, self.event_hours(net_kwh))
 
     @cached_property

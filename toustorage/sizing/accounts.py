@@ -106,8 +106,13 @@ class Accounts:
         self.before, self.month_hours = fleet.before
         self.hours: Floats = self.month_hours.sum(axis=0)
         self.notes = total.notes(pricing.layout, self.month_hours)
-        if pricing.timeline.event_share.any() and (pricing.event_hours(fleet.net_kwh) == 0)[self.hours > 0].any():
-            self.notes.append("Some customers have no readings in any event, and so earn nothing from events.")
+        if (
+            pricing.timeline.event_share.any()
+            and (pricing.event_hours(fleet.net_kwh) == 0)[self.hours > 0].any()
+        ):
+            self.notes.append(
+                "Some customers have no readings in any event, and so earn nothing from events."
+            )
         without_fixed = (self.before.total - self.before.fixed).sum(axis=0) * per_year(self.hours)
         self.annual_bill: Floats = without_fixed + 365 * pricing.tariff.fixed_charge_per_day
 

@@ -21,6 +21,7 @@ from toustorage.inputs.connection import Connection
 from toustorage.readers.capacities import Capacities
 from toustorage.readers.fleets import Fleet, FleetSource, names, scan_meters
 from toustorage.readers.tariff_files import TariffSource
+from toustorage.sizing import accounts
 from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import MOST_PROGRAMS, Job

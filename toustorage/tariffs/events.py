@@ -194,7 +194,9 @@ def _checked_windows(windows: object) -> tuple[Event, ...]:
     events.sort()
     for event in events:
         if event.end <= event.start:
-            raise InputError(f"The event at {event.start} must end after it starts. Correct its end.")
+            raise InputError(
+                f"The event at {event.start} must end after it starts. Correct its end."
+            )
     for earlier, later in pairwise(events):
         if later.start < earlier.end:
             raise InputError(f"The events at {earlier.start} and {later.start} overlap. Join them.")

@@ -21,8 +21,8 @@ from toustorage.control.history import History, StretchSums, gathered
 from toustorage.control.observation import Site
 from toustorage.control.reservations.rules import CHARGE_TO, DISCHARGE_TO
 from toustorage.kernels import batch
-from toustorage.tariffs.tariff import changes_daily
 from toustorage.kernels.platforms import barrier, on_cpu
+from toustorage.tariffs.tariff import changes_daily
 
 Carried = TypeVar("Carried")
 Rows = TypeVar("Rows")

@@ -18,6 +18,7 @@ from toustorage.report.figures.style import (
     plain_label,
     with_legend,
 )
+from toustorage.sizing import accounts
 
 # Each point adds to the size of a report, so a larger fleet is thinned out.
 _MAX_POINTS = 1500
@@ -281,10 +282,12 @@ def totals_by_controller(table: pd.DataFrame) -> pd.DataFrame:
         "capacity_kwh": "sum",
         "annual_bill_after": "sum",
         "annual_storage_cost": "sum",
+        "annual_outlay": "sum",
         "annual_net_saving": "sum",
         # Every customer's row repeats these figures of the whole fleet.
         "foresight_share": "first",
         "fleet_peak_before_kw": "first",
         "fleet_peak_kw": "first",
     }
+    table = table.assign(annual_outlay=accounts.annual_outlay(table))
     return table.groupby([case.rename("case"), table.controller], sort=False).agg(aggregations)

@@ -118,7 +118,12 @@ class Foresight:
             cells = _FINE_CELLS if len(break_even) > _FEW_STEPS else _FINE_CELLS_FOR_FEW_STEPS
             values = _spread_among(break_even[:, _allowed_moves(self.battery)], cells)
             gain[:, members] = self._gains(
-                members, capacity_kwh[:, members], c_rate, break_even, np.union1d(values, 0), sizes=1
+                members,
+                capacity_kwh[:, members],
+                c_rate,
+                break_even,
+                np.union1d(values, 0),
+                sizes=1,
             )
         return gain
 
@@ -126,7 +131,9 @@ class Foresight:
         if event_pay_per_kwh not in self._break_even_by_pay:
             pricing = self._fleet.pricing
             timeline = with_event_pay(pricing.timeline, event_pay_per_kwh)
-            self._break_even_by_pay[event_pay_per_kwh] = _break_even(timeline, pricing.minutes, self.battery)
+            self._break_even_by_pay[event_pay_per_kwh] = _break_even(
+                timeline, pricing.minutes, self.battery
+            )
         return self._break_even_by_pay[event_pay_per_kwh]
 
     def _alike(self) -> Iterator[tuple[_Quarters, float, Ints]]:
@@ -139,7 +146,9 @@ class Foresight:
         first, last = pricing.layout.clock[ends].astype("M8[M]").astype(int) // 3
         has_few_steps = self.hours * 60 / pricing.minutes <= _FEW_STEPS
         event_pay = [float(f"{pay:.2g}") for pay in self._event_pay_per_kwh]
-        kinds, kind = np.unique([first, last, has_few_steps, event_pay], axis=1, return_inverse=True)
+        kinds, kind = np.unique(
+            [first, last, has_few_steps, event_pay], axis=1, return_inverse=True
+        )
         for number, (first, last, is_short, pay) in enumerate(kinds.T.tolist()):
             quarters = _Quarters(int(first), int(last), bool(is_short))
             yield quarters, pay, np.flatnonzero(kind == number)
@@ -203,7 +212,9 @@ class Foresight:
 
 
 @lru_cache(maxsize=64)
-def _rough_values(tariff: Tariff, battery: Battery, cells: int, steps: _StepRange, event_pay_per_kwh: float) -> Floats:
+def _rough_values(
+    tariff: Tariff, battery: Battery, cells: int, steps: _StepRange, event_pay_per_kwh: float
+) -> Floats:
     """0 and all break-even values if they are few enough, or else mostly those of imports."""
     times = pd.date_range(steps.first, steps.last, freq=pd.Timedelta(minutes=steps.minutes))
     timeline = with_event_pay(lay_out(tariff, times, steps.minutes), event_pay_per_kwh)

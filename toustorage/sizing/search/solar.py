@@ -84,8 +84,19 @@ class SolarSizes:
         best, fixed_cost = curve.top(), annual_fixed_cost(roofs.purchase)
         self.alone_kw = _rounded(best.size, max_kw) * (best.net > fixed_cost)
         self.largest_kw = np.minimum(_WIDEST * np.maximum(usual_kw, best.size), max_kw)
-        kw = np.vstack([_rounded(_BETWEEN * self.largest_kw, max_kw), self.alone_kw])
-        self.on_offer = Points(kw, roofs.weight * (_smoothed(curve, kw) - fixed_cost * (kw > 0)))
+        self._kw = np.vstack([_rounded(_BETWEEN * self.largest_kw, max_kw), self.alone_kw])
+        self._billed = curve
+        self.on_offer = self._interpolated()
+
+    def bill_also(self, kw: Floats) -> None:
+        """Make `on_offer` exact at these sizes, which are (sizes, customers)."""
+        self._billed = self._billed.and_also(Points(kw, self.roofs.annual_net(kw)))
+        self.on_offer = self._interpolated()
+
+    def _interpolated(self) -> Points:
+        fixed_cost = annual_fixed_cost(self.roofs.purchase) * (self._kw > 0)
+        net = _smoothed(self._billed, self._kw) - fixed_cost
+        return Points(self._kw, self.roofs.weight * net)
 
 
 def choose(
@@ -162,6 +173,10 @@ def _foreseen(
         both = _if_bought(_smoothed(curve, on_offer.size), market) + on_offer.net
         kw = np.minimum(factor * Points(on_offer.size, both).top().size, sizes.largest_kw)
         curve = curve.and_also(Points(kw, annual_net(kw)))
+    # What the battery gains from more solar, the solar alone loses. The errors of interpolating the
+    # two curves cancel only if both are known at the same sizes.
+    sizes.bill_also(curve.size[-len(_AROUND) :])
+    on_offer = sizes.on_offer
     # A battery of a fixed size is full at some size of solar, so the curve may have a corner.
     together = Points(curve.size, _if_bought(curve.net, market) + _smoothed(on_offer, curve.size))
     corners_kw = () if market.any_size else curves.closer(together, together.top())[1:3]

@@ -1,0 +1,202 @@
+"""The tables of a comparison of tariffs, made from each tariff's outcome."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from toustorage.errors import CAUTION
+from toustorage.sizing.sizing import Sizing
+from toustorage.studies.rate_design.balancing import Balanced
+from toustorage.studies.rate_design.costs import Costs
+from toustorage.studies.rate_design.outcomes import Outcome, Utility
+from toustorage.tariffs.tariff import Tariff
+
+CURRENT = "current"
+_NOTABLE_CHANGE = 0.005  # a customer who gains or loses less than half a cent does neither
+_NOTABLE_GAPS = 0.02  # the share of customers without a reading at the peak that gets a caution
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TariffComparison:
+    """What each of some tariffs leads to. `compare_tariffs` and `design_tariff` return one.
+
+    Money is for a year. Sums count each customer by their weight. A column that ends in
+    ``_before`` holds the figure before any customer has responded.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each tariff. The first is named ``"current"``. The columns are:
+
+        - ``revenue``: the customers' bills, less the ``event_payments``.
+        - ``costs``, ``margin``: the utility's costs, and the revenue less those.
+        - ``peak_kw``: the highest import of all customers together.
+        - ``batteries``, ``capacity_kwh``: how many batteries are bought, and their capacity.
+        - ``battery_cost``, ``subsidy``: what the batteries cost their buyers, and others.
+        - ``total_cost``: the sum of ``costs``, ``battery_cost`` and ``subsidy``.
+        - ``winners``, ``losers``, ``mean_gain``, ``mean_loss``: the customers whose
+          ``cost_change`` is below and above zero, and by how much.
+        - ``price_factor``, ``added_fixed_per_day``: how balancing moved the tariff.
+    customers : DataFrame
+        A row for each tariff and customer. If only a share ``adoption`` of such customers buy the
+        battery, the figures are means over those who buy and those who do not. The columns are:
+
+        - ``weight``, ``adoption``, ``capacity_kwh``, ``annual_battery_cost``, and any ``group``.
+        - ``annual_bill``, ``annual_bill_before``: the bill, less any payments for events.
+        - ``bill_change``, ``cost_change``: against the current tariff, the change in the bill,
+          and in the bill plus the battery's cost.
+        - ``marginal_cost``: the cost of the customer's energy, and of their kW at the peak.
+        - ``alignment_per_customer``, ``alignment_per_kwh``: the bill, less the marginal cost and
+          the customer's share of the margin. The margin is shared equally, or by kWh.
+    groups : DataFrame
+        For each tariff and group: its ``customers``, ``batteries``, ``winners`` and ``losers``,
+        and the means of the customers' money. It is empty if no groups were given.
+    tariffs : dict of Tariff
+        By name, each tariff after balancing.
+    sizings : dict of Sizing
+        By name, the batteries that pay under each tariff. It is empty without a battery on offer.
+    import_kw : DataFrame
+        The import of all customers together, by time and tariff.
+    import_kw_before : Series
+        The same without batteries.
+    costs : Costs
+        The utility's costs, as they were given.
+    notes : tuple of str
+        What was assumed or left out.
+    trials : DataFrame
+        After `design_tariff`, a row for each trial, with its numbers and its ``total_cost``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import toustorage as ts
+    >>> kwh = pd.DataFrame({"home": 1.0}, pd.date_range("2025-01-06", periods=168, freq="h"))
+    >>> ts.compare_tariffs(kwh, ts.Tariff(price=0.25), {"dearer": ts.Tariff(price=0.3)})
+    TariffComparison(current, dearer)
+    """
+
+    table: pd.DataFrame
+    customers: pd.DataFrame
+    groups: pd.DataFrame
+    tariffs: dict[str, Tariff]
+    sizings: dict[str, Sizing]
+    import_kw: pd.DataFrame
+    import_kw_before: pd.Series
+    costs: Costs
+    notes: tuple[str, ...]
+    trials: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __repr__(self) -> str:
+        return f"TariffComparison({', '.join(map(str, self.tariffs))})"
+
+
+class _TariffResult(NamedTuple):
+    row: dict[str, float]
+    customers: pd.DataFrame
+    notes: list[str]
+
+
+def comparison_of(
+    utility: Utility, by_name: Mapping[str, Balanced], groups: pd.Series | None, notes: list[str]
+) -> TariffComparison:
+    """The tables for some tariffs, among which is `CURRENT`."""
+    current = by_name[CURRENT].outcome
+    results = {name: _result(utility, moved, current) for name, moved in by_name.items()}
+    table = pd.DataFrame.from_dict({name: result.row for name, result in results.items()}, "index")
+    table = table.rename_axis("tariff")
+    customers = pd.concat(
+        {name: result.customers for name, result in results.items()}, names=["tariff"]
+    )
+    by_group = pd.DataFrame()
+    if groups is not None:
+        customers.insert(
+            0, "group", groups[customers.index.get_level_values("customer")].to_numpy()
+        )
+        by_group = customers.groupby(["tariff", "group"], sort=False)[customers.columns[1:]].apply(
+            _group_row
+        )
+    outcomes = {name: moved.outcome for name, moved in by_name.items()}
+    table.attrs = {"currency": max(outcome.tariff.currency for outcome in outcomes.values())}
+    all_notes = [*notes, *(note for result in results.values() for note in result.notes)]
+    return TariffComparison(
+        table=table,
+        customers=customers,
+        groups=by_group,
+        tariffs={name: outcome.tariff for name, outcome in outcomes.items()},
+        sizings={name: outcome.sizing for name, outcome in outcomes.items() if outcome.sizing},
+        import_kw=pd.DataFrame(
+            {name: outcome.import_kw.to_numpy() for name, outcome in outcomes.items()},
+            current.import_kw.index,
+        ),
+        import_kw_before=utility.before_response(current.tariff).import_kw,
+        costs=utility.costs,
+        notes=tuple(dict.fromkeys(all_notes)),
+    )
+
+
+def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResult:
+    after, before = moved.outcome, utility.before_response(moved.outcome.tariff)
+    money, weight = after.customers, after.customers.weight
+    kw_at_peak = utility.kw_at_peak(after)
+    peak_cost = after.peak_per_kw_year * kw_at_peak.fillna(0) * (after.peak_kw > 0)
+    marginal_cost = money.energy_cost + peak_cost
+    # The margin pays for all that is not marginal, so it is the rest that customers share.
+    unexplained = money.bill - marginal_cost
+    margin = (weight * unexplained).sum()
+    share_of_kwh = money.kwh.clip(lower=0) / (weight * money.kwh.clip(lower=0)).sum()
+    bill_change = money.bill - current.customers.bill
+    customers = pd.DataFrame({
+        "weight": weight,
+        "annual_bill": money.bill,
+        "annual_bill_before": before.customers.bill,
+        "bill_change": bill_change,
+        "cost_change": bill_change + money.battery_cost - current.customers.battery_cost,
+        "adoption": money.adoption,
+        "capacity_kwh": money.capacity_kwh,
+        "annual_battery_cost": money.battery_cost,
+        "marginal_cost": marginal_cost,
+        "alignment_per_customer": unexplained - margin / weight.sum(),
+        "alignment_per_kwh": unexplained - margin * share_of_kwh,
+    })  # fmt: skip
+
+    figures = "revenue", "costs", "margin", "peak_kw"
+    row = {
+        **{name: getattr(after, name) for name in figures},
+        "batteries": after.total("adoption"),
+        "total_cost": after.total_cost,
+        **{f"{name}_before": getattr(before, name) for name in figures},
+        **{name: after.total(name) for name in ("capacity_kwh", "battery_cost", "subsidy")},
+        "event_payments": after.total("event_payment"),
+        **_winners_and_losers(customers),
+        "price_factor": moved.price_factor,
+        "added_fixed_per_day": moved.added_fixed_per_day,
+    }
+    notes = list(after.notes)
+    unread_share = weight[kw_at_peak.isna()].sum() / weight.sum()
+    if unread_share > _NOTABLE_GAPS:
+        notes.append(
+            f"{CAUTION}{unread_share:.0%} of the customers have no reading at the peak on "
+            f"{after.import_kw.idxmax().date()}, so the true peak and its cost are higher."
+        )
+    return _TariffResult(row, customers, notes)
+
+
+def _winners_and_losers(customers: pd.DataFrame) -> dict[str, float]:
+    figures = {}
+    for sign, count, mean in (-1, "winners", "mean_gain"), (1, "losers", "mean_loss"):
+        change = sign * customers.cost_change
+        weight = customers.weight * (change > _NOTABLE_CHANGE)
+        figures[count] = weight.sum()
+        figures[mean] = np.average(change, weights=weight) if weight.any() else 0.0
+    return figures
+
+
+def _group_row(customers: pd.DataFrame) -> pd.Series:
+    weight = customers.weight
+    money = customers.filter(regex="^annual_bill$|_change$|^alignment")
+    counts = {"customers": weight.sum(), "batteries": weight @ customers.adoption}
+    means = weight @ money / (weight.sum() or np.nan)
+    return pd.Series({**counts, **means, **_winners_and_losers(customers)})
