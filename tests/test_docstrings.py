@@ -13,6 +13,7 @@ import toustorage as ts
 RESULTS = {
     *("Attachment", "GridBattery", "History", "Observation", "Problem", "Rates", "ReadOptions"),
     *("Run", "Simulation", "Site", "Sizing", "Solution", "Study"),
+    *("SharedBattery", "TariffComparison"),
 }
 OWN_PARAMETERS = {"Policy": 9}  # those after so many are the package's own
 

@@ -24,7 +24,7 @@ from toustorage.cli import main
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "formats"
 LAYERS = [
-    "arrays errors files traces compilation_cache",
+    "arrays errors files progress traces compilation_cache",
     "inputs",
     "tariffs",
     "kernels",

@@ -5,8 +5,8 @@ result. Commands import pandas, JAX and pandapower only when they run, so that `
 
 Read the modules in this order:
 
-1. `commands` lists all commands and holds the short ones. `size`, `replay`, `grid`, `outages` and
-   `demo` each hold a longer one. `futures` makes the random futures for `grid`.
+1. `commands` lists all commands and holds the short ones. `size`, `replay`, `grid`, `outages`,
+   `compare` and `demo` each hold a longer one. `futures` makes the random futures for `grid`.
 2. `options` has the single options that commands share. `option_groups`, `purchase_options` and
    `future_options` have the groups of options, and turn them into the package's inputs.
 3. `results` checks the output paths and writes the files, and `output` prints to the terminal.

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 import toustorage as ts
 from toustorage.cli import output
+from toustorage.cli.compare import compare
 from toustorage.cli.grid import grid
 from toustorage.cli.option_groups import (
     ConnectionFlags,
@@ -24,6 +25,7 @@ from toustorage.cli.option_groups import (
     with_groups,
 )
 from toustorage.cli.options import (
+    ControllerName,
     EnergyOnly,
     FixedCapacity,
     MeterPaths,
@@ -187,6 +189,31 @@ def sweep(
     deliver([table], table, out, report, offers=offers)
 
 
+app.command()(with_groups(compare))
+
+
+@app.command()
+@with_groups
+def share(
+    meters: MeterPaths,
+    tariff: TariffName,
+    battery_flags: BatteryFlags,
+    meter_flags: MeterFlags,
+    controller: ControllerName = None,
+    out: TablePath = None,
+    report: ReportPath = None,
+    energy_only: EnergyOnly = False,
+) -> None:
+    """Size one battery for a group of meters, and split its cost among the members."""
+    battery = battery_flags.battery()
+    loaded_tariff = ts.read_tariff(tariff, energy_only=energy_only)
+    prepare_run(inputs=[*meters, tariff], tables=[out], other_outputs=[report])
+    with progress_bar("Sizing") as progress:
+        members = meter_flags.scan(meters)
+        shared = ts.share(members, loaded_tariff, battery, controller=controller, progress=progress)
+    deliver([shared], shared.table, out, report)
+
+
 @app.command()
 @with_groups
 def pool(
@@ -199,14 +226,12 @@ def pool(
     ] = None,
     draws: Annotated[int, Option(help="Draw at least this many groups of each size.")] = 400,
     seed: Seed = 0,
-    controller: Annotated[
-        str | None, Option(help="The controller: paper, adaptive, planner, or a plugin's.")
-    ] = None,
+    controller: ControllerName = None,
     out: TablePath = None,
     report: ReportPath = None,
     energy_only: EnergyOnly = False,
 ) -> None:
-    """Show what customers gain by sharing one battery."""
+    """Show what random groups of each size gain by sharing one battery."""
     battery = battery_flags.battery()
     loaded_tariff = ts.read_tariff(tariff, energy_only=energy_only)
     prepare_run(inputs=[*meters, tariff], tables=[out], other_outputs=[report])

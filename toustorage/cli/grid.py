@@ -30,7 +30,7 @@ from toustorage.cli.options import (
     parse_numbers,
 )
 from toustorage.cli.purchase_options import BatteryFlags, SolarFlags
-from toustorage.cli.results import deliver, prepare_run
+from toustorage.cli.results import beside, deliver, prepare_run
 from toustorage.errors import InputError, check_choice, warn
 from toustorage.progress import progress_bar
 
@@ -161,9 +161,7 @@ def grid(
     inputs.append(estimate_flags.annual_kwh)
     for flags in connection_flags, limit_flags, solar_flags, device_flags:
         inputs += flags.possible_paths()
-    assets_path = None
-    if out and not risk_flags.draws:
-        assets_path = out.with_name(f"{out.stem}-assets{out.suffix}")
+    assets_path = None if risk_flags.draws else beside(out, "assets")
     prepare_run(inputs=inputs, tables=[out, assets_path], other_outputs=[out_net, report])
 
     from toustorage.grid import networks

@@ -35,6 +35,9 @@ FixedCapacity = Annotated[
     ),
 ]
 ChargingMode = Annotated[str, Option(help="The charging mode: immediate, spread or valley.")]
+ControllerName = Annotated[
+    str | None, Option(help="The controller: paper, adaptive, planner, or a plugin's.")
+]
 Seed = Annotated[int, Option(help="The seed of the random draws.")]
 
 

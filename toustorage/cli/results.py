@@ -43,6 +43,11 @@ def prepare_run(
     try_compilation_cache()
 
 
+def beside(table_path: Path | None, ending: str) -> Path | None:
+    """The path of a further table, such as "out-assets.csv" for "out.csv"."""
+    return table_path.with_stem(f"{table_path.stem}-{ending}") if table_path else None
+
+
 def try_compilation_cache() -> None:
     """Keep compiled kernels on disk for later commands, if the cache's folder can be written."""
     with contextlib.suppress(InputError):  # Without the cache, a command only takes longer.

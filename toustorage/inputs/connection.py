@@ -81,7 +81,7 @@ class Connection:
                 )
             # Limits by customer are checked later, when the customers are known.
             is_by_customer = is_path or (
-                isinstance(limit_kw, Sized) and getattr(limit_kw, "ndim", 1)
+                isinstance(limit_kw, Sized) and getattr(limit_kw, "ndim", 1) > 0
             )
             if limit_kw is not None and not is_by_customer:
                 check_number(self, name, 0)

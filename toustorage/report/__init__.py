@@ -6,7 +6,8 @@ section, and the command line prints its summary and tables. Read the modules in
 1. `wording` defines the section, the column headings and the number formats.
 2. `sections` decides which kind of section each result gets.
 3. `sizings` writes the section on a sizing, helped by `assumptions`, `example_customer` and
-   `solar`. `feeders`, `scenarios`, `studies`, `backup` and `bills` write the other sections.
+   `solar`. `feeders`, `scenarios`, `risks`, `tariffs`, `sharing`, `studies`, `backup` and `bills`
+   write the other sections, and `client` writes the page for one customer.
 4. `figures` draws, and `pages` puts the sections into the template `page.html`.
 
 `tables` stands apart: it writes tables to CSV, Parquet and xlsx files.

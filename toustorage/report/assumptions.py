@@ -32,8 +32,13 @@ def of_sizing(sizing: Sizing) -> list[str]:
 
 
 def of_tariff_and_battery(tariff: Tariff, battery: Battery) -> list[str]:
-    """A paragraph on the tariff's listed prices, its further prices, and one on the battery."""
-    return [_tariff(tariff), *added_prices(tariff), _battery(battery)]
+    """The paragraphs on a tariff, and then the one on a battery."""
+    return [*of_tariff(tariff), of_battery(battery)]
+
+
+def of_tariff(tariff: Tariff) -> list[str]:
+    """A paragraph on the tariff's listed prices, and a sentence on each of its further prices."""
+    return [_tariff(tariff), *added_prices(tariff)]
 
 
 def _tariff(tariff: Tariff) -> str:
@@ -60,7 +65,8 @@ def _export_price(tariff: Tariff) -> str:
     return text
 
 
-def _battery(battery: Battery) -> str:
+def of_battery(battery: Battery) -> str:
+    """A paragraph on the battery on offer."""
     sentences = [
         _battery_offer(battery),
         *_size_limits(battery),

@@ -46,7 +46,7 @@ def write_report(
     ----------
     path : str or path-like
         The file to write. An existing file is replaced.
-    *results : Sizing, Run, Study, pandas.DataFrame, or a mapping of these by name
+    *results : Sizing, Run, Study, TariffComparison, SharedBattery, DataFrame or mapping
         One or more results, as they were returned. A table may come from `bill`, `sweep`, `pool`,
         `randomness`, `outages`, `adoption_sweep`, `hosting_capacity` or `overload_risk`. The
         results are shown in this order, and the first gives the page its headline.

@@ -12,13 +12,33 @@ import pandas as pd
 from toustorage.errors import InputError
 from toustorage.grid.powerflow.results import Study
 from toustorage.readers.fleets import FleetSource
-from toustorage.report import backup, bills, client, feeders, risks, scenarios, sizings, studies
+from toustorage.report import (
+    backup,
+    bills,
+    client,
+    feeders,
+    risks,
+    scenarios,
+    sharing,
+    sizings,
+    studies,
+    tariffs,
+)
 from toustorage.report.wording import Section
 from toustorage.sizing.replay import Run
 from toustorage.sizing.sizing import Sizing
+from toustorage.studies.rate_design.results import TariffComparison
+from toustorage.studies.sharing import SharedBattery
 
 Result: TypeAlias = (
-    Sizing | Run | Study | Mapping[str, Study] | Mapping[str, pd.DataFrame] | pd.DataFrame
+    Sizing
+    | Run
+    | Study
+    | TariffComparison
+    | SharedBattery
+    | Mapping[str, Study]
+    | Mapping[str, pd.DataFrame]
+    | pd.DataFrame
 )
 
 # A table is recognised by the first of these columns that it has. The order matters: a sweep of
@@ -61,11 +81,12 @@ def sections_for(results: Sequence[Result], meters: FleetSource | None = None) -
         return sections
 
     feeder_studies = [result for result in results if isinstance(result, Study)]
-    if not _compare_charging_modes(feeder_studies):
-        return [_section(result, meters) for result in results]
+    compares_modes = _compare_charging_modes(feeder_studies)
     sections = []
     for result in results:
-        if not isinstance(result, Study):
+        if isinstance(result, TariffComparison):
+            sections += tariffs.sections(result)
+        elif not (compares_modes and isinstance(result, Study)):
             sections.append(_section(result, meters))
         elif result is feeder_studies[0]:
             sections += [feeders.study_section(result), scenarios.charging_section(feeder_studies)]
@@ -88,6 +109,8 @@ def _section(result: Result, meters: FleetSource | None) -> Section:
         return sizings.replay_section(result)
     if isinstance(result, Study):
         return feeders.study_section(result)
+    if isinstance(result, SharedBattery):
+        return sharing.shared_section(result)
     if isinstance(result, Mapping):
         if result and all(map(risks.is_risk_table, result.values())):
             return risks.options_section(result)

@@ -133,8 +133,8 @@ def _summary(sizing: Sizing, sized: pd.DataFrame, owners: pd.DataFrame) -> str:
         )
     if sizing.tariff.events and len(owners):
         sentences.append(
-            f"In events the batteries deliver {format_value(owners.event_kw.sum())} kW, which is paid "
-            f"{format_money(owners.annual_event_payment.sum(), currency)} a year."
+            f"In events the batteries deliver {format_value(owners.event_kw.sum())} kW, which is "
+            f"paid {format_money(owners.annual_event_payment.sum(), currency)} a year."
         )
     if "annual_curtailed_kwh" in sized:
         sentences.append(_curtailment_sentence(sized))

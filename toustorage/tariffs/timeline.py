@@ -111,7 +111,7 @@ def lay_out(
         return timeline
     if step_events := events_on(tariff, times, minutes):
         timeline = timeline._replace(event_share=step_events.share)
-    series_prices = np.zeros((len(times), 2))
+    series_prices: Floats = np.zeros((len(times), 2))
     if tariff.series:
         series_prices = prices_by_step(tariff.series, times, minutes, tariff.timezone)
     if tariff.net_metering:

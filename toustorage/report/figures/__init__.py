@@ -5,8 +5,8 @@ the same functions.
 
 Read `style` first: it has the colours and helpers that all figures share. Then come the figures of
 a sizing (`capacities`), of one customer's battery (`customers`, with `replays`), of a feeder study
-(`feeders`), of several feeder studies (`comparisons`), of many draws (`risks`), and of the other
-studies (`studies`).
+(`feeders`), of several feeder studies (`comparisons`), of many draws (`risks`), of tariffs and a
+shared battery (`tariffs`), and of the other studies (`studies`).
 """
 
 from toustorage.report.figures.capacities import marginal_revenue, saving, sizes, solar
@@ -15,9 +15,11 @@ from toustorage.report.figures.customers import bills, dispatch, peak_day, reser
 from toustorage.report.figures.feeders import adoption, feeder_load, feeder_map, feeder_voltage
 from toustorage.report.figures.risks import option_costs, risk_map
 from toustorage.report.figures.studies import controllers, outages, pool, randomness, sweep
+from toustorage.report.figures.tariffs import bill_changes, fleet_peak_day, member_costs
 
 __all__ = [
     "adoption",
+    "bill_changes",
     "bills",
     "charging",
     "controllers",
@@ -25,7 +27,9 @@ __all__ = [
     "feeder_load",
     "feeder_map",
     "feeder_voltage",
+    "fleet_peak_day",
     "marginal_revenue",
+    "member_costs",
     "option_costs",
     "outages",
     "peak_day",

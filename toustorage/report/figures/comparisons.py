@@ -19,8 +19,8 @@ from toustorage.report.figures.style import (
     GREEN,
     GREY,
     GRID_GREY,
+    LINE_COLOURS,
     ORANGE,
-    RED,
     labelled_axes,
     plain_label,
     with_date_axis,
@@ -50,7 +50,6 @@ _BAR_CHARTS = {
     "curtailment": _BarChart("Curtailed solar (kWh a year)", {"annual_curtailed_kwh": ""}),
     "cost": _BarChart("Cost against no batteries ({currency} a year)", {"annual_cost": ""}),
 }
-_LINE_COLOURS = ORANGE, GREEN, BLUE, "#8e5bb5", RED, "#b59b00"
 # Two cases without batteries count as the same if their imports are always this close.
 _SAME_IMPORT_KW = 0.01
 # On each side of the peak, so that a little more than a day is drawn.
@@ -216,7 +215,7 @@ def _draw_flows(import_kw_by_case: Mapping[str, pd.Series], show: str, ax: Axes 
     peak_time = all_import_kw.idxmin() if show == "reverse" else all_import_kw.idxmax()
     time_percent = np.linspace(0, 100, 1001)
 
-    colours = [GREY, *_LINE_COLOURS * len(local_kw)]
+    colours = [GREY, *LINE_COLOURS * len(local_kw)]
     for (label, import_kw), colour in zip(local_kw.items(), colours, strict=False):
         if is_duration:
             line = pd.Series(np.nanpercentile(import_kw, 100 - time_percent), time_percent)

@@ -19,6 +19,7 @@ RED = "#b3162b"
 GREY = "#707880"
 BLACK = "#222"
 GRID_GREY = "#e4e7ea"
+LINE_COLOURS = ORANGE, GREEN, BLUE, "#8e5bb5", RED, "#b59b00"  # for cases side by side
 
 # A longer name would not fit in a legend, so its middle is left out.
 _MAX_LABEL_LENGTH = 50

@@ -4,7 +4,9 @@ This is a layer above the engine: it calls the sizing, the replay and the bill. 
 this order:
 
 1. `costs` has the utility's costs, and `population` says whom each customer stands for.
-2. `outcomes` works out what one tariff leads to, and `balancing` makes a tariff revenue neutral.
-3. `comparison` is the public `compare_tariffs`, whose tables `results` makes.
+2. `outcomes` defines what one tariff leads to, and `utility` works that out. `balancing` makes a
+   tariff revenue neutral.
+3. `comparison` is the public `compare_tariffs`, whose tables `results` makes. `caveats` says in
+   words what they assume.
 4. `design` is the public `design_tariff`, which searches among tariffs.
 """

@@ -5,11 +5,13 @@ is neutral before any response, and goes on by secants. The margin may jump, as 
 buy the same product at the same price. Then no tariff meets the target, and the nearest is kept.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from toustorage.errors import CAUTION
-from toustorage.studies.rate_design.outcomes import Evaluate, Outcome, Utility
+from toustorage.studies.rate_design.outcomes import Outcome
+from toustorage.studies.rate_design.utility import Utility
 from toustorage.tariffs.demand import Pairs
 from toustorage.tariffs.tariff import Tariff
 
@@ -41,7 +43,7 @@ def balanced(utility: Utility, tariff: Tariff, kind: str | None, current: Outcom
     """The tariff whose margin after the response is that of the current one, if `kind` is set."""
     if kind is None:
         return Balanced(utility.after_response(tariff))
-    search = _Search(tariff, kind, current)
+    search = _Balancer(tariff, kind, current)
     trials = search.run(utility.before_response, 1 if kind == "price" else 0, _ON_PAPER)
     if utility.response.battery:
         trials = search.run(utility.after_response, _nearest(trials).setting, _AIMED)
@@ -68,12 +70,14 @@ def with_scaled_prices(tariff: Tariff, factor: float) -> Tariff:
     return replace(tariff, price=price, tiers=tiers, windows=windows, series=series)
 
 
-class _Search(NamedTuple):
+class _Balancer(NamedTuple):
     tariff: Tariff
     kind: str
     current: Outcome
 
-    def run(self, evaluate: Evaluate, setting: float, tolerance: float) -> list[_Trial]:
+    def run(
+        self, evaluate: Callable[[Tariff], Outcome], setting: float, tolerance: float
+    ) -> list[_Trial]:
         """Trials from this setting on, until one misses by less than this share of the revenue."""
         trials: list[_Trial] = []
         while len(trials) < _MOST_TRIALS and all(setting != trial.setting for trial in trials):

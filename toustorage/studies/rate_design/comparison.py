@@ -17,9 +17,9 @@ from toustorage.simulation.charging import MODES
 from toustorage.sizing.engines import Execution
 from toustorage.studies.rate_design import balancing, population
 from toustorage.studies.rate_design.costs import Costs
-from toustorage.studies.rate_design.outcomes import Response, Utility
 from toustorage.studies.rate_design.population import Adoption, Groups
 from toustorage.studies.rate_design.results import CURRENT, TariffComparison, comparison_of
+from toustorage.studies.rate_design.utility import Response, Utility
 from toustorage.tariffs.tariff import Tariff
 
 
@@ -121,7 +121,7 @@ def compare_tariffs(
         for name, proposal in tariffs.items():
             report_progress(len(by_name), len(tariffs) + 1)
             by_name[name] = balancing.balanced(utility, proposal, balance, today)
-        comparison = comparison_of(utility, by_name, labels, notes)
+        comparison = comparison_of(utility, by_name, balance, labels, notes)
     report_progress(len(by_name), len(by_name))
     warn(comparison.notes)
     return comparison
@@ -158,8 +158,8 @@ def start_study(
     fleet = scan_meters(meters)
     weight_by_customer, weight_notes = population.read_weights(weights, names(fleet))
     labels, group_notes = population.read_groups(groups, names(fleet))
-    utility = Utility(fleet, weight_by_customer, costs or Costs(), response, execution)
-    notes = [*getattr(fleet, "notes", ()), *weight_notes, *group_notes, *utility.admit(tariffs)]
+    utility = Utility(fleet, tariffs, weight_by_customer, costs or Costs(), response, execution)
+    notes = [*getattr(fleet, "notes", ()), *weight_notes, *group_notes, *utility.notes]
     if costs is None:
         notes.append("No costs of the utility were given, so its margin is its revenue.")
     return StudyStart(utility, labels, notes)
@@ -170,9 +170,10 @@ def _by_name(
 ) -> dict[str, Tariff]:
     if isinstance(proposals, Mapping):
         named = [replace(read_tariff(source), name=str(name)) for name, source in proposals.items()]
+    elif isinstance(proposals, Tariff | str | PathLike):
+        named = [read_tariff(proposals)]
     else:
-        is_single = isinstance(proposals, Tariff | str | PathLike)
-        named = list(map(read_tariff, [proposals] if is_single else proposals))
+        named = list(map(read_tariff, proposals))
     by_name = {tariff.name: tariff for tariff in named}
     if len(by_name) < len(named) or CURRENT in by_name:
         raise InputError(

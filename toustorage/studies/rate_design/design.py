@@ -25,9 +25,9 @@ from toustorage.sizing.engines import Execution
 from toustorage.studies.rate_design import balancing, population
 from toustorage.studies.rate_design.comparison import start_study
 from toustorage.studies.rate_design.costs import Costs
-from toustorage.studies.rate_design.outcomes import Response
 from toustorage.studies.rate_design.population import Adoption, Groups
 from toustorage.studies.rate_design.results import CURRENT, TariffComparison, comparison_of
+from toustorage.studies.rate_design.utility import Response
 from toustorage.tariffs.tariff import Tariff
 
 DESIGNED = "designed"
@@ -183,7 +183,7 @@ def design_tariff(
         if designed.outcome.total_cost >= today.total_cost:
             notes.append("No trial had a lower total cost than the current tariff.")
         by_name = {CURRENT: balancing.Balanced(today), DESIGNED: designed}
-        comparison = comparison_of(utility, by_name, labels, notes)
+        comparison = comparison_of(utility, by_name, balance, labels, notes)
     warn(comparison.notes)
     table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="trial"))
     return replace(comparison, trials=table.sort_values("total_cost", kind="stable"))

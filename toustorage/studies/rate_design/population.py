@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,17 @@ from toustorage.sizing import connections
 
 Groups: TypeAlias = pd.Series | Mapping[Hashable, Hashable] | str | PathLike[str]
 Adoption: TypeAlias = str | Mapping[float, float] | pd.Series | Callable[[float], float]
-ShareOfBuyers: TypeAlias = Callable[[Floats], Floats]
-"""From the payback times of some batteries, to the shares of customers who buy them."""
 
 NO_GROUP = "no group"
 # The maximum market share by years of payback in NREL's dGen model, from surveys on rooftop solar.
 _SURVEYED_SHARES = {1: 0.93, 3: 0.78, 5: 0.64, 7: 0.41, 10: 0.26, 15: 0.12, 20: 0.05, 30: 0.01}
+
+
+class AdoptionCurve(NamedTuple):
+    """Which share of the customers for whom a battery pays do buy it."""
+
+    shares: Callable[[Floats], Floats]  # from the batteries' payback times in years
+    in_words: str
 
 
 def read_weights(weights: Capacities | None, customers: pd.Index) -> tuple[Floats, list[str]]:
@@ -64,20 +69,34 @@ def read_groups(groups: Groups | None, customers: pd.Index) -> tuple[pd.Series |
     return pd.Series(in_order, customers), notes
 
 
-def read_adoption(adoption: Adoption) -> ShareOfBuyers:
-    """The function that the argument `adoption` stands for."""
+def read_adoption(adoption: Adoption) -> AdoptionCurve:
+    """The curve that the argument `adoption` stands for."""
     if isinstance(adoption, str):
         check_choice("adoption", adoption, ["economic", "payback"])
-        return np.ones_like if adoption == "economic" else read_adoption(_SURVEYED_SHARES)
+        if adoption == "economic":
+            return AdoptionCurve(np.ones_like, "Every customer for whom a battery pays buys it.")
+        return read_adoption(_SURVEYED_SHARES)
+
+    opening = "The share of customers who buy a battery that pays depends on its payback time"
     if callable(adoption):
-        return lambda paybacks: np.array([_share(adoption(years)) for years in paybacks.tolist()])
+
+        def shares(payback_years: Floats) -> Floats:
+            return np.array([_share(adoption(years)) for years in payback_years.tolist()])
+
+        return AdoptionCurve(shares, f"{opening}, by a given function.")
     if not isinstance(adoption, Mapping | pd.Series) or not len(adoption):
         raise InputError(
             'adoption must be "economic", "payback", or shares by years such as {3: 0.8, 10: 0.2}.'
         )
-    points = [(number("A payback", years, 0), _share(share)) for years, share in adoption.items()]
-    curve_years, curve_shares = np.transpose(sorted(points))
-    return lambda paybacks: np.interp(paybacks, curve_years, curve_shares)
+    points = sorted(
+        (number("A payback", years, 0), _share(share)) for years, share in adoption.items()
+    )
+    listed = first_few((f"{share:.0%} at {years:g}" for years, share in points), 10)
+    curve_years, curve_shares = np.transpose(points)
+    return AdoptionCurve(
+        lambda payback_years: np.interp(payback_years, curve_years, curve_shares),
+        f"{opening} in years: {listed}.",
+    )
 
 
 def _share(value: object) -> float:

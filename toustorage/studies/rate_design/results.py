@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import CAUTION
 from toustorage.sizing.sizing import Sizing
+from toustorage.studies.rate_design import caveats
 from toustorage.studies.rate_design.balancing import Balanced
-from toustorage.studies.rate_design.costs import Costs
-from toustorage.studies.rate_design.outcomes import Outcome, Utility
+from toustorage.studies.rate_design.outcomes import Outcome
+from toustorage.studies.rate_design.utility import Utility
 from toustorage.tariffs.tariff import Tariff
 
 CURRENT = "current"
 _NOTABLE_CHANGE = 0.005  # a customer who gains or loses less than half a cent does neither
-_NOTABLE_GAPS = 0.02  # the share of customers without a reading at the peak that gets a caution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,10 +61,10 @@ class TariffComparison:
         The import of all customers together, by time and tariff.
     import_kw_before : Series
         The same without batteries.
-    costs : Costs
-        The utility's costs, as they were given.
+    assumptions : tuple of str
+        The terms of the study in sentences: the costs, the response and the balancing.
     notes : tuple of str
-        What was assumed or left out.
+        What was left out, and what bears on how far the figures can be trusted.
     trials : DataFrame
         After `design_tariff`, a row for each trial, with its numbers and its ``total_cost``.
 
@@ -85,7 +84,7 @@ class TariffComparison:
     sizings: dict[str, Sizing]
     import_kw: pd.DataFrame
     import_kw_before: pd.Series
-    costs: Costs
+    assumptions: tuple[str, ...]
     notes: tuple[str, ...]
     trials: pd.DataFrame = field(default_factory=pd.DataFrame)
 
@@ -100,40 +99,42 @@ class _TariffResult(NamedTuple):
 
 
 def comparison_of(
-    utility: Utility, by_name: Mapping[str, Balanced], groups: pd.Series | None, notes: list[str]
+    utility: Utility,
+    by_name: Mapping[str, Balanced],
+    balance: str | None,
+    groups: pd.Series | None,
+    notes: list[str],
 ) -> TariffComparison:
     """The tables for some tariffs, among which is `CURRENT`."""
-    current = by_name[CURRENT].outcome
+    outcomes = {name: moved.outcome for name, moved in by_name.items()}
+    current = outcomes[CURRENT]
     results = {name: _result(utility, moved, current) for name, moved in by_name.items()}
-    table = pd.DataFrame.from_dict({name: result.row for name, result in results.items()}, "index")
-    table = table.rename_axis("tariff")
+
+    rows = [result.row for result in results.values()]
+    table = pd.DataFrame(rows, pd.Index(results, name="tariff"), dtype=float)
+    table.attrs = {"currency": max(outcome.tariff.currency for outcome in outcomes.values())}
     customers = pd.concat(
         {name: result.customers for name, result in results.items()}, names=["tariff"]
     )
     by_group = pd.DataFrame()
     if groups is not None:
-        customers.insert(
-            0, "group", groups[customers.index.get_level_values("customer")].to_numpy()
-        )
-        by_group = customers.groupby(["tariff", "group"], sort=False)[customers.columns[1:]].apply(
-            _group_row
-        )
-    outcomes = {name: moved.outcome for name, moved in by_name.items()}
-    table.attrs = {"currency": max(outcome.tariff.currency for outcome in outcomes.values())}
-    all_notes = [*notes, *(note for result in results.values() for note in result.notes)]
+        labels = groups.reindex(customers.index.get_level_values("customer")).to_numpy()
+        by_group = customers.groupby(["tariff", labels], sort=False).apply(_group_row)
+        by_group = by_group.rename_axis(["tariff", "group"])
+        customers.insert(0, "group", labels)
+
+    import_kw = {name: outcome.import_kw.to_numpy() for name, outcome in outcomes.items()}
+    tariff_notes = [note for result in results.values() for note in result.notes]
     return TariffComparison(
         table=table,
         customers=customers,
         groups=by_group,
         tariffs={name: outcome.tariff for name, outcome in outcomes.items()},
         sizings={name: outcome.sizing for name, outcome in outcomes.items() if outcome.sizing},
-        import_kw=pd.DataFrame(
-            {name: outcome.import_kw.to_numpy() for name, outcome in outcomes.items()},
-            current.import_kw.index,
-        ),
-        import_kw_before=utility.before_response(current.tariff).import_kw,
-        costs=utility.costs,
-        notes=tuple(dict.fromkeys(all_notes)),
+        import_kw=pd.DataFrame(import_kw, utility.import_kw_before.index),
+        import_kw_before=utility.import_kw_before,
+        assumptions=caveats.assumptions(utility, balance),
+        notes=tuple(dict.fromkeys([*notes, *tariff_notes, *caveats.on_days(outcomes)])),
     )
 
 
@@ -174,14 +175,7 @@ def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResul
         "price_factor": moved.price_factor,
         "added_fixed_per_day": moved.added_fixed_per_day,
     }
-    notes = list(after.notes)
-    unread_share = weight[kw_at_peak.isna()].sum() / weight.sum()
-    if unread_share > _NOTABLE_GAPS:
-        notes.append(
-            f"{CAUTION}{unread_share:.0%} of the customers have no reading at the peak on "
-            f"{after.import_kw.idxmax().date()}, so the true peak and its cost are higher."
-        )
-    return _TariffResult(row, customers, notes)
+    return _TariffResult(row, customers, [*after.notes, *caveats.on_peak(after, kw_at_peak)])
 
 
 def _winners_and_losers(customers: pd.DataFrame) -> dict[str, float]:

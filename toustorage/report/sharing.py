@@ -1,0 +1,66 @@
+"""The section on a battery that several members share."""
+
+from functools import partial
+
+from toustorage.report import assumptions, figures
+from toustorage.report.figures.tariffs import spread_of_members
+from toustorage.report.wording import Section, format_money, format_value, money_caption
+from toustorage.studies.sharing import SHARED, SharedBattery
+
+_HEADINGS = {
+    "annual_cost_today": "Cost today",
+    "annual_cost_alone": "Cost alone",
+    "annual_cost_shared": "Cost shared",
+    "annual_gain": "Gain from sharing",
+    "capacity_alone_kwh": "Battery alone (kWh)",
+}
+_METHOD = (
+    "The group is billed on the sum of its members' readings. Each member pays what their load "
+    "adds to the group's cost at the margin, and an equal part of the fixed costs."
+)
+
+
+def shared_section(shared: SharedBattery) -> Section:
+    """The shared battery, and each member's cost today, alone and shared."""
+    totals, currency = shared.table[list(_HEADINGS)].sum(), shared.table.attrs["currency"]
+    member_count, battery = shared.table.annual_gain.count(), shared.sizing.table.iloc[0]
+    capacity = f"{format_value(float(battery.capacity_kwh))} kWh"
+    saving = format_money(totals.annual_cost_today - totals.annual_cost_shared, currency)
+    drawings = {"Each member's net saving.": partial(figures.member_costs, shared)}
+    highlights = {"Members": f"{member_count:,}", "Net saving a year": saving}
+    if battery.capacity_kwh > 0:
+        product = f", the product “{battery['product']}”," if "product" in battery else ""
+        summary = (
+            f"One battery of {capacity}{product} serves all {member_count:,} members, and saves "
+            f"them {saving} a year after its cost."
+        )
+        highlights = {"Shared battery": capacity, **highlights}
+        week = partial(figures.dispatch, shared.sizing, shared.meters, SHARED)
+        drawings["A week of the shared battery."] = week
+    else:
+        summary = (
+            f"No shared battery pays for the {member_count:,} members. One bill for all would save "
+            f"them {saving} a year."
+        )
+    if totals.capacity_alone_kwh > 0:
+        saving_alone = format_money(totals.annual_cost_today - totals.annual_cost_alone, currency)
+        summary += (
+            f" Each for themselves, they would buy {format_value(totals.capacity_alone_kwh)} kWh "
+            f"and save {saving_alone}."
+        )
+    else:
+        summary += " No battery pays for any member alone."
+    highlights["Gain from sharing, a year"] = format_money(totals.annual_gain, currency)
+
+    members = spread_of_members(shared)[list(_HEADINGS)]
+    which = "The members" if len(members) == member_count else f"{len(members)} of the members"
+    caption = f"{which}. A cost is the bill plus the battery's cost. {money_caption(currency)}"
+    return Section(
+        "A shared battery",
+        summary,
+        figures=drawings,
+        tables={caption: members.rename(columns=_HEADINGS).rename_axis("Member")},
+        assumptions=[*assumptions.of_sizing(shared.sizing), _METHOD],
+        notes=shared.notes,
+        highlights=highlights,
+    )
