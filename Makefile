@@ -44,7 +44,7 @@ lint: $(VENV)/.test
 	$(BIN)/mypy --strict
 
 bench: $(VENV)/.bench
-	for name in reading speed savings planning solar tariffs feeder scale gpu; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in reading speed savings planning solar tariffs programmes feeder scale gpu; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(VENV)/.demo: $(PROJECTS)
 	$(PYTHON) -m venv $(VENV)

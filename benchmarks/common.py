@@ -27,10 +27,10 @@ def tariff(name):
     return ts.read_tariff(data(f"tariffs/{name}.toml"))
 
 
-def london():
-    """The homes that have at least 97% of their readings, in the order of their names."""
+def london(complete=0.97):
+    """The homes that have at least this share of their readings, in the order of their names."""
     kwh = ts.read_meters(data("fleets/london_lcl_2013.parquet")).kwh
-    return kwh.loc[:, kwh.notna().mean() >= 0.97].sort_index(axis=1)
+    return kwh.loc[:, kwh.notna().mean() >= complete].sort_index(axis=1)
 
 
 def fontana():

@@ -364,3 +364,30 @@ def test_grid_goes_from_yearly_totals_to_the_risk_of_some_options(run, tmp_path)
         "--draws 2 --option dimm=4": "Did you mean 'dim'",
     }.items():
         assert message in run(f"{grid} {flags}", 2)
+
+
+def test_compare(run, tmp_path):
+    (tmp_path / "flat.toml").write_text("price = 0.25")
+    pd.DataFrame({"customer": NAMES, "group": list("abab")}).to_csv("groups.csv", index=False)
+    study = "compare fleet.csv --tariff flat.toml --proposal mine.toml"
+    out = run(
+        f"{study} --storage-cost 0.12 --energy-cost 0.1 --peak-cost 200 --balance fixed "
+        "--adoption 0:1,20:0 --weights 100 --groups groups.csv --out out.csv --report page.html"
+    )
+    assert "Under “mine”, the utility's margin stays the same" in out
+    table, customers = pd.read_csv("out.csv", index_col=0), pd.read_csv("out-customers.csv")
+    assert table.revenue["current"] == approx(100 * 0.25 * KWH.sum().sum() * 365 / 14)
+    assert 100 * customers.annual_bill.sum() == approx(table.revenue.sum())
+    assert 0 < table.batteries["mine"] < 400
+    assert pd.read_csv("out-groups.csv").customers.tolist() == [200] * 4
+    assert "The spread of the changes" in (tmp_path / "page.html").read_text()
+    assert "Batteries" not in run(study)
+    assert "YEARS:SHARE" in run(f"{study} --adoption 0.5", 2)
+    assert "--storage-cost" in run(f"{study} --round-trip 0.8", 2)
+
+
+def test_share(run, tmp_path):
+    assert "serves all 4 members" in run(f"share {JOB} --out shares.xlsx --report page.html")
+    expected = ts.share(KWH, "mine.toml", REAL).table.annual_cost_shared
+    assert pd.read_excel("shares.xlsx").annual_cost_shared.tolist() == approx(expected.tolist())
+    assert all(escape(name) in (tmp_path / "page.html").read_text() for name in NAMES)

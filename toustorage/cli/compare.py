@@ -132,5 +132,6 @@ def _parse_adoption(text: str) -> str | dict[float, float]:
         return {float(years): float(share) for years, share in points}
     except ValueError:
         raise InputError(
-            f"--adoption takes economic, payback, or YEARS:SHARE such as 3:0.8,10:0.2, not {text!r}."
+            f"--adoption takes economic, payback, or YEARS:SHARE such as 3:0.8,10:0.2, not "
+            f"{text!r}."
         ) from None

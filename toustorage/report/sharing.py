@@ -45,7 +45,7 @@ def shared_section(shared: SharedBattery) -> Section:
     if totals.capacity_alone_kwh > 0:
         saving_alone = format_money(totals.annual_cost_today - totals.annual_cost_alone, currency)
         summary += (
-            f" Each for themselves, they would buy {format_value(totals.capacity_alone_kwh)} kWh "
+            f" On their own, the members would buy {format_value(totals.capacity_alone_kwh)} kWh "
             f"and save {saving_alone}."
         )
     else:

@@ -103,7 +103,8 @@ def _verdict(table: pd.DataFrame, best: str) -> str:
         return _effect_sentence(table, best)
     gain = current.total_cost - table.total_cost[best]
     if gain <= _NO_CHANGE * abs(current.total_cost):
-        return f"None of the {len(table) - 1} proposals lowers the total cost."
+        subject = "Neither proposal" if len(table) == 3 else "None of the proposals"
+        return f"{subject} lowers the total cost, which is that of supply and batteries together."
     return (
         f"Of {len(table) - 1} proposals, “{best}” lowers the total cost most: by "
         f"{format_money(gain, currency)} a year."
@@ -135,10 +136,10 @@ def _response_sentences(table: pd.DataFrame, name: str) -> list[str]:
         added = format_money(365 * proposal.added_fixed_per_day, table.attrs["currency"])
         sentences.append(f"Balancing adds {added} a year to its fixed charge.")
     if proposal.batteries:
-        on_paper = _change(proposal.margin_before - current.margin_before, current.revenue, table)
+        on_paper = _change(proposal.margin_before - current.margin, current.revenue, table)
         sentences.append(
-            f"Customers buy {format_value(proposal.capacity_kwh)} kWh of batteries. Before that "
-            f"response, the margin {on_paper}."
+            f"Customers buy {format_value(proposal.capacity_kwh)} kWh of batteries. If they do not, "
+            f"the margin {on_paper}."
         )
     return sentences
 
@@ -154,12 +155,12 @@ def _highlights(table: pd.DataFrame, name: str) -> dict[str, str]:
     if name == CURRENT:
         return {}
     change, currency = table.loc[name] - table.loc[CURRENT], table.attrs["currency"]
-    suffix = f", under “{name}”" if len(table) > 2 else ""
     return {
-        f"Margin a year{suffix}": f"{round(change.margin):+,} {currency}",
-        f"Total cost a year{suffix}": f"{round(change.total_cost):+,} {currency}",
-        f"Peak{suffix}": f"{change.peak_kw:+,.1f} kW",
-        f"Batteries{suffix}": format_value(_count(table.batteries[name])),
+        **({"The best proposal": name} if len(table) > 2 else {}),
+        "Margin a year": f"{round(change.margin):+,} {currency}",
+        "Total cost a year": f"{round(change.total_cost):+,} {currency}",
+        "Peak": f"{change.peak_kw:+,.1f} kW",
+        "Batteries": format_value(_count(table.batteries[name])),
     }
 
 
@@ -182,17 +183,12 @@ def _customers(comparison: TariffComparison) -> Section:
         f"tariff. {money_caption(currency)}"
     )
     spreads = {name: _spread(comparison.customers.loc[name]) for name in table.index}
-    tables = {caption: pd.DataFrame(spreads, dtype=object)}
-    tables[caption].loc[tables[caption].index[:-2], CURRENT] = ""
-    for name in proposals if len(comparison.groups) else ():
-        groups = comparison.groups.loc[name].nlargest(_MOST_GROUPS, "customers")
-        counts = {
-            column: _counts(groups[column]) for column in _GROUP_HEADINGS if column[-1] == "s"
-        }
-        groups = groups[list(_GROUP_HEADINGS)].assign(**counts).sort_index(key=lambda i: i.map(str))
-        tables[f"The groups under “{name}”."] = groups.rename(columns=_GROUP_HEADINGS).rename_axis(
-            "Group"
-        )
+    spread = pd.DataFrame(spreads, dtype=object).rename_axis("Change in cost")
+    spread.iloc[: len(_PERCENTILES), 0] = ""  # the current tariff does not differ from itself
+    tables = {caption: spread}
+    if len(comparison.groups):
+        for name in proposals:
+            tables[f"The groups under “{name}”."] = _groups_table(comparison.groups.loc[name], name)
     return Section(
         "The customers",
         " ".join(sentences),
@@ -200,6 +196,14 @@ def _customers(comparison: TariffComparison) -> Section:
         tables=tables,
         assumptions=[_ALIGNMENT],
     )
+
+
+def _groups_table(groups: pd.DataFrame, tariff_name: str) -> pd.DataFrame:
+    shown = groups.nlargest(_MOST_GROUPS, "customers")[list(_GROUP_HEADINGS)]
+    for column in "customers", "winners", "losers", "batteries":
+        shown[column] = _counts(shown[column])
+    shown = shown.sort_index(key=lambda labels: labels.map(str))
+    return shown.rename(columns=_GROUP_HEADINGS).rename_axis(f"Under {tariff_name}")
 
 
 def _winners_sentence(proposal: pd.Series, currency: str) -> str:

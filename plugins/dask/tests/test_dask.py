@@ -41,6 +41,14 @@ def test_joins_a_scheduler_by_address(cluster, fleet):
 
 
 @pytest.mark.slow
+def test_compares_tariffs(cluster, fleet):
+    path, _ = fleet
+    study = path, ts.Tariff(price=0.25), [TWO_PEAKS], REAL, ts.Costs(0.1, 200)
+    on_cluster = ts.compare_tariffs(*study, engine="dask", scheduler=cluster.scheduler_address)
+    pd.testing.assert_frame_equal(on_cluster.table, ts.compare_tariffs(*study).table)
+
+
+@pytest.mark.slow
 def test_uses_the_current_client_and_survives_a_lost_worker(cluster, fleet):
     path, expected = fleet
     with Client(cluster) as client:

@@ -28,7 +28,7 @@ _MOST_MEMBERS = 20  # whose names fit beside a figure
 
 
 def bill_changes(comparison: TariffComparison, ax: Axes | None = None) -> Axes:
-    """Draw how each proposal changes the customers' bills, from the largest fall to the largest rise.
+    """Draw how each proposal changes the bills, from the largest fall to the largest rise.
 
     Where customers buy batteries, a dashed line adds the change in what those cost.
 

@@ -8,5 +8,5 @@ this order:
    tariff revenue neutral.
 3. `comparison` is the public `compare_tariffs`, whose tables `results` makes. `caveats` says in
    words what they assume.
-4. `design` is the public `design_tariff`, which searches among tariffs.
+4. `design` is the public `design_tariff`, and `minimising` is its search.
 """

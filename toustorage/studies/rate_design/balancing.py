@@ -31,6 +31,7 @@ class Balanced(NamedTuple):
     outcome: Outcome
     price_factor: float = 1
     added_fixed_per_day: float = 0
+    is_on_target: bool = True
 
 
 class _Trial(NamedTuple):
@@ -48,9 +49,12 @@ def balanced(utility: Utility, tariff: Tariff, kind: str | None, current: Outcom
     if utility.response.battery:
         trials = search.run(utility.after_response, _nearest(trials).setting, _AIMED)
     setting, outcome, excess = _nearest(trials)
-    if abs(excess) > _PROMISED * abs(current.revenue):
+    is_on_target = abs(excess) <= _PROMISED * abs(current.revenue)
+    if not is_on_target:
         outcome = outcome._replace(notes=(search.failure_note(trials), *outcome.notes))
-    return Balanced(outcome, setting, 0) if kind == "price" else Balanced(outcome, 1, setting)
+    if kind == "price":
+        return Balanced(outcome, price_factor=setting, is_on_target=is_on_target)
+    return Balanced(outcome, added_fixed_per_day=setting, is_on_target=is_on_target)
 
 
 def with_scaled_prices(tariff: Tariff, factor: float) -> Tariff:

@@ -1,13 +1,11 @@
 """The public `design_tariff`: a search for the tariff with the lowest total cost.
 
-The total cost has cliffs, where batteries start to pay or where their charging makes a new peak.
-So the search uses no slopes. It is SciPy's DIRECT, which divides the range into ever smaller boxes,
-and goes on dividing both the best boxes and the largest.
+This module turns the search's points into tariffs, and scores them. `minimising.py` picks the
+points.
 """
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +14,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.control.reservations.rules import Controller
 from toustorage.errors import InputError, number, quietly, warn
-from toustorage.inputs.battery import Battery
+from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.progress import progress_bar
 from toustorage.readers.capacities import Capacities
 from toustorage.readers.fleets import FleetSource, Progress
@@ -25,16 +23,15 @@ from toustorage.sizing.engines import Execution
 from toustorage.studies.rate_design import balancing, population
 from toustorage.studies.rate_design.comparison import start_study
 from toustorage.studies.rate_design.costs import Costs
+from toustorage.studies.rate_design.minimising import Minimiser, Score
+from toustorage.studies.rate_design.outcomes import Outcome
 from toustorage.studies.rate_design.population import Adoption, Groups
 from toustorage.studies.rate_design.results import CURRENT, TariffComparison, comparison_of
 from toustorage.studies.rate_design.utility import Response
 from toustorage.tariffs.tariff import Tariff
 
 DESIGNED = "designed"
-
-
-class _OutOfTrials(Exception):
-    """Ends the search, which by itself would finish a round beyond its limit."""
+_NARROW_PAYOFF = 1.05  # a gain of less than this, over the cost, gets a note
 
 
 def design_tariff(
@@ -130,8 +127,6 @@ def design_tariff(
     >>> bool(result.table.total_cost["designed"] < result.table.total_cost["current"])
     True
     """
-    from scipy.optimize import direct  # slow to import
-
     if battery is None or costs is None:
         raise InputError(
             "Give battery= and costs=. Without them, every tariff has the same total cost."
@@ -161,32 +156,55 @@ def design_tariff(
         # A fixed charge changes nobody's battery, so it is moved only once, at the end.
         balance_of_trials = balance if balance == "price" else None
         rows: list[dict[str, float]] = []
-        best: list[balancing.Balanced] = []
+        designed: balancing.Balanced | None = None
 
-        def total_cost(shares: Floats) -> float:
-            if len(rows) == trial_count:
-                raise _OutOfTrials
+        def score_of(shares: Floats) -> Score:
+            nonlocal designed
             numbers = numbers_at(shares)
             trial = balancing.balanced(utility, tariff_of(numbers), balance_of_trials, today)
-            best[:] = [min([*best, trial], key=lambda moved: moved.outcome.total_cost)]
+            if designed is None or _rank(trial) < _rank(designed):
+                designed = trial
             outcome = trial.outcome
             figures = {"peak_kw": outcome.peak_kw, "batteries": outcome.total("adoption")}
+            if balance_of_trials:
+                figures["is_balanced"] = trial.is_on_target
             rows.append({**numbers, "total_cost": outcome.total_cost, **figures})
             report_progress(len(rows), trial_count)
-            return outcome.total_cost
+            return Score(outcome.total_cost, _payoff(outcome, battery))
 
-        with suppress(_OutOfTrials):
-            direct(total_cost, [(0, 1)] * len(bounds), maxfun=trial_count)
-        [designed] = best
+        Minimiser(score_of, len(bounds), trial_count).run()
+        assert designed
+        if len(rows) < trial_count:  # the search has settled early
+            report_progress(trial_count, trial_count)
         if balance == "fixed":
             designed = balancing.balanced(utility, designed.outcome.tariff, balance, today)
         if designed.outcome.total_cost >= today.total_cost:
             notes.append("No trial had a lower total cost than the current tariff.")
+        elif 1 <= _payoff(designed.outcome, battery) < _NARROW_PAYOFF:
+            notes.append(
+                "Under the designed tariff, batteries only just pay. If they cost a few percent "
+                "more or less, the response is very different."
+            )
         by_name = {CURRENT: balancing.Balanced(today), DESIGNED: designed}
         comparison = comparison_of(utility, by_name, balance, labels, notes)
     warn(comparison.notes)
     table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="trial"))
     return replace(comparison, trials=table.sort_values("total_cost", kind="stable"))
+
+
+def _rank(trial: balancing.Balanced) -> tuple[bool, float]:
+    """A tariff that could not be balanced comes after all that could."""
+    return not trial.is_on_target, trial.outcome.total_cost
+
+
+def _payoff(outcome: Outcome, battery: Battery) -> float:
+    """The gain over the cost, for the customer who gains most. It is below 1 if nobody buys."""
+    assert outcome.sizing
+    table = outcome.sizing.table.loc[outcome.customers.index[outcome.customers.weight > 0]]
+    price_per_kwh = min((product.price / product.kwh for product in battery.products), default=0)
+    cost_per_kwh_day = battery.cost_per_kwh_day + price_per_kwh / annuity_years(battery) / 365
+    payoff = float(table.break_even_cost_per_kwh_day.max()) / max(cost_per_kwh_day, 1e-9)
+    return max(payoff, 1) if table.capacity_kwh.any() else min(payoff, 0.999)
 
 
 def _checked_bounds(make: object, bounds: object) -> Floats:
