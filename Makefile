@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install -q --no-compile
 PLUGINS := plugins/fixed-rule plugins/power-grid-model
-TESTS := pytest -q -n auto --maxprocesses 4 --dist loadfile
+TESTS := pytest -q -n auto --maxprocesses 4 --dist worksteal
 PROJECTS := pyproject.toml $(wildcard plugins/*/pyproject.toml)
 
 .PHONY: demo test test-slow test-all test-lowest lint docs bench

@@ -123,6 +123,16 @@ def test_a_curve_of_adoption_weights_the_buyers(adoption, share):
     assert row.batteries == approx(share, rel=0.01)
     assert row.revenue == approx(0.4 * 4 * 365 - share * 438, rel=0.01)
     assert row.peak_kw == approx(2 * (1 - share), rel=0.01)
+    # Buyers pay 146 and 227 for the battery, against 365 today. All others pay 584.
+    assert row.losers == approx(1)
+    assert row.mean_loss == approx(share * 8 + (1 - share) * 219, abs=1)
+
+
+def test_buyers_win_while_the_others_lose():
+    battery = ts.Battery.ideal(0.08)
+    result = ts.compare_tariffs(EVENING_HOME, FLAT, [DAILY], battery, adoption={0: 0.3}, weights=10)
+    row = result.table.loc["daily", ["winners", "mean_gain", "losers", "mean_loss"]]
+    assert row.tolist() == approx([3, (0.25 - 0.18) * 1460, 7, 0.15 * 1460], rel=0.01)
 
 
 def test_a_series_of_costs_prices_each_hour():

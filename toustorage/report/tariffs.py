@@ -8,7 +8,7 @@ import pandas as pd
 from toustorage.report import assumptions, figures
 from toustorage.report.figures.tariffs import day_of_peak
 from toustorage.report.wording import Drawing, Section, format_money, format_value, money_caption
-from toustorage.studies.rate_design.results import CURRENT, TariffComparison
+from toustorage.studies.rate_design.results import CURRENT, TariffComparison, changes_by_decision
 
 _MOST_TRIALS = 8  # in the table of the page
 _MOST_GROUPS = 20
@@ -182,7 +182,7 @@ def _customers(comparison: TariffComparison) -> Section:
         "The change in each customer's bill plus the cost of their battery, against the current "
         f"tariff. {money_caption(currency)}"
     )
-    spreads = {name: _spread(comparison.customers.loc[name]) for name in table.index}
+    spreads = {name: _spread(comparison, name) for name in table.index}
     spread = pd.DataFrame(spreads, dtype=object).rename_axis("Change in cost")
     spread.iloc[: len(_PERCENTILES), 0] = ""  # the current tariff does not differ from itself
     tables = {caption: spread}
@@ -221,11 +221,11 @@ def _winners_sentence(proposal: pd.Series, currency: str) -> str:
     return f"Under “{proposal.name}”, {parts[0]}, and {parts[1]}."
 
 
-def _spread(customers: pd.DataFrame) -> dict[str, float]:
+def _spread(comparison: TariffComparison, name: str) -> dict[str, float]:
     """By heading: the percentiles of the change in cost, and then the two alignments."""
-    weight = customers.weight
-    in_order = customers[weight > 0].sort_values("cost_change")
-    percent_below = 100 * in_order.weight.cumsum() / weight.sum()
+    customers, today = map(comparison.customers.xs, (name, CURRENT))
+    in_order = changes_by_decision(customers, today).sort_values("cost_change")
+    percent_below = 100 * in_order.weight.cumsum() / in_order.weight.sum()
     spread = {
         "Median" if percent == 50 else f"{percent}th percentile": float(
             in_order.cost_change.iloc[percent_below.searchsorted(percent)]
@@ -233,7 +233,7 @@ def _spread(customers: pd.DataFrame) -> dict[str, float]:
         for percent in _PERCENTILES
     }
     for basis, words in ("customer", "customer"), ("kwh", "kWh"):
-        size = np.average(customers[f"alignment_per_{basis}"].abs(), weights=weight)
+        size = np.average(customers[f"alignment_per_{basis}"].abs(), weights=customers.weight)
         spread[f"Mean size of the alignment, per {words}"] = float(size)
     return spread
 

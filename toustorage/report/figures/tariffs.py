@@ -20,7 +20,7 @@ from toustorage.report.figures.style import (
     plain_label,
     with_legend,
 )
-from toustorage.studies.rate_design.results import CURRENT, TariffComparison
+from toustorage.studies.rate_design.results import CURRENT, TariffComparison, changes_by_decision
 from toustorage.studies.sharing import SharedBattery
 from toustorage.tariffs.timeline import on_tariff_clock
 
@@ -58,8 +58,9 @@ def bill_changes(comparison: TariffComparison, ax: Axes | None = None) -> Axes:
     has_batteries, handles = comparison.table.batteries.any(), []
     styles = {"bill_change": "-", "cost_change": "--"} if has_batteries else {"bill_change": "-"}
     for name, colour in _colours(comparison).items():
+        changes = changes_by_decision(*map(comparison.customers.xs, (name, CURRENT)))
         for column, style in styles.items():
-            in_order = comparison.customers.loc[name].sort_values(column)
+            in_order = changes.sort_values(column)
             edges = np.append(0, 100 * in_order.weight.cumsum() / in_order.weight.sum())
             ax.stairs(in_order[column], edges, baseline=None, color=colour, ls=style, lw=1.6)
         handles.append(Line2D([], [], color=colour, label=plain_label(name)))

@@ -36,8 +36,9 @@ class TariffComparison:
         - ``batteries``, ``capacity_kwh``: how many batteries are bought, and their capacity.
         - ``battery_cost``, ``subsidy``: what the batteries cost their buyers, and others.
         - ``total_cost``: the sum of ``costs``, ``battery_cost`` and ``subsidy``.
-        - ``winners``, ``losers``, ``mean_gain``, ``mean_loss``: the customers whose
-          ``cost_change`` is below and above zero, and by how much.
+        - ``winners``, ``losers``, ``mean_gain``, ``mean_loss``: the customers whose bill and
+          battery together cost less or more than under the current tariff, and by how much. Those
+          who buy and those who do not are counted apart.
         - ``price_factor``, ``added_fixed_per_day``: how balancing moved the tariff.
     customers : DataFrame
         A row for each tariff and customer. If only a share ``adoption`` of such customers buy the
@@ -110,7 +111,11 @@ def comparison_of(
     current = outcomes[CURRENT]
     results = {name: _result(utility, moved, current) for name, moved in by_name.items()}
 
-    rows = [result.row for result in results.values()]
+    today = results[CURRENT].customers
+    rows = [
+        result.row | _winners_and_losers(changes_by_decision(result.customers, today))
+        for result in results.values()
+    ]
     table = pd.DataFrame(rows, pd.Index(results, name="tariff"), dtype=float)
     table.attrs = {"currency": max(outcome.tariff.currency for outcome in outcomes.values())}
     customers = pd.concat(
@@ -119,8 +124,11 @@ def comparison_of(
     by_group = pd.DataFrame()
     if groups is not None:
         labels = groups.reindex(customers.index.get_level_values("customer")).to_numpy()
-        by_group = customers.groupby(["tariff", labels], sort=False).apply(_group_row)
-        by_group = by_group.rename_axis(["tariff", "group"])
+        group_rows = {
+            (name, label): _group_row(members.droplevel("tariff"), today)
+            for (name, label), members in customers.groupby(["tariff", labels], sort=False)
+        }
+        by_group = pd.DataFrame(group_rows).T.rename_axis(["tariff", "group"])
         customers.insert(0, "group", labels)
 
     import_kw = {name: outcome.import_kw.to_numpy() for name, outcome in outcomes.items()}
@@ -171,26 +179,58 @@ def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResul
         **{f"{name}_before": getattr(before, name) for name in figures},
         **{name: after.total(name) for name in ("capacity_kwh", "battery_cost", "subsidy")},
         "event_payments": after.total("event_payment"),
-        **_winners_and_losers(customers),
         "price_factor": moved.price_factor,
         "added_fixed_per_day": moved.added_fixed_per_day,
     }
     return _TariffResult(row, customers, [*after.notes, *caveats.on_peak(after, kw_at_peak)])
 
 
-def _winners_and_losers(customers: pd.DataFrame) -> dict[str, float]:
+def changes_by_decision(customers: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:
+    """The `weight`, `bill_change` and `cost_change` of those who buy a battery and those who do not.
+
+    A customer's row under a proposal is a mean, which would hide that buyers gain while others
+    lose. So each row is split four ways, by who buys under the proposal and under the current
+    tariff. The keenest buyers under one tariff are taken to be the keenest under the other.
+    """
+    today = today.loc[customers.index]
+    both = np.minimum(customers.adoption, today.adoption)
+    share_by_decisions = {
+        (True, True): both,
+        (True, False): customers.adoption - both,
+        (False, True): today.adoption - both,
+        (False, False): 1 - np.maximum(customers.adoption, today.adoption),
+    }
+    parts = [
+        (_payments(customers, buys) - _payments(today, buys_today))
+        .add_suffix("_change")
+        .assign(weight=share * customers.weight)
+        for (buys, buys_today), share in share_by_decisions.items()
+    ]
+    changes = pd.concat(parts, ignore_index=True)
+    return changes[changes.weight > 0]
+
+
+def _payments(customers: pd.DataFrame, buys: bool) -> pd.DataFrame:
+    """The `bill`, and the `cost` of bill and battery, of each customer who buys or does not."""
+    per_buyer = buys / customers.adoption.where(customers.adoption > 0, np.inf)
+    bill_effect = customers.annual_bill - customers.annual_bill_before
+    bill = customers.annual_bill_before + per_buyer * bill_effect
+    return pd.DataFrame({"bill": bill, "cost": bill + per_buyer * customers.annual_battery_cost})
+
+
+def _winners_and_losers(changes: pd.DataFrame) -> dict[str, float]:
     figures = {}
     for sign, count, mean in (-1, "winners", "mean_gain"), (1, "losers", "mean_loss"):
-        change = sign * customers.cost_change
-        weight = customers.weight * (change > _NOTABLE_CHANGE)
+        change = sign * changes.cost_change
+        weight = changes.weight * (change > _NOTABLE_CHANGE)
         figures[count] = weight.sum()
         figures[mean] = np.average(change, weights=weight) if weight.any() else 0.0
     return figures
 
 
-def _group_row(customers: pd.DataFrame) -> pd.Series:
-    weight = customers.weight
-    money = customers.filter(regex="^annual_bill$|_change$|^alignment")
-    counts = {"customers": weight.sum(), "batteries": weight @ customers.adoption}
+def _group_row(members: pd.DataFrame, today: pd.DataFrame) -> dict[str, float]:
+    weight = members.weight
+    money = members.filter(regex="^annual_bill$|_change$|^alignment")
+    counts = {"customers": weight.sum(), "batteries": weight @ members.adoption}
     means = weight @ money / (weight.sum() or np.nan)
-    return pd.Series({**counts, **means, **_winners_and_losers(customers)})
+    return {**counts, **means, **_winners_and_losers(changes_by_decision(members, today))}
