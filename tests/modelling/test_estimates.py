@@ -64,6 +64,7 @@ def test_sizings_studies_and_pages_call_the_readings_estimated(tmp_path):
         ({"a": 1}, "H0", QUARTER_HOURS, "Choose from: H25"),
         ({"a": 1}, "H25", None, "needs times"),
         ({"a": 1}, {"b": "H25"}, QUARTER_HOURS, "no profile for a"),
+        ({"a": 1, "b": 2, "Total": 3}, SAMPLE, None, "sums the others"),
         ({"a": 1}, SAMPLE, QUARTER_HOURS, "its own times"),
         ({"a": 1}, ts.synthetic_fleet(2, solar_share=1), None, "each exports"),
     ],

@@ -1,4 +1,4 @@
-"""The events of a virtual power plant: their payment, when they are known, and how they are kept."""
+"""The events of a virtual power plant: their payment, their announcement and their files."""
 
 from dataclasses import replace
 

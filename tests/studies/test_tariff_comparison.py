@@ -182,7 +182,7 @@ def test_the_money_adds_up(name, weights, balance, price):
 
 
 def test_a_margin_that_jumps_is_named():
-    """From a factor of 1/3 on, the home buys the product, and then only the night's price counts."""
+    """From a factor of 1/3 on, the home buys the product, and then pays nothing."""
     battery = ts.Battery(0.1, round_trip=1, c_rate=1, sizes_kwh=[4])
     free_nights = ts.Tariff(price=0, windows=[ts.Window("17-19", 0.3)], name="new")
     result = ts.compare_tariffs(EVENING_HOME, FLAT, free_nights, battery, balance="price")

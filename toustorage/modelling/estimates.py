@@ -115,7 +115,13 @@ def read_totals(annual_kwh: AnnualTotals) -> pd.Series:
         np.nan if pd.isna(total) else number(f"annual_kwh of {customer}", total, 0)
         for customer, total in totals.items()
     ]
-    return pd.Series(checked, totals.index.rename("customer"), float)
+    totals_kwh = pd.Series(checked, totals.index.rename("customer"), float)
+    # A spreadsheet's row of sums would pass for one more customer, and double the demand.
+    is_sum_of_others = np.isclose(2 * totals_kwh, totals_kwh.sum(), rtol=1e-4)
+    is_called_sum = totals_kwh.index.astype(str).str.contains(r"(?i)total|sum|gesamt")
+    if len(sum_rows := totals_kwh.index[is_sum_of_others & is_called_sum]):
+        raise InputError(f"annual_kwh has a row {sum_rows[0]!r} that sums the others. Remove it.")
+    return totals_kwh
 
 
 def _like_profiles(totals_kwh: pd.Series, like: object, times: pd.DatetimeIndex | None) -> Meters:

@@ -138,8 +138,8 @@ def _response_sentences(table: pd.DataFrame, name: str) -> list[str]:
     if proposal.batteries:
         on_paper = _change(proposal.margin_before - current.margin, current.revenue, table)
         sentences.append(
-            f"Customers buy {format_value(proposal.capacity_kwh)} kWh of batteries. If they do not, "
-            f"the margin {on_paper}."
+            f"Customers buy {format_value(proposal.capacity_kwh)} kWh of batteries. If they do "
+            f"not, the margin {on_paper}."
         )
     return sentences
 
@@ -155,8 +155,8 @@ def _highlights(table: pd.DataFrame, name: str) -> dict[str, str]:
     if name == CURRENT:
         return {}
     change, currency = table.loc[name] - table.loc[CURRENT], table.attrs["currency"]
-    return {
-        **({"The best proposal": name} if len(table) > 2 else {}),
+    highlights = {"The best proposal": name} if len(table) > 2 else {}
+    return highlights | {
         "Margin a year": f"{round(change.margin):+,} {currency}",
         "Total cost a year": f"{round(change.total_cost):+,} {currency}",
         "Peak": f"{change.peak_kw:+,.1f} kW",

@@ -111,7 +111,7 @@ def share(
     >>> import pandas as pd
     >>> import toustorage as ts
     >>> times = pd.date_range("2025-01-06", periods=28 * 24, freq="h")
-    >>> evening, odd_day = times.hour == 18, times.dayofyear % 2 == 1
+    >>> evening, odd_day = times.hour == 18, times.day_of_year % 2 == 1
     >>> kwh = pd.DataFrame({"a": evening & odd_day, "b": evening & ~odd_day}, times, dtype=float)
     >>> tariff = ts.Tariff(price=0.1, windows=[ts.Window("18-19", 0.5)])
     >>> table = ts.share(kwh, tariff, ts.Battery.ideal(0.1)).table

@@ -29,7 +29,7 @@ def sun_height(times: pd.DatetimeIndex, latitude: float, longitude: float) -> Fl
     """The sine of the sun's elevation, to about a degree. `times` are in UTC."""
     from pvlib import solarposition
 
-    declination = solarposition.declination_spencer71(times.dayofyear)
+    declination = solarposition.declination_spencer71(times.day_of_year)
     zenith = solarposition.solar_zenith_analytical(
         np.radians(latitude), _hour_angle(times, longitude), declination
     )
@@ -40,7 +40,7 @@ def _hour_angle(times: pd.DatetimeIndex, longitude: float) -> Floats:
     """In radians from solar noon."""
     from pvlib import solarposition
 
-    equation_minutes = solarposition.equation_of_time_spencer71(times.dayofyear)
+    equation_minutes = solarposition.equation_of_time_spencer71(times.day_of_year)
     solar_hours = times.hour + (times.minute + equation_minutes) / 60 + longitude / 15
     return np.asarray((solar_hours - 12) * np.pi / 12)
 

@@ -258,6 +258,6 @@ def _as_repeating_year(output: PlantOutput) -> _StepwisePower:
 def _minutes_into_year(minutes: Floats) -> Floats:
     """Minutes since 1970 as minutes from New Year. 29 February repeats the day before."""
     times = pd.to_datetime(minutes, unit="m")
-    is_from_leap_day_on = times.is_leap_year & (times.dayofyear > _FEBRUARY_28)
-    days_before = times.dayofyear - 1 - is_from_leap_day_on
+    is_from_leap_day_on = times.is_leap_year & (times.day_of_year > _FEBRUARY_28)
+    days_before = times.day_of_year - 1 - is_from_leap_day_on
     return np.asarray(days_before * DAY_MINUTES + minutes % DAY_MINUTES)

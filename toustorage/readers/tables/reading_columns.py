@@ -217,7 +217,13 @@ def _is_counter(table: Table, position: int, times: Times) -> bool:
         moments = moments.tz_localize("UTC").tz_convert(times.zone)
     weekday_from_sunday = (moments.dayofweek + 1) % 7
     counters = [
-        *(moments.year, moments.month, moments.day, moments.dayofyear, moments.isocalendar().week),
+        *(
+            moments.year,
+            moments.month,
+            moments.day,
+            moments.day_of_year,
+            moments.isocalendar().week,
+        ),
         *(moments.hour, moments.minute, moments.dayofweek, weekday_from_sunday, rows),
     ]
     values = np.array(texts, float)

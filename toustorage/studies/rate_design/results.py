@@ -186,7 +186,7 @@ def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResul
 
 
 def changes_by_decision(customers: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:
-    """The `weight`, `bill_change` and `cost_change` of those who buy a battery and those who do not.
+    """The `weight`, `bill_change` and `cost_change` of the buyers, and of the others.
 
     A customer's row under a proposal is a mean, which would hide that buyers gain while others
     lose. So each row is split four ways, by who buys under the proposal and under the current
