@@ -382,6 +382,10 @@ def test_compare(run, tmp_path):
     assert pd.read_csv("out-groups.csv").customers.tolist() == [200] * 4
     assert "The spread of the changes" in (tmp_path / "page.html").read_text()
     assert "Batteries" not in run(study)
+    pd.DataFrame({"north (EUR/MWh)": 50, "south (EUR/MWh)": 80}, KWH.index).to_csv("costs.csv")
+    assert "Set --energy-cost-column" in run(f"{study} --energy-cost costs.csv", 2)
+    run(f"{study} --energy-cost costs.csv --energy-cost-column south --out out.csv")
+    assert pd.read_csv("out.csv").costs[0] == approx(0.08 * KWH.sum().sum() * 365 / 14)
     assert "YEARS:SHARE" in run(f"{study} --adoption 0.5", 2)
     assert "--storage-cost" in run(f"{study} --round-trip 0.8", 2)
 

@@ -86,6 +86,15 @@ def test_a_gap_is_not_taken_for_no_demand():
     assert "under half" in shared.table.status["new"]
 
 
+def test_the_page_does_not_credit_the_battery_with_a_shared_roof(tmp_path):
+    """The roof's 2 kWh at noon serve the home, and the battery shifts 4 kWh a day."""
+    kwh = hourly(day_of({12: 2, 17: 2, 18: 2}) * 28).assign(roof=day_of({12: -2}) * 28)
+    ts.write_report(tmp_path / "page.html", ts.share(kwh, DAILY, ts.Battery.ideal(0.1)))
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "saves them 292 a year after its cost" in page
+    assert "one bill for all saves them 73 a year" in page
+
+
 def test_one_member_is_refused():
     with pytest.raises(ts.InputError, match="at least two members"):
         ts.share(HOMES.iloc[:, :1], DAILY, REAL)

@@ -203,6 +203,30 @@ def test_a_bad_customer_is_left_out_under_every_tariff():
     assert any("Left out under every tariff: empty" in note for note in result.notes)
 
 
+def test_a_gap_that_hides_the_peak_gets_a_caution():
+    kwh = hourly([1.0] * 672).assign(b=1.0)
+    kwh.iloc[5] = 1.5, np.nan
+    notes = ts.compare_tariffs(kwh, FLAT, costs=COSTS).notes
+    assert any("would be about 3.0 kW on 2024-01-01, and not 2.0 kW" in note for note in notes)
+    assert any(note.startswith("Caution") and "only 28 days" in note for note in notes)
+    kwh.iloc[5] = 1, np.nan
+    assert not any("would be" in note for note in ts.compare_tariffs(kwh, FLAT).notes)
+
+
+def test_costs_on_another_clock_or_in_another_unit_are_named():
+    per_mwh = pd.Series(100.0, EVENING_HOME.index.tz_localize("UTC"))
+    notes = " ".join(ts.compare_tariffs(EVENING_HOME, FLAT, costs=ts.Costs(per_mwh)).notes)
+    assert "the prices' clock, UTC" in notes
+    assert "costs 400 times the revenue" in notes
+
+
+@pytest.mark.parametrize("weight", ['"1,500"', "1.500"])
+def test_a_weight_with_a_mark_for_thousands_is_refused(weight, tmp_path):
+    (tmp_path / "weights.csv").write_text(f"customer,weight\na,{weight}\n")
+    with pytest.raises(ts.InputError, match="no mark for thousands"):
+        ts.compare_tariffs(EVENING_HOME, FLAT, weights=tmp_path / "weights.csv")
+
+
 def test_prices_for_only_some_days_get_a_caution():
     series = ts.PriceSeries(pd.Series(0.1, EVENING_HOME.index[: 24 * 20]))
     result = ts.compare_tariffs(EVENING_HOME, FLAT, {"spot": ts.Tariff(price=0.1, series=series)})

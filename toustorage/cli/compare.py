@@ -1,5 +1,6 @@
 """The command `compare`, which shows what proposed tariffs do to a utility and its customers."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from toustorage.cli.options import (
 )
 from toustorage.cli.purchase_options import BatteryFlags
 from toustorage.cli.results import beside, deliver, prepare_run
-from toustorage.errors import InputError
+from toustorage.errors import InputError, warn
 from toustorage.progress import progress_bar
 
 
@@ -33,6 +34,12 @@ def compare(
     energy_cost: Annotated[
         str | None,
         Option(metavar="COST|FILE", help="The utility's cost of a kWh, or a file of prices."),
+    ] = None,
+    energy_cost_column: Annotated[
+        str | None, Option(help="The column to use, if that file has several of prices.")
+    ] = None,
+    energy_cost_unit: Annotated[
+        str | None, Option(help="The unit of that file's prices, if it names none: kWh or MWh.")
     ] = None,
     peak_cost: Annotated[
         float | None, Option(help="The utility's yearly cost of each kW of the fleet's peak.")
@@ -86,13 +93,14 @@ def compare(
     )
     from toustorage.report.tables import write_table
 
+    costs = _costs(energy_cost, energy_cost_column, energy_cost_unit, peak_cost)
     with progress_bar("Comparing") as progress:
         comparison = ts.compare_tariffs(
             meter_flags.scan(meters),
             current,
             proposals,
             battery,
-            _costs(energy_cost, peak_cost),
+            costs,
             balance=balance,
             adoption=_parse_adoption(adoption),
             charging=charging,
@@ -117,11 +125,27 @@ def _by_name(sources: list[str]) -> dict[str, str]:
     return {source: source for source in sources}
 
 
-def _costs(energy_cost: str | None, peak_cost: float | None) -> "ts.Costs | None":
+def _costs(
+    energy_cost: str | None, column: str | None, unit: str | None, peak_cost: float | None
+) -> "ts.Costs | None":
     if energy_cost is None and peak_cost is None:
         return None
     energy = parse_number_or_path("--energy-cost", energy_cost) or 0
-    return ts.Costs(ts.read_prices(energy) if isinstance(energy, Path) else energy, peak_cost or 0)
+    if not isinstance(energy, Path):
+        return ts.Costs(energy, peak_cost or 0)
+    from toustorage.readers.prices import inspect_prices
+    from toustorage.readers.readings import advising_only
+
+    def with_our_flags(message: str) -> str:
+        message = advising_only(message, ["column", "unit"])
+        return re.sub(r"\w+=\S* \(--([^)]*)\)", r"--energy-cost-\1", message)
+
+    try:
+        cost_per_kwh, _, notes = inspect_prices([energy], column, unit, {})
+    except InputError as error:
+        raise InputError(with_our_flags(str(error))) from None
+    warn(map(with_our_flags, notes))
+    return ts.Costs(cost_per_kwh, peak_cost or 0)
 
 
 def _parse_adoption(text: str) -> str | dict[float, float]:

@@ -86,7 +86,10 @@ class BatteryFlags:
         prices = parse_numbers("--price-per-kwh", self.price_per_kwh)
         products = [_parse_product(text) for text in self.product or ()]
         if [bool(costs), bool(prices), bool(products)].count(True) != 1:
-            raise InputError("Give either --storage-cost or --price-per-kwh, or else --product.")
+            raise InputError(
+                "The battery needs one kind of price. Give either --storage-cost or "
+                "--price-per-kwh, or else --product."
+            )
         if products and (self.ideal or self.price_per_kw):
             flag = flag_name("ideal" if self.ideal else "price_per_kw")
             raise InputError(f"Each --product has its own power and price. Leave out {flag}.")

@@ -137,7 +137,7 @@ def variant_notes(policy: Policy) -> list[str]:
     handed_to_planner = 0 if policy.name == "planner" else planned
     self_consuming, idle = counts[Variant.SELF_CONSUMPTION], counts[Variant.IDLE]
     count_by_text = {
-        "It hands customers to the planner, such as those with solar": handed_to_planner,
+        "Customers for whom the planner does best, as is usual with solar": handed_to_planner,
         "Customers who trade at their bill's marginal prices, not the listed ones": (
             at_marginal_prices
         ),

@@ -12,14 +12,13 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from toustorage.errors import InputError, first_few, number
 from toustorage.inputs.meters import positions
-from toustorage.readers.lookup_tables import read_columns
+from toustorage.readers.lookup_tables import numbers_in, read_columns
 from toustorage.readers.readings import errors_naming
-from toustorage.readers.tables.quantities import read_numbers, unit_after
+from toustorage.readers.tables.quantities import unit_after
 
 Capacities: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float] | PathLike[str]
 
@@ -90,12 +89,13 @@ def _checked(
 def _read_file(path: Path, name: str) -> pd.Series:
     """The column `name` of a table by customer. A cell may end in the expected unit."""
     unit = "kWh" if name.endswith("h") else "kW"
-    repair = f"Write it in {unit}, with a decimal point and no mark for thousands."
+    in_unit = f" in {unit}," if "kw" in name else ""
+    repair = f"Write it{in_unit} with a decimal point and no mark for thousands."
     rows = read_columns(path, "customer", name, blank=[name])
     texts = [re.sub(rf"(?i)\s*{unit}$", "", cell) for _, cell in rows]
     with errors_naming(path):
         try:
-            values, garbled_rows = read_numbers(pa.array(texts, pa.string()), None, False, False)
+            values, garbled_rows = numbers_in(texts, name in ("annual_kwh", "weight"))
         except InputError:
             raise InputError(f"its decimal mark is unclear. {repair}") from None
         rows_in_other_units = [row for row, text in enumerate(texts) if unit_after(text)]

@@ -21,7 +21,7 @@ from toustorage.readers import formats
 from toustorage.readers.encodings import decode
 from toustorage.readers.readings import ReadOptions, errors_advising, errors_naming
 from toustorage.readers.tables import cells
-from toustorage.readers.tables.quantities import read_numbers, unit_after
+from toustorage.readers.tables.quantities import ParsedNumbers, read_numbers, unit_after
 
 _TextRow: TypeAlias = tuple[str, ...]
 
@@ -41,7 +41,8 @@ def read_columns(path: Path, *names: str, blank: Collection[str] = ()) -> list[_
                 _refuse_surplus_cells(row, body)
                 return _selected_cells(body, header, names, blank)
         raise InputError(
-            f"it needs a header with the columns {' and '.join(names)}, and filled rows."
+            f"it needs a header with the columns {', '.join(names[:-1])} and {names[-1]}, and "
+            "filled rows."
         )
 
 
@@ -52,12 +53,21 @@ def parse_numbers(column: pd.Series, name: str) -> Floats:
     texts = [str(cell) for cell in column.where(column.notna(), "")]
     repair = "Write plain numbers, with a decimal point and no mark for thousands."
     try:
-        values, garbled_rows = read_numbers(pa.array(texts, pa.string()), None, False, False)
+        values, garbled_rows = numbers_in(texts)
     except InputError:
         raise InputError(f"the decimal mark of {name} is unclear. {repair}") from None
     if bad_rows := [*garbled_rows, *(row for row, text in enumerate(texts) if unit_after(text))]:
         raise InputError(f"{name} has the value {texts[bad_rows[0]]!r}. {repair}")
     return values
+
+
+def numbers_in(texts: list[str], are_large: bool = False) -> ParsedNumbers:
+    """The numbers in some cells. It raises an `InputError` if their decimal mark is unclear.
+
+    So it is in "1,500" alone, and in "1.500" alone if the values are often in the thousands.
+    """
+    may_mark_thousands = are_large or any("," in text for text in texts)
+    return read_numbers(pa.array(texts, pa.string()), None, False, may_mark_thousands)
 
 
 def parse_times(column: pd.Series, name: str) -> pd.DatetimeIndex:

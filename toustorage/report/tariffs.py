@@ -1,5 +1,6 @@
 """The sections on a comparison of tariffs, which open with the verdict."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from toustorage.studies.rate_design.results import CURRENT, TariffComparison, ch
 
 _MOST_TRIALS = 8  # in the table of the page
 _MOST_GROUPS = 20
-_PERCENTILES = 5, 25, 50, 75, 95
+_PERCENTILES = {5: "5th percentile", 25: "25th", 50: "Median", 75: "75th", 95: "95th"}
 # A change of less than this share of the revenue or of the peak counts as none. Balancing promises
 # no more.
 _NO_CHANGE = 1e-3
@@ -39,13 +40,13 @@ _GROUP_HEADINGS = {
     "winners": "Winners",
     "losers": "Losers",
     "batteries": "Batteries",
-    "alignment_per_customer": "Alignment, per customer",
-    "alignment_per_kwh": "Alignment, per kWh",
+    "alignment_per_customer": "Alignment, equal shares",
+    "alignment_per_kwh": "Alignment, by energy",
 }
 _TOTAL_COST = "The total cost is the utility's costs plus those of the batteries, whoever pays."
 _ALIGNMENT = (
     "A bill's alignment is the bill less the cost of the customer's energy and peak, and less "
-    "their share of the margin, which is shared per customer or per kWh. Above zero, the customer "
+    "their share of the margin, which is shared equally or by energy. Above zero, the customer "
     "pays more than their share."
 )
 
@@ -61,6 +62,8 @@ def _utility(comparison: TariffComparison) -> Section:
     proposals = table.index.drop(CURRENT)
     best = table.total_cost[proposals].idxmin() if len(proposals) else CURRENT
     sentences = [_verdict(table, best)]
+    if len(comparison.trials) and table.total_cost[best] >= table.total_cost[CURRENT]:
+        sentences.insert(0, "Keep the current tariff: no trial had a lower total cost.")
     for name in proposals:
         if len(proposals) > 1:
             sentences.append(_effect_sentence(table, name))
@@ -78,7 +81,7 @@ def _utility(comparison: TariffComparison) -> Section:
 
     tables = {f"The tariffs. {money_caption(currency)}": _utility_table(table)}
     if len(comparison.trials):
-        headings = {"total_cost": "Total cost", "peak_kw": "Peak (kW)", "batteries": "Batteries"}
+        headings = _UTILITY_HEADINGS | {"is_balanced": "Balanced"}
         trials = comparison.trials.head(_MOST_TRIALS).rename(columns=headings).rename_axis("Trial")
         tables[f"The best of {len(comparison.trials):,} trials."] = trials
     return Section(
@@ -155,11 +158,11 @@ def _highlights(table: pd.DataFrame, name: str) -> dict[str, str]:
     if name == CURRENT:
         return {}
     change, currency = table.loc[name] - table.loc[CURRENT], table.attrs["currency"]
-    highlights = {"The best proposal": name} if len(table) > 2 else {}
+    highlights = {"These figures are of": name} if len(table) > 2 else {}
     return highlights | {
-        "Margin a year": f"{round(change.margin):+,} {currency}",
-        "Total cost a year": f"{round(change.total_cost):+,} {currency}",
-        "Peak": f"{change.peak_kw:+,.1f} kW",
+        "Change in the margin": f"{round(change.margin):+,} {currency}",
+        "Change in total cost": f"{round(change.total_cost):+,} {currency}",
+        "Change in the peak": f"{change.peak_kw:+,.1f} kW",
         "Batteries": format_value(_count(table.batteries[name])),
     }
 
@@ -182,10 +185,13 @@ def _customers(comparison: TariffComparison) -> Section:
         "The change in each customer's bill plus the cost of their battery, against the current "
         f"tariff. {money_caption(currency)}"
     )
-    spreads = {name: _spread(comparison, name) for name in table.index}
-    spread = pd.DataFrame(spreads, dtype=object).rename_axis("Change in cost")
-    spread.iloc[: len(_PERCENTILES), 0] = ""  # the current tariff does not differ from itself
-    tables = {caption: spread}
+    percentiles = pd.DataFrame({name: _percentiles(comparison, name) for name in proposals})
+    alignments = pd.DataFrame({name: _misalignment(comparison, name) for name in table.index})
+    alignments = alignments.rename_axis("Size of the alignment")
+    tables = {
+        caption: percentiles.rename_axis("Change in cost"),
+        "How far a yearly bill lies from the customer's costs, on average.": alignments,
+    }
     if len(comparison.groups):
         for name in proposals:
             tables[f"The groups under “{name}”."] = _groups_table(comparison.groups.loc[name], name)
@@ -221,28 +227,28 @@ def _winners_sentence(proposal: pd.Series, currency: str) -> str:
     return f"Under “{proposal.name}”, {parts[0]}, and {parts[1]}."
 
 
-def _spread(comparison: TariffComparison, name: str) -> dict[str, float]:
-    """By heading: the percentiles of the change in cost, and then the two alignments."""
-    customers, today = map(comparison.customers.xs, (name, CURRENT))
-    in_order = changes_by_decision(customers, today).sort_values("cost_change")
+def _percentiles(comparison: TariffComparison, name: str) -> dict[str, float]:
+    """Of the change in cost, by heading."""
+    changes = changes_by_decision(*map(comparison.customers.xs, (name, CURRENT)))
+    in_order = changes.sort_values("cost_change")
     percent_below = 100 * in_order.weight.cumsum() / in_order.weight.sum()
-    spread = {
-        "Median" if percent == 50 else f"{percent}th percentile": float(
-            in_order.cost_change.iloc[percent_below.searchsorted(percent)]
-        )
-        for percent in _PERCENTILES
-    }
-    for basis, words in ("customer", "customer"), ("kwh", "kWh"):
-        size = np.average(customers[f"alignment_per_{basis}"].abs(), weights=customers.weight)
-        spread[f"Mean size of the alignment, per {words}"] = float(size)
-    return spread
+    values = in_order.cost_change.iloc[percent_below.searchsorted(list(_PERCENTILES))]
+    return dict(zip(_PERCENTILES.values(), values, strict=True))
+
+
+def _misalignment(comparison: TariffComparison, name: str) -> dict[str, float]:
+    """The mean size of the alignment, by how the margin is shared."""
+    customers = comparison.customers.xs(name)
+    sizes = customers[["alignment_per_customer", "alignment_per_kwh"]].abs()
+    per_customer, per_kwh = np.average(sizes, axis=0, weights=customers.weight)
+    return {"With the margin shared equally": per_customer, "With it shared by energy": per_kwh}
 
 
 def _terms(comparison: TariffComparison) -> list[str]:
     """Each tariff as it was used, and the battery on offer."""
-    terms = [
-        text for tariff in comparison.tariffs.values() for text in assumptions.of_tariff(tariff)
-    ]
+    terms = []
+    for name, tariff in comparison.tariffs.items():
+        terms += assumptions.of_tariff(replace(tariff, name=name))
     if comparison.sizings:
         terms.append(assumptions.of_battery(comparison.sizings[CURRENT].battery))
     return terms

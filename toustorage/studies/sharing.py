@@ -152,7 +152,7 @@ def share(
     }
     table = pd.DataFrame(columns, kwh.columns).reindex(status.index).assign(status=status)
     table.attrs = {"currency": tariff.currency}
-    notes += [*sizing.notes, *_result_notes(table, tariff)]
+    notes += [*sizing.notes, *_result_notes(table, sizing)]
     warn(notes)
     return SharedBattery(table, sizing, group_meters, (*meters.notes, *notes))
 
@@ -201,12 +201,14 @@ def _complete_readings(meters: Meters, tariff: Tariff) -> tuple[pd.DataFrame, pd
     return kwh, status, notes
 
 
-def _result_notes(table: pd.DataFrame, tariff: Tariff) -> list[str]:
+def _result_notes(table: pd.DataFrame, sizing: Sizing) -> list[str]:
     notes = []
-    if tariff.fixed_charge_per_day or tariff.demand or tariff.tiers or tariff.minimum_per_month:
+    apart, together = table.annual_cost_today.sum(), sizing.table.annual_bill_before.item()
+    if not np.isclose(together, apart, rtol=1e-3):
         notes.append(
             "The group is billed as one customer, with one fixed charge, one peak and one set of "
-            "tiers. That changes its cost even without a battery."
+            "tiers, and one member's exports serve the others. Even without a battery, that "
+            f"changes the yearly bills from {apart:,.0f} to {together:,.0f}."
         )
     losers = table.index[table.annual_gain < -0.002 * table.annual_cost_alone.abs() - 0.01]
     if len(losers):

@@ -88,6 +88,12 @@ def series_notes(
             f"Outside {shared_dates(series)}, prices were moved by whole weeks from another year. "
             "They then do not follow the weather that the readings had."
         )
+    return notes + zone_notes(series, times, tariff_zone)
+
+
+def zone_notes(series: PriceSeries, times: pd.DatetimeIndex, tariff_zone: str | None) -> list[str]:
+    """A note if only the prices have a zone, or only the readings and the tariff."""
+    indexes, notes = [prices.index for prices in series.parts.values()], []
     local_zone = tariff_zone or times.tz
     price_zones = [zone_name(index) for index in indexes if index.tz]
     if price_zones and not local_zone:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from toustorage.errors import CAUTION, first_few
 from toustorage.studies.rate_design.outcomes import Outcome
 from toustorage.studies.rate_design.utility import Utility
 
-_NOTABLE_GAPS = 0.02  # the share of customers without a reading at the peak that gets a caution
+_NOTABLE_RISE = 1.02  # of the peak, if the customers without a reading were there too
+_LEAST_READ_SHARE = 0.25  # a smaller part of the fleet says too little about the whole
+_IMPLAUSIBLE_COST = 10  # times the revenue
 _COMPARABLE_SHARE_OF_DAYS = 0.95
 _DAYS_OF_ALL_SEASONS = 330
 _BALANCING = {
@@ -42,15 +45,30 @@ def assumptions(utility: Utility, balance: str | None) -> tuple[str, ...]:
     return tuple(sentences)
 
 
-def on_peak(outcome: Outcome, kw_at_peak: pd.Series) -> list[str]:
-    """A caution if many customers have no reading at the fleet's peak."""
-    weight = outcome.customers.weight
-    unread_share = weight[kw_at_peak.isna()].sum() / weight.sum()
-    if unread_share <= _NOTABLE_GAPS:
+def on_peak(utility: Utility) -> list[str]:
+    """A caution if gaps may hide the peak. Those in a gap are taken to draw as the others do."""
+    import_kw, read_share = utility.import_kw_before, utility.read_share
+    peak_kw = import_kw.max()
+    is_telling = np.array(read_share >= _LEAST_READ_SHARE)
+    is_telling[import_kw.argmax()] = True
+    whole_kw = import_kw[is_telling] / read_share[is_telling]
+    if not peak_kw > 0 or not whole_kw.max() > _NOTABLE_RISE * peak_kw:
         return []
     return [
-        f"{CAUTION}{unread_share:.0%} of the customers have no reading at the peak on "
-        f"{outcome.import_kw.idxmax().date()}, so the true peak and its cost are higher."
+        f"{CAUTION}Customers without a reading add nothing to the peak, so the peak and its cost "
+        f"are too low. With them, the peak without batteries would be about {whole_kw.max():,.1f} "
+        f"kW on {whole_kw.idxmax().date()}, and not {peak_kw:,.1f} kW. Use customers whose "
+        "readings cover the same days."
+    ]
+
+
+def on_costs(current: Outcome) -> list[str]:
+    """A caution if the cost of energy seems to be in another unit than the tariff."""
+    if not 0 < _IMPLAUSIBLE_COST * current.revenue < current.total("energy_cost"):
+        return []
+    return [
+        f"{CAUTION}The energy costs {current.total('energy_cost') / current.revenue:,.0f} times "
+        "the revenue. Give its cost per kWh, in the tariff's currency."
     ]
 
 

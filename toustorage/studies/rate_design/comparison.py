@@ -149,6 +149,8 @@ def start_study(
     if balance is not None:
         check_choice("balance", balance, balancing.KINDS)
     check_choice("charging", response.charging, MODES)
+    if isinstance(response.battery, Costs):
+        raise InputError("The costs stand in the place of the battery. Give them as costs=.")
     if not isinstance(costs, Costs | None):
         raise InputError("Give the costs as toustorage.Costs(energy=..., peak_per_kw_year=...).")
     if len(currencies := {tariff.currency for tariff in tariffs} - {""}) > 1:

@@ -9,7 +9,7 @@ from toustorage.arrays import Floats
 from toustorage.errors import InputError
 from toustorage.inputs.frozen_fields import check_number, set_field, suggests_keywords
 from toustorage.tariffs.series import IMPORT, PriceSeries, shared_dates
-from toustorage.tariffs.series_steps import prices_by_step
+from toustorage.tariffs.series_steps import prices_by_step, zone_notes
 
 
 @suggests_keywords
@@ -60,5 +60,9 @@ def energy_cost_per_kwh(
             f"The costs of energy are from {shared_dates(series)}, and so cover less than half of "
             f"the readings from {times[0].date()} to {times[-1].date()}. Give costs for those days."
         )
-    note = f"The cost of energy is unknown in {is_unknown.sum():,} steps, which get the mean cost."
-    return np.where(is_unknown, np.nanmean(per_kwh), per_kwh), [note] if is_unknown.any() else []
+    notes = [f"On the cost of energy: {note}" for note in zone_notes(series, times, zone)]
+    if is_unknown.any():
+        notes.append(
+            f"The cost of energy is unknown in {is_unknown.sum():,} steps, which get the mean cost."
+        )
+    return np.where(is_unknown, np.nanmean(per_kwh), per_kwh), notes

@@ -13,7 +13,7 @@ import pandas as pd
 
 from toustorage.arrays import Floats
 from toustorage.control.reservations.rules import Controller
-from toustorage.errors import InputError, number, quietly, warn
+from toustorage.errors import CAUTION, InputError, number, quietly, warn
 from toustorage.inputs.battery import Battery, annuity_years
 from toustorage.progress import progress_bar
 from toustorage.readers.capacities import Capacities
@@ -165,9 +165,13 @@ def design_tariff(
             if designed is None or _rank(trial) < _rank(designed):
                 designed = trial
             outcome = trial.outcome
-            figures = {"peak_kw": outcome.peak_kw, "batteries": outcome.total("adoption")}
+            figures = {
+                "margin": outcome.margin,
+                "peak_kw": outcome.peak_kw,
+                "batteries": outcome.total("adoption"),
+            }
             if balance_of_trials:
-                figures["is_balanced"] = trial.is_on_target
+                figures |= {"price_factor": trial.price_factor, "is_balanced": trial.is_on_target}
             rows.append({**numbers, "total_cost": outcome.total_cost, **figures})
             report_progress(len(rows), trial_count)
             return Score(outcome.total_cost, _payoff(outcome, battery))
@@ -179,7 +183,7 @@ def design_tariff(
         if balance == "fixed":
             designed = balancing.balanced(utility, designed.outcome.tariff, balance, today)
         if designed.outcome.total_cost >= today.total_cost:
-            notes.append("No trial had a lower total cost than the current tariff.")
+            notes.append(f"{CAUTION}No trial had a lower total cost than the current tariff.")
         elif 1 <= _payoff(designed.outcome, battery) < _NARROW_PAYOFF:
             notes.append(
                 "Under the designed tariff, batteries only just pay. If they cost a few percent "

@@ -67,7 +67,8 @@ class TariffComparison:
     notes : tuple of str
         What was left out, and what bears on how far the figures can be trusted.
     trials : DataFrame
-        After `design_tariff`, a row for each trial, with its numbers and its ``total_cost``.
+        After `design_tariff`, a row for each trial, with its numbers before any balancing, and
+        its ``total_cost``, ``margin``, ``peak_kw`` and ``batteries``.
 
     Examples
     --------
@@ -96,7 +97,6 @@ class TariffComparison:
 class _TariffResult(NamedTuple):
     row: dict[str, float]
     customers: pd.DataFrame
-    notes: list[str]
 
 
 def comparison_of(
@@ -132,7 +132,13 @@ def comparison_of(
         customers.insert(0, "group", labels)
 
     import_kw = {name: outcome.import_kw.to_numpy() for name, outcome in outcomes.items()}
-    tariff_notes = [note for result in results.values() for note in result.notes]
+    notes = [
+        *notes,
+        *(note for outcome in outcomes.values() for note in outcome.notes),
+        *caveats.on_peak(utility),
+        *caveats.on_costs(current),
+        *caveats.on_days(outcomes),
+    ]
     return TariffComparison(
         table=table,
         customers=customers,
@@ -142,16 +148,16 @@ def comparison_of(
         import_kw=pd.DataFrame(import_kw, utility.import_kw_before.index),
         import_kw_before=utility.import_kw_before,
         assumptions=caveats.assumptions(utility, balance),
-        notes=tuple(dict.fromkeys([*notes, *tariff_notes, *caveats.on_days(outcomes)])),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
 def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResult:
     after, before = moved.outcome, utility.before_response(moved.outcome.tariff)
     money, weight = after.customers, after.customers.weight
-    kw_at_peak = utility.kw_at_peak(after)
-    peak_cost = after.peak_per_kw_year * kw_at_peak.fillna(0) * (after.peak_kw > 0)
-    marginal_cost = money.energy_cost + peak_cost
+    marginal_cost = money.energy_cost
+    if after.peak_per_kw_year and after.peak_kw:
+        marginal_cost = marginal_cost + after.peak_per_kw_year * utility.kw_at_peak(after).fillna(0)
     # The margin pays for all that is not marginal, so it is the rest that customers share.
     unexplained = money.bill - marginal_cost
     margin = (weight * unexplained).sum()
@@ -182,7 +188,7 @@ def _result(utility: Utility, moved: Balanced, current: Outcome) -> _TariffResul
         "price_factor": moved.price_factor,
         "added_fixed_per_day": moved.added_fixed_per_day,
     }
-    return _TariffResult(row, customers, [*after.notes, *caveats.on_peak(after, kw_at_peak)])
+    return _TariffResult(row, customers)
 
 
 def changes_by_decision(customers: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:

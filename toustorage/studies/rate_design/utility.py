@@ -15,13 +15,14 @@ from toustorage.arrays import Floats
 from toustorage.control.reservations.rules import Controller
 from toustorage.errors import InputError, first_few
 from toustorage.inputs.battery import Battery
-from toustorage.inputs.meters import Meters, positions
+from toustorage.inputs.meters import Meters, caution_notes, positions
 from toustorage.readers.assembly.groups import GroupJoiner
 from toustorage.readers.fleets import Fleet, names
 from toustorage.simulation.fleet import DeviceFleet
 from toustorage.simulation.limits import FeederLimits
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts
+from toustorage.sizing.cautions import cautions
 from toustorage.sizing.engines import Execution
 from toustorage.sizing.purchase import Purchase
 from toustorage.sizing.replay import KeepFlows, Run, replay_fleet
@@ -62,6 +63,14 @@ class _Demand(NamedTuple):
     notes: list[str]
 
 
+class _GroupReadings(NamedTuple):
+    """One group without batteries. A customer's usual import is their mean import."""
+
+    demand: _Demand
+    usual_kw: float
+    usual_of_read: _Demand  # as if each customer drew their usual import whenever they were read
+
+
 class Utility:
     """A fleet, and what it costs to supply.
 
@@ -79,7 +88,8 @@ class Utility:
     ) -> None:
         self.costs, self.response = costs, response
         self._fleet, self._execution = fleet, execution
-        self._customers, self._zone = names(fleet).rename("customer"), tariffs[0].timezone
+        self._customers = names(fleet).rename("customer")
+        self._zone = next((tariff.timezone for tariff in tariffs if tariff.timezone), None)
 
         self._billed = {tariff: self._bill(tariff) for tariff in tariffs}
         status = pd.concat([billed.table.status for billed in self._billed.values()])
@@ -93,9 +103,13 @@ class Utility:
                 raise InputError(f"No customer has an answer. {example}")
             self.notes.append(f"Left out under every tariff: {first_few(reasons.index)}. {example}")
 
-        self._loads = execution.over(fleet, partial(_load, self._weights, costs, self._zone))
+        groups = execution.over(fleet, partial(_load, self._weights, costs, self._zone))
+        self._loads = [group.demand for group in groups]
         self.notes += [note for load in self._loads for note in load.notes]
         self.import_kw_before = _sum_kw(self._loads)
+        usual_kw = sum(group.usual_kw for group in groups)
+        # By time: the share of the fleet's usual import that is of customers with a reading.
+        self.read_share = _sum_kw([group.usual_of_read for group in groups]) / (usual_kw or np.nan)
 
     def before_response(self, tariff: Tariff) -> Outcome:
         """The outcome if nobody buys a battery."""
@@ -179,7 +193,8 @@ class Utility:
         pricings = CacheByTimes(partial(Pricing, tariff, of_group=True))
         by_group = self._execution.over(self._fleet, partial(_bill_group, pricings))
         notes = dict.fromkeys(note for billed in by_group for note in billed.notes)
-        return _Billed(pd.concat([billed.table for billed in by_group]), tuple(notes))
+        table = pd.concat([billed.table for billed in by_group])
+        return _Billed(table, (*notes, *caution_notes(table.caution)))
 
 
 def _money(sizing: Sizing, replayed: pd.DataFrame) -> pd.DataFrame:
@@ -211,14 +226,22 @@ def _bill_group(pricings: CacheByTimes[Pricing], meters: Meters) -> _Billed:
         "annual_bill_before": books.annual_bill,
         "days_observed": books.hours / 24,
         "status": status,
+        "caution": cautions(meters, books),
     }
     notes = (*meters.assumptions, *pricing.notes, *books.notes)
     return _Billed(pd.DataFrame(columns, meters.kwh.columns), notes)
 
 
-def _load(weights: pd.Series, costs: Costs, zone: str | None, meters: Meters) -> _Demand:
+def _load(weights: pd.Series, costs: Costs, zone: str | None, meters: Meters) -> _GroupReadings:
     kwh, minutes = meters.kwh, meters.interval_minutes
-    return _demand(kwh, minutes, kwh.count().to_numpy() * minutes / 60, weights, costs, zone)
+    is_read = ~np.isnan(kwh.to_numpy())
+    read_steps = is_read.sum(axis=0)
+    demand = _demand(kwh, minutes, read_steps * minutes / 60, weights, costs, zone)
+    imported_kwh = np.fmax(kwh.to_numpy(), 0).sum(axis=0)
+    usual_kwh = weights.reindex(kwh.columns).to_numpy() * imported_kwh / np.maximum(read_steps, 1)
+    of_read_kwh = pd.Series(np.einsum("tc,c", is_read, usual_kwh), kwh.index)
+    usual_kw = usual_kwh.sum() * 60 / minutes
+    return _GroupReadings(demand, usual_kw, demand._replace(total_kwh=of_read_kwh))
 
 
 def _demand(
