@@ -26,7 +26,7 @@ class InputError(ValueError):
     ...     ts.Battery(0.1, round_trip=90)
     ... except ts.InputError as error:
     ...     print(error)
-    round_trip must be above 0 and at most 1, not 90.
+    round_trip must be above 0 and at most 1, not 90. For 90%, write 0.9.
     """
 
 
@@ -77,7 +77,10 @@ def number(
         bounds = f"above {low:g}" if above else f"at least {low:g}"
         if high < math.inf:
             bounds += f" and at most {high:g}"
-        raise InputError(f"{name} must be {bounds}, not {as_float:g}.")
+        message = f"{name} must be {bounds}, not {as_float:g}."
+        if high <= 1 < as_float <= 100:
+            message += f" For {as_float:g}%, write {as_float / 100:g}."
+        raise InputError(message)
     return as_float
 
 

@@ -352,7 +352,7 @@ def test_grid_goes_from_yearly_totals_to_the_risk_of_some_options(run, tmp_path)
         "Spread cars, grid battery for 19 kW": 0,
     }
     assert "did not fit in before the plug-out" in (tmp_path / "risk.html").read_text("utf-8")
-    assert "passes a limit in 100% of 2 draws" in run(f"{draws} --homes 3")
+    assert "violates a limit in 100% of 2 draws" in run(f"{draws} --homes 3")
 
     for flags, message in {
         "--like H25": "either meter files as a sample",

@@ -141,7 +141,7 @@ def test_risk_of_four_studies_that_are_let_go_one_by_one(tmp_path):
     figures = risk.loc["trafo 0", ["probability", "expected_cost", "median", "p95"]]
     assert figures.tolist() == approx([0.25, 2500, 64, 114], rel=1e-3)
     assert risk.expected_cost.sum() == 2500
-    assert "passes a limit in 25% of 4 draws" in page(tmp_path, risk)
+    assert "violates a limit in 25% of 4 draws" in page(tmp_path, risk)
     risk.to_parquet(tmp_path / "risk.parquet")
 
 
@@ -209,6 +209,26 @@ def test_a_grid_battery_and_its_effect(tmp_path):
     assert "“Battery” is the safest" in text
     assert "“Nothing” costs the grid least: 8,000" in text
     assert re.search(r"to the grid, once</th>.*?>8,000<.*?>9,7[89]\d<", text)
+
+
+@pytest.mark.parametrize(
+    ("kw", "verdict"), [(100, "already stays within its limits"), (200, "No option removes")]
+)
+def test_options_that_tie_have_no_winner_and_a_few_days_get_a_caution(kw, verdict, tmp_path):
+    risk = ts.overload_risk([study_of([kw] * 72, stiff_net("a", sn_mva=0.16))])
+    text = page(tmp_path, {"Nothing": risk, "The same": risk})
+    assert verdict in text and "safest" not in text
+    assert "“The same” changes no flow" in text
+    assert "Caution: the draws cover only 3 days" in text
+
+
+def test_a_study_says_if_it_lacks_the_devices_or_their_dimming():
+    today = hourly([1.0] * 168)
+    later = ts.electrify(today, ts.Cars(1))
+    sizing, net = without_batteries(later), stiff_net("a")
+    assert "even out the cars' short peaks" in str(later.notes)
+    assert "these readings list none" in str(ts.impact(net, sizing, today).notes)
+    assert "give electrify dim_kw too" in str(ts.impact(net, sizing, later, dim_kw=4.2).notes)
 
 
 @pytest.mark.parametrize("seed", range(4))

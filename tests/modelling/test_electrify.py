@@ -214,3 +214,12 @@ def test_a_weather_file_serves_heat_pumps_and_rooftops():
 def test_bad_input(make, message):
     with pytest.raises(ts.InputError, match=message):
         ts.electrify(nobody(), **make())
+
+
+def test_numbers_of_sessions_in_place_of_cars_get_a_caution():
+    plug_in = pd.date_range("2025-01-06 18:00", periods=30, freq="D")
+    sessions = pd.DataFrame(
+        {"car": range(30), "plug_in": plug_in, "plug_out": plug_in.shift(12, "h"), "kwh": 9}
+    )
+    later = ts.electrify(ts.synthetic_fleet(2, days=7), ts.Cars(1, sessions=sessions))
+    assert "has only one session" in str(later.notes)

@@ -84,3 +84,10 @@ def test_a_hundred_london_homes_from_their_totals(data):
         estimated = ts.estimate_meters(real.mean() * len(real), like=sample, seed=seed).kwh
         ratios.append(estimated.mean(axis=1).max() / real.mean(axis=1).max())
     assert 0.9 <= np.median(ratios) <= 1.25
+
+
+def test_totals_in_thousands_are_refused_or_get_a_caution(tmp_path):
+    (tmp_path / "totals.csv").write_text("customer;annual_kwh\na;4.311\nb;2.950\n")
+    with pytest.raises(ts.InputError, match="no mark for thousands"):
+        ts.estimate_meters(tmp_path / "totals.csv", SAMPLE)
+    assert "and not MWh" in str(ts.estimate_meters({"a": 4.3}, "H25", QUARTER_HOURS).notes)

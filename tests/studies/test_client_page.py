@@ -170,3 +170,31 @@ def test_one_command_writes_the_page_of_a_customer_of_a_fleet(tmp_path, capsys):
     ]
     assert not main(["size", str(tmp_path / "fleet.csv"), *arguments, str(tmp_path / "b.html")])
     assert "Recommendation for b" in (tmp_path / "b.html").read_text("utf-8")
+
+
+def test_the_page_sets_the_quote_beside_what_is_paid_and_doubts_a_narrow_verdict(page):
+    """5 kWh a day earn 730 a year, and 5,637 over the life. The client pays 5,600."""
+    battery = ts.Battery.from_products([ts.Product("Five", 5, 5, 8000)], round_trip=1, subsidy=0.3)
+    text = page(ts.size(STEADY, EVENING, battery), meters=STEADY)
+    assert "The battery costs 8,000, of which you pay 5,600" in text
+    assert "any price up to 5,637 after the subsidy" in text
+    assert "With that cost it would not pay" in text
+    assert table_with(text, "What if").loc["With the battery's own use of power"].iloc[-1] == "no"
+    assert "nine years out of ten" not in text and "cover only 56 days" in text
+
+
+def test_products_for_backup_are_compared_on_outages(page):
+    """At half of 1 kW, 2.2 kWh last four hours and 6.2 kWh twelve."""
+    products = [ts.Product("small", 2.2, 2, 900), ts.Product("large", 6.2, 2, 2000)]
+    battery = ts.Battery.from_products(products, reserve=1, round_trip=1)
+    table = table_with(page(ts.size(STEADY, EVENING, battery), meters=STEADY), "Outages survived")
+    assert table.loc[["small", "large"], "12 h"].tolist() == ["0%", "100%"]
+    assert table["4 h"].tolist() == ["100%", "100%"]
+
+
+@pytest.mark.parametrize("quote", [(5, 2.5, 3.0), (5, 3000, 2500), (5000, 2500, 3000)])
+def test_a_mistyped_quote_gets_a_caution(quote):
+    battery = ts.Battery.from_products([ts.Product("small", *quote)])
+    solar = ts.Solar.from_quote(sun(TIMES), 2.5, max_kw=3)
+    notes = " ".join(ts.size(STEADY, EVENING, battery, solar=solar).notes)
+    assert "unlike any real quote" in notes and "a price per watt" in notes

@@ -55,13 +55,17 @@ class EstimateFlags:
         elif self.year is not None and not _FIRST_YEAR <= self.year <= _LAST_YEAR:
             raise InputError(f"--year takes a year such as 2025, not {self.year}.")
 
-    def meters(self, totals_kwh: "pd.Series", sample: "Fleet | None", seed: int) -> "ts.Meters":
-        """The estimated readings."""
+    def meters(
+        self, totals_kwh: "pd.Series", sample: "Fleet | None", seed: int, timezone: str | None
+    ) -> "ts.Meters":
+        """The estimated readings. `timezone` is that of a standard profile."""
         import pandas as pd
+
+        from toustorage.tariffs import calendars
 
         if sample is not None:
             return ts.estimate_meters(totals_kwh, sample, seed=seed)
-        start = pd.Timestamp(str(self.year))
+        start = pd.Timestamp(str(self.year), tz=calendars.zone(timezone) if timezone else None)
         end = start + pd.DateOffset(years=1)
         times = pd.date_range(start, end, freq=_PROFILE_STEP, inclusive="left")
         return ts.estimate_meters(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import toustorage as ts
 from toustorage.cli.future_options import EstimateFlags, RiskFlags
 from toustorage.cli.option_groups import Keywords
-from toustorage.errors import DataWarning, InputError, check_choice, number
+from toustorage.errors import DataWarning, InputError, check_choice, first_few, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +55,7 @@ class FeederSetup:
     is_shipped_net: bool
     fleet: Fleet | None  # the real readings, which may be only a sample
     estimate_flags: EstimateFlags
+    timezone: str | None  # for a standard profile
     devices: Keywords  # for `electrify`
     tariff: ts.Tariff
     saved_sizing: ts.Sizing | None
@@ -132,7 +133,7 @@ class FeederSetup:
             is_on_feeder = positions(pd.Index(named.astype(str).unique()), sample) >= 0
             metered = sample[is_on_feeder & (positions(totals_kwh.index, sample) < 0)]
             totals_kwh = totals_kwh.reindex([*totals_kwh.index, *metered])
-        return self.estimate_flags.meters(totals_kwh, self.fleet, seed)
+        return self.estimate_flags.meters(totals_kwh, self.fleet, seed, self.timezone)
 
 
 def parse_remedies(texts: Sequence[str], has_cars: bool, energy_only: bool) -> list[Remedy]:
@@ -142,6 +143,8 @@ def parse_remedies(texts: Sequence[str], has_cars: bool, energy_only: bool) -> l
         remedy, names = Remedy(), []
         for part in text.split(","):
             key, _, value = (piece.strip() for piece in part.partition("="))
+            if key.isdigit():
+                raise InputError(f"--option {text} has a decimal comma. Write a point, as in 4.2.")
             check_choice("part of --option", key, ["dim", "tariff", "cars", "battery"])
             if key == "dim":
                 remedy = remedy._replace(dim_kw=_kw(key, value))
@@ -167,13 +170,16 @@ def _kw(key: str, text: str) -> float:
         kw = float(text)
     except ValueError:
         raise InputError(f"--option {key}= takes kW such as 4.2, not {text!r}.") from None
-    return number(f"--option {key}=", kw, 0)
+    return number(f"--option {key}=", kw, 0, above=key == "battery")
 
 
 def risks(
     setup: FeederSetup, remedies: Sequence[Remedy], flags: RiskFlags, seed: int, progress: Progress
 ) -> dict[str, pd.DataFrame]:
     """By option, the table of `overload_risk`. All options are tried on the same draws."""
+    tariffs = [setup.tariff, *(remedy.tariff for remedy in remedies if remedy.tariff)]
+    if len(currencies := {tariff.currency for tariff in tariffs} - {""}) > 1:
+        raise InputError(f"The tariffs are in {first_few(sorted(currencies))}. Use one currency.")
     seeds = range(seed, seed + (flags.draws or 1))
     # A grid battery takes a first round of all the draws, in which it is sized.
     total = len(seeds) * sum(1 + (remedy.battery_limit_kw is not None) for remedy in remedies)

@@ -221,6 +221,7 @@ def grid(
         is_shipped_net=not Path(net).is_file(),
         fleet=fleet,
         estimate_flags=estimate_flags,
+        timezone=meter_flags.timezone or loaded_tariff.timezone,
         devices=devices,
         tariff=loaded_tariff,
         saved_sizing=saved_sizing,

@@ -7,6 +7,7 @@ as Rich's markup, because it holds names from users' files.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from rich.box import SIMPLE_HEAD
@@ -17,14 +18,16 @@ from toustorage.errors import CAUTION, first_few
 from toustorage.progress import STDERR
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from toustorage import Tariff
     from toustorage.report.wording import Section
 
 # `inspect` prints a table for each file, and a folder may hold thousands.
 _MAX_FILES = 5
-# A table keeps as many columns of this width as fit the terminal. The report and --out have all.
-_COLUMN_WIDTH = 15
-_MIN_COLUMNS = 3
+# A table keeps as many columns as fit the terminal, within these. The report and --out have all.
+_MIN_COLUMNS, _MAX_COLUMNS = 3, 6
+_PADDING = 3  # between two columns
 # In a table of numbers, the headings wrap before a row's name does, up to this width of the name.
 _UNWRAPPED_NAME_WIDTH = 24
 
@@ -85,17 +88,34 @@ def print_table(
 
 def print_sections(sections: Sequence[Section]) -> None:
     """Print the cautions, and then each section's summary and tables."""
-    from toustorage.report.wording import cautions, format_value
+    from toustorage.report.wording import cautions
 
     _print_cautions(cautions(sections))
-    column_count = max(_STDOUT.width // _COLUMN_WIDTH, _MIN_COLUMNS)
     for section in sections:
         is_first = section is sections[0]
         print_line(section.summary if is_first else f"{section.title}. {section.summary}")
-        for whole_table in section.tables.values():
-            table = whole_table.iloc[:, :column_count]
-            rows = ([str(name), *map(format_value, values)] for name, *values in table.itertuples())
-            print_table([table.index.name or "", *table.columns], rows, is_numeric=True)
+        for table in section.tables.values():
+            _print_figures(table)
+
+
+def _print_figures(table: pd.DataFrame) -> None:
+    """Print as many columns as fit. Cases that stand side by side go on in further blocks."""
+    from toustorage.report.wording import format_value
+
+    cells = table.astype(object).map(format_value)
+    name_width = max(map(len, map(str, [table.index.name or "", *table.index])))
+    room = _STDOUT.width - min(name_width, _UNWRAPPED_NAME_WIDTH) - _PADDING
+    # A heading may wrap between its words.
+    widths = [
+        max(map(len, [*str(heading).split(), *column, ""])) + _PADDING
+        for heading, column in cells.items()
+    ]
+    fitting_count = sum(width <= room for width in accumulate(widths))
+    count = min(max(fitting_count, _MIN_COLUMNS), _MAX_COLUMNS)
+    rows = ([str(name), *values] for name, *values in cells.iloc[:, :count].itertuples())
+    print_table([table.index.name or "", *map(str, table.columns[:count])], rows, is_numeric=True)
+    if count < len(widths) and table.index.name is None:
+        _print_figures(table.iloc[:, count:])
 
 
 def print_facts(facts: Mapping[str, Any], notes: Sequence[str], faults: Iterable[str]) -> None:

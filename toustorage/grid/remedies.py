@@ -15,7 +15,7 @@ from toustorage.grid.powerflow.results import Study
 from toustorage.tariffs.calendars import steps_of
 
 # Fewer days than this may well miss the worst of the year.
-_DAYS_FOR_A_YEAR = 300
+DAYS_FOR_A_YEAR = 300
 
 
 def grid_battery(
@@ -35,7 +35,7 @@ def grid_battery(
         import in kW by time, such as a measurement at the transformer, serves too.
     limit_kw : float
         The highest import, and the highest reverse flow, in kW. A transformer is rated in kVA, so
-        leave room for reactive power.
+        leave room for reactive power, and about 2% for its losses.
     round_trip : float, default 0.9
         The share of a kWh that comes back out.
     price_per_kwh : float, optional
@@ -88,7 +88,7 @@ def grid_battery(
     battery = GridBattery(capacity_kwh, power_kw, 0 * import_kw, limit_kw, round_trip, price)
     battery_kw, notes = grid_batteries.schedule_kw(battery, duty.import_kw, duty.step_hours)
     days = len(times) * duty.step_hours / 24
-    if days < _DAYS_FOR_A_YEAR:
+    if days < DAYS_FOR_A_YEAR:
         notes.append(f"The grid battery is sized on {days:.3g} days. A year may need a larger one.")
     if isinstance(study, Study) and (study.assets.kind == "trafo").sum() > 1:
         notes.append("The limit holds for the whole net's flow, and not for each transformer.")

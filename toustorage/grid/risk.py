@@ -15,6 +15,7 @@ import pandas as pd
 from toustorage.arrays import Floats
 from toustorage.errors import CAUTION, InputError, number, option, warn
 from toustorage.grid.powerflow.results import Study
+from toustorage.grid.remedies import DAYS_FOR_A_YEAR
 from toustorage.readers.fleets import Progress
 
 _DESCRIPTION = [
@@ -122,6 +123,7 @@ class RiskTally:
         }
         self._assets = pd.DataFrame()
         self._setting: dict[str, object] = {}
+        self._day_count = 0
 
     def add(self, study: Study) -> None:
         """Keep what the table needs of one more study."""
@@ -130,6 +132,7 @@ class RiskTally:
         assets = study.assets
         if not self.draws:
             self._assets, self._setting = assets[_DESCRIPTION], _setting(study)
+            self._day_count = study.import_kw.index.normalize().nunique()
         elif not assets[_DESCRIPTION].equals(self._assets):
             raise InputError(
                 f"Draw {len(self.draws) + 1} has other assets or limits than the first. Give "
@@ -137,7 +140,8 @@ class RiskTally:
             )
         figures = study.table.loc["after"].reindex(_FIGURES).to_dict()
         figures["annual_kwh"] = study.annual_kwh
-        figures["grid_battery_price"] = study.grid_battery.price if study.grid_battery else 0.0
+        for name in "price", "capacity_kwh", "power_kw":
+            figures[f"grid_battery_{name}"] = getattr(study.grid_battery, name, 0.0)
         self.draws.append(
             _Draw(
                 worst=assets.worst_after.to_numpy(copy=True),
@@ -167,6 +171,11 @@ class RiskTally:
 
         by_draw = pd.DataFrame([draw.figures for draw in self.draws], dtype=float)
         new_notes = _notes(risk, by_draw)
+        if self._day_count < DAYS_FOR_A_YEAR:
+            new_notes.append(
+                f"{CAUTION}the draws cover only {self._day_count:,} days. A whole year may have a "
+                "higher risk, and need a larger grid battery."
+            )
         warn(new_notes)
         # Only plain values, so that pandas can compare, copy and save them.
         risk.attrs = {
@@ -258,6 +267,6 @@ def _notes(risk: pd.DataFrame, by_draw: pd.DataFrame) -> list[str]:
         )
     if len(by_draw) < _FEW_DRAWS:
         notes.append(
-            f"The risk rests on only {len(by_draw):,} draws, so its probabilities are rough."
+            f"The probabilities are rough, because the number of draws is only {len(by_draw):,}."
         )
     return notes

@@ -29,8 +29,10 @@ from toustorage.tariffs.timeline import on_tariff_clock
 
 # Each kind of device has a random stream of its own, so that one kind's draw never moves another's.
 _CARS, _HEAT_PUMPS, _ROOFTOPS, _SESSIONS = range(4)
+MODELLED_NOTE = "The readings are modelled, with devices added at random."
 # Less energy than this is rounding, and is not worth a note.
 _NOTABLE_KWH = 1e-3
+_FINE_MINUTES = 30  # longer steps last about as long as a short charge
 
 
 class _Steps(NamedTuple):
@@ -189,6 +191,11 @@ def _cars(
         notes += date_notes
 
     notes.append(f'The cars charge at up to {cars.kw:g} kW, in the mode "{cars.charging}".')
+    if steps.minutes > _FINE_MINUTES:
+        notes.append(
+            f"Steps of {steps.minutes} minutes even out the cars' short peaks. In quarter hours, "
+            "the peak of a few cars is higher."
+        )
     pricing = None
     if cars.charging == "cheapest":
         if tariff is None:
@@ -252,6 +259,6 @@ def _summary(devices: pd.DataFrame) -> str:
     }
     owners = [f"{count:,} with {device}" for device, count in counts.items() if count]
     return (
-        f"The readings are modelled, with devices added at random. Of {len(devices):,} customers, "
+        f"{MODELLED_NOTE} Of {len(devices):,} customers, "
         f"there are {first_few(owners) or 'none with a device'}."
     )

@@ -36,6 +36,9 @@ _LARGE_FACTOR = 3
 _DAYS_FOR_A_YEAR = 330
 
 
+_IMPLAUSIBLE_ANNUAL_KWH = 50  # a refrigerator alone uses more
+
+
 def estimate_meters(
     annual_kwh: AnnualTotals,
     like: FleetSource | Mapping[Hashable, str],
@@ -93,6 +96,9 @@ def estimate_meters(
     else:
         seed = int(number("seed", seed, 0))
         meters = _like_sample(totals_kwh, in_memory(scan_meters(like)), seed)
+    if (usual_kwh := totals_kwh.median()) < _IMPLAUSIBLE_ANNUAL_KWH:
+        caution = f"{CAUTION}a usual customer's total is only {usual_kwh:g}. Give kWh, and not MWh."
+        meters = replace(meters, assumptions=(*meters.assumptions, caution))
     warn(meters.notes)
     return meters
 

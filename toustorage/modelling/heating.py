@@ -45,6 +45,11 @@ def electricity_kwh(
             "The temperatures cover less than a year, so annual_heat_kwh was taken as the heat of "
             f"a year with a mean of {_REFERENCE_MEAN_C:g} degrees Celsius."
         )
+    else:
+        notes.append(
+            f"annual_heat_kwh was taken as the heat of the given year, whose mean is "
+            f"{reference_c.mean():.1f} degrees Celsius. For a colder year than usual, raise it too."
+        )
     # One call scales the reference and the wanted hours alike.
     wanted_c = air.wanted_c.to_numpy()
     lead_c = np.resize(wanted_c[:24], _LEAD_HOURS)

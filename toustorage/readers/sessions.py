@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import InputError, first_few
+from toustorage.errors import CAUTION, InputError, first_few
 from toustorage.readers.lookup_tables import parse_numbers, parse_times, read_columns
 from toustorage.readers.readings import errors_naming
 from toustorage.tariffs.calendars import refuse_stray_dates
@@ -16,6 +16,7 @@ COLUMNS = ["car", "plug_in", "plug_out", "kwh"]
 _IMPOSSIBLE_KWH = 1000
 # A longer stay is a mistyped date, or a plug-out that was never recorded.
 _LONGEST_STAY = pd.Timedelta(days=60)
+_MANY_CARS = 20  # fewer, with a session each, may well be a made-up day
 
 
 def read_sessions(
@@ -57,6 +58,12 @@ def read_sessions(
         notes.append(
             "Sessions that lack a value or have an impossible one were left out, in rows "
             f"{first_few(np.flatnonzero(~is_usable) + 1)}."
+        )
+    session_counts = table.car[is_usable].value_counts()
+    if len(session_counts) > _MANY_CARS and session_counts.max() == 1:
+        notes.append(
+            f"{CAUTION}each of the {len(session_counts):,} cars has only one session. If the "
+            "column car numbers the sessions, the cars charge far too little. Give each car's name."
         )
     table = table[is_usable].astype({"car": str}).sort_values("plug_in", kind="stable")
     return _without_overlaps(table, list(dict.fromkeys(notes)))

@@ -27,7 +27,7 @@ def of_sizing(sizing: Sizing) -> list[str]:
         "readings that it was sized on, without seeing a later reading.",
         "Annual figures assume a repeating year: each is the mean per day over the observed time, "
         "times 365.",
-        *rule_based.variant_notes(sizing.policy),
+        *(rule_based.variant_notes(sizing.policy) if len(sizing.table) > 1 else ()),
     ]
 
 
@@ -46,7 +46,7 @@ def _tariff(tariff: Tariff) -> str:
     prices = [f"{window.price:g} for {window}" for window in tariff.windows[:_MAX_WINDOWS]]
     if len(tariff.windows) > _MAX_WINDOWS:
         prices.append("other windows")
-    prices.append(f"{tariff.price:g} at all other times")
+    prices.append(f"{tariff.price:g} at all {'other ' if prices else ''}times")
     return (
         f"Tariff: {tariff.name}. {unit}: {'; '.join(prices)}. Exports earn "
         f"{_export_price(tariff)}. The fixed charge is {tariff.fixed_charge_per_day:.3g} a day."
@@ -72,7 +72,7 @@ def of_battery(battery: Battery) -> str:
         *_size_limits(battery),
         *_lifetime_terms(battery),
         *_operating_terms(battery),
-        f"Payback assumes a life of {battery.life_years:g} years and a discount rate of "
+        f"Its life is {battery.life_years:g} years, and the discount rate is "
         f"{battery.discount_rate:.1%}.",
     ]
     return " ".join(sentences)

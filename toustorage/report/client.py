@@ -1,7 +1,7 @@
 """The page on one customer, written for a client who is no engineer.
 
 The figures come from `studies/appraisal.py`. The page is about one *subject*: the system that the
-sizing chose or, if none pays, the one that comes nearest.
+sizing chose or, if none pays, the best of the products or an example of a usual size.
 """
 
 import math
@@ -9,12 +9,13 @@ from functools import partial
 
 import pandas as pd
 
-from toustorage.inputs.battery import has_idle_losses
+from toustorage.inputs.battery import annuity_years, has_idle_losses
 from toustorage.readers.fleets import FleetSource
 from toustorage.report import assumptions
 from toustorage.report.figures import money
 from toustorage.report.wording import Section, format_money
 from toustorage.sizing import idle
+from toustorage.sizing.search import reasons
 from toustorage.sizing.sizing import Sizing
 from toustorage.studies.appraisal import Appraisal, Appraiser, System
 
@@ -26,6 +27,9 @@ _OUTAGE_HOURS = 1, 4, 8, 12, 24, 48
 # An outage of some length counts as usually survived from this share on.
 _USUALLY = 0.8
 _NPV = "Net present value"
+_SPACE = "\N{NO-BREAK SPACE}"
+_DAYS_OF_ALL_SEASONS = 300
+_NOTABLE_SHARE = 0.01  # by which the bills' saving may differ from the yearly one without a word
 
 
 def sections(sizing: Sizing, meters: FleetSource) -> list[Section]:
@@ -43,6 +47,10 @@ class _ClientPage:
         self._currency = self._sizing.tariff.currency
         self._in_currency = f" Money is in {self._currency}." if self._currency else ""
         self._money = partial(format_money, currency=self._currency)
+        self._is_subsidised = bool(
+            self._sizing.battery.subsidy or (self._sizing.solar and self._sizing.solar.subsidy)
+        )
+        self._after_subsidy = " after the subsidy" if self._is_subsidised else ""
 
     def sections(self) -> list[Section]:
         operation = self._appraiser.operation(
@@ -60,7 +68,10 @@ class _ClientPage:
     def _recommendation(self) -> Section:
         subject, sizing, money = self._subject, self._sizing, self._money
         name, npv = _in_words(subject.system), subject.npv()
-        terms = f"costs {money(subject.price)} and saves {money(subject.first_saving)} a year"
+        terms = (
+            f"costs {money(subject.price)}{self._after_subsidy} and saves "
+            f"{money(subject.first_saving)} a year"
+        )
         if self._appraiser.chosen and npv >= 0:
             sentences = [f"We recommend {name}, which {terms}."]
         elif self._appraiser.chosen:
@@ -68,9 +79,13 @@ class _ClientPage:
         else:
             offers = "neither solar nor a battery pays" if sizing.solar else "no battery pays"
             sentences = [f"We recommend buying nothing, because {offers} at these prices."]
-            if reason := sizing.table.reason.iloc[0]:
-                sentences.append(f"For the battery, {reason}.")
-            sentences.append(f"The rest of this page is about {name}, which {terms}.")
+            reason = sizing.table.reason.iloc[0]
+            if reason and reason not in (reasons.TOO_DEAR, reasons.PRODUCTS_TOO_DEAR):
+                sentences.append(f"No battery pays because {reason}.")
+            sentences.append(
+                f"As an example, the rest of this page is about {name}, which {terms}."
+            )
+        sentences += self._parts_of_price()
         payback_years = subject.payback_years()
         if math.isinf(payback_years):
             sentences.append("The savings do not repay the price within its life.")
@@ -81,33 +96,63 @@ class _ClientPage:
             f"worth today, at {sizing.battery.discount_rate:.1%} interest, less the price. A "
             "purchase pays if this value is above zero."
         )
-        if (
-            self._appraiser.chosen
-            and subject.system.capacity_kwh
-            and not has_idle_losses(sizing.battery)
-        ):
+        if idle_cost := self._idle_cost():
             sentences.append(
                 "The battery's own use of power is not counted, and would typically cost about "
-                f"{money(idle.typical_cost(sizing))} a year."
+                f"{money(idle_cost)} a year."
             )
+            if 0 <= npv < idle_cost * annuity_years(sizing.battery):
+                sentences.append("With that cost it would not pay, so ask the maker for figures.")
+        example = {} if self._appraiser.chosen else {"The example": self._label(subject.system)}
         return Section(
             f"Recommendation for {self._appraiser.customer}",
             " ".join(sentences),
             assumptions=assumptions.of_sizing(sizing),
             notes=sizing.notes,
             highlights={
-                "Purchase price": money(subject.price),
+                **example,
+                f"Purchase price{self._after_subsidy}": money(subject.price),
                 "Saving in the first year": money(subject.first_saving),
                 "Payback": _payback(payback_years, " years"),
                 _NPV: money(npv),
             },
         )
 
+    def _parts_of_price(self) -> list[str]:
+        """What the battery and the solar each cost, unless the price says it all."""
+        subject, solar = self._subject, self._sizing.solar
+        parts = {
+            "The battery": (subject.battery_price, self._sizing.battery.subsidy),
+            "The solar": (subject.price - subject.battery_price, solar.subsidy if solar else 0),
+        }
+        if not (self._is_subsidised or all(price for price, _ in parts.values())):
+            return []
+        return [
+            f"{name} costs {self._money(price / (1 - subsidy))}"
+            + (f", of which you pay {self._money(price)}." if subsidy else ".")
+            for name, (price, subsidy) in parts.items()
+            if price
+        ]
+
+    def _idle_cost(self) -> float:
+        """What typical idle losses would cost the chosen battery in a year, if none were given."""
+        is_counted = has_idle_losses(self._sizing.battery)
+        return 0 if is_counted or not self._appraiser.chosen else idle.typical_cost(self._sizing)
+
+    def _label(self, system: System) -> str:
+        solar = f"{_size(system.solar_kw)} kW of solar"
+        if not system.capacity_kwh:
+            return f"{solar} alone"
+        battery = system.product_name or f"Battery of {_size(system.capacity_kwh)} kWh"
+        if system.solar_kw:
+            return f"{battery} with {solar}"
+        return f"{battery} alone" if self._sizing.solar else battery
+
     def _choices(self) -> Section:
         choices, chosen = self._appraiser.choices, self._appraiser.chosen
         rows = {}
         for choice in choices:
-            label = _as_label(choice.system)
+            label = self._label(choice.system)
             rows[f"{label} (recommended)" if choice is chosen and choice.npv() >= 0 else label] = {
                 "Battery": _battery_size(choice),
                 "Purchase price": _whole(choice.price),
@@ -128,14 +173,7 @@ class _ClientPage:
 
     def _certainty(self) -> Section:
         subject, appraiser = self._subject, self._appraiser
-        low, high = appraiser.saving_range(subject)
-        if math.isnan(low):
-            sentences = ["The readings are too few to give a range for the saving."]
-        else:
-            sentences = [
-                f"Use and weather vary, so expect a saving of {self._money(low)} to "
-                f"{self._money(high)} in nine years out of ten, at today's prices."
-            ]
+        sentences = self._range_sentences()
         # By name: the appraisal, and the factors on its saving and on its price.
         cases: dict[str, tuple[Appraisal, float, float]] = {"As expected": (subject, 1, 1)}
         for sign, word in (-1, "lower"), (1, "higher"):
@@ -146,6 +184,8 @@ class _ClientPage:
             for sign, word in (-1, "less"), (1, "more"):
                 under_other_sun = appraiser.appraise(subject.system, 1 + sign * _SUN_CHANGE)
                 cases[f"{_SUN_CHANGE:.0%} {word} sun"] = under_other_sun, 1, 1
+        for name, lost in self._doubts().items():
+            cases[name] = subject, 1 - lost / subject.first_saving, 1
         rows = {
             name: {
                 "Saving a year": _whole(saving_factor * case.first_saving),
@@ -157,12 +197,50 @@ class _ClientPage:
         }
         highest_price = subject.npv(price_factor=0)
         if highest_price > 0:
-            sentences.append(f"It pays at any purchase price up to {self._money(highest_price)}.")
+            sentences.append(
+                f"It pays at any price up to {self._money(highest_price)}{self._after_subsidy}."
+            )
         caption = "Each row changes one thing. Electricity prices include those paid for exports."
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("What if")
         return Section(
             "How sure this is", " ".join(sentences), tables={caption + self._in_currency: table}
         )
+
+    def _range_sentences(self) -> list[str]:
+        if not self._subject.first_saving:
+            return ["It saves nothing on the bill."]
+        low, high = self._appraiser.saving_range(self._subject)
+        day_count = len(self._appraiser.read_days)
+        between = f"{self._money(low)} to {self._money(high)}"
+        if math.isnan(low):
+            sentences = ["The readings are too few to give a range for the saving."]
+        elif day_count < _DAYS_OF_ALL_SEASONS:
+            sentences = [f"If the whole year were like the readings, expect a saving of {between}."]
+        else:
+            sentences = [
+                f"Use and weather vary, so expect a saving of {between} in nine years out of ten, "
+                "at today's prices."
+            ]
+        if day_count < _DAYS_OF_ALL_SEASONS:
+            sentences.append(
+                f"But the readings cover only {day_count} days, and other seasons can differ "
+                "greatly. Summer alone overstates what solar earns, and winter understates it."
+            )
+        if self._sizing.tariff.demand:
+            sentences.append("The saving on demand charges rests on a few peaks, and so on luck.")
+        return sentences
+
+    def _doubts(self) -> dict[str, float]:
+        """By the name of a row: the yearly saving that is lost under a stricter assumption."""
+        row, doubts = self._sizing.table.iloc[0], {}
+        if not self._appraiser.chosen or self._subject.first_saving <= 0:
+            return {}
+        if idle_cost := self._idle_cost():
+            doubts["With the battery's own use of power"] = idle_cost
+        if not math.isnan(row.get("holdout_net_saving", math.nan)):
+            lost = row.annual_net_saving - row.holdout_net_saving
+            doubts["As in a test on unseen readings"] = lost
+        return doubts
 
     def _cash_flow(self) -> Section:
         subject, by_year = self._subject, self._subject.by_year
@@ -180,7 +258,7 @@ class _ClientPage:
             del columns["Upkeep and wear"]
         table = pd.DataFrame(columns).fillna(0).map(_whole).rename_axis("Year")
         summary = (
-            f"After {len(by_year)} years, the savings less all costs come to "
+            f"After {by_year.share_of_year.sum():g} years, the savings less all costs come to "
             f"{self._money(cash_flow.sum())}, without interest."
         )
         system, solar = subject.system, self._sizing.solar
@@ -200,15 +278,26 @@ class _ClientPage:
 
     def _bills(self, monthly_bills: pd.DataFrame) -> Section:
         before, after = map(self._money, monthly_bills.sum())
-        first, last = monthly_bills.index[[0, -1]].strftime("%B %Y")
+        days = self._appraiser.read_days
+        first, last = (f"{day.day} {day:%B %Y}" for day in days[[0, -1]])
         summary = (
             f"For the readings from {first} to {last}, the bills come to {before} today, and would "
             f"have come to {after} with the purchase."
         )
         if self._sizing.tariff.events:
             summary += " The payments for events come on top, and are part of the saving above."
+        elif self._differs_from_yearly(monthly_bills):
+            summary += (
+                " These bills start with an empty battery and with no earlier peaks or credits. "
+                "The yearly saving is that of a battery which is already running, so it differs."
+            )
         drawing = partial(money.monthly_bills, monthly_bills, self._currency)
         return Section("The bill by month", summary, figures={"The bill of each month.": drawing})
+
+    def _differs_from_yearly(self, monthly_bills: pd.DataFrame) -> bool:
+        years = self._sizing.table.days_observed.iloc[0] / 365
+        saving = (monthly_bills.before - monthly_bills.after).sum()
+        return not math.isclose(saving, self._subject.first_saving * years, rel_tol=_NOTABLE_SHARE)
 
     def _outages(self, survived: pd.Series) -> Section:
         system = self._subject.system
@@ -237,9 +326,13 @@ class _ClientPage:
             summary += (
                 " Keeping a part of the battery in reserve makes it last longer, but saves less."
             )
-        shown = survived[survived.index.isin(_OUTAGE_HOURS)]
-        columns = {f"{hours} h": [f"{share:.0%}"] for hours, share in shown.items()}
-        table = pd.DataFrame(columns, pd.Index(["Outages survived"], name="Length"))
+        by_system = {self._label(system): survived}
+        for other in (choice.system for choice in self._appraiser.choices):
+            if other.product_name and other.solar_kw == system.solar_kw and other is not system:
+                operation = self._appraiser.operation(other, _CRITICAL_SHARE, max(_OUTAGE_HOURS))
+                by_system[self._label(other)] = operation.survived
+        table = pd.DataFrame(by_system).filter(_OUTAGE_HOURS, axis=0).T.map("{:.0%}".format)
+        table = table.rename(columns="{} h".format).rename_axis("Outages survived")
         return Section("Outages", summary, tables={"An outage may start at any time.": table})
 
 
@@ -255,20 +348,12 @@ def _in_words(system: System) -> str:
     return " with ".join(parts)
 
 
-def _as_label(system: System) -> str:
-    solar = f"{_size(system.solar_kw)} kW of solar"
-    if not system.capacity_kwh:
-        return f"{solar} alone"
-    battery = system.product_name or f"Battery of {_size(system.capacity_kwh)} kWh"
-    return f"{battery} with {solar}" if system.solar_kw else f"{battery} alone"
-
-
 def _battery_size(appraisal: Appraisal) -> str:
     capacity_kwh = appraisal.system.capacity_kwh
     if not capacity_kwh:
         return "none"
-    power = "" if math.isinf(appraisal.power_kw) else f", {_size(appraisal.power_kw)} kW"
-    return f"{_size(capacity_kwh)} kWh{power}"
+    power = "" if math.isinf(appraisal.power_kw) else f", {_size(appraisal.power_kw)}{_SPACE}kW"
+    return f"{_size(capacity_kwh)}{_SPACE}kWh{power}"
 
 
 def _size(size: float) -> str:

@@ -18,7 +18,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from toustorage.errors import InputError
+from toustorage.errors import InputError, warn
 from toustorage.files import replacing
 from toustorage.readers.fleets import FleetSource
 from toustorage.report.sections import Result, page_sections
@@ -84,6 +84,8 @@ def write_report(
 
 def write_page(path: Path, sections: list[Section], label: str = "") -> None:
     """Draw the sections' figures and write the page."""
+    if path.suffix.lower() == ".pdf":
+        warn([f"{path} holds HTML. For a PDF, give a name in .html, and print it from a browser."])
     first_section, *later_sections = sections
     headline, *remainder = re.split(_SENTENCE_BREAK, first_section.summary, maxsplit=1)
     template = jinja2.Template(

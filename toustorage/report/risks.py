@@ -14,9 +14,10 @@ from toustorage.report.wording import Drawing, Section, format_money, format_val
 _MOST_ASSETS = 12  # in the table of the page
 _VIOLATION = "Probability of a violation"
 _GRID_COST, _CUSTOMER_COST = "Expected cost to the grid, once", "Cost to the customers, a year"
+_UNSERVED = "Energy that devices go without (kWh a year)"
 _METHOD = (
     "A draw is one random future of the feeder. An asset's probability is the share of the draws "
-    "in which it passes its limit at any time. An overloaded line or transformer is priced once, "
+    "in which it violates its limit at any time. An overloaded line or transformer is priced once, "
     "and a voltage beyond its limit has no price."
 )
 
@@ -35,7 +36,7 @@ def risk_section(risk: pd.DataFrame) -> Section:
     if not totals[_VIOLATION]:
         summary = f"The feeder stays within its limits in all {draws}."
     else:
-        summary = f"The feeder passes a limit in {totals[_VIOLATION]:.0%} of {draws}."
+        summary = f"The feeder violates a limit in {totals[_VIOLATION]:.0%} of {draws}."
     if len(at_risk):
         summary += (
             f" Most at risk is {at_risk.index[0]}, with {at_risk.probability.iloc[0]:.0%}. In all, "
@@ -48,7 +49,7 @@ def risk_section(risk: pd.DataFrame) -> Section:
         "The risk of overloads",
         summary,
         figures={
-            "The probability that each asset passes its limit.": partial(figures.risk_map, risk)
+            "The probability that each asset violates its limit.": partial(figures.risk_map, risk)
         },
         tables=_assets_tables(risk, "The assets that are most at risk."),
         assumptions=[
@@ -71,28 +72,29 @@ def options_section(named_risks: Mapping[str, pd.DataFrame]) -> Section:
     first_name, first_risk = next(iter(risks.items()))
     differences = {name: _differences(risk, first_risk) for name, risk in risks.items()}
 
-    ranking = [_VIOLATION, "Hours in violation, on average", "Peak import, 95th percentile (kW)"]
-    safest = totals.sort_values(ranking).iloc[0]
-    summary = (
-        f"Of {len(risks)} options, “{safest.name}” is the safest: the feeder then passes a limit "
-        f"in {safest[_VIOLATION]:.0%} of {_draws_in_words(risks[safest.name])}."
-    )
-    if safest.name != first_name:
-        summary += f" Under “{first_name}” it does so in {totals[_VIOLATION].iloc[0]:.0%}."
-    highlights = {f"Safest: {safest.name}": f"{safest[_VIOLATION]:.0%} risk"}
-    drawings: dict[str, Drawing] = {}
+    sentences, highlights = _safety(totals, _draws_in_words(first_risk))
     for column, payer, time in (_GRID_COST, "grid", ""), (_CUSTOMER_COST, "customers", " a year"):
-        costs = totals[column]
-        if not any(differences.values()) and costs.notna().all() and np.ptp(costs) >= 1:
+        costs, unfair = (
+            totals[column],
+            {aspect for aspects in differences.values() for aspect in aspects},
+        )
+        if payer == "grid":  # an option may well relieve the grid by changing the demand
+            unfair -= {"demand"}
+        if not unfair and costs.notna().all() and np.ptp(costs) >= 1:
             lowest_cost = format_money(costs.min(), currency) + time
-            summary += f" “{costs.idxmin()}” costs the {payer} least: {lowest_cost}."
+            sentences.append(f"“{costs.idxmin()}” costs the {payer} least: {lowest_cost}.")
             highlights[f"Cheapest for the {payer}: {costs.idxmin()}"] = lowest_cost
+    sentences += _reservations(totals, risks)
+    summary = " ".join(sentences)
+    drawings: dict[str, Drawing] = {}
     if (totals[_GRID_COST] > 0).any():
         drawings["What each option costs the grid."] = partial(figures.option_costs, risks)
     for name, risk in risks.items():
         drawings[f"The risk under “{name}”."] = partial(figures.risk_map, risk)
 
     totals = totals.dropna(axis=1, how="all")
+    if not totals["Grid battery (kWh)"].any():
+        totals = totals.drop(columns=totals.filter(regex="[Gg]rid battery").columns)
     rows = totals.astype(object)
     rows[_VIOLATION] = totals[_VIOLATION].map("{:.0%}".format)
     rows["Assets at risk"] = totals["Assets at risk"].astype(int).astype(object)
@@ -113,6 +115,49 @@ def options_section(named_risks: Mapping[str, pd.DataFrame]) -> Section:
     )
 
 
+def _safety(totals: pd.DataFrame, draws: str) -> tuple[list[str], dict[str, str]]:
+    """The verdict on which option is safest, and its highlight."""
+    first_name, risk = totals.index[0], totals[_VIOLATION]
+    if not risk.iloc[0]:
+        return [
+            f"Under “{first_name}” the feeder already stays within its limits in all {draws}."
+        ], {}
+    ranking = [_VIOLATION, "Hours in violation, on average", "Peak import, 95th percentile (kW)"]
+    safest = totals.sort_values(ranking).index[0]
+    if risk[safest] == 1:
+        return [
+            f"No option removes the risk: under each, the feeder violates a limit in all {draws}.",
+            f"The violations last least under “{safest}”.",
+        ], {}
+    sentences = [
+        f"Of {len(totals)} options, “{safest}” is the safest: the feeder then violates a limit in "
+        f"{risk[safest]:.0%} of {draws}."
+    ]
+    if safest != first_name:
+        sentences.append(f"Under “{first_name}”, the risk of a violation is {risk.iloc[0]:.0%}.")
+    return sentences, {f"Safest: {safest}": f"{risk[safest]:.0%} risk"}
+
+
+def _reservations(totals: pd.DataFrame, risks: Mapping[str, pd.DataFrame]) -> list[str]:
+    """Sentences on what the options' costs and risks leave out."""
+    first_name, sentences = totals.index[0], []
+    more_unserved_kwh = totals[_UNSERVED] - totals[_UNSERVED].iloc[0]
+    for name, kwh in more_unserved_kwh[more_unserved_kwh >= 1].items():
+        sentences.append(
+            f"Under “{name}”, devices go without {kwh:,.0f} kWh more a year, which lowers "
+            "the bills."
+        )
+    if any(risk.probability[risk.kind == "bus"].any() for risk in risks.values()):
+        sentences.append("Voltages beyond their limits have no price.")
+    for name in totals.index[1:]:
+        if risks[name].p95.equals(risks[first_name].p95):
+            sentences.append(
+                f"“{name}” changes no flow. Note that cars follow prices only if they charge in "
+                "the cheapest hours, under a tariff whose prices vary."
+            )
+    return sentences
+
+
 def _totals(risk: pd.DataFrame) -> pd.Series:
     """The figures of the whole feeder, under their headings."""
     costs, by_draw = grid_costs(risk), pd.DataFrame(risk.attrs["by_draw"])
@@ -127,9 +172,11 @@ def _totals(risk: pd.DataFrame) -> pd.Series:
         "Line loading, 95th percentile (%)": risk.p95[risk.kind == "line"].max(),
         "Home batteries, on average": by_draw.batteries.mean(),
         "Energy that dimming delays (kWh a year)": by_draw.annual_late_kwh.mean(),
-        "Energy that devices go without (kWh a year)": by_draw.annual_unserved_kwh.mean(),
+        _UNSERVED: by_draw.annual_unserved_kwh.mean(),
         "Expected cost of lines": costs["Lines"],
         "Expected cost of transformers": costs["Transformers"],
+        "Grid battery (kWh)": by_draw.grid_battery_capacity_kwh.mean(),
+        "Grid battery (kW)": by_draw.grid_battery_power_kw.mean(),
         "Price of the grid battery": costs["Grid battery"],
         _GRID_COST: costs.sum(skipna=False),
         _CUSTOMER_COST: by_draw.annual_cost.mean(),
@@ -138,7 +185,8 @@ def _totals(risk: pd.DataFrame) -> pd.Series:
 
 
 def _draws_in_words(risk: pd.DataFrame) -> str:
-    return f"{len(risk.attrs['by_draw']['peak_kw']):,} draws"
+    count = len(risk.attrs["by_draw"]["peak_kw"])
+    return f"{count:,} draw{'s' * (count != 1)}"
 
 
 def _most_at_risk(risk: pd.DataFrame) -> pd.DataFrame:

@@ -190,6 +190,8 @@ def _holdout_sentence(sized: pd.DataFrame, currency: str) -> str:
 def _curtailment_sentence(table: pd.DataFrame) -> str:
     before_kwh = format_value(table.annual_curtailed_before_kwh.sum())
     after_kwh = format_value(table.annual_curtailed_kwh.sum())
+    if before_kwh == after_kwh:
+        return f"Curtailed solar stays at {after_kwh} kWh a year."
     return f"Curtailed solar goes from {before_kwh} to {after_kwh} kWh a year."
 
 

@@ -4,7 +4,8 @@ from functools import partial
 
 import pandas as pd
 
-from toustorage.inputs.solar import Solar
+from toustorage.inputs.battery import annuity_years
+from toustorage.inputs.solar import Solar, as_purchase
 from toustorage.report import figures
 from toustorage.report.figures.capacities import totals_by_purchase
 from toustorage.report.wording import HEADINGS, Section, format_money, format_value, money_caption
@@ -35,6 +36,8 @@ def add_to(section: Section, sizing: Sizing) -> None:
     """Add the comparison of solar alone, a battery alone and both to a sizing's section."""
     totals = totals_by_purchase(sizing.table)
     section.title = "Solar and batteries"
+    in_detail = "The drawings of one customer include the solar, both without and with the battery."
+    section.assumptions = [*section.assumptions, in_detail]
     solar_size = f"{format_value(totals.solar_kw['Both'])} kW"
     section.highlights = {"Solar": solar_size} | section.highlights
     figure_caption = "The net saving of each purchase at its best size."
@@ -57,11 +60,16 @@ def assumptions(sizing: Sizing) -> list[str]:
 
 
 def _solar_terms(solar: Solar) -> str:
-    cost = f"It costs {solar.cost_per_kw_day:.3g} per kW per day"
+    days = 365 * annuity_years(as_purchase(solar, 0))
+    cost = (
+        f"It costs {days * solar.cost_per_kw_day:,.0f} per kW, or {solar.cost_per_kw_day:.3g} a day"
+    )
     if solar.fixed_cost_per_day:
-        cost += f", and {solar.fixed_cost_per_day:.3g} a day at any size"
+        cost += f", and {days * solar.fixed_cost_per_day:,.0f} at any size"
+    source = solar.per_kw.attrs.get("source")
     sentences = [
-        f"Solar: each kW yields {_daily_yield_kwh(solar.per_kw):.2f} kWh on a mean day.",
+        f"Solar: each kW yields {_daily_yield_kwh(solar.per_kw):.2f} kWh on a mean day"
+        + (f" ({source})." if source else "."),
         f"{cost}.",
     ]
     if solar.upkeep_per_kw_year:
@@ -74,11 +82,10 @@ def _solar_terms(solar: Solar) -> str:
         sentences.append(f"It loses {solar.fade_per_year:.1%} of its output a year.")
     if solar.subsidy:
         sentences.append(f"A subsidy pays {solar.subsidy:.0%} of the purchase.")
-    sentences += [
-        f"Payback assumes a life of {solar.life_years:g} years and a discount rate of "
-        f"{solar.discount_rate:.1%}.",
-        "The figures of one customer include the solar, both without and with the battery.",
-    ]
+    sentences.append(
+        f"Its life is {solar.life_years:g} years, and the discount rate is "
+        f"{solar.discount_rate:.1%}."
+    )
     return " ".join(sentences)
 
 

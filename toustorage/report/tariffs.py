@@ -13,7 +13,7 @@ from toustorage.studies.rate_design.results import CURRENT, TariffComparison, ch
 
 _MOST_TRIALS = 8  # in the table of the page
 _MOST_GROUPS = 20
-_PERCENTILES = {5: "5th percentile", 25: "25th", 50: "Median", 75: "75th", 95: "95th"}
+_PERCENTILES = {5: "5th percentile", 25: "25th", 50: "median", 75: "75th", 95: "95th"}
 # A change of less than this share of the revenue or of the peak counts as none. Balancing promises
 # no more.
 _NO_CHANGE = 1e-3
@@ -187,9 +187,8 @@ def _customers(comparison: TariffComparison) -> Section:
     )
     percentiles = pd.DataFrame({name: _percentiles(comparison, name) for name in proposals})
     alignments = pd.DataFrame({name: _misalignment(comparison, name) for name in table.index})
-    alignments = alignments.rename_axis("Size of the alignment")
     tables = {
-        caption: percentiles.rename_axis("Change in cost"),
+        caption: percentiles.rename(index="Change in cost, {}".format),
         "How far a yearly bill lies from the customer's costs, on average.": alignments,
     }
     if len(comparison.groups):
@@ -241,7 +240,7 @@ def _misalignment(comparison: TariffComparison, name: str) -> dict[str, float]:
     customers = comparison.customers.xs(name)
     sizes = customers[["alignment_per_customer", "alignment_per_kwh"]].abs()
     per_customer, per_kwh = np.average(sizes, axis=0, weights=customers.weight)
-    return {"With the margin shared equally": per_customer, "With it shared by energy": per_kwh}
+    return {"Misalignment, equal shares": per_customer, "Misalignment, by energy": per_kwh}
 
 
 def _terms(comparison: TariffComparison) -> list[str]:

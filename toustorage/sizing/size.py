@@ -24,6 +24,7 @@ from toustorage.readers.tariff_files import TariffSource, read_tariff
 from toustorage.simulation.rates import Pricing
 from toustorage.sizing import accounts, connections, forecasts, new_solar
 from toustorage.sizing import checkpoint as checkpoints
+from toustorage.sizing.cautions import on_quotes
 from toustorage.sizing.engines import Execution
 from toustorage.sizing.forecasts import ForecastSource
 from toustorage.sizing.group import Job, Offer, size_group
@@ -255,6 +256,7 @@ def _finished(sizing: Sizing, fleet: Fleet) -> Sizing:
 def _fleet_notes(sizing: Sizing) -> list[str]:
     table = sizing.table
     notes, is_ok = connections.overload_notes(table), table.status == accounts.OK
+    notes += on_quotes(sizing.tariff, sizing.battery, sizing.solar)
     if len(failed := table.index[~is_ok]):
         notes.append(f"No answer for {first_few(failed)}: the status column says why.")
     if len(missing_a_season := table.index[table.missed_seasons != ""]):

@@ -61,6 +61,7 @@ class Appraisal(NamedTuple):
     system: System
     power_kw: float
     price: float  # after any subsidy
+    battery_price: float  # the battery's part of it
     annual_cost: float  # the price as an annuity, with the first year's running cost
     by_year: pd.DataFrame  # from year 1: `saving`, `running_cost`, and the present value of each
 
@@ -98,6 +99,7 @@ class Appraiser:
         self._pricing = Pricing(sizing.tariff, times, minutes)
         self._per_kw, _ = new_solar.per_kw(sizing.solar, self._pricing)
         self._limits = limits_among(sizing.policy.params)
+        self.read_days = self._meters.kwh.iloc[:, 0].dropna().index.normalize().unique()
         self.has_sun = bool(sizing.solar) or not self._meters.solar_kwh.empty
 
     @cached_property
@@ -157,7 +159,12 @@ class Appraiser:
         by_part = pd.concat(parts).groupby(level=0)
         by_year = by_part.sum().assign(share_of_year=by_part.share_of_year.max())
         return Appraisal(
-            system, purchase.power_kw.item(), price.item(), annual_cost.item(), by_year
+            system=system,
+            power_kw=purchase.power_kw.item(),
+            price=price.item(),
+            battery_price=purchase.price.item(),
+            annual_cost=annual_cost.item(),
+            by_year=by_year,
         )
 
     def saving_range(self, appraisal: Appraisal) -> tuple[float, float]:

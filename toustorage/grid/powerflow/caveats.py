@@ -11,12 +11,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from toustorage.arrays import Bools, Floats, Ints
-from toustorage.errors import first_few, option
+from toustorage.errors import CAUTION, first_few, option
 from toustorage.grid import placement, supply
 from toustorage.grid.attached.batteries import KEY
 from toustorage.grid.sizings import Sizings
 from toustorage.grid.volt_var import VoltVar
 from toustorage.inputs.connection import Connection
+from toustorage.inputs.meters import Meters
+from toustorage.modelling.electrification import MODELLED_NOTE
 from toustorage.readers import nets
 from toustorage.readers.nets import NetProfile
 from toustorage.simulation.limits import ByTime
@@ -97,6 +99,24 @@ def on_meters(
     return notes
 
 
+def on_devices(sizings: Sizings, meters: Meters, dim_kw: ByTime) -> list[str]:
+    """Notes if the readings lack the devices that were sized for, or the dimming of the study."""
+    if meters.devices.empty:
+        sized_notes = [note for sizing in sizings.parts for note in sizing.assumptions]
+        if any(note.startswith(MODELLED_NOTE) for note in sized_notes):
+            return [
+                f"{CAUTION}the sizing is of readings with added devices, but these readings list "
+                "none. To study the devices, give the result of electrify."
+            ]
+        return []
+    has_loads = meters.devices[["car", "heat_pump"]].any(axis=None)
+    if dim_kw is not None and has_loads and not meters.devices.late_kwh.any():
+        return [
+            "No car or heat pump is delayed by dimming. To dim them, give electrify dim_kw too."
+        ]
+    return []
+
+
 def on_solar(buyers: pd.DataFrame) -> list[str]:
     """A note if the buyers add solar as well as batteries."""
     if not buyers.solar_kw.any():
@@ -170,9 +190,11 @@ def describe_terms(sizings: Sizings, charging: str, options: Mapping[str, ByTime
     for sizing in sizings.parts:
         customers = f" for {len(sizing.table):,} customers" if len(sizings.parts) > 1 else ""
         terms.append(f"the tariff {sizing.tariff.name!r}{customers}")
-        terms.append(f"the {sizing.controller} controller")
+        if sizing.table.capacity_kwh.any():
+            terms.append(f"the {sizing.controller} controller")
         terms += _settings_in_words(vars(sizing.connection or Connection()), sizing.table.index)
-    terms.append(f"{charging} charging")
+    has_batteries = any(sizing.table.capacity_kwh.any() for sizing in sizings.parts)
+    terms.append(f"{charging} charging" if has_batteries else "no home batteries")
     terms += _settings_in_words({name: options[name] for name in _GRID_OPTIONS}, pd.Index([]))
     return ", ".join(terms) + "."
 

@@ -161,6 +161,7 @@ class Feeder:
         self.add_notes(placement.generator_notes(net, placed, "are counted on top of the readings"))
 
         # The customers' active power, and their batteries.
+        self.add_notes(caveats.on_devices(sizings, meters, options.dim_kw))
         self.device_figures = _device_figures(meters, self.members)
         meters = self._meters_of_members(meters)
         readings = PlacedReadings(meters, sizings, self.members, len(self.loads))

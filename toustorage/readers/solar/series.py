@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
+from toustorage.errors import CAUTION
 from toustorage.readers.fleets import Fleet, FleetSource, scanned
 from toustorage.readers.readings import SolarOptions, errors_advising
 
@@ -39,5 +40,6 @@ def noon_notes(name: str, kwh: Floats, clock: pd.DatetimeIndex) -> list[str]:
     if has_no_centre or _EARLIEST_NOON_HOUR <= centre_hour <= _LATEST_NOON_HOUR:
         return []
     return [
-        f"{name} is highest at about {centre_hour:.0f}:00 on the tariff's clock. Check its zone."
+        f"{CAUTION}{name} is highest at about {centre_hour:.0f}:00 on the tariff's clock. Check "
+        "its place and its zone."
     ]

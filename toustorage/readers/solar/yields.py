@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Floats
-from toustorage.errors import InputError, option, warn
+from toustorage.errors import CAUTION, InputError, option, warn
 from toustorage.readers.fleets import Fleet, groups
 from toustorage.readers.readings import errors_naming
 from toustorage.readers.solar.sources import (
@@ -119,7 +119,7 @@ def solar_yield(
     array = {"tilt": tilt, "azimuth": azimuth, "losses": losses, "dc_ac_ratio": dc_ac_ratio}
     kwh_per_kw, notes = yield_on_steps(source, times, array, timezone, name)
     warn(notes)
-    kwh_per_kw.attrs = {"notes": tuple(notes)}
+    kwh_per_kw.attrs = {"notes": tuple(notes), "source": _in_words(source, array)}
     return kwh_per_kw
 
 
@@ -136,8 +136,16 @@ def for_fleet(path: Path, fleet: Fleet, array: ArrayOptions, timezone: str | Non
     if OTHER_YEAR in notes and len(times) * step < year:
         times = pd.date_range(times[0], times[0] + year, freq=step)
         kwh_per_kw, notes = yield_on_steps(path, times, array, timezone, name=path)
-    kwh_per_kw.attrs = {"notes": tuple(notes)}
+    kwh_per_kw.attrs = {"notes": tuple(notes), "source": _in_words(path, array)}
     return kwh_per_kw
+
+
+def _in_words(source: SolarSource, array: ArrayOptions) -> str:
+    """A file's name and the options that were given for it, for a report's assumptions."""
+    if isinstance(source, pd.Series):
+        return ""
+    given = [f"{name} {value:g}" for name, value in array.items() if value is not None]
+    return ", ".join([Path(source).name, *given])
 
 
 def yield_on_steps(
@@ -225,7 +233,8 @@ def _distant_zone_notes(weather_offset_hours: float | None, standard_minutes: fl
     difference = abs(standard_minutes - 60 * weather_offset_hours)
     # Zones that differ by nearly a day are neighbours across the date line.
     if _MAX_ZONE_DIFFERENCE_MINUTES < difference < DAY_MINUTES - _MAX_ZONE_DIFFERENCE_MINUTES:
-        return [f"The weather is of UTC{weather_offset_hours:+g}, far from the readings' zone."]
+        zone = f"UTC{weather_offset_hours:+g}"
+        return [f"{CAUTION}The weather is of {zone}, far from the readings' zone."]
     return []
 
 

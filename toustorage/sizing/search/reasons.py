@@ -12,6 +12,9 @@ from toustorage.sizing.search.search import Choice
 from toustorage.tariffs.periods import schedule
 from toustorage.tariffs.tariff import billing_periods, changes_daily
 
+TOO_DEAR = "the storage cost is above the break-even cost"
+PRODUCTS_TOO_DEAR = "no product saves as much as it costs"
+
 
 def reasons(
     accounts: Accounts, battery: Battery, controller: str, choice: Choice, given_kwh: Floats | None
@@ -50,9 +53,7 @@ def reasons(
         "the price spread does not cover the battery's losses and wear": no_spread,
         f"the controller {controller!r} earns nothing from the price spread": gainless,
     }
-    otherwise = "the storage cost is above the break-even cost"
-    if battery.products:
-        otherwise = "no product saves as much as it costs"
+    otherwise = PRODUCTS_TOO_DEAR if battery.products else TOO_DEAR
     conditions = [np.asarray(condition, bool) for condition in applies.values()]
     return np.select(conditions, [np.array(reason) for reason in applies], otherwise)
 
