@@ -116,6 +116,11 @@ def first_few(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def how_many(count: int, singular: str, plural: str) -> str:
+    """A count with its noun, as in "1 battery" and "2,000 batteries"."""
+    return f"{count:,} {singular if count == 1 else plural}"
+
+
 def existing(path: Path) -> Path:
     """The path, or an error if nothing exists there."""
     if not path.exists():

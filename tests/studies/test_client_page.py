@@ -198,3 +198,15 @@ def test_a_mistyped_quote_gets_a_caution(quote):
     solar = ts.Solar.from_quote(sun(TIMES), 2.5, max_kw=3)
     notes = " ".join(ts.size(STEADY, EVENING, battery, solar=solar).notes)
     assert "unlike any real quote" in notes and "a price per watt" in notes
+
+
+def test_the_page_names_the_months_that_the_readings_cover_in_part(page):
+    """The readings run from 6 January to 2 March."""
+    text = page(ts.size(STEADY, EVENING, ts.Battery(0.12)), meters=STEADY)
+    assert "cover only a part of January 2025, March 2025." in text
+
+
+def test_the_assumptions_name_the_months_that_set_a_ratchet(page):
+    demand = ts.Demand(10, ratchet=0.8, ratchet_from="Jun-Sep")
+    text = page(ts.size(STEADY, ts.Tariff(price=0.1, demand=[demand]), ts.Battery(0.12)))
+    assert "ratchet 80% over 11 months, from the peaks of Jun-Sep" in text

@@ -9,6 +9,7 @@ from functools import partial
 
 import pandas as pd
 
+from toustorage.errors import first_few
 from toustorage.inputs.battery import annuity_years, has_idle_losses
 from toustorage.readers.fleets import FleetSource
 from toustorage.report import assumptions
@@ -29,6 +30,7 @@ _USUALLY = 0.8
 _NPV = "Net present value"
 _SPACE = "\N{NO-BREAK SPACE}"
 _DAYS_OF_ALL_SEASONS = 300
+_WHOLE_MONTH_SHARE = 0.95  # of its hours that a month must have readings for, to pass as whole
 _NOTABLE_SHARE = 0.01  # by which the bills' saving may differ from the yearly one without a word
 
 
@@ -277,7 +279,7 @@ class _ClientPage:
         )
 
     def _bills(self, monthly_bills: pd.DataFrame) -> Section:
-        before, after = map(self._money, monthly_bills.sum())
+        before, after = map(self._money, monthly_bills[["before", "after"]].sum())
         days = self._appraiser.read_days
         first, last = (f"{day.day} {day:%B %Y}" for day in days[[0, -1]])
         summary = (
@@ -292,7 +294,12 @@ class _ClientPage:
                 "The yearly saving is that of a battery which is already running, so it differs."
             )
         drawing = partial(money.monthly_bills, monthly_bills, self._currency)
-        return Section("The bill by month", summary, figures={"The bill of each month.": drawing})
+        caption = "The bill of each month."
+        partial_months = monthly_bills.index[monthly_bills.read_share < _WHOLE_MONTH_SHARE]
+        if len(partial_months):
+            names = first_few(month.strftime("%B %Y") for month in partial_months)
+            caption += f" The readings cover only a part of {names}."
+        return Section("The bill by month", summary, figures={caption: drawing})
 
     def _differs_from_yearly(self, monthly_bills: pd.DataFrame) -> bool:
         years = self._sizing.table.days_observed.iloc[0] / 365

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from toustorage.errors import how_many
 from toustorage.grid.powerflow.results import Study
 from toustorage.report import figures
 from toustorage.report.figures.feeders import reverse_flow_dominates
@@ -154,7 +155,7 @@ def _flow_sentences(study: Study) -> list[str]:
     else:
         change = f"{peak_change} and its lowest voltage from {_change(study, 'min_vm_pu')} pu"
 
-    purchases = f"{len(study.batteries):,} batteries"
+    purchases = how_many(len(study.batteries), "battery", "batteries")
     if "solar_kw" in study.table:
         purchases += f", {_new_solar(study.table.solar_kw.after)}"
     if study.grid_battery:
@@ -212,7 +213,8 @@ def _further_sentences(study: Study) -> list[str]:
         dimming_cost = format_money(after.annual_limit_cost)
         sentences.append(f"Dimming costs the customers {dimming_cost} a year.")
     if after.customers_without_supply:
-        sentences.append(f"{after.customers_without_supply:,.0f} customers have no supply.")
+        cut_off = how_many(int(after.customers_without_supply), "customer has", "customers have")
+        sentences.append(f"{cut_off} no supply.")
     return sentences
 
 
@@ -280,7 +282,8 @@ def _hosted_count(row: pd.Series) -> str:
     """The buyers or batteries in a row from `hosting_capacity`."""
     count = f"{row.batteries:,}"
     if "buyers" in row:
-        count = f"{row.buyers:,} ({count} batteries and {_new_solar(row.solar_kw)})"
+        batteries = how_many(row.batteries, "battery", "batteries")
+        count = f"{row.buyers:,} ({batteries} and {_new_solar(row.solar_kw)})"
     return count if row.binds else f"all {count}"
 
 

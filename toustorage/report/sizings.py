@@ -6,6 +6,7 @@ from functools import partial
 
 import pandas as pd
 
+from toustorage.errors import how_many
 from toustorage.inputs.battery import has_idle_losses
 from toustorage.readers.fleets import FleetSource
 from toustorage.report import assumptions, example_customer, figures, solar
@@ -61,9 +62,10 @@ def sizing_section(sizing: Sizing, meters: FleetSource | None) -> Section:
 def _repriced_section(sizing: Sizing, meters: FleetSource | None) -> Section:
     """The table of `with_tariff` holds the savings under the old tariff, so it is not shown."""
     capacity_kwh = sizing.table.capacity_kwh
+    batteries_were = how_many((capacity_kwh > 0).sum(), "battery was", "batteries were")
     origin = (
-        f"{(capacity_kwh > 0).sum():,} batteries with {format_value(capacity_kwh.sum())} kWh in "
-        f"all were sized under {sizing.sized_under!r}, and now run under {sizing.tariff.name!r}."
+        f"{batteries_were} sized under {sizing.sized_under!r}, with "
+        f"{format_value(capacity_kwh.sum())} kWh in all. The tariff is now {sizing.tariff.name!r}."
     )
     if meters is None:
         section = Section(
@@ -81,12 +83,9 @@ def replay_section(run: Run) -> Section:
     """What the batteries of a sizing save on the readings of a replay."""
     currency = run.table.attrs.get("currency", "")
     replayed = run.table[run.table.status == accounts.OK]
-    battery_count = (replayed.capacity_kwh > 0).sum()
-    batteries_give = "battery gives" if battery_count == 1 else "batteries give"
+    batteries_give = how_many((replayed.capacity_kwh > 0).sum(), "battery gives", "batteries give")
     net_saving = format_money(replayed.annual_net_saving.sum(), currency)
-    summary = (
-        f"On these readings {battery_count:,} {batteries_give} a net saving of {net_saving} a year"
-    )
+    summary = f"On these readings {batteries_give} a net saving of {net_saving} a year"
     if "solar_kw" in replayed:
         summary += f", together with {format_value(replayed.solar_kw.sum())} kW of solar"
     summary += "."

@@ -195,7 +195,9 @@ class Appraiser:
         }.items():
             by_month, month_hours = pricing.bills(after_curtailment(kwh, max_export_kwh))
             bills[name] = by_month.total[:, 0]
-        monthly_bills = pd.DataFrame(bills, pricing.layout.periods)[month_hours[:, 0] > 0]
+        months = pricing.layout.periods
+        read_share = month_hours[:, 0] / (24 * months.days_in_month)
+        monthly_bills = pd.DataFrame(bills | {"read_share": read_share}, months)[read_share > 0]
 
         meters, survived = self._readings(system), pd.Series(dtype=float)
         if system.capacity_kwh and not 60 % pricing.minutes:
@@ -278,7 +280,7 @@ class Appraiser:
 class Operation(NamedTuple):
     """What a system does in the readings' own time."""
 
-    monthly_bills: pd.DataFrame  # by month: `before` and `after`
+    monthly_bills: pd.DataFrame  # by month: `before`, `after` and the hours' `read_share`
     survived: pd.Series  # by hours: the share of outages. It is empty without a battery.
 
 

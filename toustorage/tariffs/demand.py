@@ -158,6 +158,8 @@ class Demand:
             text += f", at least {self.min_kw:g} kW"
         if self.ratchet:
             text += f", ratchet {self.ratchet:.0%} over {self.ratchet_months} months"
+            if self.ratchet_from:
+                text += f", from the peaks of {self.ratchet_from}"
         return text
 
 

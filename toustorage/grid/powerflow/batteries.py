@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
+from toustorage.errors import how_many
 from toustorage.grid.powerflow.battery_runner import AnnualBaseline, AnnualTotals, BatteryRunner
 from toustorage.grid.powerflow.demand import PlacedReadings
 from toustorage.grid.sizings import Sizings
@@ -38,7 +39,8 @@ class AdoptedBatteries(NamedTuple):
     @property
     def in_words(self) -> str:
         """What was bought, for a note."""
-        batteries, solar_kw = f"{len(self.battery_owners):,} batteries", self.members.solar_kw.sum()
+        batteries = how_many(len(self.battery_owners), "battery", "batteries")
+        solar_kw = self.members.solar_kw.sum()
         return f"{batteries} and {solar_kw:,.1f} kW of new solar" if solar_kw else batteries
 
 
