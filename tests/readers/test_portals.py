@@ -211,7 +211,7 @@ def test_sheets_that_go_on_from_one_another_are_joined(tmp_path):
 def test_older_and_open_workbooks(tmp_path, suffix):
     times, path = pd.date_range("2024-01-01", periods=24, freq="h"), tmp_path / f"a.{suffix}"
     if suffix == "ods":
-        pd.DataFrame({"time": times, "kWh": 1.5}).to_excel(path, index=False)
+        pd.DataFrame({"time": times, "kWh": 1.5}).to_excel(path, index=False, engine="odf")
     else:
         sheet = (book := xlwt.Workbook()).add_sheet("a")
         for i, (time, kwh) in enumerate([("time", "kWh"), *((one, 1.5) for one in times)]):

@@ -155,7 +155,7 @@ def test_an_unknown_keyword_gets_the_nearest_right_one():
         ts.Battery.from_quote(400, roundtrip=0.9)
 
 
-def test_one_command_writes_the_page_of_a_customer_of_a_fleet(tmp_path, capsys):
+def test_one_command_writes_the_page_of_a_customer_of_a_fleet(tmp_path):
     STEADY.assign(b=2.0).rename_axis("time").to_csv(tmp_path / "fleet.csv")
     arguments = [
         "--tariff",
@@ -168,7 +168,8 @@ def test_one_command_writes_the_page_of_a_customer_of_a_fleet(tmp_path, capsys):
         "b",
         "--report",
     ]
-    assert not main(["size", str(tmp_path / "fleet.csv"), *arguments, str(tmp_path / "b.html")])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["size", str(tmp_path / "fleet.csv"), *arguments, str(tmp_path / "b.html")])
     assert "Recommendation for b" in (tmp_path / "b.html").read_text("utf-8")
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from toustorage.report import assumptions, figures
 from toustorage.report.figures.tariffs import spread_of_members
-from toustorage.report.wording import Section, format_money, format_value, money_caption
+from toustorage.report.wording import Drawing, Section, format_money, format_value, money_caption
 from toustorage.studies.sharing import SHARED, SharedBattery
 
 _HEADINGS = {
@@ -26,7 +26,9 @@ def shared_section(shared: SharedBattery) -> Section:
     totals, currency = shared.table[list(_HEADINGS)].sum(), shared.table.attrs["currency"]
     member_count, battery = shared.table.annual_gain.count(), shared.sizing.table.iloc[0]
     capacity = f"{format_value(float(battery.capacity_kwh))} kWh"
-    drawings = {"Each member's net saving.": partial(figures.member_costs, shared)}
+    drawings: dict[str, Drawing] = {
+        "Each member's net saving.": partial(figures.member_costs, shared)
+    }
     highlights = {"Members": f"{member_count:,}"}
     if battery.capacity_kwh > 0:
         product = f", the product “{battery['product']}”," if "product" in battery else ""

@@ -12,13 +12,18 @@ from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from itertools import zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
+from python_calamine import (
+    CalamineError,
+    CalamineWorkbook,
+    MergedCellsNotSupported,
+    SheetTypeEnum,
+)
 
 from toustorage.arrays import Ints
 from toustorage.errors import InputError
@@ -32,6 +37,9 @@ _MAX_SHEET_CELLS = MAX_CELLS // 10
 # These are zip files as workbooks are, but they are sound files of something else.
 _DOCUMENT_SUFFIXES = ".docx", ".pptx", ".odt"
 _SPREADSHEET_DAY_ZERO = datetime(1899, 12, 31)
+
+# The row and column of a range's first cell, and those of its last.
+_CellRange: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
 
 
 class Cells(NamedTuple):
@@ -135,7 +143,7 @@ def from_workbook(path: Path, decimal: str | None = None) -> dict[str, Cells]:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         return {
-            sheet.name: _from_sheet(book.get_sheet_by_name(sheet.name), decimal)
+            sheet.name: _from_sheet(book, sheet.name, decimal)
             for sheet in book.sheets_metadata
             if sheet.typ == SheetTypeEnum.WorkSheet
         }
@@ -155,23 +163,28 @@ def _refuse_large_archive(path: Path) -> None:
         raise InputError(f"it unpacks to over {MAX_UNPACKED_BYTES >> 20} MB. Use Parquet.")
 
 
-def _from_sheet(sheet: CalamineSheet, decimal: str | None) -> Cells:
+def _from_sheet(book: CalamineWorkbook, name: str, decimal: str | None) -> Cells:
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged_ranges = sheet.merged_cell_ranges or []
+    except MergedCellsNotSupported:  # in an ods file
+        sheet, merged_ranges = book.get_sheet_by_name(name, load_merged_cells=False), []
     if sheet.total_height * sheet.total_width > _MAX_SHEET_CELLS:
         raise InputError(f"a sheet has over {_MAX_SHEET_CELLS:,} cells. Save it as CSV.")
     typed_rows: list[list[object]] = [[*row] for row in sheet.to_python(skip_empty_area=False)]
-    _fill_merged_rows(typed_rows, sheet)
+    _fill_merged_rows(typed_rows, merged_ranges)
     decimal = decimal or _decimal_mark_of_texts(typed_rows)
     text_rows = [[_as_text(cell, decimal) for cell in row] for row in typed_rows]
     return _from_rows(text_rows, {"format": "workbook", "sheet": sheet.name})
 
 
-def _fill_merged_rows(typed_rows: list[list[object]], sheet: CalamineSheet) -> None:
+def _fill_merged_rows(typed_rows: list[list[object]], merged_ranges: list[_CellRange]) -> None:
     """Give a merged cell's value to all its rows, in place, if it is a date or a label.
 
     A text over two rows is taken as a heading. A fraction is a reading, and must count only once.
     """
     filled_count = 0
-    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, column), (bottom, _) in merged_ranges:
         rows = typed_rows[top : bottom + 1]
         if len(rows) < 2 or column >= len(rows[0]):
             continue

@@ -54,7 +54,7 @@ class _Billed(NamedTuple):
     notes: tuple[str, ...]
 
 
-class _Demand(NamedTuple):
+class _FleetDemand(NamedTuple):
     """What is kept of one group's readings, or of the flows of its batteries."""
 
     customers: pd.DataFrame  # their yearly `kwh` and `energy_cost`
@@ -66,9 +66,11 @@ class _Demand(NamedTuple):
 class _GroupReadings(NamedTuple):
     """One group without batteries. A customer's usual import is their mean import."""
 
-    demand: _Demand
+    demand: _FleetDemand
     usual_kw: float
-    usual_of_read: _Demand  # as if each customer drew their usual import whenever they were read
+    usual_of_read: (
+        _FleetDemand  # as if each customer drew their usual import whenever they were read
+    )
 
 
 class Utility:
@@ -130,7 +132,7 @@ class Utility:
         adoption = pd.Series(0.0, self._customers)
         payback_years = sizing.table.payback_years.to_numpy()[is_buyer]
         adoption[is_buyer] = self.response.adoption.shares(payback_years)
-        flows: list[_Demand] = []
+        flows: list[_FleetDemand] = []
 
         def keep_totals(run: Run, minutes: int) -> None:
             hours = 24 * run.table.days_observed.to_numpy()
@@ -251,7 +253,7 @@ def _demand(
     weights: pd.Series,
     costs: Costs,
     zone: str | None,
-) -> _Demand:
+) -> _FleetDemand:
     cost_per_kwh, notes = energy_cost_per_kwh(costs, kwh.index, minutes, zone)
     known_kwh = kwh.to_numpy()
     if np.isnan(known_kwh.sum()):
@@ -260,10 +262,10 @@ def _demand(
     sums = {"kwh": known_kwh.sum(axis=0), "energy_cost": np.einsum("t,tc", cost_per_kwh, known_kwh)}
     customers = pd.DataFrame(sums, kwh.columns).mul(accounts.per_year(observed_hours), axis=0)
     total_kwh = np.einsum("tc,c", known_kwh, weights.reindex(kwh.columns).to_numpy())
-    return _Demand(customers, pd.Series(total_kwh, kwh.index), minutes, notes)
+    return _FleetDemand(customers, pd.Series(total_kwh, kwh.index), minutes, notes)
 
 
-def _sum_kw(groups: list[_Demand]) -> pd.Series:
+def _sum_kw(groups: list[_FleetDemand]) -> pd.Series:
     """The power of some groups together. Their times and the lengths of their steps may differ."""
     joiner = GroupJoiner(pd.RangeIndex(len(groups)).astype(str))
     for number, group in enumerate(groups):
