@@ -202,6 +202,12 @@ class _ClientPage:
             sentences.append(
                 f"It pays at any price up to {self._money(highest_price)}{self._after_subsidy}."
             )
+        foresight_saving = self._sizing.table.iloc[0].get("foresight_net_saving", 0)
+        if foresight_saving > 0:
+            sentences.append(
+                "With foresight of all use and prices, which no real battery has, the best "
+                f"purchase would save {self._money(foresight_saving)} a year beyond its own cost."
+            )
         caption = "Each row changes one thing. Electricity prices include those paid for exports."
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("What if")
         return Section(
