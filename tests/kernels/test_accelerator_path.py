@@ -12,6 +12,7 @@ from pytest import approx
 
 import toustorage as ts
 from toustorage.kernels import platforms, programs
+from toustorage.simulation import runs
 
 TIMES = pd.date_range("2024-10-12", periods=24 * 35, freq="h", tz="Europe/Berlin")
 HOMES = ts.synthetic_fleet(3, 35).resample("h").sum().set_axis(TIMES)
@@ -39,6 +40,8 @@ def test_it_gives_the_same_answers_without_barriers_branches_or_open_loops(case,
         return run(kernel, compiler_options, *arrays, **static)
 
     monkeypatch.setattr(programs, "run", spy)
+    if case != "plain":  # Empty lanes are free on an accelerator, but take minutes on a CPU.
+        monkeypatch.setattr(runs, "_ACCELERATOR_LANES_PER_CUSTOMER", 1)
     with platforms.as_accelerator():
         table = ts.size(kwh, tariff, REAL, **options).table
         battery_kwh = ts.replay(expected, kwh).battery_kwh
