@@ -156,26 +156,14 @@ def in_chunks(
     count = -(-customers // int(number("chunk_size", chunk_size, 1)))
     edges = [customers * position // count for position in range(count + 1)]  # even, for one shape
 
-    def attempt(chunk: slice, target: Device) -> list[Result]:
-        try:
-            return [_with_settings(target, has_x64, work, chunk)]
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-        if chunk.stop - chunk.start <= 1:
-            raise InputError(f"One customer does not fit in {target}. Use fewer readings.")
-        middle = (chunk.start + chunk.stop) // 2
-        halves = slice(chunk.start, middle), slice(middle, chunk.stop)
-        return [result for half in halves for result in attempt(half, target)]
-
     def on_a_free_device(chunk: slice) -> list[Result]:
         if is_cpu and len(targets) == 1:
-            return attempt(chunk, targets[0])
+            return _attempt(work, chunk, targets[0], has_x64)
         with _CREATING_QUEUE:
             free_devices = _free_devices(tuple(targets))
         target = free_devices.get()
         try:
-            return attempt(chunk, target)
+            return _attempt(work, chunk, target, has_x64)
         finally:
             free_devices.put(target)
 
@@ -185,6 +173,25 @@ def in_chunks(
     with ThreadPoolExecutor(threads) as pool:
         by_chunk = pool.map(on_a_free_device, (slice(*edge) for edge in pairwise(edges)))
         return [result for results in by_chunk for result in results]
+
+
+def _attempt(
+    work: Callable[[slice], Result], chunk: slice, target: Device, has_x64: bool
+) -> list[Result]:
+    """The result of `work` on the chunk, or on its halves if memory runs out.
+
+    As a closure that calls itself, this would keep the work's arrays until a garbage collection.
+    """
+    try:
+        return [_with_settings(target, has_x64, work, chunk)]
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+    if chunk.stop - chunk.start <= 1:
+        raise InputError(f"One customer does not fit in {target}. Use fewer readings.")
+    middle = (chunk.start + chunk.stop) // 2
+    halves = slice(chunk.start, middle), slice(middle, chunk.stop)
+    return [result for half in halves for result in _attempt(work, half, target, has_x64)]
 
 
 def concurrently(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:

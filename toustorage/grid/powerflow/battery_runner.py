@@ -236,7 +236,8 @@ class BatteryRunner:
         self, buyers: pd.DataFrame, policy: Policy, earned: runs.Earned, solar_totals: SolarTotals
     ) -> AnnualTotals:
         battery, pricing = self._sizing.battery, self._pricing
-        reading_counts = self._meters.kwh[pricing.timeline.priced].count().to_numpy()[buyers.column]
+        is_read = ~np.isnan(self._meters.kwh.to_numpy())
+        reading_counts = is_read[pricing.timeline.priced].sum(axis=0)[buyers.column]
         to_annual = accounts.per_year(reading_counts * (pricing.minutes / 60))
         purchase = Purchase.of(battery, buyers.capacity_kwh.to_numpy(), policy.params)
         battery_net_saving = earned.gain(battery) * to_annual - purchase.annual_cost

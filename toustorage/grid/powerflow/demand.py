@@ -20,6 +20,8 @@ from toustorage.simulation.rates import Pricing
 
 # Below so many customers, a sample says little about the peak of many.
 _SMALL_SAMPLE = 20
+# The copies are summed in blocks, so that only a block's readings are in memory twice.
+_COPIES_PER_BLOCK = 256
 
 
 class PlacedReadings:
@@ -31,9 +33,11 @@ class PlacedReadings:
     Attributes
     ----------
     copy_of_member : numpy.ndarray
-        By member: its column of `net_kwh` and `filled_kwh`.
-    net_kwh, filled_kwh : numpy.ndarray
-        (steps, copies): the scaled readings, with NaN in their gaps and with the gaps filled.
+        By member: its column of `net_kwh`.
+    net_kwh : numpy.ndarray
+        (steps, copies): the scaled readings, with NaN in their gaps.
+    mean_kwh : float
+        What all the members draw in the mean step, with gaps filled.
     by_load_kwh : numpy.ndarray
         (steps, loads): the sums, with gaps filled and solar curtailed.
     notes : list of str
@@ -51,15 +55,14 @@ class PlacedReadings:
 
         self.net_kwh = self._copier.net_kwh(*self._columns_and_numbers)
         self.net_kwh *= self._copies.scale.to_numpy(np.float32)
-        net_frame = pd.DataFrame(self.net_kwh, meters.kwh.index, copy=False)
-        self.filled_kwh: Floats = with_gaps_filled(net_frame).to_numpy()
-        members_by_load = sparse.csr_array(
-            (np.ones(len(members)), (members.site, self.copy_of_member)),
-            shape=(load_count, len(self._copies)),
-        )
-        metered_kwh = self._after_curtailment(meters, sizings)
-        self.by_load_kwh: Floats = (members_by_load @ metered_kwh.T).T
+        self._times = meters.kwh.index
+        self.by_load_kwh, self.mean_kwh = self._sums(meters, sizings, members, load_count)
         self.notes = self._notes(meters, members) if members["repeat"].any() else []
+
+    def filled_kwh(self, positions: Ints) -> Floats:
+        """(steps, copies): the columns of `net_kwh` at these positions, with the gaps filled."""
+        net_frame = pd.DataFrame(self.net_kwh[:, positions], self._times, copy=False)
+        return with_gaps_filled(net_frame).to_numpy()
 
     def forecast_kwh(self, by_customer_kwh: Floats, is_moved: bool) -> Floats:
         """(steps, copies): a forecast by customer, scaled, and moved with the copies' solar."""
@@ -67,18 +70,27 @@ class PlacedReadings:
         forecast_kwh = self._copier.forecast_kwh(by_customer_kwh, columns, numbers * is_moved)
         return np.asarray(forecast_kwh * self._copies.scale.to_numpy(np.float32))
 
-    def _after_curtailment(self, meters: Meters, sizings: Sizings) -> Floats:
-        metered_kwh = self.filled_kwh.copy() if sizings.curtail else self.filled_kwh
-        for part, copies_of_part in self._copies.groupby("part"):
-            sizing = sizings.parts[part]
+    def _sums(
+        self, meters: Meters, sizings: Sizings, members: pd.DataFrame, load_count: int
+    ) -> tuple[Floats, float]:
+        """The attributes `by_load_kwh` and `mean_kwh`."""
+        members_by_load = sparse.csc_array(
+            (np.ones(len(members)), (members.site, self.copy_of_member)),
+            shape=(load_count, len(self._copies)),
+        )
+        by_load_kwh, mean_kwh = np.zeros((load_count, len(self._times))), 0.0
+        blocks = self._copies.groupby(["part", self._copies.index // _COPIES_PER_BLOCK])
+        for (part, _), block in blocks:
+            sizing, positions = sizings.parts[part], block.index.to_numpy()
+            kwh, member_counts = self.filled_kwh(positions), members_by_load[:, positions]
+            mean_kwh += float((member_counts @ kwh.mean(axis=0, dtype=float)).sum())
             if EXPORT_KW in sizing.policy.params:
-                params = for_customers(sizing.policy, copies_of_part.part_row.to_numpy()).params
-                pricing = Pricing(sizing.tariff, meters.kwh.index, meters.interval_minutes)
-                columns = copies_of_part.index
-                metered_kwh[:, columns] = after_curtailment(
-                    metered_kwh[:, columns], pricing.export_kwh(params)
-                )
-        return metered_kwh
+                params = for_customers(sizing.policy, block.part_row.to_numpy()).params
+                pricing = Pricing(sizing.tariff, self._times, meters.interval_minutes)
+                kwh = after_curtailment(kwh, pricing.export_kwh(params))
+            loads = np.unique(member_counts.indices)
+            by_load_kwh[loads] += member_counts[loads] @ kwh.T
+        return by_load_kwh.T, mean_kwh
 
     @property
     def _columns_and_numbers(self) -> tuple[Ints, Ints]:

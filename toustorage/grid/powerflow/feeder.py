@@ -168,8 +168,7 @@ class Feeder:
         self.members["copy"] = readings.copy_of_member
         self.add_notes(readings.notes)
         p_mw = readings.by_load_kwh / self.step_hours / 1e3
-        mean_kwh = readings.filled_kwh.mean(axis=0, dtype=float)[readings.copy_of_member].sum()
-        self.annual_kwh = float(mean_kwh) * YEAR_HOURS / self.step_hours
+        self.annual_kwh = readings.mean_kwh * YEAR_HOURS / self.step_hours
         self.steps, notes = time_window.observed_steps(meters, self.window)
         self.add_notes(notes)
         supplied_members = self.members[self.members.scale > 0]

@@ -107,7 +107,7 @@ class BuyersSolar:
 
     def _added_curtailment_kwh(self, buyers: pd.DataFrame, export_cap_kwh: Floats) -> Floats:
         """(steps, buyers): how much more is curtailed with the new solar than without."""
-        surplus_kwh = -self._readings.filled_kwh[:, buyers["copy"]]
+        surplus_kwh = -self._readings.filled_kwh(buyers["copy"].to_numpy())
         curtailed_kwh: Floats = above(surplus_kwh + self._new_solar_kwh(buyers), export_cap_kwh)
         curtailed_kwh -= above(surplus_kwh, export_cap_kwh)
         return curtailed_kwh

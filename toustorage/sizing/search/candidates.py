@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from toustorage.arrays import Bools, Floats, Ints
 from toustorage.simulation.runs import Earned
@@ -106,13 +105,19 @@ class Candidates(NamedTuple):
 
     def new_to(self, table: "Candidates") -> "Candidates":
         """Drop the rows that repeat an earlier row or a row of `table`."""
-        settings = (
-            pd.DataFrame(
-                dict(enumerate([rows.track, rows.capacity_kwh, rows.c_rate, *rows.tuning]))
-            )
-            for rows in (table, self)
-        )
-        return self.take(~pd.concat(settings).duplicated().to_numpy()[table.size :])
+        settings = [
+            np.concatenate(columns)
+            for columns in zip(table._settings(), self._settings(), strict=True)
+        ]
+        order = np.lexsort(settings)  # Equal rows become neighbours, and keep their order.
+        is_repeat = np.zeros(len(order), bool)
+        is_repeat[order[1:]] = np.all([np.diff(column[order]) == 0 for column in settings], axis=0)
+        return self.take(~is_repeat[table.size :])
+
+    def _settings(self) -> list[Ints]:
+        """The columns that tell candidates apart. Floats stand as bits, so NaN equals NaN."""
+        floats = self.capacity_kwh, self.c_rate, *self.tuning
+        return [*(column.astype(float).view(np.int64) for column in floats), self.track]
 
 
 def joined(parts: Sequence[Candidates]) -> Candidates:
