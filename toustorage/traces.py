@@ -129,6 +129,6 @@ def _setting() -> object:
 
 @cache
 def _source_files() -> str:
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parent
     stats = {str(path): path.stat() for path in sorted(package.rglob("*.py"))}
     return repr([(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats.items()])

@@ -1,5 +1,6 @@
 """Compiled programs: how many a process keeps, and those on disk."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -99,3 +100,9 @@ def test_a_later_process_traces_only_the_users_own_controller(tmp_path, monkeypa
     assert [in_a_new_process("self-consumption") for _ in range(2)] == [1, 0]
     users = ts.Policy(lambda site: None, lambda state, now: (-now.net_kwh, state))
     assert [in_a_new_process(users) for _ in range(2)] == [1, 1]
+
+
+def test_kept_traces_depend_on_no_other_packages_files():
+    package = str(Path(ts.__file__).parent)
+    paths = [path for path, _, _ in ast.literal_eval(traces._source_files())]
+    assert loop.__file__ in paths and all(path.startswith(package + os.sep) for path in paths)
