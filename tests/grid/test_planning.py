@@ -25,6 +25,8 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import toustorage as ts
+from toustorage.grid.powerflow.feeder import Feeder
+from toustorage.simulation.fleet import DeviceFleet
 
 NIGHT = ts.Tariff(price=0.3, windows=[ts.Window("22-06", 0.1)])
 
@@ -143,6 +145,23 @@ def test_risk_of_four_studies_that_are_let_go_one_by_one(tmp_path):
     assert risk.expected_cost.sum() == 2500
     assert "violates a limit in 25% of 4 draws" in page(tmp_path, risk)
     risk.to_parquet(tmp_path / "risk.parquet")
+
+
+def test_a_study_frees_its_readings_without_a_garbage_collection():
+    net, kwh = stiff_net("a", sn_mva=0.025), ts.synthetic_fleet(1, days=7).set_axis(["a"], axis=1)
+    sizing = ts.size(kwh, "ontario-ulo-2025", ts.Battery(0.12), capacity_kwh=5)
+
+    def holders():
+        return {id(kept) for kept in gc.get_objects() if type(kept) in (Feeder, DeviceFleet)}
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = holders()
+        ts.impact(net, sizing, kwh, end=kwh.index[0])
+        assert holders() <= before
+    finally:
+        gc.enable()
 
 
 def test_risk_of_lines_and_voltages_and_what_it_refuses():

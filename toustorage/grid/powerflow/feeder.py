@@ -9,6 +9,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -115,6 +116,8 @@ class Feeder:
         The calls of `solve`.
     notes : list of str
         The notes so far.
+    add_notes : callable
+        Takes a list of notes, keeps those that are new, and issues them as warnings.
     """
 
     def __init__(
@@ -130,6 +133,9 @@ class Feeder:
         self.notes = list(
             dict.fromkeys(note for part in sizings.parts for note in part.assumptions)
         )
+        # The batteries' runner keeps this function. A method would make a cycle of references,
+        # and a finished study's readings would stay in memory until a garbage collection.
+        self.add_notes = partial(_add_new_notes, self.notes)
         self.cases = CaseCounter(options.progress)
         self.volt_var_curve = volt_var.curve(options.volt_var)
 
@@ -209,12 +215,6 @@ class Feeder:
         if self.solvers.is_three_phase:
             self.add_notes(phase_notes)
         self.add_notes(net.get(nets.NOTES, ()))
-
-    def add_notes(self, notes: Sequence[str]) -> None:
-        """Keep the notes that are new, and issue them as warnings."""
-        new_notes = [note for note in notes if note not in self.notes]
-        self.notes += new_notes
-        warn(new_notes)
 
     def replay(
         self, buyer_count: int, charging: str, only_steps: Bools | None = None
@@ -334,6 +334,12 @@ class Feeder:
         )
         self.add_notes(notes)
         return q_mvar
+
+
+def _add_new_notes(kept_notes: list[str], notes: Sequence[str]) -> None:
+    new_notes = [note for note in notes if note not in kept_notes]
+    kept_notes.extend(new_notes)
+    warn(new_notes)
 
 
 def _read_meters(source: FleetSource, placed: Placement, options: StudyOptions) -> Meters:
