@@ -200,7 +200,7 @@ class RiskTally:
                 extent = f"{counts.total():,} of the {len(self.draws):,} draws"
                 if counts.total() == len(self.draws):
                     extent = "all draws"
-                notes.append(f"{first_note} (The like holds in {extent}.)")
+                notes.append(f"{first_note} (There is a similar note in {extent}.)")
         return notes
 
 

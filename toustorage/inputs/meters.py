@@ -145,7 +145,7 @@ def caution_notes(cautions: Mapping[Hashable, str]) -> tuple[str, ...]:
         note = f"{CAUTION}{first_customer}: {text}."
         if other_cases:
             other_customers = (customer for customer, _ in other_cases)
-            note += f" The like holds for {first_few(other_customers, 3)}."
+            note += f" There is a similar note on {first_few(other_customers, 3)}."
         notes.append(note)
     return tuple(notes)
 
