@@ -68,9 +68,8 @@ class _GroupReadings(NamedTuple):
 
     demand: _FleetDemand
     usual_kw: float
-    usual_of_read: (
-        _FleetDemand  # as if each customer drew their usual import whenever they were read
-    )
+    # As if each customer drew their usual import whenever they were read.
+    usual_of_read: _FleetDemand
 
 
 class Utility:
