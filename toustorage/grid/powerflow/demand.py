@@ -62,7 +62,7 @@ class PlacedReadings:
     def filled_kwh(self, positions: Ints) -> Floats:
         """(steps, copies): the columns of `net_kwh` at these positions, with the gaps filled."""
         net_frame = pd.DataFrame(self.net_kwh[:, positions], self._times, copy=False)
-        return with_gaps_filled(net_frame).to_numpy()
+        return np.asarray(with_gaps_filled(net_frame))
 
     def forecast_kwh(self, by_customer_kwh: Floats, is_moved: bool) -> Floats:
         """(steps, copies): a forecast by customer, scaled, and moved with the copies' solar."""
