@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from toustorage.errors import how_many
 from toustorage.report import figures
 from toustorage.report.figures.studies import backup_label
 from toustorage.report.wording import Section, format_money
@@ -46,7 +47,7 @@ def outages_section(tables: Sequence[pd.DataFrame]) -> Section:
 def _summary(tables: Sequence[pd.DataFrame], hours: int) -> str:
     """How many outages of this length are survived in the first table, and in the last."""
     first, last = tables[0], tables[-1]
-    length = "1 hour" if hours == 1 else f"{hours} hours"
+    length = how_many(hours, "hour", "hours")
     summary = (
         f"With {backup_label(first)}, a customer gets through {first[hours].mean():.0%} of outages "
         f"of {length}, on average."

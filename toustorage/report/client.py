@@ -9,7 +9,7 @@ from functools import partial
 
 import pandas as pd
 
-from toustorage.errors import first_few
+from toustorage.errors import first_few, how_many
 from toustorage.inputs.battery import annuity_years, has_idle_losses
 from toustorage.readers.fleets import FleetSource
 from toustorage.report import assumptions
@@ -327,10 +327,10 @@ class _ClientPage:
         if not usual_hours:
             summary = "The battery is often nearly empty, and so does not reliably cover an outage."
         else:
-            summary = (
-                f"In at least {_USUALLY:.0%} of outages, the battery lasts for {usual_hours} "
-                f"hour{'s' * (usual_hours != 1)}{' or more' * (usual_hours == len(survived))}."
-            )
+            length = how_many(usual_hours, "hour", "hours")
+            if usual_hours == len(survived):
+                length += " or more"
+            summary = f"In at least {_USUALLY:.0%} of outages, the battery lasts for {length}."
         summary += (
             f" That assumes that you then use {_CRITICAL_SHARE:.0%} of your usual power, and that "
             "the system is wired to run without the grid."

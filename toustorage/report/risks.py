@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from toustorage.errors import InputError, first_few
+from toustorage.errors import InputError, first_few, how_many
 from toustorage.report import feeders, figures, scenarios
 from toustorage.report.figures.risks import grid_costs
 from toustorage.report.wording import Drawing, Section, format_money, format_value
@@ -185,8 +185,7 @@ def _totals(risk: pd.DataFrame) -> pd.Series:
 
 
 def _draws_in_words(risk: pd.DataFrame) -> str:
-    count = len(risk.attrs["by_draw"]["peak_kw"])
-    return f"{count:,} draw{'s' * (count != 1)}"
+    return how_many(len(risk.attrs["by_draw"]["peak_kw"]), "draw", "draws")
 
 
 def _most_at_risk(risk: pd.DataFrame) -> pd.DataFrame:
